@@ -1,0 +1,72 @@
+"""How results show themselves: as text, as HTML and as a data frame."""
+
+import html
+import importlib.util
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from hoij._errors import check_choice, import_extra
+
+_SHOWN_ROWS = 12
+
+
+class Result:
+    """Base of every result. A subclass is a frozen dataclass with a title, columns and notes."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not name.startswith("_"):
+                for leaf in jax.tree.leaves(value):
+                    if isinstance(leaf, np.ndarray):
+                        leaf.flags.writeable = False
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _columns(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _notes(self) -> Sequence[str]:
+        return ()
+
+    def _shown_columns(self) -> dict[str, Any]:
+        return self._columns()
+
+    def to_frame(self, *, backend: str | None = None) -> Any:
+        """The result as a "pandas" or "polars" data frame; by default, the first one installed."""
+        backends = ("pandas", "polars")
+        if backend is None:
+            backend = next((name for name in backends if importlib.util.find_spec(name)), "pandas")
+        check_choice("backend", backend, backends)
+        columns = {name: np.array(column) for name, column in self._columns().items()}
+        return import_extra(backend, "formula").DataFrame(columns)
+
+    def _cells(self) -> list[list[str]]:
+        columns = self._shown_columns()
+        count = len(next(iter(columns.values())))
+        rows = [[_text(column[i]) for column in columns.values()] for i in range(min(count, _SHOWN_ROWS))]
+        if count > _SHOWN_ROWS:
+            rows.append([f"({count - _SHOWN_ROWS:,} more)"] + [""] * (len(columns) - 1))
+        return [list(columns), *rows]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
+        return "\n".join([self._title(), *lines, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for i, row in enumerate(self._cells())
+            for tag in ["td" if i else "th"]
+        )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<table><caption>{html.escape(self._title())}</caption>{rows}</table>{notes}"
+
+
+def _text(value: Any) -> str:
+    return f"{value:.5g}" if isinstance(value, float | np.floating) else str(value)

@@ -1,0 +1,1 @@
+"""What refits are for: standard errors, intervals and model selection."""

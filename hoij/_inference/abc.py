@@ -1,0 +1,79 @@
+"""The nonparametric ABC interval of DiCiccio and Efron, with exact derivatives for their finite differences."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jax.sharding import Mesh
+from scipy.special import ndtr, ndtri
+
+from hoij._errors import listed, warn
+from hoij._inference.intervals import Interval, tail_levels
+from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._refit.engine import stream_derivatives
+from hoij._refit.options import Options
+from hoij._refit.weights import DroppedRows, Given, Weights
+from hoij._solve.fit import Fit
+
+
+@dataclass
+class _Tilted(Weights):
+    """Weights moved by `lengths[j]` along column j of `directions`."""
+
+    directions: np.ndarray
+    lengths: np.ndarray
+    noun = "limits"
+
+    def __post_init__(self) -> None:
+        self.count = len(self.lengths)
+
+    def batch(self, ids: np.ndarray) -> np.ndarray:
+        return 1 + self.lengths[ids, None] * self.directions.T[ids % self.directions.shape[1]]
+
+
+def abc_interval(
+    fit: Fit,
+    *,
+    statistic: StatisticFunction | None = None,
+    confidence_level: float = 0.95,
+    progress: bool | None = None,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
+) -> Interval:
+    """`(low, high)`: an approximation to the BCa interval that needs no resampling.
+
+    It uses first and second derivatives in the weights, and two checked refits for each entry of theta or of
+    `statistic(theta)`. The options are those of `refit`.
+
+    Examples
+    --------
+    >>> fit = hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, np.arange(10.0) ** 2), 0.0)
+    >>> np.round(hoij.abc_interval(fit), 1)
+    array([14.1, 47.8])
+    """
+    measure = Statistic(fit, statistic)
+    options = Options.checked(measure.centre, None, 1e-4, progress, batch, mesh)
+    z, size = ndtri(tail_levels(confidence_level))[:, None], measure.layout.size
+
+    def curvatures(weights: Weights) -> Iterator[np.ndarray]:
+        return map(measure.second_derivatives, stream_derivatives(measure.centre, weights, 2, options))
+
+    influence = measure.influence - measure.influence.mean(axis=0)
+    sigma = np.linalg.norm(influence, axis=0)
+    sigma = np.where(sigma > 0, sigma, 1)
+    least_favourable = influence / sigma
+    acceleration = np.sum(least_favourable**3, axis=0) / 6
+    # The bias is half the trace of the second derivative, over directions that keep the total weight.
+    each_row = sum(part.sum(axis=0) for part in curvatures(DroppedRows(fit.n)))
+    all_rows = next(curvatures(Given(np.full((1, fit.n), 2.0), True)))[0]
+    bias = (each_row - all_rows / fit.n) / 2
+    quadratic = np.diag(np.concatenate(list(curvatures(_Tilted(least_favourable, np.ones(size)))))) / (2 * sigma)
+    shifted = z + ndtri(2 * ndtr(acceleration) * ndtr(quadratic - bias / sigma))
+    defined = np.isfinite(shifted) & (acceleration * shifted < 1)
+    if not defined.all():
+        names = listed(measure.names[j] for j in np.flatnonzero(~defined.all(axis=0)))
+        warn(f"The ABC limits of {names} are NaN: the bias or skewness is too large for this method. Use `bootstrap`.")
+    shifted = np.where(defined, shifted, 0)
+    lengths = shifted / (1 - acceleration * shifted) ** 2
+    values = measure.replicate(_Tilted(least_favourable, lengths.ravel()), options)[1].reshape(2, size, size)
+    return Interval(*map(measure.layout.unravel, np.where(defined, np.diagonal(values, axis1=1, axis2=2), np.nan)))

@@ -1,0 +1,251 @@
+"""The bootstrap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+from scipy.special import ndtri
+
+from hoij._display import Result
+from hoij._errors import InputError, check_choice, check_count, listed, warn
+from hoij._inference import schemes
+from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
+from hoij._inference.reweighted import resample_errors
+from hoij._inference.seeds import entropy
+from hoij._inference.smoothing import Smoothed
+from hoij._inference.statistic import Statistic, StatisticFunction, centred
+from hoij._refit.options import Options, check_memory
+from hoij._refit.refits import Refits
+from hoij._solve.centre import Centre
+from hoij._solve.fit import Fit, centre_of
+
+SCHEMES: dict[str, type[schemes.Scheme]] = {
+    "multinomial": schemes.Multinomial,
+    "poisson": schemes.Poisson,
+    "bayesian": schemes.Bayesian,
+    "gaussian": schemes.Gaussian,
+    "rademacher": schemes.Rademacher,
+    "subsample": schemes.Subsample,
+    "moving": schemes.MovingBlocks,
+    "circular": schemes.CircularBlocks,
+    "stationary": schemes.StationaryBlocks,
+    "jackboot": schemes.Jackboot,
+    "smoothed": Smoothed,
+}
+_METHODS = ("bca", "bc", "percentile", "basic", "normal", "studentized", "max-t")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Result):
+    """The result of `hoij.bootstrap`.
+
+    Attributes
+    ----------
+    estimate, standard_error, bias : pytree
+        Shaped like theta, or like the statistic.
+    distribution : pytree
+        The replicates, on a leading axis. NaN where a resample has no refit.
+    refits : Refits
+    """
+
+    estimate: Any
+    standard_error: Any
+    bias: Any
+    distribution: Any
+    refits: Refits
+    _measure: Statistic
+    _scheme: schemes.Scheme
+    _usable: np.ndarray
+    _replicates: np.ndarray  # Flat, and only the usable ones.
+    _table: dict[str, Any]
+
+    def weights(self) -> np.ndarray:
+        """The `(n_resamples, n)` weights, drawn again from the same seed."""
+        check_memory(self._scheme.count, self._measure.fit.n, "Draw fewer resamples to inspect their weights")
+        return self._scheme.matrix()
+
+    def confidence_interval(
+        self, confidence_level: float = 0.95, method: str = "bca", *, alternative: str = "two-sided"
+    ) -> Interval:
+        """`(low, high)`, each shaped like the estimate.
+
+        Parameters
+        ----------
+        confidence_level : float
+        method : {"bca", "bc", "percentile", "basic", "normal", "studentized", "max-t"}
+            "bca" takes its acceleration from the exact influence values. "studentized" computes a sandwich for
+            each resample. "max-t" gives a band that covers all entries at once.
+        alternative : {"two-sided", "less", "greater"}
+            "less" gives only an upper limit and "greater" only a lower one; the other is infinite.
+        """
+        return Interval(*map(self._measure.layout.unravel, self._limits(confidence_level, method, alternative)))
+
+    def _limits(self, confidence_level: float, method: str, alternative: str = "two-sided") -> np.ndarray:
+        method = method.lower() if isinstance(method, str) else method
+        check_choice("method", method, _METHODS)
+        levels = tail_levels(confidence_level, alternative)
+        finite = (levels > 0) & (levels < 1)
+        limits = np.outer([-np.inf, np.inf], np.ones(self._measure.layout.size))
+        limits[finite] = self._finite_limits(levels[finite], method) if len(self._replicates) > 1 else np.nan
+        return limits
+
+    def _finite_limits(self, levels: np.ndarray, method: str) -> np.ndarray:
+        replicates, estimate, se = self._replicates, self._measure.estimate, self._table["standard_error"]
+        if method == "normal":
+            return estimate + ndtri(levels)[:, None] * se
+        if method == "percentile":
+            return quantiles(replicates, levels, levels)
+        if method == "basic":
+            return 2 * estimate - quantiles(replicates, 1 - levels, levels)
+        if method == "max-t":
+            return simultaneous_limits(replicates, estimate, se, levels)
+        if method == "studentized":
+            return estimate - quantiles(self._pivots, 1 - levels, levels) * np.sqrt(self._moments[0])
+        acceleration = np.zeros_like(estimate)
+        if method == "bca":
+            second, third = self._moments
+            acceleration = third / (6 * np.where(second > 0, second, np.nan) ** 1.5)
+        corrected = corrected_levels(
+            replicates, estimate, levels, acceleration, self._scheme.skewness, self._measure.names
+        )
+        return quantiles(replicates, corrected, levels)
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._scheme.moments(self._measure.influence)
+
+    @cached_property
+    def _pivots(self) -> np.ndarray:
+        errors = resample_errors(self._measure, self._scheme, self.refits, np.flatnonzero(self._usable))
+        if flat := np.count_nonzero(~np.all(errors > 0, axis=1)):
+            warn(f"{flat:,} resamples have a standard error of zero, and count as extreme. Use method='bca' instead.")
+        return (self._replicates - self._measure.estimate) / np.where(errors > 0, errors, 1e-150)
+
+    def _title(self) -> str:
+        return f"Bootstrap with {self._scheme.count:,} resamples"
+
+    def _columns(self) -> dict[str, Any]:
+        return self._table
+
+    def _notes(self) -> Sequence[str]:
+        return [self.refits._summary()]
+
+
+def bootstrap(
+    fit: Fit,
+    *,
+    n_resamples: int = 2000,
+    rng: Any = None,
+    scheme: str = "multinomial",
+    groups: Any = None,
+    strata: Any = None,
+    statistic: StatisticFunction | None = None,
+    subsample_size: int | None = None,
+    block_length: int | None = None,
+    omit: int | None = None,
+    columns: Sequence[str] | None = None,
+    noise_covariance: Any = None,
+    order: int | None = None,
+    tol: float = 1e-3,
+    progress: bool | None = None,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
+) -> Bootstrap:
+    """The bootstrap distribution of theta, or of a statistic, from checked refits.
+
+    Parameters
+    ----------
+    fit : Fit
+    n_resamples : int
+    rng : int, numpy.random.Generator or JAX key, optional
+    scheme : str
+        "multinomial" (Efron's), "poisson", "bayesian"; the multipliers "gaussian" and "rademacher"; "subsample";
+        "moving", "circular" or "stationary" blocks; Hesterberg's "jackboot" or "smoothed".
+    groups : array of shape (n,), optional
+        Labels of clusters, which are resampled whole.
+    strata : array of shape (n,), optional
+        Labels of strata, which are resampled separately.
+    statistic : callable, optional
+        A JAX function of theta that returns any array or pytree.
+    subsample_size : int, optional
+        For "subsample": how many rows or groups to keep; half by default. Deviations are rescaled to the full size.
+    block_length : int, optional
+        For blocks: their length, or mean length; the cube root of n by default.
+    omit : int, optional
+        For "jackboot": how many rows or groups to omit before each resample; one by default.
+    columns : sequence of str, optional
+        For "smoothed": the columns that get noise. By default, floating columns with more than two values.
+    noise_covariance : array, optional
+        For "smoothed": the covariance of that noise; by default the columns' own covariance over n.
+    order, tol, progress, batch, mesh
+        As for `refit`.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).exponential(size=200)
+    >>> fit = hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, x), 0.0)
+    >>> low, high = hoij.bootstrap(fit, rng=0).confidence_interval()
+    >>> bool(low < x.mean() < high)
+    True
+    """
+    centre = centre_of(fit)
+    options = Options.checked(centre, order, tol, progress, batch, mesh)
+    measure = Statistic(fit, statistic)
+    weights = make_scheme(
+        centre,
+        scheme,
+        check_count("n_resamples", n_resamples, 2),
+        entropy(rng, options.mesh),
+        groups=groups,
+        strata=strata,
+        subsample_size=subsample_size,
+        block_length=block_length,
+        omit=omit,
+        columns=columns,
+        noise_covariance=noise_covariance,
+    )
+    refits, values, usable = measure.replicate(weights, options)
+    if weights.spread != 1:
+        values = measure.estimate + weights.spread * (values - measure.estimate)
+    replicates = values if usable.all() else values[usable]
+    mean, deviations = centred(replicates)
+    # A curvature bias grows with the variance of the weights, and so needs the rescaling twice.
+    bias = (mean - measure.estimate) * weights.spread
+    table = {"estimate": measure.estimate, "standard_error": deviations.std(axis=0, ddof=1), "bias": bias}
+    estimate, se, bias, distribution = map(measure.layout.unravel, (*table.values(), values))
+    return Bootstrap(
+        estimate,
+        se,
+        bias,
+        distribution,
+        refits,
+        measure,
+        weights,
+        usable,
+        replicates,
+        {"name": measure.names, **table},
+    )
+
+
+def make_scheme(centre: Centre, name: str, count: int, seed: tuple[int, ...], **options: Any) -> schemes.Scheme:
+    check_choice("scheme", name, SCHEMES)
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in given:
+        if key not in SCHEMES[name].options:
+            takers = listed((repr(other) for other, kind in SCHEMES.items() if key in kind.options), 11)
+            raise InputError(f"`{key}` has no meaning for scheme={name!r}. Omit it, or choose from {takers}.")
+    recipe = centre.recipe
+    groups, levels = recipe.groups(given["groups"]) if "groups" in given else (None, None)
+    strata = recipe.codes(given["strata"], "strata")[0] if "strata" in given else np.zeros(recipe.n, int)
+    if groups is not None and levels is not None:
+        by_row, strata = strata, strata[np.unique(groups, return_index=True)[1]]
+        if len(split := np.unique(groups[by_row != strata[groups]])):
+            raise InputError(f"Groups {listed(levels[split])} span several strata. Give each group one stratum.")
+    if np.bincount(strata).max() < 2:
+        raise InputError("Every stratum has one row or group, so nothing can be resampled. Use coarser `strata`.")
+    scheme = SCHEMES[name](centre, count, seed, groups, strata)
+    scheme.configure(**given)
+    return scheme

@@ -1,0 +1,264 @@
+"""Cross-validation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from hoij._display import Result
+from hoij._errors import InputError, check_count, listed, warn
+from hoij._inference.folds import make_folds, rows_by_code
+from hoij._problem.arrays import take_rows
+from hoij._problem.devices import map_rows
+from hoij._problem.precision import precision
+from hoij._problem.problem import scalar
+from hoij._problem.recipe import Scoring
+from hoij._problem.structure import Structure
+from hoij._problem.tracing import check_callable, one_row, trace
+from hoij._refit.options import Options
+from hoij._refit.refits import Refits, collect
+from hoij._refit.weights import DroppedGroups, DroppedRows, Weights
+from hoij._solve.centre import Centre
+from hoij._solve.fit import Fit, centre_of
+
+_SCORED_VALUES = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Difference(Result):
+    """The paired difference in held-out loss between two models; negative if the first is better."""
+
+    mean: float
+    standard_error: float
+
+    def _title(self) -> str:
+        return "Paired difference in held-out loss"
+
+    def _columns(self) -> dict[str, Any]:
+        return {"mean": [self.mean], "standard_error": [self.standard_error]}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Result):
+    """The result of `hoij.cross_validate`.
+
+    Attributes
+    ----------
+    mean, standard_error : float
+        Over the held-out rows. The standard error treats rows, or groups if given, as independent.
+    losses : ndarray of shape (n,)
+        Each row's held-out loss: averaged if it was held out several times, and NaN if never or with no refit.
+    predictions : ndarray or None
+        The held-out predictions, likewise. None if the problem makes none.
+    refits : Refits
+    """
+
+    mean: float
+    standard_error: float
+    losses: np.ndarray
+    predictions: np.ndarray | None
+    refits: Refits
+    _clusters: np.ndarray | None
+    _name: str
+
+    def compare(self, other: "CrossValidation") -> Difference:
+        """This model's loss minus another's, on the rows that both held out. Use the same folds for both."""
+        if not isinstance(other, CrossValidation) or len(other.losses) != len(self.losses):
+            raise InputError(
+                "`other` is not a cross-validation of the same rows. Pass `cross_validate` of a rival fit."
+            )
+        if self._name != other._name and "loss" not in (self._name, other._name):
+            raise InputError(
+                f"One model is scored by {self._name} and one by {other._name}. Give both the same `loss`."
+            )
+        return Difference(*_mean_and_error(self.losses - other.losses, self._clusters))
+
+    def _title(self) -> str:
+        return f"Cross-validation of {np.count_nonzero(~np.isnan(self.losses)):,} rows"
+
+    def _columns(self) -> dict[str, Any]:
+        columns = {"row": np.arange(len(self.losses)), "loss": self.losses}
+        if self.predictions is None or self.predictions.ndim == 1:
+            return columns if self.predictions is None else columns | {"prediction": self.predictions}
+        return columns | {f"prediction[{k}]": column for k, column in enumerate(self.predictions.T)}
+
+    def _shown_columns(self) -> dict[str, Any]:
+        return {"": [self._name], "mean": [self.mean], "standard_error": [self.standard_error]}
+
+    def _notes(self) -> Sequence[str]:
+        return [self.refits._summary()]
+
+
+@dataclass
+class Split:
+    """Weights, the rows that each vector holds out (None for its own row), and clusters for the standard error."""
+
+    weights: Weights
+    tests: list[np.ndarray] | None
+    clusters: np.ndarray | None
+
+
+def cross_validate(
+    fit: Fit,
+    *,
+    cv: Any = None,
+    groups: Any = None,
+    loss: Callable[[Any, Any], Any] | None = None,
+    repeats: int = 1,
+    rng: Any = None,
+    order: int | None = None,
+    tol: float = 1e-3,
+    progress: bool | None = None,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
+) -> CrossValidation:
+    """Held-out losses and predictions, from checked refits.
+
+    Parameters
+    ----------
+    fit : Fit
+    cv : int, scikit-learn splitter or iterable of (train, test) indices, optional
+        By default each row, or each group, is left out in turn. A number gives that many consecutive folds.
+    groups : array of shape (n,), optional
+        Labels of rows that are held out together.
+    loss : callable, optional
+        A JAX function that scores one held-out row: `loss(prediction, y)` for a ready-made regression,
+        `loss(eta, row)` for `from_index`, and `loss(theta, row)` otherwise, where `row` is the row's position if the
+        problem has no data. Required if the problem has no loss of its own.
+    repeats : int
+        With a number of folds: how many random splits to average.
+    rng : int, numpy.random.Generator or JAX key, optional
+        With a number of folds: shuffle the rows first.
+    order, tol, progress, batch, mesh
+        As for `refit`.
+
+    Examples
+    --------
+    >>> fit = hoij.fit(hoij.models.glm([0.0, 1.0, 2.0, 3.0, 4.0], [1.0, 3.5, 4.5, 7.0, 9.5], "gaussian"))
+    >>> hoij.cross_validate(fit).predictions.round(1)
+    array([1. , 2.9, 5.2, 7.2, 8.8])
+    """
+    centre = centre_of(fit)
+    options = Options.checked(centre, order, tol, progress, batch, mesh)
+    return held_out(fit, make_split(centre, cv, groups, repeats, rng), loss, options)
+
+
+def make_split(centre: Centre, cv: Any, groups: Any, repeats: int = 1, rng: Any = None) -> Split:
+    recipe = centre.recipe
+    if (check_count("repeats", repeats, 1) > 1 or rng is not None) and not isinstance(cv, int | np.integer):
+        raise InputError("`repeats` and `rng` shuffle a number of folds. Pass `cv` as a number, or omit them.")
+    if cv is None and groups is None:
+        return Split(DroppedRows(recipe.n), None, None)
+    codes = None
+    if groups is not None:
+        codes, levels = recipe.groups(groups)
+        if cv is None:
+            return Split(DroppedGroups(codes, levels), rows_by_code(codes), codes)
+    y = recipe.scoring(centre.layout, centre.raw).observed
+    folds = make_folds(cv, recipe.n, y if isinstance(y, np.ndarray) else None, codes, repeats, rng)
+    return Split(folds, folds.tests, codes)
+
+
+def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValidation:
+    centre, n = fit._centre, fit.n
+    scoring = centre.recipe.scoring(centre.layout, centre.raw)
+    own = None if loss is None else _traced_loss(centre, scoring, loss)
+    by_difference = scoring.by_difference and own is None
+    if own is None and scoring.loss is None and not by_difference:
+        raise InputError("This problem has no loss for a held-out row. Pass one: `loss=lambda theta, row: ...`.")
+    shared = (scoring.predict, scoring.loss if own is None else None, own)
+    width = centre.raw.size + sum(leaf[0].size for leaf in jax.tree.leaves(scoring.inputs))
+    times, totals = np.zeros(n), {"loss": np.zeros(n)}
+    if scoring.predict is not None:
+        totals["prediction"] = np.zeros((n, *_prediction_shape(centre, scoring)))
+
+    def use(ids: np.ndarray, thetas: np.ndarray) -> None:
+        tests = None if split.tests is None else [split.tests[i] for i in ids]
+        rows = ids if tests is None else np.concatenate(tests)
+        owner = np.arange(len(ids)) if tests is None else np.repeat(np.arange(len(ids)), [len(test) for test in tests])
+        np.add.at(times, rows, 1.0)
+        if by_difference:
+            np.add.at(
+                totals["loss"],
+                rows,
+                (_added_objective(centre, split, ids, thetas) / np.bincount(owner))[owner],
+            )
+        step = max(1, _SCORED_VALUES // width)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            data = take_rows((scoring.inputs, None if own is None else scoring.observed), rows[part])
+            for key, values in map_rows(score_row, shared, (thetas[owner[part]], *data), width=width).items():
+                np.add.at(totals[key], rows[part], values)
+
+    refits = collect(fit, split.weights, options, use)
+    means = {key: (total.T / np.where(times > 0, times, np.nan)).T for key, total in totals.items()}
+    losses = means["loss"] if scoring.weight is None else scoring.weight * means["loss"]
+    if len(bad := np.flatnonzero((times > 0) & ~np.isfinite(losses))):
+        warn(f"The held-out loss is not finite in rows {listed(bad)}; NaN is left out. Check the range of the loss.")
+    clusters = split.clusters
+    if by_difference and split.tests is not None and clusters is None:
+        clusters = np.zeros(n, int)  # The rows of a fold share one value.
+        for fold, test in enumerate(split.tests):
+            clusters[test] = fold
+    name = scoring.name if own is None else "loss"
+    return CrossValidation(*_mean_and_error(losses, clusters), losses, means.get("prediction"), refits, clusters, name)
+
+
+def score_row(predict: Any, default: Any, own: Any, row: Any) -> dict[str, Array]:
+    theta, inputs, observed = row
+    scores = {} if predict is None else {"prediction": predict(theta, inputs)}
+    if own is not None:
+        scores["loss"] = own(scores.get("prediction", theta), observed)
+    elif default is not None:
+        scores["loss"] = default(theta, inputs)
+    return scores
+
+
+def objective_gain(structure: Structure, row: Any) -> Array:
+    theta, train, both = row
+    return structure.function(theta, both, structure.rows) - structure.function(theta, train, structure.rows)
+
+
+def _added_objective(centre: Centre, split: Split, ids: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """What each refit's held-out rows add to the objective: for Cox, Verweij and van Houwelingen's loss."""
+    train = split.weights.batch(ids).astype(float)
+    both = train.copy()
+    for w, i in zip(both, ids, strict=True):
+        w[i if split.tests is None else split.tests[i]] += 1
+    return map_rows(objective_gain, (centre.raw,), (thetas, train, both), width=centre.raw.footprint())
+
+
+def _prediction_shape(centre: Centre, scoring: Scoring) -> tuple[int, ...]:
+    with precision():
+        return jax.eval_shape(_predict, scoring.predict, centre.frame.origin, one_row(scoring.inputs)).shape
+
+
+def _predict(predict: Any, theta: Array, row: Any) -> Array:
+    return predict(theta, row)
+
+
+def _traced_loss(centre: Centre, scoring: Scoring, loss: Any) -> Any:
+    takes_theta = scoring.predict is None
+    check_callable(loss, "loss", "theta, row" if takes_theta else "prediction, y")
+    first = centre.frame.origin if takes_theta else np.zeros(_prediction_shape(centre, scoring))
+
+    def flat(value: Array, row: Any) -> Array:
+        return scalar(loss(centre.layout.unravel(value) if takes_theta else value, row), "loss")
+
+    return trace(flat, "loss", first, one_row(scoring.observed))
+
+
+def _mean_and_error(losses: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:
+    kept = ~np.isnan(losses)
+    if not kept.any():
+        return np.nan, np.nan
+    mean = losses[kept].mean()
+    with np.errstate(all="ignore"):
+        deviations = losses[kept] - mean
+        if clusters is not None:
+            deviations = np.bincount(np.unique(clusters[kept], return_inverse=True)[1], deviations)
+        variance = np.sum(deviations**2) * len(deviations) / (len(deviations) - 1)
+    return float(mean), float(np.sqrt(variance) / kept.sum())

@@ -1,0 +1,86 @@
+"""Ways to split rows into those that train and those that are held out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hoij._errors import InputError, check_count
+from hoij._inference.seeds import entropy, generator
+from hoij._refit.weights import Weights, compact
+
+
+@dataclass
+class Folds(Weights):
+    n: int
+    tests: list[np.ndarray]
+    trains: list[np.ndarray | None]  # None where it is every row that is not held out.
+    noun = "folds"
+
+    def __post_init__(self) -> None:
+        self.count = len(self.tests)
+
+    def batch(self, ids: np.ndarray) -> np.ndarray:
+        weights = np.ones((len(ids), self.n), np.int32)
+        for w, fold in zip(weights, ids, strict=True):
+            train = self.trains[fold]
+            if train is None:
+                w[self.tests[fold]] = 0
+            else:
+                w[:] = np.bincount(train, minlength=self.n)
+        return compact(weights)
+
+
+def make_folds(cv: Any, n: int, y: Any, groups: np.ndarray | None, repeats: int = 1, rng: Any = None) -> Folds:
+    """Folds from a count, a scikit-learn splitter or index pairs. `y` and `groups` are what a splitter may need."""
+    if isinstance(cv, Integral):
+        units = np.arange(n) if groups is None else groups
+        count = check_count("cv", cv, 2, units.max() + 1)
+        sizes = [len(part) for part in np.array_split(np.arange(units.max() + 1), count)]
+        fold_of, tests = np.repeat(np.arange(count), sizes), []
+        shuffle = generator(entropy(rng)) if rng is not None or repeats > 1 else None
+        for _ in range(repeats):
+            tests += rows_by_code((fold_of if shuffle is None else shuffle.permutation(fold_of))[units])
+        return Folds(n, tests, [None] * len(tests))
+    if hasattr(cv, "get_n_splits") or (hasattr(cv, "split") and not isinstance(cv, str)):
+        try:
+            return _from_pairs(cv.split(np.zeros((n, 1)), y, groups), n)
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The splitter failed: {str(error).rstrip('.')}. Pass `groups` if it needs them, or pass the pairs "
+                "yourself as `cv=splitter.split(X, y, groups)`."
+            ) from None
+    if isinstance(cv, str) or not isinstance(cv, Iterable):
+        raise InputError(f"`cv` is {cv!r}. Pass None, a number of folds, a splitter, or (train, test) index pairs.")
+    return _from_pairs(cv, n)
+
+
+def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def _from_pairs(pairs: Iterable[Any], n: int) -> Folds:
+    tests: list[np.ndarray] = []
+    trains: list[np.ndarray | None] = []
+    for fold, pair in enumerate(pairs):
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise InputError(f"Entry {fold} of `cv` is not a (train, test) pair. For fold labels, use `groups=`.")
+        train, test = (_indices(rows, fold, n) for rows in pair)
+        tests.append(test)
+        trains.append(None if np.all(np.bincount(np.concatenate([train, test]), minlength=n) == 1) else train)
+    if not tests:
+        raise InputError("`cv` gave no folds. A generator can be used once; pass a list or the splitter itself.")
+    return Folds(n, tests, trains)
+
+
+def _indices(rows: Any, fold: int, n: int) -> np.ndarray:
+    rows = np.array(rows)
+    if rows.dtype == bool and rows.shape == (n,):
+        rows = np.flatnonzero(rows)
+    if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n:
+        raise InputError(f"Fold {fold} of `cv` is empty or has bad indices. Give positions from 0 to {n - 1}.")
+    return rows.astype(np.intp)

@@ -1,0 +1,79 @@
+"""Confidence limits from replicates. `levels` are the probabilities below each limit."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from hoij._errors import check_between, check_choice, listed, warn
+
+
+class Interval(NamedTuple):
+    low: Any
+    high: Any
+
+
+def tail_levels(confidence_level: float, alternative: str = "two-sided") -> np.ndarray:
+    """The levels of the low and high limits; 0 or 1 stands for no limit."""
+    alpha = 1 - check_between("confidence_level", confidence_level, 0, 1)
+    levels = {"two-sided": (alpha / 2, 1 - alpha / 2), "less": (0, 1 - alpha), "greater": (alpha, 1)}
+    check_choice("alternative", alternative, levels)
+    return np.array(levels[alternative], float)
+
+
+def normal_interval(estimate: Any, standard_error: Any, confidence_level: float) -> Interval:
+    return Interval(*(estimate + z * standard_error for z in ndtri(tail_levels(confidence_level))))
+
+
+def quantiles(replicates: np.ndarray, levels: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """Each column's quantiles at its own levels, with a warning if few replicates lie beyond them."""
+    levels = np.broadcast_to(levels.reshape(len(levels), -1), (len(levels), replicates.shape[1]))
+    beyond = min(np.minimum(nominal, 1 - nominal).min() / 2.45, np.minimum(levels, 1 - levels).min())
+    if len(replicates) * beyond < 1:
+        warn(
+            f"The tails are thin: with {len(replicates):,} resamples, a limit rests on the one or two most extreme. "
+            f"Raise `n_resamples` to {10 ** np.ceil(np.log10(4 / max(beyond, 4e-6))):,.0f} or more."
+        )
+    return np.column_stack([np.quantile(column, at) for column, at in zip(replicates.T, levels.T, strict=True)])
+
+
+def corrected_levels(
+    replicates: np.ndarray,
+    estimate: np.ndarray,
+    levels: np.ndarray,
+    acceleration: np.ndarray,
+    skewness: float,
+    names: Sequence[str],
+) -> np.ndarray:
+    """Efron's BCa levels; with no acceleration, the bias-corrected ones.
+
+    Efron's formula assumes weights of skewness one, as multinomial counts have. Other weights put `skewness` times
+    the acceleration into the replicates, and the two constants make up the difference to the same order.
+    """
+    with np.errstate(all="ignore"):
+        below = (np.mean(replicates < estimate, axis=0) + np.mean(replicates <= estimate, axis=0)) / 2
+        bias = ndtri(below) + (1 - skewness) * acceleration / 2
+        shifted = bias + ndtri(levels)[:, None]
+        divisor = 1 - (2 - skewness) * acceleration * shifted
+        corrected = ndtr(bias + shifted / divisor)
+    tied = np.mean(replicates == np.median(replicates, axis=0), axis=0) > 0.5
+    undefined = tied | ~np.isfinite(bias) | ~np.all(divisor > 0, axis=0)
+    if undefined.any():
+        warn(
+            f"The correction is undefined for {listed(names[j] for j in np.flatnonzero(undefined))}: most replicates "
+            "tie or lie on one side of the estimate, or the statistic is flat or very skewed there. The percentile "
+            "interval is given instead; pass method='percentile' to choose it outright."
+        )
+    return np.where(undefined, levels[:, None], corrected)
+
+
+def simultaneous_limits(
+    replicates: np.ndarray, estimate: np.ndarray, standard_error: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Max-t: limits that hold for all columns at once."""
+    signs = np.sign(levels - 0.5) if len(levels) == 1 else np.array([-1.0, 1.0])
+    pivots = (replicates - estimate) / np.where(standard_error > 0, standard_error, 1)
+    largest = np.max([-sign * pivots for sign in signs], axis=(0, 2))
+    coverage = np.array([1 - np.minimum(levels, 1 - levels).sum()])
+    return estimate + signs[:, None] * quantiles(largest[:, None], coverage, coverage) * standard_error

@@ -1,0 +1,56 @@
+"""Influence values at a refit, and the refit's own sandwich."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._errors import InputError
+from hoij._inference.schemes import Scheme
+from hoij._inference.statistic import Statistic
+from hoij._problem.structure import Structure
+from hoij._refit.refits import Refits
+
+
+def influence_at(structure: Structure, statistic: Any, w: Array, z: Array) -> Array:
+    """The `(size, n)` derivatives of a statistic in the weights, at the refit `z` of `w`."""
+    w = w.astype(z.dtype)
+    gradient = jax.jacfwd(lambda z: statistic(structure.theta(z)))(z)
+    directions = jnp.linalg.solve(structure.jacobian(z, w)[1].T, gradient.T).T
+    pull = jax.vjp(lambda w: structure.equation(z, w), w)[1]
+    return -jax.vmap(pull)(directions)[0]
+
+
+def refit_variance(
+    structure: Structure, statistic: Any, groups: Array, strata: Array, w: Array, z: Array, *, layers: int
+) -> Array:
+    """The sandwich variance that a resample would give if it were the data."""
+    units = jax.ops.segment_sum(influence_at(structure, statistic, w, z).T, groups, len(strata))
+    copies = jnp.zeros(len(strata)).at[groups].set(w.astype(z.dtype))[:, None]
+    means = jax.ops.segment_sum(copies * units, strata, layers) / jax.ops.segment_sum(copies, strata, layers)
+    return jnp.sum(copies * (units - means[strata]) ** 2, axis=0)
+
+
+def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.ndarray) -> np.ndarray:
+    """The statistic's standard error within each of the resamples `ids`."""
+    if not scheme.studentizes:
+        raise InputError(
+            "A studentized interval needs a sandwich for each resample, which block, smoothed and Gaussian "
+            "resamples do not have. Use method='bca'."
+        )
+    if refits._flat is None:
+        raise InputError("A studentized interval needs every refit, and they did not fit in memory. Use method='bca'.")
+    centre, n = measure.centre, measure.fit.n
+    runner = centre.runner(None)
+    shared = (measure.function, np.arange(n) if scheme.groups is None else scheme.groups, scheme.strata)
+    size = min(64, runner.batch_size(extra=measure.width * runner.footprint))
+    variances = []
+    for start in range(0, len(ids), size):
+        part = ids[start : start + size]
+        weights = runner.place_weights(scheme.batch(part), size)
+        z = centre.position(refits._flat[part])
+        values = runner.refits(refit_variance, weights, z, shared=shared, layers=len(scheme.stratum_sizes))
+        variances.append(values[: len(part)])
+    return np.sqrt(np.concatenate(variances))

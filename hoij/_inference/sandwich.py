@@ -1,0 +1,114 @@
+"""Influence values and the sandwich covariances that are built from them."""
+
+from typing import Any
+
+import numpy as np
+
+from hoij._errors import InputError, check_choice, check_count, warn
+from hoij._inference.statistic import Statistic, StatisticFunction, sum_by
+from hoij._problem.recipe import Recipe
+from hoij._refit.options import Options, check_memory
+from hoij._refit.weights import DroppedGroups, DroppedRows
+from hoij._solve.fit import Fit
+
+
+def influence(fit: Fit, *, statistic: StatisticFunction | None = None) -> np.ndarray:
+    """The `(n, D)` derivatives of theta, or of `statistic(theta)`, in each row's weight.
+
+    Dropping row i changes the estimate by about `-influence(fit)[i]`.
+    """
+    return Statistic(fit, statistic).influence.copy()
+
+
+def covariance(
+    fit: Fit,
+    *,
+    groups: Any = None,
+    statistic: StatisticFunction | None = None,
+    kind: str = "HC0",
+    lags: int = 0,
+) -> np.ndarray:
+    """The sandwich covariance of theta, from centred scores, in the order of `fit.names`.
+
+    Parameters
+    ----------
+    fit : Fit
+    groups : array of shape (n,), optional
+        Cluster labels. A tuple of two such arrays, or shape (n, 2), clusters both ways.
+    statistic : callable, optional
+        A JAX function of theta, whose covariance is found by the delta method.
+    kind : {"HC0", "HC1", "HC3"}
+        HC1 multiplies by `n / (n - D)`, or by `G / (G - 1) * (n - 1) / (n - D)` for G clusters. HC3 is the
+        jackknife form: it sums the squared shifts of the leave-one-out refits.
+    lags : int
+        Newey-West: the number of lags, with Bartlett weights, for rows (or sorted groups) in time order.
+
+    Examples
+    --------
+    >>> fit = hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, np.array([1.0, 2.0, 6.0])), 0.0)
+    >>> hoij.covariance(fit, kind="HC1").round(3)  # 7 / 3
+    array([[2.333]])
+    """
+    measure = Statistic(fit, statistic)
+    check_choice("kind", kind, ("HC0", "HC1", "HC3"))
+    check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
+    ways = _clusterings(measure.centre.recipe, groups)
+    fewest = min((len(levels) for _, levels in ways), default=fit.n)
+    lags = check_count("lags", lags, 0, fewest - 1)
+    if ways and fewest <= measure.layout.size:
+        warn(
+            f"With {fewest} clusters for {measure.layout.size} parameters the covariance is singular, and standard "
+            "errors tend to be far too small. Use finer clusters, or kind='HC3' for one parameter at a time."
+        )
+    if len(ways) < 2:
+        return _one_way(measure, ways[0] if ways else None, kind, lags)
+    if lags:
+        raise InputError("`lags` needs one order in time, and `groups` gives two. Pass one of them, or omit `lags`.")
+    (first, _), (second, levels) = ways
+    cells, codes = np.unique(first * len(levels) + second, return_inverse=True)
+    total = sum(_one_way(measure, way, kind, 0) for way in ways) - _one_way(measure, (codes, cells), kind, 0)
+    return _semidefinite(total)
+
+
+def _clusterings(recipe: Recipe, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    if groups is None:
+        return []
+    if isinstance(groups, tuple | list) and len(groups) == 2 and all(np.ndim(way) for way in groups):
+        return [recipe.groups(way) for way in groups]
+    if np.shape(groups)[1:] == (2,):
+        return [recipe.groups(way) for way in np.asarray(recipe.aligned(groups, "groups")).T]
+    return [recipe.groups(groups)]
+
+
+def _one_way(measure: Statistic, way: tuple[np.ndarray, np.ndarray] | None, kind: str, lags: int) -> np.ndarray:
+    n, size = measure.fit.n, len(measure.fit.names)
+    if kind == "HC3":
+        options = Options.checked(measure.centre, None, 1e-3, None, None, None)
+        _, values, usable = measure.replicate(DroppedRows(n) if way is None else DroppedGroups(*way), options)
+        shifts = np.where(usable[:, None], values - measure.estimate, 0)
+    else:
+        shifts = measure.influence - measure.influence.mean(axis=0)
+        shifts = shifts if way is None else sum_by(way[0], shifts)
+    total = shifts.T @ shifts
+    for lag in range(1, lags + 1):
+        product = shifts[lag:].T @ shifts[:-lag]
+        total += (1 - lag / (lags + 1)) * (product + product.T)
+    if kind != "HC1":
+        return total
+    if n <= size:
+        raise InputError(f"HC1 divides by n - D, and there are {n} rows for {size} parameters. Use 'HC0' or 'HC3'.")
+    return total * len(shifts) / (len(shifts) - 1) * (n - 1) / (n - size)
+
+
+def _semidefinite(matrix: np.ndarray) -> np.ndarray:
+    """Negative eigenvalues set to zero, on a scale that is free of the parameters' units."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    values, vectors = np.linalg.eigh(matrix / scale)
+    if values[0] >= -1e-10:
+        return matrix
+    warn(
+        "Two-way clustering gave a negative variance in some direction, which was set to zero. It happens with few "
+        "clusters or little dependence; compare the result with each one-way covariance."
+    )
+    return (vectors * np.maximum(values, 0)) @ vectors.T * scale

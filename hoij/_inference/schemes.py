@@ -1,0 +1,207 @@
+"""Bootstrap schemes. Each draws weights for units, which are rows or groups of rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hoij._errors import InputError, check_count
+from hoij._inference import counts
+from hoij._inference.seeds import generator
+from hoij._inference.statistic import sum_by
+from hoij._problem.arrays import take_rows
+from hoij._problem.devices import join
+from hoij._refit.weights import Weights, compact
+from hoij._solve.centre import Centre
+
+Generator = np.random.Generator
+
+
+@dataclass
+class Scheme(Weights):
+    centre: Centre
+    count: int
+    seed: tuple[int, ...]
+    groups: np.ndarray | None  # The unit of each row.
+    strata: np.ndarray  # The stratum of each unit.
+
+    noun = "resamples"
+    options: ClassVar[tuple[str, ...]] = ("groups", "strata")  # What `bootstrap` may be given.
+    studentizes = True  # A resample has a sandwich of its own.
+    skewness = 1.0  # Of one unit's weight.
+    spread = 1.0  # Rescales a replicate's deviation from the estimate.
+
+    def configure(self, **options: Any) -> None:
+        """Check and keep the options that are this scheme's own."""
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> Any:
+        """The `(resamples, units)` weights of consecutive resamples."""
+        raise NotImplementedError
+
+    def batch(self, ids: np.ndarray) -> Any:
+        # Fixed runs of resamples share a random stream, so that batches and devices cannot change them.
+        run = 2 ** int(np.clip(np.log2(2**18 / self.width), 0, 6))
+        parts = []
+        for first in np.unique(ids // run) * run:
+            drawn = self.draw(generator(self.seed, 0, first), first + np.arange(run))
+            wanted = ids[(first <= ids) & (ids < first + run)] - first
+            parts.append(drawn if len(wanted) == run else take_rows(drawn, wanted))
+        return join(parts) if self.groups is None else join(parts).take(self.groups, axis=1)
+
+    def matrix(self) -> np.ndarray:
+        return self.batch(np.arange(self.count)).astype(float)
+
+    def unit_influence(self, influence: np.ndarray) -> np.ndarray:
+        """Summed within units, and centred within strata."""
+        units = influence if self.groups is None else sum_by(self.groups, influence)
+        means = sum_by(self.strata, units) / self.stratum_sizes[:, None]
+        return units - (means if len(means) == 1 else means[self.strata])
+
+    def moments(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The second and third moments of the linearised statistic."""
+        units = self.unit_influence(influence)
+        return np.einsum("ij,ij->j", units, units), np.einsum("ij,ij,ij->j", units, units, units)
+
+    @property
+    def units(self) -> int:
+        return len(self.strata)
+
+    @property
+    def width(self) -> int:
+        """The values drawn for one resample."""
+        return self.units
+
+    @cached_property
+    def stratum_sizes(self) -> np.ndarray:
+        return np.bincount(self.strata)
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        return np.split(np.argsort(self.strata, kind="stable"), np.cumsum(self.stratum_sizes)[:-1])
+
+
+class Multinomial(Scheme):
+    def draw(self, rng: Generator, ids: np.ndarray) -> Any:
+        sizes = self.stratum_sizes
+        if len(sizes) == 1:
+            return counts.multinomial(rng, len(ids), self.units)
+        starts = np.cumsum(sizes) - sizes
+        picks = starts[self.strata] + rng.integers(sizes[self.strata], size=(len(ids), self.units))
+        return compact(counts.tally(np.concatenate(self.members)[picks], self.units))
+
+
+class Poisson(Scheme):
+    options = ("groups",)
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        return counts.poisson(rng, 1.0, len(ids), self.units)
+
+
+class Bayesian(Scheme):
+    """Dirichlet weights that add up to each stratum's size."""
+
+    skewness = 2.0
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        weights = rng.standard_exponential((len(ids), self.units))
+        return weights * (self.stratum_sizes / sum_by(self.strata, weights.T).T)[:, self.strata]
+
+
+class Gaussian(Scheme):
+    options, skewness, studentizes = ("groups",), 0.0, False
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        return rng.normal(1, 1, (len(ids), self.units))
+
+
+class Rademacher(Scheme):
+    options, skewness = ("groups",), 0.0
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        return 2 * rng.integers(2, size=(len(ids), self.units), dtype=np.uint8)
+
+
+class Subsample(Scheme):
+    """m of the n units without replacement. Each weighs n / m, so that a penalty keeps its strength."""
+
+    options = ("groups", "strata", "subsample_size")
+
+    def configure(self, subsample_size: Any = None, **options: Any) -> None:
+        m = self.units // 2 if subsample_size is None else subsample_size
+        m = check_count("subsample_size", m, 1, self.units - 1)
+        self.kept = np.maximum(np.round(self.stratum_sizes * m / self.units), 1).astype(int)
+        share = self.kept.sum() / self.units
+        if share == 1:
+            raise InputError("The strata are too small to subsample. Merge them, or lower `subsample_size`.")
+        self.spread = np.sqrt(share / (1 - share))
+        self.skewness = (1 - 2 * share) / np.sqrt(share * (1 - share))
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        weights = np.zeros((len(ids), self.units))
+        for members, m in zip(self.members, self.kept, strict=True):
+            pattern = (np.arange(len(members)) < m) * (len(members) / m)
+            weights[:, members] = rng.permuted(np.tile(pattern, (len(ids), 1)), axis=1)
+        return weights
+
+
+class Jackboot(Scheme):
+    """Hesterberg's jackboot: n draws from what is left after omitting some units, each in its turn."""
+
+    options = ("groups", "strata", "omit")
+
+    def configure(self, omit: Any = None, **options: Any) -> None:
+        if self.stratum_sizes.min() < 2:
+            raise InputError("A stratum has one unit, so the jackboot cannot omit any. Merge it with another.")
+        self.omit = check_count("omit", 1 if omit is None else omit, 1, self.stratum_sizes.min() - 1)
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        picks = []
+        for stratum, members in enumerate(self.members):
+            # A cycle of resamples works through one random order of the units.
+            cycle, turn = np.divmod(ids, len(members) // self.omit)
+            orders = np.stack([generator(self.seed, 1, stratum, c).permutation(members) for c in np.unique(cycle)])
+            steps = rng.integers(self.omit, len(members), size=(len(ids), len(members)))
+            picks.append(orders[(cycle - cycle[0])[:, None], (turn[:, None] * self.omit + steps) % len(members)])
+        return compact(counts.tally(np.hstack(picks), self.units))
+
+
+class MovingBlocks(Scheme):
+    """Runs of consecutive units, joined until there are n."""
+
+    options, studentizes = ("groups", "block_length"), False
+
+    def configure(self, block_length: Any = None, **options: Any) -> None:
+        length = max(round(self.units ** (1 / 3)), 1) if block_length is None else block_length
+        self.length = check_count("block_length", length, 1, self.units - 1)
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        starts = rng.integers(self.starts, size=(len(ids), -(-self.units // self.length), 1))
+        picks = (starts + np.arange(self.length)).reshape(len(ids), -1)[:, : self.units]
+        return compact(counts.tally(picks % self.units, self.units))
+
+    @property
+    def starts(self) -> int:
+        return self.units - self.length + 1
+
+    def moments(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        units = self.unit_influence(influence)
+        running = np.cumsum(np.concatenate([units, units[: self.length]]), axis=0)
+        blocks = running[self.length :] - running[: -self.length]
+        return np.sum(blocks**2, axis=0) / self.length, np.sum(blocks**3, axis=0) / self.length
+
+
+class CircularBlocks(MovingBlocks):
+    @property
+    def starts(self) -> int:
+        return self.units
+
+
+class StationaryBlocks(MovingBlocks):
+    """Circular blocks of geometric length."""
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
+        shape, position = (len(ids), self.units), np.arange(self.units)
+        began = np.maximum.accumulate(np.where(rng.random(shape) < 1 / self.length, position, 0), axis=1)
+        starts = np.take_along_axis(rng.integers(self.units, size=shape), began, axis=1)
+        return compact(counts.tally((starts + position - began) % self.units, self.units))

@@ -1,0 +1,121 @@
+"""Hesterberg's smoothed bootstrap, which moves data rather than weights.
+
+The line from G to a resample's equation G* is `(1 - t) G + t G*`. It is linear in t, as a line between weight
+vectors is, so the same tables, factorization and checks apply.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hoij._errors import InputError, listed
+from hoij._inference import counts
+from hoij._inference.schemes import Generator, Scheme
+from hoij._problem.arrays import floats, take_rows
+from hoij._problem.devices import Runner
+from hoij._problem.precision import narrow
+from hoij._problem.recipe import Column
+from hoij._problem.structure import Structure
+from hoij._solve.centre import Centre
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Moved(Structure):
+    """`function` is a sum of rows in theta's own coordinates, and `w` holds a resample's rows."""
+
+    def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
+        theta = self.theta(z)
+        value = self.function.equation(theta)
+        if w is not None:
+            value += t * (replace(self.function, rows=w["rows"]).equation(theta) - value)
+        return value if self.frame is None else self.frame.left @ value
+
+    def footprint(self) -> int:
+        return 2 * self.function.footprint() + 4 * sum(leaf.size for leaf in jax.tree.leaves(self.function.rows))
+
+
+class Smoothed(Scheme):
+    options, studentizes = ("strata", "columns", "noise_covariance"), False
+
+    def configure(self, columns: Any = None, noise_covariance: Any = None, **options: Any) -> None:
+        self.rows = self.centre.raw.rows
+        if not self.centre.raw.splits_rows:
+            raise InputError(
+                "Smoothing adds noise to rows of data, and this problem is not a sum over rows. State it with "
+                "`from_loss`, `from_score` or `from_index`, or use scheme='jackboot', which has a similar effect."
+            )
+        self.columns = self._chosen(columns)
+        values = np.column_stack([self._view(self.rows, column, 1) for column in self.columns])
+        if noise_covariance is None:  # S / n, within each stratum.
+            spreads = [np.cov(values[rows].T, ddof=len(rows) > 1) / len(rows) for rows in self.members]
+        else:
+            spreads = [floats(noise_covariance, "noise_covariance")] * len(self.members)
+        self.roots = [_root(np.atleast_2d(spread), len(self.columns)) for spread in spreads]
+
+    @property
+    def width(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.rows))
+
+    def draw(self, rng: Generator, ids: np.ndarray) -> Any:
+        picks = np.empty((len(ids), self.units), int)
+        noise = rng.standard_normal((*picks.shape, len(self.columns)))
+        for members, root in zip(self.members, self.roots, strict=True):
+            picks[:, members] = rng.choice(members, (len(ids), len(members)))
+            noise[:, members] = noise[:, members] @ root.T
+        rows = take_rows(self.rows, picks)
+        for j, column in enumerate(self.columns):
+            self._view(rows, column, 2)[...] += noise[..., j]
+        return {"rows": rows, "counts": counts.tally(picks, self.units)}
+
+    def sizes(self, batch: Any) -> tuple[np.ndarray, np.ndarray]:
+        distance = np.linalg.norm(batch["counts"] - 1, axis=1)
+        return np.maximum(distance, 1), np.ones(len(distance), bool)
+
+    def matrix(self) -> np.ndarray:
+        return (
+            np.concatenate(
+                [self.batch(ids)["counts"] for ids in np.array_split(np.arange(self.count), -(-self.count // 64))]
+            )
+            * 1.0
+        )
+
+    def runner(self, centre: Centre, mesh: Any, dtype: Any) -> Runner:
+        working = centre.structure(dtype)
+        inner = replace(centre.raw, function=working.function, prior=working.prior)
+        moved = Moved(function=inner, rows=None, present=inner.present, frame=centre.frame, size=inner.size)
+        return Runner(moved if np.dtype(dtype) == np.float64 else narrow(moved), mesh, dtype)
+
+    def _chosen(self, names: Any) -> list[Column]:
+        known = {column.name: column for column in self.centre.recipe.columns}
+        if names is None:  # Noise would turn an indicator into an impossible value.
+            chosen = [c for c in known.values() if c.continuous and len(np.unique(self._view(self.rows, c, 1))) > 2]
+        else:
+            names = [names] if isinstance(names, str) else list(names)
+            if unknown := [name for name in names if name not in known]:
+                raise InputError(f"`columns` names {listed(unknown)}. Choose from {listed(known, 30)}.")
+            chosen = [known[name] for name in dict.fromkeys(names)]
+        if not chosen:
+            raise InputError("There is no continuous column to smooth. Pass floating data, or use scheme='jackboot'.")
+        return chosen
+
+    @staticmethod
+    def _view(rows: Any, column: Column, leading: int) -> np.ndarray:
+        leaf = next(leaf for path, leaf in jax.tree.leaves_with_path(rows) if jax.tree_util.keystr(path) == column.path)
+        return leaf[(..., *np.unravel_index(column.position, leaf.shape[leading:]))] if leaf.ndim > leading else leaf
+
+
+def _root(covariance: np.ndarray, size: int) -> np.ndarray:
+    if covariance.shape == (size, size) and np.isfinite(covariance).all():
+        scale = np.sqrt(np.abs(np.diag(covariance)))
+        scale = np.where(scale > 0, scale, 1)
+        scaled = covariance / np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(scaled)
+        if np.allclose(scaled, scaled.T) and values[0] > -1e-8:
+            return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    raise InputError(
+        f"`noise_covariance` is no covariance of {size} columns. Pass a positive semidefinite {size} x {size} matrix."
+    )

@@ -1,0 +1,1 @@
+"""Fits from models that other libraries have fitted."""

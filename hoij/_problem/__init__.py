@@ -1,0 +1,1 @@
+"""What is estimated: constructors, input checks, precision and devices."""

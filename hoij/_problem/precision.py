@@ -1,0 +1,39 @@
+"""The floating-point settings under which hoij computes. They never outlast a call."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@contextmanager
+def precision(dtype: Any = np.float64) -> Iterator[None]:
+    """Compute in `dtype` with full-precision products, in this thread alone."""
+    double = np.dtype(dtype) == np.float64
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(double))
+        stack.enter_context(jax.default_matmul_precision("highest"))
+        stack.enter_context(jax.numpy_rank_promotion("allow"))
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        stack.enter_context(jax.debug_nans(False))  # NaN marks a step that failed, and is handled.
+        if double and not has_float64():
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
+
+
+def has_float64() -> bool:
+    """Whether the default devices have float64 hardware. If not, that work goes to the host."""
+    return jax.default_backend() != "tpu"
+
+
+def ambient_dtype() -> np.dtype:
+    """The floating type of the caller's own JAX code."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def narrow(tree: Any) -> Any:
+    """`tree` with its 64-bit arrays rounded to 32 bits."""
+    smaller = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
+    return jax.tree.map(lambda leaf: leaf.astype(smaller.get(leaf.dtype, leaf.dtype), copy=False), tree)

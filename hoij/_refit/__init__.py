@@ -1,0 +1,1 @@
+"""Many weight vectors: batches, error estimates and repair."""

@@ -1,0 +1,68 @@
+"""The options that long calls share, their limits, and the progress bar."""
+
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from jax.sharding import Mesh
+
+from hoij._errors import InputError, check_between, check_count
+from hoij._problem.devices import check_mesh
+from hoij._series.terms import MAX_ORDER
+from hoij._solve.centre import Centre
+
+
+@dataclass(frozen=True)
+class Options:
+    order: int | None
+    tol: float
+    progress: bool | None
+    batch: int | None
+    mesh: Mesh | None
+
+    @classmethod
+    def checked(cls, centre: Centre, order: Any, tol: Any, progress: Any, batch: Any, mesh: Any) -> "Options":
+        check_mesh(mesh)
+        return cls(
+            None if order is None else check_order(order),
+            check_between("tol", tol, 0, float("inf")),
+            progress,
+            None if batch is None else check_count("batch", batch, 1),
+            centre.mesh if mesh is None else mesh,
+        )
+
+    @property
+    def aim(self) -> float:
+        """What an error estimate must reach. Estimates from a local step mean little above the cap."""
+        return min(self.tol, 1e-2)
+
+
+def check_order(order: Any) -> int:
+    return check_count("order", order, 0, MAX_ORDER)
+
+
+def fits_in_memory(values: int) -> bool:
+    """Whether a float64 result, and the copies that summarising it takes, can be held."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        memory = 2**34
+    return 8 * values <= memory / 4
+
+
+def check_memory(count: int, width: int, remedy: str) -> None:
+    if not fits_in_memory(count * width):
+        raise InputError(
+            f"A result of {count:,} by {width:,} values needs {8 * count * width / 2**30:,.1f} GB, over a quarter of "
+            f"this machine's memory. {remedy}."
+        )
+
+
+def progress_bar(total: int | None, progress: bool | None, unit: str = "refit") -> Any:
+    """By default the bar appears after a second, and only on a terminal or in a notebook."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(total=total, unit=unit, disable=not shown, delay=0 if progress else 1, leave=bool(progress))

@@ -1,0 +1,48 @@
+"""The one place that picks an evaluator of the series for a weight vector."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from hoij._problem.index import Index
+from hoij._problem.structure import Structure
+from hoij._series.algorithm import TableSum, evaluate_derivatives, sum_table
+from hoij._series.terms import Term
+
+
+def series(structure: Structure, w: Any, *, order: int, rough: bool = False) -> Array:
+    """The `(order, D)` derivatives. A `rough` series only starts a checked refit, and may use float32."""
+    if isinstance(structure, Index):
+        return evaluate_derivatives(_by_products(structure, w, order, rough), order, True)
+    return plain_series(structure, w, order=order)
+
+
+def plain_series(structure: Structure, w: Any, *, order: int) -> Array:
+    table_sum = partial(sum_table, lambda z, t: structure.equation(z, w, t), jnp.zeros(structure.size))
+    return evaluate_derivatives(table_sum, order, structure.linear)
+
+
+def _by_products(structure: Index, w: Any, order: int, rough: bool) -> TableSum:
+    """For a linear index, a term is x times a derivative of the loss times the product of x @ direction."""
+    zero, rows = jnp.zeros(structure.size), structure.rows
+    dtype = jnp.float32 if rough else zero.dtype
+    slopes = [structure.slope(k + 1, rows["base"], rows["data"]).astype(dtype) for k in range(order + 1)]
+
+    def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
+        def part(block: Any, unit: Array, change: Array) -> Array:
+            x, slopes = block[0].astype(dtype), block[1]
+            moves = [derivative.astype(dtype) @ x.T for derivative in lower]
+            sums: list[Any] = [0, 0]
+            for a, orders, omega in table:
+                sums[omega] += a * slopes[len(orders)] * math.prod(moves[k - 1] for k in orders)
+            return ((unit.astype(dtype) * sums[0] + change.astype(dtype) * sums[1]) @ x).astype(zero.dtype)
+
+        unweighted = [term for term in table if term.omega == 0]
+        prior = sum_table(lambda z, t: structure.prior_equation(z), zero, unweighted, lower)
+        return structure.over_blocks(part, (rows["x"], slopes), w) + prior
+
+    return table_sum

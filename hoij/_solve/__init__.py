@@ -1,0 +1,1 @@
+"""The root, and the one factorization."""

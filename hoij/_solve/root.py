@@ -1,0 +1,138 @@
+"""The search for a root at unit weights: damped Newton steps, made safe where H is not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._problem.devices import Runner
+from hoij._problem.structure import Structure
+from hoij._solve.approach import approach
+from hoij._solve.factor import Factor, equilibrate, factorize
+
+_MAX_STEPS = 300
+_MAX_HALVINGS = 50
+RUNAWAY_STEPS = 8  # So many like Newton steps in a row mean that the root is at infinity.
+
+
+class Point(NamedTuple):
+    theta: np.ndarray
+    value: float
+    residual: np.ndarray
+    jacobian: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self)
+
+
+def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array, Array]:
+    return structure.objective(z) if structure.minimises else jnp.zeros(()), *structure.jacobian(z)
+
+
+def evaluate(runner: Runner, theta: np.ndarray) -> Point:
+    return Point(theta, *runner.whole(newton_parts, theta))
+
+
+@dataclass
+class Search:
+    """The state of one search. `run` ends at a root if it can; `hoij._solve.diagnose` says why not."""
+
+    runner: Runner
+    structure: Structure
+    point: Point
+    factor: Factor | None = None
+    runaway: np.ndarray | None = None  # A step that Newton kept repeating.
+
+    def run(self, settled: Callable[[Point, Factor], bool]) -> bool:
+        """Whether a root was found. `settled` judges a step that has stopped shrinking."""
+        may_approach = self.structure.minimises and not self.structure.convex
+        previous, repeats = None, 0
+        for count in range(1, _MAX_STEPS + 1):
+            point = self.point
+            factor = self.factor = factorize(point.jacobian)
+            if factor is not None and self.structure.minimises and not factor.positive:
+                factor = None
+            if factor is None:
+                if repeats >= RUNAWAY_STEPS:
+                    return False
+                moved = self._approach() if may_approach else None
+                may_approach = False
+                moved = moved or self._unsafe_step()
+            else:
+                step = -factor.solve(point.residual)
+                rounding = factor.rounding(point.jacobian, point.theta)
+                if np.all(np.abs(step) <= 20 * rounding):
+                    return True
+                size = np.linalg.norm(step / factor.columns)
+                stalled = previous is not None and size > np.linalg.norm(previous / factor.columns) / 2
+                tiny = size < 1e-6 * np.linalg.norm(point.theta / factor.columns)
+                if stalled and (tiny or count % 5 == 0) and settled(point, factor):
+                    return True
+                repeats = repeats + 1 if previous is not None and _alike(step, previous) else 0
+                if repeats >= RUNAWAY_STEPS:
+                    self.runaway = step
+                previous, moved = step, self._newton_step(step, factor)
+            if moved is None:
+                return factor is not None and settled(point, factor)
+            self.point = moved
+        return False
+
+    def _backtrack(self, step: np.ndarray, better: Callable[[Point, float], bool]) -> Point | None:
+        for halvings in range(_MAX_HALVINGS):
+            length = 0.5**halvings
+            theta = self.point.theta + length * step
+            if np.array_equal(theta, self.point.theta):
+                break
+            trial = evaluate(self.runner, theta)
+            if trial.finite and better(trial, length):
+                return trial
+        return None
+
+    def _newton_step(self, step: np.ndarray, factor: Factor) -> Point | None:
+        here, size = self.point, np.linalg.norm(step / factor.columns)
+        slope = abs(here.residual @ step)
+
+        def better(trial: Point, length: float) -> bool:
+            # The length of the next step, by the present Jacobian, does not depend on the equations' units.
+            shrinks = np.linalg.norm(factor.solve(trial.residual) / factor.columns) < (1 - length / 4) * size
+            if not self.structure.minimises:
+                return bool(shrinks) and (factorize(trial.jacobian) is not None or length == 1)
+            gain = here.value - trial.value
+            return bool(gain > 1e-4 * length * slope or (shrinks and gain > -1e-9 * (abs(here.value) + slope)))
+
+        return self._backtrack(step, better)
+
+    def _approach(self) -> Point | None:
+        scale = equilibrate(np.diag(np.diag(self.point.jacobian)))[0]
+        moved = evaluate(self.runner, self.runner.whole(approach, self.point.theta, scale))
+        return moved if moved.finite and moved.value < self.point.value else None
+
+    def _unsafe_step(self) -> Point | None:
+        """A step from where H is singular, or is not positive definite although it should be."""
+        here = self.point
+        rows, columns, _ = equilibrate(here.jacobian)
+        if not self.structure.minimises:
+            scaled = rows[:, None] * here.jacobian * columns
+            step = -columns * np.linalg.lstsq(scaled, rows * here.residual, rcond=1e-10)[0]
+            size = np.linalg.norm(rows * here.residual)
+            return self._backtrack(
+                step, lambda trial, length: bool(np.linalg.norm(rows * trial.residual) < (1 - 1e-4) * size)
+            )
+        scale = np.sqrt(rows * columns)
+        values, vectors = np.linalg.eigh(scale[:, None] * here.jacobian * scale)
+        along = vectors.T @ (scale * here.residual)
+        step = -along / np.maximum(np.abs(values), 1e-8 * max(np.abs(values).max(), 1))
+        if values[0] < -1e-10 * np.abs(values).max():
+            # At a saddle the gradient is no guide: go far enough downhill for the value to show it.
+            reach = np.sqrt(1e-4 * (abs(here.value) or 1.0) / -values[0])
+            step[0] = np.copysign(max(abs(step[0]), reach), step[0])
+        least = 1e-14 * abs(here.value)
+        return self._backtrack(scale * (vectors @ step), lambda trial, _: bool(trial.value < here.value - least))
+
+
+def _alike(step: np.ndarray, previous: np.ndarray) -> bool:
+    return bool(np.linalg.norm(step - previous) < 0.5 * np.linalg.norm(previous))

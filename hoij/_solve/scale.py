@@ -1,0 +1,51 @@
+"""The yardstick of the accuracy contract: how far weights of a given size typically move theta."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hoij._solve.factor import EPS
+
+
+class Scale(NamedTuple):
+    """Lengths of steps `z` in a fit's coordinates, in typical shifts of theta.
+
+    Each method takes `distance`, the norm of `w - 1` for each step.
+    """
+
+    basis: np.ndarray
+    per_distance: np.ndarray  # se / sqrt(n)
+    least: np.ndarray  # The smallest unit that rounding allows.
+    noise: np.ndarray  # The uncertainty that rounding leaves in theta.
+
+    @classmethod
+    def of(cls, basis: np.ndarray, se: np.ndarray, rounding: np.ndarray, last: np.ndarray, n: int) -> "Scale":
+        """From standard errors, the expected rounding error, and the step still left at the fit."""
+        rounding = rounding + EPS * se + 1e-150
+        # A standard error that is itself rounding error, as in a perfect fit, measures nothing.
+        least = np.where(se < 1e3 * rounding, 1e7, 1e4) * rounding
+        return cls(basis, se / np.sqrt(n), least, rounding + np.abs(last))
+
+    def unit(self, distance: np.ndarray) -> np.ndarray:
+        return np.maximum(distance[:, None] * self.per_distance, self.least)
+
+    def size(self, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """The contract's measure: the largest shift in any parameter."""
+        return np.max(np.abs(z @ self.basis.T) / self.unit(distance), axis=1)
+
+    def reach(self, distance: np.ndarray) -> np.ndarray:
+        """The size that a step of length one can have, whatever its direction.
+
+        Parameters that the data leave almost untouched would make this useless, so it is capped, and
+        callers also measure the steps that they know with `size`.
+        """
+        return np.minimum(self._reaches(distance).max(axis=1), 30 * self.typical_reach(distance))
+
+    def typical_reach(self, distance: np.ndarray) -> np.ndarray:
+        return np.median(self._reaches(distance), axis=1)
+
+    def rounding(self, distance: np.ndarray) -> np.ndarray:
+        return np.max(self.noise / self.unit(distance), axis=1)
+
+    def _reaches(self, distance: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.basis, axis=1) / self.unit(distance)

@@ -1,0 +1,37 @@
+"""The derivative of the equation in each weight."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._problem.devices import Runner, row_batches
+from hoij._problem.structure import Rows, Structure
+
+
+def weight_jacobian(structure: Structure, function: Any) -> Array:
+    """The `(n, D)` derivative of `function(w)` at unit weights, by one reverse pass for each output."""
+    pull = jax.vjp(function, structure.present)[1]
+    return structure.passes(lambda row: pull(row)[0], jnp.eye(structure.size)).T
+
+
+def opaque_scores(structure: Structure, z: Array) -> Array:
+    return weight_jacobian(structure, lambda w: structure.equation(z, w))
+
+
+def row_score(structure: Rows, z: Array, row: Any) -> Array:
+    return structure.row_equation(z, row)
+
+
+def scores(structure: Structure, runner: Runner, z: np.ndarray) -> np.ndarray:
+    """The `(n, D)` derivatives, which for a sum of rows are the paper's g_n."""
+    if not isinstance(structure, Rows):
+        return runner.whole(opaque_scores, z)
+    values, start = np.empty((len(structure.present), structure.size)), 0
+    width = structure.size + runner.footprint // len(values)
+    for batch in row_batches(row_score, (structure.without_rows(), z), structure.rows, width=width):
+        values[start : start + len(batch)] = batch
+        start += len(batch)
+    return values

@@ -1,0 +1,94 @@
+"""Cox's proportional hazards model, by cumulative sums over sorted times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.tree_util import Partial
+
+from hoij._errors import InputError, check_choice
+from hoij._problem.arrays import vector
+from hoij._problem.problem import Problem
+from hoij._problem.recipe import Scoring
+from hoij._problem.structure import Opaque
+from hoij.models._design import Design, check_range, linear_prediction, ridge
+from hoij.models._formula import Regression
+
+
+@Regression
+def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0, sample_weight: Any = None) -> Problem:
+    """Cox regression for right-censored times. theta holds the log hazard ratios, with no intercept.
+
+    `event` is 1 where the event was seen and 0 where the time is censored. `ties` is "breslow" or "efron"; under
+    either, a whole-number weight acts exactly as that many copies of the row. Cross-validation reports Verweij and
+    van Houwelingen's partial likelihood, and predicts the relative hazard `exp(x @ theta)`. The other arguments are
+    those of `glm`.
+    """
+    check_choice("ties", ties, ("breslow", "efron"))
+    design = Design.of(X, True, sample_weight, time=time, event=event)  # The baseline hazard acts as the intercept.
+    x, names = design.x[:, 1:], design.names[1:]
+    time, event = vector(time, "time", design.n), vector(event, "event", design.n)
+    check_range("event", event, (event == 0) | (event == 1), "it must be 1 for an event and 0 for a censored time")
+    if not event.any() or not names:
+        raise InputError("A Cox model needs at least one event and one column of `X`. Check how `event` is coded.")
+    order = np.argsort(-time, kind="stable")
+    ends = np.searchsorted(-time[order], -time[order], side="right") - 1
+    # From the latest time to the earliest; the risk set of a row is everything up to the end of its ties.
+    data = {
+        "order": order,
+        "ends": ends,
+        "x": (x - x.mean(axis=0))[order],
+        "event": event[order],
+        "weight": design.weight[order],
+    }
+    objective = Partial(_objective, Partial(_efron if ties == "efron" else _breslow), ridge(design.strengths(l2)[1:]))
+    structure = Opaque(
+        function=objective,
+        rows=data,
+        present=np.ones(design.n),
+        size=len(names),
+        minimises=True,
+        convex=True,
+        linear=False,
+        multilinear=False,
+    )
+    scoring = Scoring(
+        {"x": x},
+        {"time": time, "event": event},
+        Partial(_hazard),
+        name="partial likelihood loss",
+        by_difference=True,
+    )
+    return design.problem(structure, scoring, start=np.zeros(len(names)), names=names)
+
+
+def _hazard(theta: Array, row: Any) -> Array:
+    return jnp.exp(linear_prediction(theta, row))
+
+
+def _objective(log_risks: Any, penalty: Any, theta: Array, w: Array, data: Any) -> Array:
+    copies, eta = w[data["order"]], theta @ data["x"].T
+    mass = copies * data["weight"]
+    hazard = mass * jnp.exp(eta)
+    at_risk = jnp.cumsum(hazard)
+    return log_risks(at_risk, hazard, mass, copies, data) - (mass * data["event"]) @ eta + penalty(theta)
+
+
+def _breslow(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any) -> Array:
+    at_risk = at_risk[data["ends"]]
+    return (mass * data["event"]) @ jnp.log(jnp.where(at_risk == 0, 1, at_risk))
+
+
+def _efron(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any) -> Array:
+    """For d tied events with hazard D, the mean of log(at_risk - D k / d) over k < d, written to be smooth in d."""
+    failing, mass, d = (
+        jax.ops.segment_sum(data["event"] * values, data["ends"], len(values), indices_are_sorted=True)
+        for values in (hazard, mass, copies * (data["weight"] > 0))
+    )
+    some = d != 0
+    failing, at_risk, d = (jnp.where(some, values, 1) for values in (failing, at_risk, d))
+    steps = d * at_risk / failing
+    return mass @ (jnp.log(failing / d) + (gammaln(steps + 1) - gammaln(steps + 1 - d)) / d)

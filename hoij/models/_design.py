@@ -1,0 +1,98 @@
+"""What the regression models share: a checked design matrix, a ridge penalty, and the recipe around them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from hoij._errors import InputError, check_between, listed
+from hoij._problem.arrays import matrix, shared_index, vector
+from hoij._problem.problem import Problem
+from hoij._problem.recipe import Column, Recipe, Scoring, Source
+from hoij._problem.structure import Rows, Structure
+
+
+@dataclass(frozen=True)
+class Design:
+    x: np.ndarray  # A copy, with the intercept's column first if there is one.
+    names: tuple[str, ...]
+    intercept: bool
+    weight: np.ndarray
+    source: Source
+
+    @classmethod
+    def of(cls, X: Any, intercept: bool, sample_weight: Any, *, name: str = "X", **others: Any) -> "Design":
+        """`others` are the model's other columns, whose pandas index must be that of X."""
+        source = Source(shared_index(**{name: X}, sample_weight=sample_weight, **others))
+        features, names = matrix(X, name, keep_a_baseline=not intercept)
+        n, intercept = len(features), bool(intercept)
+        x = np.empty((n, intercept + features.shape[1]))
+        if not x.shape[1]:
+            raise InputError(f"`{name}` has no columns and there is no intercept. Pass at least one of them.")
+        x[:, :intercept], x[:, intercept:] = 1, features
+        weight = np.ones(n) if sample_weight is None else vector(sample_weight, "sample_weight", n)
+        check_range("sample_weight", weight, weight >= 0, "weights cannot be negative")
+        if not weight.any():
+            raise InputError("`sample_weight` is zero in every row. Give some rows a positive weight.")
+        return cls(x, (*["intercept"] * intercept, *names), intercept, weight, source)
+
+    @property
+    def n(self) -> int:
+        return len(self.x)
+
+    def offset(self, offset: Any) -> np.ndarray:
+        return np.zeros(self.n) if offset is None else vector(offset, "offset", self.n)
+
+    def strengths(self, l2: float) -> np.ndarray:
+        """The ridge penalty on each column; none on the intercept."""
+        return check_between("l2", l2, 0, np.inf, closed=True) * (np.arange(len(self.names)) >= self.intercept)
+
+    def columns(self, path: str = "['x']") -> tuple[Column, ...]:
+        return tuple(Column(name, path, j) for j, name in enumerate(self.names) if j >= self.intercept)
+
+    def start(self, intercept: float) -> np.ndarray:
+        return np.concatenate([[intercept] * self.intercept, np.zeros(len(self.names) - self.intercept)])
+
+    def problem(self, structure: Structure, scoring: Scoring, **recipe: Any) -> Problem:
+        recipe = {"names": self.names, "analytic": True, "source": self.source, **recipe}
+        scoring = scoring._replace(weight=None if scoring.by_difference else self.weight)
+        return Problem(_recipe=Recipe(n=self.n, build=lambda *_: structure, scoring=lambda *_: scoring, **recipe))
+
+
+def summed(function: Callable[..., Array], rows: Any, size: int, **options: Any) -> Rows:
+    """The structure of a sum over `rows`, a dictionary that holds "x"."""
+    return Rows(function=function, rows=rows, present=np.ones(len(rows["x"])), size=size, **options)
+
+
+def ridge(strengths: np.ndarray) -> Partial:
+    return Partial(_ridge, strengths)
+
+
+def linear_prediction(theta: Array, row: Any) -> Array:
+    """Also for a theta that has more entries after the coefficients."""
+    return row["x"] @ theta[: len(row["x"])]
+
+
+def squared_error(theta: Array, row: Any) -> Array:
+    return (row["y"] - linear_prediction(theta, row)) ** 2
+
+
+def linear_scoring(rows: Any) -> Scoring:
+    return Scoring(rows, rows["y"], Partial(linear_prediction), Partial(squared_error), name="squared error")
+
+
+def check_range(name: str, values: np.ndarray, allowed: np.ndarray, rule: str) -> None:
+    if not allowed.all():
+        rows = np.flatnonzero(~allowed)
+        shown: Sequence[str] = [f"{value:g}" for value in np.unique(values[rows])]
+        raise InputError(
+            f"`{name}` is {listed(shown, 3)} in rows {listed(rows)}, but {rule}. Recode or drop those rows."
+        )
+
+
+def _ridge(strengths: Array, theta: Array) -> Array:
+    return jnp.sum(strengths * theta[: len(strengths)] ** 2) / 2

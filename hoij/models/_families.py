@@ -1,0 +1,123 @@
+"""Exponential families and links, written to stay accurate in the tails and at high orders."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, log_ndtr, ndtr, xlogy
+from scipy import special
+
+
+class Family(NamedTuple):
+    loss: Callable[[Array, Array], Array]  # Of (eta, y): the negative log-likelihood, less what is free of eta.
+    mean: Callable[[Array], Array]
+    link: Callable[[Any], Any]
+    score: Callable[[Array, Array], Array]  # Of (eta, y): what cross-validation reports.
+    score_name: str
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    return jnp.logaddexp(0, x)
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))  # One exponential for all derivatives.
+
+
+def _logit_loss(eta: Array, y: Array) -> Array:
+    # Measured from the nearer outcome, the gradient of a well-fitted row is tiny rather than rounded to zero.
+    margin = jnp.where(y > 0.5, -1, 1) * eta
+    return softplus(margin) - jnp.minimum(y, 1 - y) * margin
+
+
+@jax.custom_jvp
+def _mills(x: Array) -> Array:
+    """The normal density over its distribution function."""
+    edge = -30 if x.dtype == jnp.float64 else -10
+    near, u = jnp.maximum(x, edge), -jnp.minimum(x, edge)
+    tail = u + 1 / (u + 2 / (u + 3 / (u + 4 / (u + 5 / (u + 6 / u)))))
+    return jnp.where(x > edge, jnp.exp(-(near**2) / 2) / (2 * np.pi) ** 0.5 / ndtr(near), tail)
+
+
+_mills.defjvps(lambda tangent, mills, x: -tangent * mills * (x + mills))
+
+
+@jax.custom_jvp
+def _log_ndtr(x: Array) -> Array:
+    return log_ndtr(x)
+
+
+_log_ndtr.defjvps(lambda tangent, _, x: tangent * _mills(x))
+
+
+def _probit_loss(eta: Array, y: Array) -> Array:
+    return -y * _log_ndtr(eta) - (1 - y) * _log_ndtr(-eta)
+
+
+def _cloglog_loss(eta: Array, y: Array) -> Array:
+    hazard = jnp.exp(eta)
+    low = hazard < 0.7
+    small, large = jnp.where(low, hazard, 0.7), jnp.where(low, 0.7, hazard)
+    return (1 - y) * hazard - y * jnp.where(low, jnp.log(-jnp.expm1(-small)), jnp.log1p(-jnp.exp(-large)))
+
+
+def _gaussian_loss(eta: Array, y: Array) -> Array:
+    return (y - eta) ** 2 / 2
+
+
+def _poisson_loss(eta: Array, y: Array) -> Array:
+    return jnp.exp(eta) - y * eta
+
+
+def _gamma_loss(eta: Array, y: Array) -> Array:
+    return y * jnp.exp(-eta) + eta
+
+
+FAMILIES = {
+    "gaussian": {
+        "identity": Family(_gaussian_loss, jnp.asarray, np.asarray, lambda eta, y: (y - eta) ** 2, "squared error")
+    },
+    "binomial": {
+        "logit": Family(_logit_loss, jax.nn.sigmoid, special.logit, _logit_loss, "log loss"),
+        "probit": Family(_probit_loss, ndtr, special.ndtri, _probit_loss, "log loss"),
+        "cloglog": Family(
+            _cloglog_loss,
+            lambda eta: -jnp.expm1(-jnp.exp(eta)),
+            lambda mean: np.log(-np.log1p(-mean)),
+            _cloglog_loss,
+            "log loss",
+        ),
+    },
+    "poisson": {
+        "log": Family(
+            _poisson_loss,
+            jnp.exp,
+            np.log,
+            lambda eta, y: 2 * (_poisson_loss(eta, y) + xlogy(y, y) - y),
+            "Poisson deviance",
+        )
+    },
+    "gamma": {
+        "log": Family(
+            _gamma_loss,
+            jnp.exp,
+            np.log,
+            lambda eta, y: 2 * (_gamma_loss(eta, y) - jnp.log(y) - 1),
+            "gamma deviance",
+        )
+    },
+}
+
+
+def negative_log_likelihood(name: str, family: Family, eta: Array, y: Array, log_dispersion: Any) -> Array:
+    """With every constant. The dispersion is the variance for "gaussian", and one over the shape for "gamma"."""
+    loss = family.loss(eta, y)
+    if name == "gaussian":
+        return loss * jnp.exp(-log_dispersion) + (log_dispersion + np.log(2 * np.pi).item()) / 2
+    if name == "gamma":
+        shape = jnp.exp(-log_dispersion)
+        return shape * (loss + log_dispersion) - (shape - 1) * jnp.log(y) + gammaln(shape)
+    return loss + gammaln(y + 1) if name == "poisson" else loss

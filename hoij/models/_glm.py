@@ -1,0 +1,155 @@
+"""Generalized linear models."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from hoij._errors import InputError, check_choice, listed
+from hoij._problem.arrays import is_text, label_codes, vector
+from hoij._problem.problem import Problem, index_structure
+from hoij._problem.recipe import Column, Likelihood, Scoring
+from hoij._problem.structure import Structure
+from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
+from hoij.models._families import FAMILIES, Family, negative_log_likelihood
+from hoij.models._formula import Regression
+
+_BOUNDED = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
+
+
+@Regression
+def glm(
+    X: Any,
+    y: Any,
+    family: str,
+    *,
+    link: str | None = None,
+    l2: float = 0.0,
+    intercept: bool = True,
+    offset: Any = None,
+    sample_weight: Any = None,
+) -> Problem:
+    """A generalized linear model. theta is flat, with the intercept first.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        A categorical column becomes an indicator for each level but the first.
+    y : array of shape (n,)
+        For "binomial": zeros and ones, proportions, or two labels, of which the later in sorted order is the success.
+    family : {"gaussian", "binomial", "poisson", "gamma"}
+    link : str, optional
+        For "binomial": "logit" (the default), "probit" or "cloglog". The other families have one each: "identity",
+        "log" and "log".
+    l2 : float
+        Adds `l2 / 2 * |beta|^2` to the summed negative log-likelihood, so it is scikit-learn's `1 / C`, or `alpha`
+        for ridge. The intercept is not penalised.
+    intercept : bool
+    offset : array of shape (n,), optional
+        Added to the linear predictor.
+    sample_weight : array of shape (n,), optional
+        Multiplies a row's loss. The row stays one unit of resampling.
+
+    Examples
+    --------
+    >>> fit = hoij.fit(hoij.models.glm([0, 0, 0, 1, 1, 1], [1, 2, 3, 3, 4, 5], "poisson"))
+    >>> np.exp(fit.theta).round(3)
+    array([2., 2.])
+    """
+    check_choice("family", family, FAMILIES)
+    link = next(iter(FAMILIES[family])) if link is None else link
+    check_choice("link", link, FAMILIES[family])
+    design = Design.of(X, intercept, sample_weight, y=y, offset=offset)
+    model = Glm(family, FAMILIES[family][link])
+    data = {"y": response(y, family, design.n), "offset": design.offset(offset), "weight": design.weight}
+    rows, penalty = {"x": design.x, **data}, ridge(design.strengths(l2))
+    return design.problem(
+        index_structure(Partial(Glm.index_loss, model), design.x, data, penalty, convex=True),
+        Scoring(
+            rows,
+            data["y"],
+            Partial(Glm.predict, model),
+            Partial(Glm.score, model),
+            name=model.family.score_name,
+        ),
+        start=design.start(_null_intercept(model, data)),
+        family=family if (family, link) in _BOUNDED else None,
+        likelihood=partial(_likelihood, model, design, rows),
+        columns=(*design.columns(), Column("y", "['data']['y']", 0, continuous=family == "gaussian")),
+    )
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Glm:
+    """The functions of one row. A row holds "x", "y", "offset" and "weight"."""
+
+    name: str
+    family: Family
+
+    def index_loss(self, eta: Array, data: Any) -> Array:
+        return data["weight"] * self.family.loss(eta + data["offset"], data["y"])
+
+    def loss(self, theta: Array, row: Any) -> Array:
+        return self.index_loss(linear_prediction(theta, row), row)
+
+    def predict(self, theta: Array, row: Any) -> Array:
+        return self.family.mean(linear_prediction(theta, row) + row["offset"])
+
+    def score(self, theta: Array, row: Any) -> Array:
+        return self.family.score(linear_prediction(theta, row) + row["offset"], row["y"])
+
+    def full_loss(self, theta: Array, row: Any) -> Array:
+        """The last entry of theta is the log dispersion, in families that have one."""
+        eta = linear_prediction(theta, row) + row["offset"]
+        return row["weight"] * negative_log_likelihood(self.name, self.family, eta, row["y"], theta[-1])
+
+    def score_with_dispersion(self, theta: Array, row: Any) -> Array:
+        return jax.grad(self.loss)(theta, row).at[-1].set(jax.grad(self.full_loss)(theta, row)[-1])
+
+
+def response(y: Any, family: str, n: int) -> np.ndarray:
+    if family == "binomial" and is_text(y):
+        codes, levels = label_codes(y, "y", n)
+        if len(levels) != 2:
+            raise InputError(
+                f"`y` has the labels {listed(levels)}, but the binomial family needs two. See `models.multinomial`."
+            )
+        return 1.0 * codes
+    values = vector(y, "y", n)
+    if family == "binomial":
+        check_range("y", values, (values >= 0) & (values <= 1), "the binomial family needs values from 0 to 1")
+    elif family == "gamma":
+        check_range("y", values, values > 0, "the gamma family needs positive values")
+    elif family != "gaussian":
+        check_range("y", values, values >= 0, f"the {family} family needs counts of 0 or more")
+    return values
+
+
+def _null_intercept(model: Glm, data: Any) -> float:
+    mean = np.average(data["y"], weights=data["weight"])
+    if model.name != "gaussian":
+        mean = np.clip(mean, 1e-3, 1 - 1e-3) if model.name == "binomial" else mean or 1e-3
+    return float(model.family.link(mean) - np.average(data["offset"], weights=data["weight"]))
+
+
+def _likelihood(model: Glm, design: Design, rows: Any, structure: Structure, theta: np.ndarray) -> Likelihood:
+    function = Partial(Glm.full_loss, model)
+    if model.name in ("binomial", "poisson"):
+        return Likelihood(function, rows)
+    eta = design.x @ theta + rows["offset"]
+    residuals = rows["y"] - eta if model.name == "gaussian" else rows["y"] / np.exp(eta) - 1
+    start = np.append(theta, np.log(np.average(residuals**2, weights=design.weight) + 1e-300))
+    joint = summed(
+        Partial(Glm.score_with_dispersion, model), rows, len(start), prior=Partial(gradient, structure.prior)
+    )
+    names = (*design.names, "log_dispersion")
+    return Likelihood(function, rows, design.problem(joint, Scoring(), start=start, names=names))
+
+
+def gradient(function: Any, theta: Array) -> Array:
+    return jax.grad(function)(theta)

@@ -1,0 +1,72 @@
+"""Multinomial logistic regression."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from hoij._errors import InputError
+from hoij._problem.arrays import label_codes
+from hoij._problem.problem import Problem, own_likelihood
+from hoij._problem.recipe import Scoring
+from hoij.models._design import Design, summed
+from hoij.models._formula import Regression
+
+
+@Regression
+def multinomial(X: Any, y: Any, *, l2: float = 0.0, intercept: bool = True, sample_weight: Any = None) -> Problem:
+    """Multinomial logistic regression for labels `y` of any type.
+
+    theta has shape `(classes - 1, 1 + p)`: log odds against the first class in sorted order. The penalty treats all
+    classes alike, so that predictions equal scikit-learn's with `C = 1 / l2`. Predictions are the probabilities of
+    all classes. The other arguments are those of `glm`.
+    """
+    design = Design.of(X, intercept, sample_weight, y=y)
+    codes, classes = label_codes(y, "y", design.n)
+    if len(classes) < 2:
+        raise InputError(f"`y` has the one class {classes[0]!r}. Pass rows from two or more.")
+    if classes.dtype.kind == "f" and np.any(classes % 1):
+        raise InputError("`y` has fractional values, which are not class labels. Bin it, or use `models.glm`.")
+    rows = {"x": design.x, "y": codes, "weight": design.weight}
+    start = np.zeros((len(classes) - 1, len(design.names)))
+    penalty = Partial(_penalty, design.strengths(l2))
+    return design.problem(
+        summed(Partial(_weighted_loss), rows, start.size, prior=penalty, minimises=True, convex=True),
+        Scoring(rows, codes, Partial(_probabilities), Partial(_log_loss), name="log loss"),
+        start=start,
+        names=tuple(f"{label}:{name}" for label in classes[1:] for name in design.names),
+        likelihood=own_likelihood,
+        columns=design.columns(),
+    )
+
+
+def _logits(theta: Array, row: Any) -> Array:
+    return theta.reshape(-1, len(row["x"])) @ row["x"]
+
+
+def _probabilities(theta: Array, row: Any) -> Array:
+    return jax.nn.softmax(jnp.append(0.0, _logits(theta, row)))
+
+
+def _log_loss(theta: Array, row: Any) -> Array:
+    logits = _logits(theta, row)
+    top = jax.lax.stop_gradient(jnp.maximum(logits.max(), 0))
+    own = jnp.sum(jnp.where(jnp.arange(1, len(logits) + 1) == row["y"], logits, 0))
+    return top + jnp.log(jnp.exp(-top) + jnp.sum(jnp.exp(logits - top))) - own
+
+
+def _weighted_loss(theta: Array, row: Any) -> Array:
+    return row["weight"] * _log_loss(theta, row)
+
+
+def _penalty(strengths: Array, theta: Array) -> Array:
+    """The ridge penalty on one vector per class, at the common shift that makes it least.
+
+    Two classes have one vector in all, as in binary logistic regression.
+    """
+    beta = theta.reshape(-1, len(strengths))
+    shift = 0 if len(beta) == 1 else beta.sum(axis=0) ** 2 / (len(beta) + 1)
+    return strengths @ (jnp.sum(beta**2, axis=0) - shift) / 2

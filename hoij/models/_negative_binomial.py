@@ -1,0 +1,88 @@
+"""Negative binomial regression, with the dispersion estimated."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, xlogy
+from jax.tree_util import Partial
+
+from hoij._errors import FitError
+from hoij._problem.problem import Problem, own_likelihood
+from hoij._problem.recipe import Scoring
+from hoij._solve.fit import fit
+from hoij.models._design import Design, linear_prediction, ridge, summed
+from hoij.models._families import softplus
+from hoij.models._formula import Regression
+from hoij.models._glm import glm, response
+
+_NO_OVERDISPERSION = "If the counts vary no more than Poisson counts, r is infinite: use `models.glm(X, y, 'poisson')`."
+
+
+@Regression
+def negative_binomial(
+    X: Any, y: Any, *, l2: float = 0.0, intercept: bool = True, offset: Any = None, sample_weight: Any = None
+) -> Problem:
+    """Regression for counts with mean `mu = exp(eta)` and variance `mu + mu**2 / r`.
+
+    The last entry of theta is log r, which every refit estimates again. The arguments are those of `glm`.
+    """
+    design = Design.of(X, intercept, sample_weight, y=y, offset=offset)
+    counts, offset = response(y, "negative binomial", design.n), design.offset(offset)
+    rows = {"x": design.x, "y": counts, "offset": offset, "weight": design.weight}
+    start, penalty = np.zeros(len(design.names) + 1), ridge(design.strengths(l2))
+
+    def prepare(given: np.ndarray, _: Any) -> np.ndarray:
+        """Unless told otherwise, start from the Poisson fit and a moment estimate of r."""
+        if given.any():
+            return given
+        features = design.x[:, design.intercept :]
+        poisson = glm(
+            features,
+            counts,
+            "poisson",
+            l2=l2,
+            intercept=intercept,
+            offset=offset,
+            sample_weight=design.weight,
+        )
+        try:
+            beta = fit(poisson).theta
+        except FitError:  # The full search fails too, and its message has the right names.
+            return given
+        mean = np.exp(design.x @ beta + offset)
+        excess = design.weight @ ((counts - mean) ** 2 - counts)
+        return np.append(beta, np.log(design.weight @ mean**2 / excess) if excess > 0 else 3.0)
+
+    return design.problem(
+        summed(Partial(_loss), rows, len(start), prior=penalty, minimises=True),
+        Scoring(rows, counts, Partial(_mean), Partial(_deviance), name="negative binomial deviance"),
+        start=start,
+        names=(*design.names, "log_r"),
+        prepare=prepare,
+        advice=_NO_OVERDISPERSION,
+        analytic=False,  # As r grows, rounding in gammaln can fake a root.
+        likelihood=own_likelihood,
+        columns=design.columns(),
+    )
+
+
+def _mean(theta: Array, row: Any) -> Array:
+    return jnp.exp(linear_prediction(theta, row) + row["offset"])
+
+
+def _mean_part(theta: Array, row: Any) -> Array:
+    """The terms of the negative log-likelihood that involve the mean."""
+    ratio = linear_prediction(theta, row) + row["offset"] - theta[-1]
+    return (jnp.exp(theta[-1]) + row["y"]) * softplus(ratio) - row["y"] * ratio
+
+
+def _loss(theta: Array, row: Any) -> Array:
+    r, y = jnp.exp(theta[-1]), row["y"]
+    return row["weight"] * (_mean_part(theta, row) + gammaln(r) - gammaln(y + r) + gammaln(y + 1))
+
+
+def _deviance(theta: Array, row: Any) -> Array:
+    r, y = jnp.exp(theta[-1]), row["y"]
+    return 2 * (_mean_part(theta, row) - (r + y) * jnp.log1p(y / r) + xlogy(y, y / r))

@@ -1,0 +1,235 @@
+"""U-statistics and U-process minimisers: a tuple of distinct rows carries the product of their weights.
+
+The sandwich of such a problem is the projection formula of Graham's lecture notes (2015).
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from hoij._errors import InputError, check_count, listed, warn
+from hoij._inference.seeds import entropy, generator
+from hoij._problem.arrays import copy_data, count_rows, take_rows
+from hoij._problem.devices import map_rows
+from hoij._problem.layout import Layout, ravel
+from hoij._problem.problem import Problem, source_of, trace_flat
+from hoij._problem.recipe import Recipe, Scoring
+from hoij._problem.structure import Opaque, Structure
+from hoij._problem.tracing import check_callable, one_row, trace
+from hoij._solve.fit import Fit
+
+_BLOCK_PAIRS = 2**16
+_MAX_DEGREE = 6
+_TRIAL_TUPLES = 4096
+
+
+def u_statistic(
+    kernel: Callable[..., Any], data: Any, *, degree: int = 2, n_tuples: int = 200_000, rng: Any = 0
+) -> Problem:
+    """The mean of `kernel(row_a, row_b, ...)` over tuples of distinct rows. theta is shaped like the kernel's value.
+
+    Parameters
+    ----------
+    kernel : callable
+        A JAX function of `degree` rows. It need not be smooth, and is symmetrised if it is not symmetric.
+    data : pytree of arrays, or data frame
+    degree : int
+        Pairs are summed exactly, in blocks. Larger tuples are too, if there are at most `n_tuples` of them.
+    n_tuples : int
+        Otherwise this many are drawn at random, once, using `rng`. Their noise makes standard errors err high.
+    rng : int, numpy.random.Generator or JAX key
+
+    Examples
+    --------
+    >>> def concordance(a, b):
+    ...     return jnp.sign((a[0] - b[0]) * (a[1] - b[1]))
+    >>> data = [[1, 1], [2, 3], [3, 2], [4, 4], [5, 6], [6, 5]]
+    >>> float(hoij.fit(hoij.models.u_statistic(concordance, data)).theta.round(3))  # Kendall's tau
+    0.733
+    """
+    check_callable(kernel, "kernel", "row_a, row_b")
+    tuples = _Tuples(data, degree, n_tuples, rng)
+    found = []
+
+    def flat(theta: Array, *rows: Any) -> Array:
+        found.append(Layout.of(value := kernel(*rows)))
+        return ravel(value)
+
+    def traced(dtype: Any) -> Any:
+        return trace(flat, "kernel", np.zeros(0), *tuples.example, dtype=dtype)
+
+    double = traced(np.float64)
+    start = found[0].unravel(np.zeros(found[0].size))
+
+    def build(layout: Layout, dtype: Any) -> Structure:
+        function = tuples.symmetric(double if np.dtype(dtype) == np.float64 else traced(dtype), double, 0)
+        return tuples.structure(Partial(_mean_equation, function), layout.size, minimises=False)
+
+    return tuples.problem(build, start=start, analytic=True)
+
+
+def u_process(
+    loss: Callable[..., Any], data: Any, *, degree: int = 2, n_tuples: int = 200_000, rng: Any = 0
+) -> Problem:
+    """Minimise the sum of `loss(theta, row_a, row_b, ...)` over tuples of distinct rows. Give `hoij.fit` a start.
+
+    The loss must be smooth in theta. The other arguments are those of `u_statistic`.
+    """
+    check_callable(loss, "loss", "theta, row_a, row_b")
+    tuples = _Tuples(data, degree, n_tuples, rng)
+
+    def build(layout: Layout, dtype: Any) -> Structure:
+        traced = partial(trace_flat, loss, "loss", layout, True, *tuples.example)
+        double = traced(dtype=np.float64)
+        function = tuples.symmetric(
+            double if np.dtype(dtype) == np.float64 else traced(dtype=dtype), double, layout.size
+        )
+        return tuples.structure(Partial(_sum_over_tuples, function), layout.size, minimises=True)
+
+    return tuples.problem(build)
+
+
+class _Tuples:
+    """The data, and which of its tuples are summed."""
+
+    def __init__(self, data: Any, degree: int, n_tuples: int, rng: Any) -> None:
+        self.source, self.data = source_of(data), copy_data(data)
+        self.n, self.degree = count_rows(self.data), check_count("degree", degree, 1, _MAX_DEGREE)
+        if self.n <= self.degree:
+            raise InputError(f"`data` has {self.n} rows, too few for tuples of {degree}. Pass more rows.")
+        self.example = [one_row(self.data)] * self.degree
+        n_tuples, random = check_count("n_tuples", n_tuples, 1), generator(entropy(rng))
+        self.trial = self._sample(random, _TRIAL_TUPLES)
+        if self.degree == 2:
+            self.listed = None
+        elif self.degree == 1 or math.comb(self.n, self.degree) <= n_tuples:
+            self.listed = np.array(list(itertools.combinations(range(self.n), self.degree)))
+        else:
+            self.listed = self._sample(random, n_tuples)
+
+    def _sample(self, random: np.random.Generator, count: int) -> np.ndarray:
+        picks = np.empty((count, 0), int)
+        for k in range(self.degree):
+            pick = random.integers(self.n - k, size=count)
+            for taken in np.sort(picks, axis=1).T:  # Step over the rows already in the tuple.
+                pick += pick >= taken
+            picks = np.column_stack([picks, pick])
+        return picks
+
+    def _rows(self, order: Any) -> list[Any]:
+        return [take_rows(self.data, self.trial[:, k]) for k in order]
+
+    def symmetric(self, function: Any, double: Any, size: int) -> Any:
+        """`function`, averaged over the orders of its rows if they matter. Pairs are summed in both orders anyway."""
+        if self.listed is None:
+            return function
+        theta, order = np.random.default_rng(0).normal(size=size), np.arange(self.degree)
+        first, *others = (
+            map_rows(tuple_value, (double, theta), self._rows(moved), width=64)
+            for moved in (order, np.roll(order, 1), [*order[1::-1], *order[2:]])
+        )
+        same = all(np.allclose(first, other, rtol=1e-10, atol=0) for other in others)
+        return function if same else Partial(_symmetrised, function)
+
+    def structure(self, function: Any, size: int, minimises: bool) -> Structure:
+        rows = {"data": self.data, "tuples": self.listed}
+        return Opaque(
+            function=function,
+            rows=rows,
+            present=np.ones(self.n),
+            size=size,
+            minimises=minimises,
+            linear=self.degree == 1,
+        )
+
+    def problem(self, build: Any, **recipe: Any) -> Problem:
+        scoring = Scoring(self.data, self.data)
+        return Problem(
+            _recipe=Recipe(
+                n=self.n,
+                build=build,
+                scoring=lambda *_: scoring,
+                review=self._review,
+                source=self.source,
+                **recipe,
+            )
+        )
+
+    def _review(self, fit: Fit) -> None:
+        """Warn if the first projection has no more variance than the tuples' own noise would give it."""
+        centre = fit._centre
+        function, theta = centre.raw.function.args[0], centre.frame.origin
+        function = Partial(_symmetrised, function) if self.listed is None else function
+        rows, count = (
+            self._rows(range(self.degree)),
+            self.n * (self.n - 1) if self.listed is None else len(self.listed),
+        )
+        if centre.raw.minimises:
+            scores = map_rows(tuple_gradient, (function, theta), rows, width=64 + len(theta))
+        else:
+            scores = map_rows(tuple_value, (function, theta[:0]), rows, width=64 + len(theta))
+        shifts = count * (scores @ centre.frame.left.T) @ centre.frame.basis.T
+        # What the sandwich would be if only pairs, with all of a tuple's variance, had any effect.
+        noise = self.degree**2 * (self.degree - 1) * shifts.var(axis=0) / self.n**2
+        flat = centre.influence.var(axis=0) * self.n < min(8, self.n / 25) * noise
+        if flat.any():
+            warn(
+                f"The kernel looks degenerate for {listed(np.array(fit.names)[flat])}: single rows explain almost none "
+                "of its variance. The estimate is then not normal, and neither the sandwich nor the bootstrap is "
+                "valid. Use a permutation test, or the kernel's own limiting distribution."
+            )
+
+
+def tuple_value(function: Any, theta: Array, rows: Any) -> Array:
+    return function(theta, *rows)
+
+
+def tuple_gradient(function: Any, theta: Array, rows: Any) -> Array:
+    return jax.grad(function)(theta, *rows)
+
+
+def _symmetrised(function: Any, theta: Array, *rows: Any) -> Array:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+    orders = np.array(list(itertools.permutations(range(len(rows)))))
+    return jax.vmap(partial(function, theta))(*(take_rows(stacked, column) for column in orders.T)).mean(axis=0)
+
+
+def _mean_equation(kernel: Any, theta: Array, w: Array, rows: Any) -> Array:
+    count = w.sum() ** 2 - w @ w if rows["tuples"] is None else _tuple_weights(w, rows["tuples"]).sum()
+    return count * theta - _sum_over_tuples(kernel, jnp.zeros(0), w, rows)
+
+
+def _tuple_weights(w: Array, tuples: Array) -> Any:
+    return math.prod(w[column] for column in tuples.T)
+
+
+def _sum_over_tuples(function: Any, theta: Array, w: Array, rows: Any) -> Array:
+    data, tuples, n = rows["data"], rows["tuples"], len(w)
+    if tuples is not None:
+        values = jax.vmap(partial(function, theta))(*(take_rows(data, column) for column in tuples.T))
+        return _tuple_weights(w, tuples) @ values
+
+    def with_every_row(i: Array) -> Array:
+        def pair(j: Array, b: Any) -> Array:
+            # A row is never shown itself, since a kernel may be NaN there.
+            b = jax.tree.map(partial(jnp.where, i == j), take_rows(data, (i + 1) % n), b)
+            return (i != j) * function(theta, take_rows(data, i), b)
+
+        return w @ jax.vmap(pair)(jnp.arange(n), data)
+
+    @jax.checkpoint
+    def add_block(total: Array, block: Array) -> tuple[Array, None]:
+        return total + (w[block % n] * (block < n)) @ jax.vmap(with_every_row)(block % n), None
+
+    count = -(-n * n // max(_BLOCK_PAIRS, n))
+    size = -(-n // count)
+    zero = jnp.zeros_like(jax.eval_shape(with_every_row, 0))
+    return jax.lax.scan(add_block, zero, jnp.arange(-(-n // size) * size).reshape(-1, size))[0]
