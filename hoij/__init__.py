@@ -1,6 +1,6 @@
 """The higher-order infinitesimal jackknife: fit once, then get every refit, each with its error checked."""
 
-from hoij import models
+from hoij import causal, ensemble, models, plot
 from hoij._errors import AccuracyWarning, FitError, InputError
 from hoij._inference.abc import abc_interval
 from hoij._inference.bootstrap import bootstrap
@@ -10,6 +10,8 @@ from hoij._inference.influential import most_influential
 from hoij._inference.jackknife import jackknife
 from hoij._inference.sandwich import covariance, influence
 from hoij._inference.tuning import tune
+from hoij._interop.sklearn import from_sklearn
+from hoij._interop.statsmodels import from_statsmodels
 from hoij._problem.problem import Problem
 from hoij._refit.polynomial import derivatives, error_bound, taylor
 from hoij._refit.refits import Refits, refit
@@ -27,16 +29,21 @@ __all__ = [
     "Term",
     "abc_interval",
     "bootstrap",
+    "causal",
     "covariance",
     "cross_validate",
     "derivatives",
+    "ensemble",
     "error_bound",
     "fit",
+    "from_sklearn",
+    "from_statsmodels",
     "influence",
     "information_criteria",
     "jackknife",
     "models",
     "most_influential",
+    "plot",
     "refit",
     "taylor",
     "terms",

@@ -100,7 +100,7 @@ class Problem:
             return index_structure(function, design, data, prior)
 
         def scoring(layout: Layout, structure: Structure) -> Scoring:
-            return Scoring(structure.rows, data, Partial(_index), Partial(_index_loss, structure.function))
+            return Scoring(structure.rows, data, Partial(_index), Partial(index_loss, structure.function))
 
         recipe = Recipe(
             n=n,
@@ -108,11 +108,16 @@ class Problem:
             scoring=scoring,
             start=np.zeros(size),
             names=tuple(names) if hasattr(X, "columns") else None,
-            likelihood=lambda structure, _: Likelihood(Partial(_index_loss, structure.function), structure.rows),
+            likelihood=lambda structure, _: Likelihood(Partial(index_loss, structure.function), structure.rows),
             columns=tuple(Column(name, "['x']", j) for j, name in enumerate(names)) + data_columns(data, "['data']"),
             source=source,
         )
         return Problem(_recipe=recipe)
+
+
+def revised(problem: Problem, **changes: Any) -> Problem:
+    """The problem with some fields of its recipe replaced."""
+    return Problem(_recipe=replace(problem._recipe, **changes))
 
 
 def index_structure(loss: Any, design: np.ndarray, data: Any, penalty: Any, *, convex: bool = False) -> Index:
@@ -138,7 +143,7 @@ def _index(theta: jax.Array, row: Any) -> jax.Array:
     return row["x"] @ theta
 
 
-def _index_loss(loss: Any, theta: jax.Array, row: Any) -> jax.Array:
+def index_loss(loss: Any, theta: jax.Array, row: Any) -> jax.Array:
     return loss(_index(theta, row), row["data"])
 
 

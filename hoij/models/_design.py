@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_between, listed
-from hoij._problem.arrays import matrix, shared_index, vector
+from hoij._problem.arrays import count_rows, matrix, shared_index, vector
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Column, Recipe, Scoring, Source
 from hoij._problem.structure import Rows, Structure
@@ -64,8 +64,8 @@ class Design:
 
 
 def summed(function: Callable[..., Array], rows: Any, size: int, **options: Any) -> Rows:
-    """The structure of a sum over `rows`, a dictionary that holds "x"."""
-    return Rows(function=function, rows=rows, present=np.ones(len(rows["x"])), size=size, **options)
+    """The structure of a sum over `rows`."""
+    return Rows(function=function, rows=rows, present=np.ones(count_rows(rows)), size=size, **options)
 
 
 def ridge(strengths: np.ndarray) -> Partial:

@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Generic, ParamSpec
 
 import narwhals as nw
@@ -12,7 +11,7 @@ from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 
 from hoij._errors import InputError, import_extra
 from hoij._problem.arrays import shared_index
-from hoij._problem.problem import Problem
+from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Source
 
 P = ParamSpec("P")
@@ -60,9 +59,8 @@ class Regression(Generic[P]):
             options["intercept"] = "Intercept" in designs[0]
         X, *Z = (design.drop(columns="Intercept", errors="ignore") for design in designs)
         call: Any = self._function
-        recipe = call(X, *responses, *Z, *args, **options)._recipe
         like = data.iloc[kept, :0] if is_pandas_dataframe(data) else None
-        return Problem(_recipe=replace(recipe, source=Source(like, kept)))
+        return revised(call(X, *responses, *Z, *args, **options), source=Source(like, kept))
 
 
 def _as_pandas(data: Any) -> Any:

@@ -1,0 +1,203 @@
+"""Debiased machine learning: an orthogonal moment, with each row's nuisance values fitted without that row."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from hoij._display import Result
+from hoij._errors import FitError, InputError, check_choice, import_extra, listed
+from hoij._inference.folds import Folds, make_folds
+from hoij._inference.intervals import Interval, normal_interval
+from hoij._inference.sandwich import covariance
+from hoij._problem.arrays import matrix, shared_index, take_rows, vector
+from hoij._problem.devices import map_rows
+from hoij._problem.problem import Problem, revised
+from hoij._refit.options import Options
+from hoij._refit.refits import collect
+from hoij._refit.weights import DroppedRows, Given
+from hoij._solve.fit import fit
+from hoij.causal._study import check_clip, check_treatment, no_overlap, review_overlap
+from hoij.models._glm import glm
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Debiased(Result):
+    """The result of `hoij.causal.dml`.
+
+    Attributes
+    ----------
+    estimate, standard_error : float
+    predictions : dict of ndarray
+        The cross-fitted value of each nuisance function in each row.
+    """
+
+    estimate: float
+    standard_error: float
+    predictions: dict[str, np.ndarray]
+    _how: str
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
+        """The normal interval, as `(low, high)`."""
+        return normal_interval(self.estimate, self.standard_error, confidence_level)
+
+    def _title(self) -> str:
+        return "Debiased estimate, with its 95% interval"
+
+    def _columns(self) -> dict[str, Any]:
+        low, high = self.confidence_interval()
+        return {"estimate": [self.estimate], "standard_error": [self.standard_error], "low": [low], "high": [high]}
+
+    def _notes(self) -> Sequence[str]:
+        return [f"Cross-fitted by {self._how}."]
+
+
+def dml(
+    X: Any,
+    y: Any,
+    treatment: Any,
+    *,
+    model: str = "average_effect",
+    outcome: Any = None,
+    propensity: Any = None,
+    moment: Callable[[Any, Any], Any] | None = None,
+    nuisances: Mapping[str, tuple[Any, Any]] | None = None,
+    cv: Any = None,
+    rng: Any = None,
+    clip: float | None = None,
+) -> Debiased:
+    """A cross-fitted, orthogonal estimate of a treatment effect, with its standard error.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+    y, treatment : arrays of shape (n,)
+    model : {"average_effect", "partially_linear"}
+        The average effect of a 0/1 treatment, or the coefficient in `y = theta * treatment + g(X) + error`.
+    outcome, propensity : optional
+        Learners for `y` and for `treatment`: a function `(X, y) -> Problem` that makes predictions, or a scikit-learn
+        estimator. The default is `models.glm`: gaussian, and binomial for a 0/1 treatment.
+    moment : callable, optional
+        Your own orthogonal `moment(theta, row)`, for a scalar theta. `row` holds "x", "y", "treatment", "propensity",
+        and either "outcome_control" and "outcome_treated" or, if partially linear, "outcome".
+    nuisances : mapping, optional
+        More entries for `row`, as `name: (learner, target)`.
+    cv : int, scikit-learn splitter or (train, test) pairs, optional
+        By default, hoij problems are cross-fitted by leave-one-out from one fit, with no random split. If any
+        learner is from scikit-learn, the default is five folds.
+    rng : int, numpy.random.Generator or JAX key, optional
+        Shuffles a number of folds; 0 by default.
+    clip : float, optional
+        For the average effect: keep propensities this far from 0 and 1. A warning counts those that are moved.
+    """
+    check_choice("model", model, _MOMENTS)
+    shared_index(X=X, y=y, treatment=treatment)
+    x = matrix(X, "X")[0]
+    n, average, edge = len(x), model == "average_effect", check_clip(clip)
+    if edge and not average:
+        raise InputError("The partially linear model does not divide by the propensity. Omit `clip`.")
+    y, treatment = vector(y, "y", n), check_treatment(treatment, n) if average else vector(treatment, "treatment", n)
+    everyone = np.ones(n, bool)
+    arms = {"outcome_control": treatment == 0, "outcome_treated": treatment == 1} if average else {"outcome": everyone}
+    family = "binomial" if np.isin(treatment, (0, 1)).all() else "gaussian"
+    tasks = {name: (_or_glm(outcome, "gaussian"), y, rows) for name, rows in arms.items()}
+    tasks["propensity"] = (_or_glm(propensity, family), treatment, everyone)
+    for name, (learner, target) in (nuisances or {}).items():
+        tasks[name] = (_or_glm(learner, "gaussian"), vector(target, name, n), everyone)
+
+    if cv is None and any(hasattr(learner, "fit") for learner, _, _ in tasks.values()):
+        cv = 5
+    folds = None if cv is None else make_folds(cv, n, treatment, None, rng=0 if rng is None else rng)
+    if folds is not None and np.any(np.bincount(np.concatenate(folds.tests), minlength=n) != 1):
+        raise InputError("Cross-fitting must hold out every row exactly once. Pass folds that partition the rows.")
+    predictions = {
+        name: (_by_estimator if hasattr(learner, "fit") else _by_refits)(name, learner, X, target, rows, folds)
+        for name, (learner, target, rows) in tasks.items()
+    }
+    if average:
+        review_overlap(predictions["propensity"], edge)
+        predictions["propensity"] = np.clip(predictions["propensity"], edge, 1 - edge)
+        if len(certain := np.flatnonzero(predictions["propensity"] % 1 == 0)):
+            raise FitError(f"There is no overlap: the propensity is 0 or 1 in rows {listed(certain)}. Pass `clip=`.")
+    data = {"x": x, "y": y, "treatment": treatment, **predictions}
+    final = fit(Problem.from_score(_MOMENTS[model] if moment is None else moment, data), 0.0)
+    how = "leave-one-out" if folds is None else f"{folds.count} folds"
+    return Debiased(float(final.theta), float(np.sqrt(covariance(final)[0, 0])), predictions, how)
+
+
+def _average_effect(theta: Array, row: Any) -> Array:
+    treated, control = row["outcome_treated"], row["outcome_control"]
+    treated += row["treatment"] * (row["y"] - treated) / row["propensity"]
+    control += (1 - row["treatment"]) * (row["y"] - control) / (1 - row["propensity"])
+    return treated - control - theta
+
+
+def _partially_linear(theta: Array, row: Any) -> Array:
+    surprise = row["treatment"] - row["propensity"]
+    return (row["y"] - row["outcome"] - theta * surprise) * surprise
+
+
+_MOMENTS = {"average_effect": _average_effect, "partially_linear": _partially_linear}
+
+
+def _or_glm(learner: Any, family: str) -> Any:
+    if learner is not None and not callable(learner) and not hasattr(learner, "fit"):
+        raise InputError(f"A learner is a {type(learner).__name__}. Pass `lambda X, y: problem`, or an estimator.")
+    return (lambda X, y: glm(X, y, family)) if learner is None else learner
+
+
+def _by_estimator(name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Any) -> np.ndarray:
+    base, x = import_extra("sklearn.base", "sklearn"), matrix(X, "X")[0]
+    predictions = np.empty(len(x))
+    for fold, test in enumerate(folds.tests):
+        train = np.flatnonzero(folds.batch(np.array([fold]))[0] * rows)
+        model = base.clone(learner).fit(x[train], target[train])
+        is_classifier = hasattr(model, "predict_proba")
+        predictions[test] = model.predict_proba(x[test]) @ model.classes_ if is_classifier else model.predict(x[test])
+    return predictions
+
+
+def _by_refits(
+    name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Folds | None
+) -> np.ndarray:
+    """The problem is made on all rows, so that it can predict them all, and is fitted on `rows`."""
+    problem = learner(X, target)
+    if not isinstance(problem, Problem):
+        raise InputError(f"The learner for {name} returned a {type(problem).__name__}. Return a `hoij.Problem`.")
+    recipe, kept = problem._recipe, np.flatnonzero(rows)
+    remedy = f"The problem for {name} makes no single prediction for each row. Use a ready-made regression."
+
+    def build(layout: Any, dtype: Any) -> Any:
+        structure = recipe.build(layout, dtype)
+        if not structure.splits_rows:
+            raise InputError(remedy)
+        return replace(structure, rows=take_rows(structure.rows, kept), present=np.ones(len(kept)))
+
+    try:
+        fitted = fit(revised(problem, n=len(kept), build=build))
+    except FitError as error:
+        raise no_overlap(error) from None
+    centre = fitted._centre
+    scoring = recipe.scoring(centre.layout, recipe.build(centre.layout, np.float64))
+    if scoring.predict is None:
+        raise InputError(remedy)
+    thetas = np.tile(centre.frame.origin, (len(rows), 1))  # Right for rows that were never in the fit.
+    options = Options.checked(centre, None, 1e-3, None, None, None)
+    if folds is None:
+        thetas[kept] = collect(fitted, DroppedRows(len(kept)), options)._flat
+    else:
+        trains = folds.batch(np.arange(folds.count))[:, kept]
+        for test, theta in zip(folds.tests, collect(fitted, Given(trains, False), options)._flat, strict=True):
+            thetas[test] = theta
+    predictions = map_rows(predict_row, (scoring.predict,), (thetas, scoring.inputs), width=2 * thetas.shape[1])
+    if predictions.ndim != 1:
+        raise InputError(remedy)
+    if len(lost := np.flatnonzero(np.isnan(predictions))):
+        raise no_overlap(FitError(f"The model for {name} cannot be fitted without rows {listed(lost)}; or add `l2=`."))
+    return predictions
+
+
+def predict_row(predict: Any, each: Any) -> Array:
+    return predict(*each)

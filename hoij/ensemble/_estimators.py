@@ -1,0 +1,110 @@
+"""The estimators of Peng, Mentch and Stefanski (2021), whose equation numbers these are.
+
+Each is a quadratic form in the centred base estimates `s`, of shape `(B, outputs)`, and the form depends on the
+counts alone. It is built once, on whichever of the B and n axes is shorter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hoij._errors import InputError
+
+Form = Callable[[np.ndarray], np.ndarray]
+BOOTSTRAP_METHODS = ("ij_mc", "ij_whe", "ij", "jackknife", "ols")
+SUBSAMPLE_METHODS = ("pseudo_ij_mc", "pseudo_ij", "ij_u", "pseudo_ij_2")
+_KERNEL_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`factor * form(s)`. The form adds up squared covariances of `s` with variables whose variances are `spreads`."""
+
+    form: Form
+    factor: float
+    spreads: tuple[float, float]  # Their sum, and the sum of their squares.
+    corrected: bool  # For the Monte Carlo bias, which is `spreads[0] * var(s) / B`.
+
+
+class Resamples:
+    """In-bag counts, with shape `(B, n)`."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        self.counts, (self.count, self.n) = counts, counts.shape
+        self.size = int(counts[0].sum())
+        self.subsampled = bool(counts.max() == 1 and np.all(counts.sum(axis=1) == self.size) and 1 < self.size < self.n)
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        return self.counts - self.counts.mean(axis=0)
+
+    def estimator(self, method: str) -> Estimator:
+        B, n, k = self.count, self.n, self.size
+        if method in SUBSAMPLE_METHODS and not self.subsampled:
+            raise InputError(
+                f"method={method!r} is for subsamples of one size drawn without replacement, and these are not. "
+                "Omit `method`, or use 'ij_mc'."
+            )
+        if method == "pseudo_ij_2":
+            pairs, spread = n * (n - 1) / 2, (k / n * (1 - k / n)) ** 2
+            return Estimator(self._second_order, 1.0, (pairs * spread, pairs * spread**2), False)
+        variances = np.einsum("bj,bj->j", self.centred, self.centred) / (B - 1)
+        factor = 1.0
+        if method == "ij_u":
+            # Theorem 3. Its alpha equals its beta: as printed, a sign differs, and the estimate would change if a
+            # constant were added to s.
+            factor = (1 + np.mean(np.arange(k) / (n - np.arange(k)))) ** 2
+        elif method in ("pseudo_ij", "pseudo_ij_mc"):
+            factor = (n / (n - k)) ** 2  # Eq. 51
+        spreads = (float(variances.sum()), float(variances @ variances))
+        return Estimator(self._form(method, spreads[0]), factor, spreads, method.endswith(("_mc", "_whe")))
+
+    def _form(self, method: str, spread: float) -> Form:
+        B = self.count
+        if method == "ols":  # Eq. 23, third line
+            basis, values, _ = np.linalg.svd(self.centred, full_matrices=False)
+            basis = basis[:, values > 1e-10 * values[0]]
+            if basis.shape[1] >= B - 1:
+                raise InputError(
+                    f"Least squares on {self.n:,} counts fits {B:,} base estimates exactly, and so says nothing. "
+                    "Use many more resamples than rows, or method='ij_mc'."
+                )
+            return _sum_of_squares(basis / np.sqrt(B))
+        if method in ("jackknife", "ij_u"):  # The sum of (e_j - s_0)^2, by Eq. 22
+            totals = self.counts.sum(axis=0)
+            share = self.size / self.n if method == "ij_u" else 1
+            return _sum_of_squares(share * self.centred / np.where(totals > 0, totals, 1))
+        if method == "pseudo_ij":  # Eqs. 52 and 53, with s centred
+            return _sum_of_squares(self.counts / B)
+        ij = _sum_of_squares(self.centred / (B - 1))  # Eq. 23, first line
+        if method == "ij":
+            return ij
+        if method == "ij_whe":  # Eq. 27, with the counts' own variance, which is about n for a bootstrap
+            return lambda s: ij(s) - spread * np.sum(s**2, axis=0) / (B - 1) / B
+        lengths = np.einsum("bj,bj->b", self.centred, self.centred)
+
+        def corrected(s: np.ndarray) -> np.ndarray:  # Eq. 26
+            plain = ij(s)
+            return plain - (lengths @ s**2 - (B - 1) ** 2 * plain / B) / (B - 1) / B
+
+        return corrected
+
+    def _second_order(self, s: np.ndarray) -> np.ndarray:
+        """Eq. 107: the sum over pairs of rows, by way of products of resamples so that no n x n array is needed."""
+        shifted = self.counts - (self.size - 1) / (self.n - 1)  # As in Eq. 108; Proposition 2 prints k / n.
+        squares, total = shifted**2, np.zeros(s.shape[1])
+        for start in range(0, self.count, _KERNEL_ROWS):
+            part = slice(start, start + _KERNEL_ROWS)
+            kernel = (shifted[part] @ shifted.T) ** 2 - squares[part] @ squares.T
+            total += np.einsum("bk,bk->k", s[part], kernel @ s)
+        return total / (2 * self.count**2)
+
+
+def _sum_of_squares(columns: np.ndarray) -> Form:
+    """The function `|columns.T @ s|^2`, for each output."""
+    if len(columns) >= columns.shape[1]:
+        return lambda s: np.sum((columns.T @ s) ** 2, axis=0)
+    gram = columns @ columns.T
+    return lambda s: np.einsum("bk,bk->k", s, gram @ s)

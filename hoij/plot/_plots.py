@@ -1,0 +1,141 @@
+"""The five plots."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hoij._errors import InputError, check_count, import_extra, listed
+from hoij._inference.bootstrap import Bootstrap
+from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._inference.tuning import Tuning
+from hoij._refit.engine import stream_derivatives
+from hoij._refit.options import Options, check_order
+from hoij._refit.refits import collect
+from hoij._refit.weights import Given
+from hoij._series.algorithm import increments
+from hoij._solve.fit import Fit, centre_of
+
+_BLUE, _ORANGE, _GREY = "#2a6fb0", "#d1600f", "#555555"
+_METHOD_NAMES = {"bca": "BCa", "bc": "bias-corrected"}
+
+
+def distribution(
+    result: Bootstrap, entry: int | str = 0, *, confidence_level: float = 0.95, method: str = "bca", ax: Any = None
+) -> Any:
+    """A histogram of the bootstrap replicates of one entry, chosen by position or name, with its interval."""
+    measure = _checked(result, Bootstrap, "bootstrap")._measure
+    j, ax = _position(entry, measure.names), _axes(ax)
+    low, high = result._limits(confidence_level, method)[:, j]
+    ax.hist(result._replicates[:, j], bins=min(40, len(result._replicates) // 5 + 1), color=_BLUE, alpha=0.75)
+    ax.axvspan(
+        low, high, color=_ORANGE, alpha=0.15, linewidth=0, zorder=0, label=_interval_name(confidence_level, method)
+    )
+    ax.axvline(measure.estimate[j], color="black", label="estimate")
+    ax.set(xlabel=_plain(measure.names[j]), ylabel="resamples")
+    ax.margins(y=0.2)
+    ax.legend(frameon=False, ncols=2, loc="upper center")
+    return ax
+
+
+def intervals(
+    result: Bootstrap,
+    entries: Sequence[int | str] | None = None,
+    *,
+    confidence_level: float = 0.95,
+    method: str = "bca",
+    ax: Any = None,
+) -> Any:
+    """The estimate and bootstrap interval of every entry, or of those chosen by position or name."""
+    measure = _checked(result, Bootstrap, "bootstrap")._measure
+    shown = [_position(entry, measure.names) for entry in (range(len(measure.names)) if entries is None else entries)]
+    ax = _labelled_rows(ax, [measure.names[j] for j in shown])
+    ax.hlines(range(len(shown)), *result._limits(confidence_level, method)[:, shown], color=_BLUE, linewidth=2)
+    ax.plot(measure.estimate[shown], range(len(shown)), "o", color=_BLUE)
+    ax.set_xlabel(f"estimate and {_interval_name(confidence_level, method)}")
+    return ax
+
+
+def influence(
+    fit: Fit, entry: int | str = 0, *, statistic: StatisticFunction | None = None, count: int = 10, ax: Any = None
+) -> Any:
+    """The `count` rows with the most influence on one entry of theta, or of `statistic(theta)`."""
+    measure = Statistic(fit, statistic)
+    j = _position(entry, measure.names)
+    change = -measure.influence[:, j]
+    rows = np.argsort(-np.abs(change), kind="stable")[: check_count("count", count, 1)]
+    like = measure.centre.recipe.source.like
+    ax = _labelled_rows(ax, [str(row if like is None else like.index[row]) for row in rows])
+    ax.barh(range(len(rows)), change[rows], color=np.where(change[rows] > 0, _BLUE, _ORANGE))
+    ax.set(xlabel=f"change in {_plain(measure.names[j])} without the row, to first order", ylabel="row")
+    return ax
+
+
+def tuning(result: Tuning, *, ax: Any = None) -> Any:
+    """Held-out loss against the tuned value, with one standard error either side."""
+    order, ax = np.argsort(_checked(result, Tuning, "tune").values), _axes(ax)
+    values, scores, errors = result.values[order], result.scores[order], result.standard_errors[order]
+    ax.fill_between(
+        values, scores - errors, scores + errors, color=_BLUE, alpha=0.15, linewidth=0, label="± 1 standard error"
+    )
+    ax.plot(values, scores, "o-", color=_BLUE, markersize=4)
+    ax.axvline(result.best, color=_ORANGE, label=f"best: {result.best:.3g}")
+    ax.set(xlabel="value", ylabel="held-out loss", xscale="log" if 0 < 20 * values[0] < values[-1] else "linear")
+    ax.legend(frameon=False)
+    return ax
+
+
+def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3, ax: Any = None) -> Any:
+    """The error of the bare series at orders 1 to `order`, for the median and the worst of the weight vectors."""
+    centre, given = centre_of(fit), Given.checked(weights, fit.n)
+    options = Options.checked(centre, None, tol, None, None, None)
+    orders = np.arange(1, check_order(check_count("order", order, 1)) + 1)
+    exact = collect(fit, given, Options.checked(centre, None, 1e-6, None, None, None))._flat
+    derivatives = np.concatenate(list(stream_derivatives(centre, given, order, options)))
+    unit = centre.scale.unit(given.sizes(given.batch(np.arange(given.count)))[0])
+    errors = np.max(np.abs(centre.frame.origin + np.cumsum(increments(derivatives), axis=0) - exact) / unit, axis=2)
+    ax = _axes(ax)
+    ax.semilogy(orders, np.nanmax(errors, axis=1), "o-", color=_ORANGE, label="worst")
+    ax.semilogy(orders, np.nanmedian(errors, axis=1), "o-", color=_BLUE, label="median")
+    ax.axhline(tol, color=_GREY, linestyle="--", label="tolerance")
+    ax.set(xlabel="order of the series", ylabel="error, in typical shifts", xticks=orders)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _axes(ax: Any, height: float = 3.8) -> Any:
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(6.0, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _labelled_rows(ax: Any, labels: Sequence[str]) -> Any:
+    ax = _axes(ax, height=max(2.0, 0.8 + 0.25 * len(labels)))
+    ax.set_yticks(range(len(labels)), map(_plain, labels))
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    return ax
+
+
+def _checked(result: Any, kind: type, maker: str) -> Any:
+    if not isinstance(result, kind):
+        raise InputError(f"`result` is a {type(result).__name__}. Pass the result of `hoij.{maker}`.")
+    return result
+
+
+def _position(entry: Any, names: Sequence[str]) -> int:
+    if isinstance(entry, Integral) and -len(names) <= int(entry) < len(names):
+        return int(entry)
+    if entry not in names:
+        raise InputError(f"There is no entry {entry!r}. Pass a position, or one of {listed(names)}.")
+    return names.index(entry)
+
+
+def _interval_name(confidence_level: float, method: str) -> str:
+    return f"{100 * confidence_level:g}% {_METHOD_NAMES.get(method, method)} interval"
+
+
+def _plain(label: str) -> str:
+    return label.replace("$", r"\$")  # matplotlib would read it as mathematics.
