@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hoij._problem.tracing import equations
@@ -93,7 +94,7 @@ class Structure:
             return jax.vmap(function)(inputs)
         groups = -(-count // most)
         size = -(-count // groups)
-        order = jnp.minimum(jnp.arange(groups * size), count - 1).reshape(groups, size)
+        order = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
         outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[order], inputs))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
 

@@ -42,11 +42,12 @@ class Repair:
         few_rows = batch.distance**2 <= max(1, len(structure.present) / (4 * structure.size))
         floored = few_rows & batch.job.fast.has_floor
         self._correct(np.flatnonzero(hopeful & (floored | ((self.rate < 0.4) & (self.predicted > 3 * self.aim)))))
-        self._check(np.flatnonzero(hopeful & np.isinf(self.error)), rounds=2 if small else 15)
+        self._check(np.flatnonzero(hopeful & np.isinf(self.error)), rounds=3 if small else 15)
 
         # Where there may be other roots, one that lies far from the series may not continue the fit.
         moved = self.z - self.start
-        strayed = np.linalg.norm(moved, axis=1) > (0.2 if small else 0.75) * self.shift
+        tail = 2 * self.rate**START_ORDER / (1 - self.rate)
+        strayed = np.linalg.norm(moved, axis=1) > np.clip(tail, 0.2 if small else 0.75, 1) * self.shift
         correction = batch.size(moved, self.everyone)
         self.error[strayed & ~batch.convex & (correction > self.aim)] = np.inf
         method = np.where(correction <= self.aim, SERIES, CORRECTED)

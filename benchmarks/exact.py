@@ -1,0 +1,151 @@
+"""Exact refits in NumPy and SciPy, sharing no code with hoij. Each solver returns NaN if there is no refit."""
+
+import numpy as np
+from scipy import optimize, special
+
+# The loss of each family in the linear predictor, and its first two derivatives.
+LOSSES = {
+    "gaussian": lambda eta, y: ((eta - y) ** 2 / 2, eta - y, np.ones_like(eta)),
+    "binomial": lambda eta, y: (
+        np.logaddexp(0, (1 - 2 * y) * eta),
+        (1 - 2 * y) * special.expit((1 - 2 * y) * eta),
+        special.expit(eta) * special.expit(-eta),
+    ),
+    "poisson": lambda eta, y: (np.exp(eta) - y * eta, np.exp(eta) - y, np.exp(eta)),
+    "gamma": lambda eta, y: (y * np.exp(-eta) + eta, 1 - y * np.exp(-eta), y * np.exp(-eta)),
+}
+
+
+def with_intercept(X):
+    return np.column_stack([np.ones(len(X)), X])
+
+
+def minimise(parts, start, steps=200):
+    """Newton's method with backtracking, for a convex `parts(theta) = (value, gradient, Hessian)`."""
+    theta = np.array(start, float)
+    with np.errstate(all="ignore"):
+        value, gradient, hessian = parts(theta)
+        for _ in range(steps):
+            step = -np.linalg.solve(hessian + 1e-15 * np.trace(hessian) * np.eye(len(theta)), gradient)
+            if np.abs(step).max() <= 1e-9 * (1 + np.abs(theta).max()):
+                return theta + step
+            for _ in range(80):
+                trial = parts(theta + step)
+                if trial[0] <= value + 1e-13 * abs(value):
+                    break
+                step /= 2
+            theta, (value, gradient, hessian) = theta + step, trial
+    return theta
+
+
+def has_full_rank(rows):
+    norms = np.linalg.norm(rows, axis=0)
+    return norms.all() and np.linalg.matrix_rank(rows / norms, tol=1e-10) == rows.shape[1]
+
+
+def separates(x, y, family):
+    """Whether some direction improves the loss of some rows for ever, and harms none: a linear programme."""
+    x = x / np.abs(x).max(axis=0)
+    free = x * (2 * y - 1)[:, None] if family == "binomial" else -x[y == 0]
+    fixed = x[:0] if family == "binomial" else x[y > 0]
+    result = optimize.linprog(-free.sum(axis=0), -free, np.zeros(len(free)), fixed, np.zeros(len(fixed)), (-1, 1))
+    return result.fun < -1e-6
+
+
+def glm(x, y, family, l2, w, start):
+    """`x` includes the intercept's column, which is first and has no penalty."""
+    x, y, w = x[w != 0], y[w != 0], w[w != 0]
+    ridge = np.sqrt(l2) * np.eye(x.shape[1])[1:]
+    stacked = np.vstack([x, ridge])
+    if not has_full_rank(stacked):
+        return np.full(x.shape[1], np.nan)
+    q, r = np.linalg.qr(stacked)
+    rows, penalty = q[: len(x)], q[len(x) :].T @ q[len(x) :]
+
+    def parts(u):
+        loss, slope, curvature = LOSSES[family](rows @ u, y)
+        return w @ loss + u @ penalty @ u / 2, (w * slope) @ rows + penalty @ u, (rows.T * (w * curvature)) @ rows + penalty
+
+    u = minimise(parts, r @ start)
+    extreme = family in ("binomial", "poisson") and not np.abs(rows @ u).max() < 12
+    if extreme and separates(x[:, :1] if l2 else x, y, family):
+        return np.full(x.shape[1], np.nan)
+    return np.linalg.solve(r, u)
+
+
+def huber(x, y, threshold, w, start):
+    def parts(theta):
+        residual = x @ theta - y
+        inside = np.abs(residual) <= threshold
+        gradient = (w * np.clip(residual, -threshold, threshold)) @ x
+        return w @ special.huber(threshold, residual), gradient, (x.T * (w * np.where(inside, 1, 1e-9))) @ x
+
+    theta = minimise(parts, start)
+    unique = has_full_rank(x[(np.abs(x @ theta - y) < threshold - 1e-7) & (w > 0)])
+    return theta if unique else np.nan * theta
+
+
+def cox(x, time, event, w, start):
+    """Breslow's partial likelihood, for distinct times."""
+    order = np.argsort(-time)[w[np.argsort(-time)] != 0]
+    x, failed, w = x[order], (w * event)[order], w[order]
+
+    def parts(beta):
+        hazard = w * np.exp(x @ beta)
+        risk = np.cumsum(hazard)
+        mean = np.cumsum(hazard[:, None] * x, axis=0) / risk[:, None]
+        exposure = hazard * np.cumsum((failed / risk)[::-1])[::-1]
+        return failed @ (np.log(risk) - x @ beta), failed @ (mean - x), (x.T * exposure) @ x - (mean.T * failed) @ mean
+
+    return minimise(parts, start)
+
+
+def multinomial(x, labels, l2, w, start):
+    """With scikit-learn's penalty, and the first class as baseline."""
+    others = labels.max()
+    indicator = np.eye(others + 1)[labels]
+    penalty = l2 * np.kron(np.eye(others) - 1 / (others + 1), np.diag(np.arange(x.shape[1]) > 0))
+
+    def parts(theta):
+        log_p = special.log_softmax(np.pad(x @ theta.reshape(others, -1).T, ((0, 0), (1, 0))), axis=1)
+        p = np.exp(log_p[:, 1:])
+        spread = (p[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+        hessian = np.kron(np.eye(others), np.ones((x.shape[1],) * 2)) * np.tile((spread.T * w) @ x, others)
+        return (
+            -w @ (indicator * log_p).sum(axis=1) + theta @ penalty @ theta / 2,
+            (((p - indicator[:, 1:]).T * w) @ x).ravel() + penalty @ theta,
+            hessian - (spread.T * w) @ spread + penalty,
+        )
+
+    return minimise(parts, np.ravel(start))
+
+
+def two_stage(x, y, z, w):
+    root = np.sqrt(w)[:, None]
+    fitted = root * z @ np.linalg.lstsq(root * z, root * x)[0]
+    return np.linalg.lstsq(fitted, root[:, 0] * y)[0]
+
+
+def follow(parts, w, start, stages=400):
+    """The local minimum that continues from `start`, in many small steps of the weights; NaN if it ends."""
+    theta, t, stride = np.array(start, float), 0.0, 1 / stages
+    while t < 1:
+        trial, lengths = theta, []
+        for _ in range(6):
+            gradient, hessian = parts(trial, 1 + min(t + stride, 1) * (w - 1))
+            step = np.linalg.solve(hessian, gradient)
+            trial = trial - step
+            lengths.append(np.abs(step).max())
+            if lengths[-1] < 1e-11:
+                break
+        if lengths[-1] < 1e-11 and lengths[0] < 0.02 and np.linalg.eigvalsh(hessian)[0] > 0:
+            theta, t, stride = trial, t + stride, min(2 * stride, 4 / stages)
+        elif (stride := stride / 4) < 1e-9:
+            return np.nan * theta
+    return theta
+
+
+def error(fit_theta, exact, se, weights_norm, n):
+    """The measure of the accuracy contract, for each refit."""
+    unit = np.outer(weights_norm, se) / np.sqrt(n)
+    return np.max(np.abs(np.reshape(fit_theta, exact.shape) - exact) / np.maximum(unit, 1e-9 * np.abs(exact).max()), axis=1)
