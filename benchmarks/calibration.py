@@ -61,7 +61,10 @@ def report(name, counts, worst):
 
 
 def main():
-    print(f"{'':<28}", *(f"{key:>9}" for key in ("refits", "exist", "over tol", "false ok", "given up", "worst/tol", *METHODS)))
+    print(
+        f"{'':<28}",
+        *(f"{key:>9}" for key in ("refits", "exist", "over tol", "false ok", "given up", "worst/tol", *METHODS)),
+    )
     groups = {"easy problems": EASY, "other problems": HARD}
     results = {group: [] for group in groups}
     for group, cases in groups.items():

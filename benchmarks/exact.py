@@ -64,7 +64,11 @@ def glm(x, y, family, l2, w, start):
 
     def parts(u):
         loss, slope, curvature = LOSSES[family](rows @ u, y)
-        return w @ loss + u @ penalty @ u / 2, (w * slope) @ rows + penalty @ u, (rows.T * (w * curvature)) @ rows + penalty
+        return (
+            w @ loss + u @ penalty @ u / 2,
+            (w * slope) @ rows + penalty @ u,
+            (rows.T * (w * curvature)) @ rows + penalty,
+        )
 
     u = minimise(parts, r @ start)
     extreme = family in ("binomial", "poisson") and not np.abs(rows @ u).max() < 12
@@ -148,4 +152,6 @@ def follow(parts, w, start, stages=400):
 def error(fit_theta, exact, se, weights_norm, n):
     """The measure of the accuracy contract, for each refit."""
     unit = np.outer(weights_norm, se) / np.sqrt(n)
-    return np.max(np.abs(np.reshape(fit_theta, exact.shape) - exact) / np.maximum(unit, 1e-9 * np.abs(exact).max()), axis=1)
+    return np.max(
+        np.abs(np.reshape(fit_theta, exact.shape) - exact) / np.maximum(unit, 1e-9 * np.abs(exact).max()), axis=1
+    )

@@ -83,7 +83,9 @@ def cancer():
 def polynomial():
     rng = np.random.default_rng(0)
     year = rng.uniform(1950, 2020, 80)
-    return glm(np.column_stack([year, year**2, rng.normal(size=80) * 1e-8]), 1e4 + year + rng.normal(size=80), "gaussian")
+    return glm(
+        np.column_stack([year, year**2, rng.normal(size=80) * 1e-8]), 1e4 + year + rng.normal(size=80), "gaussian"
+    )
 
 
 def huber(X, y):
@@ -144,7 +146,9 @@ def cox():
 
 def wine():
     X, y = datasets.load_wine(return_X_y=True)
-    return Case(hoij.models.multinomial(scale(X), y, l2=1.0), partial(exact.multinomial, with_intercept(scale(X)), y, 1.0))
+    return Case(
+        hoij.models.multinomial(scale(X), y, l2=1.0), partial(exact.multinomial, with_intercept(scale(X)), y, 1.0)
+    )
 
 
 def fair():

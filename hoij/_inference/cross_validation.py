@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inference.folds import make_folds, rows_by_code
-from hoij._problem.arrays import take_rows
+from hoij._problem.arrays import as_slice, take_rows
 from hoij._problem.devices import map_rows
 from hoij._problem.precision import precision
 from hoij._problem.problem import scalar
@@ -189,8 +189,9 @@ def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValida
             )
         step = max(1, _SCORED_VALUES // width)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            data = take_rows((scoring.inputs, None if own is None else scoring.observed), rows[part])
-            for key, values in map_rows(score_row, shared, (thetas[owner[part]], *data), width=width).items():
+            where, whose = (as_slice(rows[part]), part) if tests is None else (rows[part], owner[part])
+            data = take_rows((scoring.inputs, None if own is None else scoring.observed), where)
+            for key, values in map_rows(score_row, shared, (thetas[whose], *data), width=width).items():
                 np.add.at(totals[key], rows[part], values)
 
     refits = collect(fit, split.weights, options, use)

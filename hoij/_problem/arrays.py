@@ -159,6 +159,11 @@ def count_rows(data: Any, n: int | None = None) -> int:
     return max(lengths.values())
 
 
+def as_slice(rows: np.ndarray) -> Any:
+    """Increasing positions as a slice if they have no gaps, since slices index without copying."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] == len(rows) - 1 else rows
+
+
 def take_rows(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 

@@ -18,9 +18,10 @@ from hoij._errors import InputError
 from hoij._problem.arrays import take_rows
 from hoij._problem.precision import has_float64, narrow, precision
 from hoij._problem.structure import Structure
+from hoij._problem.threads import ahead, workers
 
 _BATCH_ELEMENTS = 2**25  # Values that a batch of refits may hold at once.
-_CHEAP_ELEMENTS = 2**19  # Below this, padding a batch costs less than compiling a smaller one.
+_CHEAP_ELEMENTS = 2**20  # Below this, padding a batch costs less than compiling a smaller one.
 _ROW_ELEMENTS = 2**21
 
 Kernel = Callable[..., Any]
@@ -44,12 +45,12 @@ class Runner:
         n = len(structure.present)
         self._padded_rows = n + -n % shards
         with precision(self.dtype):
-            self.footprint = structure.footprint() // shards + 64 * structure.size
+            self.footprint, self.dense = structure.footprint() // shards + 16 * structure.size, structure.dense
             if shards > 1:
                 rows = jax.tree.map(partial(_pad, size=self._padded_rows), structure.rows)
                 present = np.pad(structure.present, (0, self._padded_rows - n))
                 structure = replace(structure, rows=rows, present=present, axis="rows")
-            self._structure = _place(structure, self.mesh, _specs(structure))
+            self._structure = _keep(structure, self.mesh, _specs(structure))
 
     def whole(self, kernel: Kernel, *args: Any, **static: Any) -> Any:
         """`kernel(structure, *args, **static)`."""
@@ -78,7 +79,7 @@ class Runner:
             return np.pad(leaf, ((0, 0), (0, missing))) if missing else leaf
 
         with precision(self.dtype):
-            return _place(self._cast(jax.tree.map(padded, weights)), self.mesh, Spec("refits", "rows"))
+            return _keep(self._cast(jax.tree.map(padded, weights)), self.mesh, Spec("refits", "rows"))
 
     def refits(self, kernel: Kernel, weights: Any, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         """`kernel(structure, *shared, w, *each)` for a batch of placed weights. Padding is left on."""
@@ -107,21 +108,20 @@ def row_batches(
     count = len(jax.tree.leaves(rows)[0])
     double = np.dtype(dtype) == np.float64
     mesh = _arrange(mesh, False) if has_float64() or not double else None
-    size = min(256 if count <= 1024 else 2048, _power_below(_ROW_ELEMENTS // width))
+    size = min(256 if count <= 1024 else 4096, _power_below(_ROW_ELEMENTS // width))
     size *= 1 if mesh is None else mesh.size
     call = compiled(kernel, tuple(static.items()), mesh, True)
     with precision(dtype):
-        shared = _place(shared if double else narrow(shared), mesh, Spec())
+        shared = _keep(shared if double else narrow(shared), mesh, Spec())
 
-    def launch(start: int) -> Any:
+    def evaluate(start: int) -> Any:
         batch = jax.tree.map(partial(_pad, size=size), take_rows(rows, slice(start, start + size)))
         with precision(dtype):
-            return call(None, shared, (_place(batch if double else narrow(batch), mesh, Spec("refits")),))
+            outputs = call(None, shared, (_place(batch if double else narrow(batch), mesh, Spec("refits")),))
+        return take_rows(jax.tree.map(np.asarray, outputs), slice(count - start))
 
-    ahead = launch(0)
-    for start in range(0, count, size):
-        outputs, ahead = ahead, launch(start + size) if start + size < count else None
-        yield take_rows(jax.tree.map(np.asarray, outputs), slice(count - start))
+    starts = range(0, count, size)
+    return ahead(evaluate, starts, workers(mesh)) if len(starts) > 1 and mesh is None else map(evaluate, starts)
 
 
 def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any) -> Any:
@@ -176,9 +176,14 @@ def _specs(structure: Structure | None) -> Any:
     return replace(jax.tree.map(lambda _: Spec(), structure), rows=Spec("rows"), present=Spec("rows"))
 
 
+def _keep(tree: Any, mesh: Mesh | None, specs: Any) -> Any:
+    """Arguments that are used more than once, on their devices."""
+    return jax.device_put(tree) if mesh is None else _place(tree, mesh, specs)
+
+
 def _place(tree: Any, mesh: Mesh | None, specs: Any) -> Any:
     if mesh is None:
-        return jax.device_put(tree)
+        return tree
 
     def place(spec: Spec, leaf: np.ndarray) -> Any:
         return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, spec), leaf.__getitem__)

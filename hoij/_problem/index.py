@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.structure import Frame, Rows
+from hoij._problem.structure import NARROW, Frame, Rows
 
-_BLOCK_ROWS = 512  # A block of rows, times a batch of refits, stays in cache.
-_NARROW = 40  # Up to here, forming a refit's Jacobian costs less than probing it with products.
+_BLOCK_ELEMENTS = 2**17  # What a block of rows holds stays in cache.
 _KEPT_CURVATURE = 0.75
 
 
@@ -38,10 +37,15 @@ class Index(Rows):
             return jax.jvp(derivative, (eta,), (jnp.ones_like(eta),))[1]
         return (jax.vmap(self.function) if eta.ndim else self.function)(eta, data)
 
-    def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, t: Any = 1.0) -> Any:
-        """Sum `part(block of rows, unit weights, change in weights)` over all the rows."""
+    def over_blocks(
+        self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, t: Any = 1.0, width: int = 0
+    ) -> Any:
+        """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
+
+        `part` holds about `width` values for each row; by default, one for each refit of a batch.
+        """
         n = len(self.present)
-        count = -(-n // _BLOCK_ROWS)
+        count = -(-n // max(_BLOCK_ELEMENTS // (width or (64 if w is None else 256)), 16))
         size = -(-n // count)
 
         def block(i: Any) -> Any:
@@ -73,16 +77,17 @@ class Index(Rows):
     def jacobian(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         return self._jacobian(z, w, t, z.dtype)
 
+    def rough_jacobian(self, z: Array, w: Any, t: Any) -> tuple[Array, Array]:
+        return self._jacobian(z, w, t, jnp.float32)
+
     def operator(self, z: Array, w: Any) -> tuple[Array, Callable[[Array], Array]]:
-        if self.size > _NARROW:
-            curvature = self._weighted(2, z, self.rows, self.weights(w, 1.0))
-            prior = jax.linearize(self.prior_equation, z)[1]
-            x = self.rows["x"]
-            return self.equation(z, w), lambda v: self.across_devices((curvature * (v @ x.T)) @ x) + prior(v)
-        # This Jacobian only scales a step that is already near the tolerance, and the coordinates make
-        # it close to the identity, so float32 products lose nothing that could be seen.
-        residual, jacobian = self._jacobian(z, w, 1.0, jnp.float32)
-        return residual, lambda v: jacobian @ v
+        x, curvature = self.rows["x"], self._weighted(2, z, self.rows, self.weights(w, 1.0))
+        prior = jax.linearize(self.prior_equation, z)[1]
+        return self.equation(z, w), lambda v: self.across_devices((curvature * (v @ x.T)) @ x) + prior(v)
+
+    @property
+    def dense(self) -> bool:
+        return self.size <= NARROW
 
     @property
     def has_floor(self) -> bool:
@@ -105,7 +110,7 @@ class Index(Rows):
         return residual + self.prior_equation(z), _KEPT_CURVATURE - lost
 
     def footprint(self) -> int:
-        return len(self.present) * (1 if self.size <= _NARROW else 4)
+        return len(self.present) * (1 if self.size <= NARROW else 4)
 
     def row_equation(self, z: Array, row: Any) -> Array:
         return self.slope(1, _eta(z, row), row["data"]) * row["x"]
@@ -119,12 +124,12 @@ class Index(Rows):
 
     def _jacobian(self, z: Array, w: Any, t: Any, dtype: Any) -> tuple[Array, Array]:
         # A batch of refits shares the rows' outer products, so their Jacobians are one matrix product.
-        shared = w is not None and self.size <= _NARROW
+        shared = w is not None and self.size <= NARROW
         i, j = np.triu_indices(self.size)
 
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
             x, curvature = rows["x"].astype(dtype), self._weighted(2, z, rows, unit + change).astype(dtype)
-            product = curvature @ (x.T[i] * x.T[j]).T if shared else (x.T * curvature) @ x
+            product = curvature @ (x.T[i] * x.T[j]).T if shared else jnp.einsum("ni,nj->ij", x * curvature[:, None], x)
             return self._weighted(1, z, rows, unit + change) @ rows["x"], product
 
         residual, jacobian = self.over_blocks(part, self.rows, w, t)

@@ -19,6 +19,7 @@ from jax import Array
 
 from hoij._problem.tracing import equations
 
+NARROW = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
 _PASS_ELEMENTS = 2**22  # Intermediate values that one group of derivative passes may hold.
 
 
@@ -62,12 +63,18 @@ class Structure:
         residual, apply = jax.linearize(lambda z: self.equation(z, w, t), z)
         return residual, self.passes(apply, jnp.eye(self.size)).T
 
+    def rough_jacobian(self, z: Array, w: Any, t: Any) -> tuple[Array, Array]:
+        """Like `jacobian`, but the matrix need only be good to float32."""
+        return self.jacobian(z, w, t)
+
     def operator(self, z: Array, w: Any) -> tuple[Array, Callable[[Array], Array]]:
-        """The equation, and the cheapest function that multiplies a vector by its Jacobian."""
-        if self.size <= 8:
-            residual, jacobian = self.jacobian(z, w)
-            return residual, lambda v: jacobian @ v
+        """The equation, and a function that multiplies a vector by its Jacobian."""
         return jax.linearize(lambda z: self.equation(z, w), z)
+
+    @property
+    def dense(self) -> bool:
+        """Whether forming a refit's Jacobian costs less than probing it with products."""
+        return self.size <= 8 or (self.size <= NARROW and self.size * self.footprint() <= 2**18)
 
     def equation_and_floor(self, z: Array, w: Any) -> tuple[Array, Array]:
         """The equation, and a lower bound on its Jacobian's singular values that comes for free."""

@@ -1,77 +1,85 @@
 """Leave-one-out in linear time: errors from the decay of terms, audited with real residuals."""
 
-from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from hoij._problem.devices import join
-from hoij._refit.batch import SERIES, Job, Outcome
+from hoij._problem.arrays import as_slice
+from hoij._problem.structure import Structure
+from hoij._refit.batch import SERIES, Batch, Job, Outcome
+from hoij._refit.repair import MARGIN
+from hoij._refit.start import decay_rate
+from hoij._refit.weights import DroppedRows
 from hoij._series.algorithm import increments
-from hoij._series.leave_one_out import dropped_row_series, pays
+from hoij._series.leave_one_out import over_dropped_rows, pays, row_series
 from hoij._solve.factor import EPS
 
 _HIGHEST_ORDER = 5
 
-Direct = Callable[[np.ndarray], Iterator[Outcome]]
 
-
-def refit_dropped_rows(job: Job, order: int | None, direct: Direct) -> tuple[Outcome, np.ndarray, np.ndarray | None]:
-    """The refits settled here; the rows left for `direct`; and every row's polynomial, if an `order` was asked for.
+def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray | None]:
+    """Every row's series with its error estimate, and its polynomial of `order` if that is given.
 
     The order rises for the rows that need it, for as long as that costs less than checking each of them directly.
     """
-    centre = job.centre
+    centre, scale = job.centre, job.centre.scale
     structure, n = centre.structure(job.fast.dtype), centre.recipe.n
-    z, polynomial = np.empty((n, structure.size)), None
-    error, shift = np.empty((2, n))
-    rows, k = np.arange(n), max(order or 0, 2)
+    z, (error, shift) = np.empty((n, structure.size)), np.empty((2, n))
+    polynomial = None if order is None else np.empty_like(z)
+    measure = scale.basis / scale.unit(np.ones(1)).T
+    rows, k, wanted = np.arange(n), max(order or 0, 2), order
     while len(rows) and pays(structure, len(rows), k) and (k <= _HIGHEST_ORDER or k == order):
-        if order is not None and polynomial is None:
-            polynomial = np.zeros_like(z)
-        start, first = 0, len(rows) == n and k == max(order or 0, 2)
-        for derivatives, leverage in dropped_row_series(structure, job.fast, rows, k):
-            part, start = rows[start : start + len(leverage)], start + len(leverage)
-            steps = increments(derivatives.astype(float, copy=False))
-            z[part] = sum(steps)
-            error[part], shift[part] = _remainder(job, steps, leverage)
-            if polynomial is not None and first:
-                polynomial[part] = sum(steps[:order])
-        rows, k = rows[~(error[rows] <= 0.75 * job.aim)], k + 1
+        for part, (total, exact, *sizes) in over_dropped_rows(
+            row_refit, structure, job.fast, rows, k, measure, rough=wanted is None, wanted=wanted
+        ):
+            part = as_slice(part)
+            z[part], (error[part], shift[part]) = total, _remainder(job, *sizes)
+            if polynomial is not None and wanted is not None:
+                polynomial[part] = exact
+        rows, k, wanted = rows[~(error[rows] <= MARGIN * job.aim)], k + 1, None
 
-    method = np.full(n, SERIES, np.int8)
-    settled = error <= 0.75 * job.aim
-    audited = _audit_sample(np.flatnonzero(settled), shift, 4 if centre.recipe.analytic else 32)
+    audited = _audit_sample(np.flatnonzero(error <= MARGIN * job.aim), shift, 4 if centre.recipe.analytic else 32)
     if len(audited):
-        exact = join(list(direct(audited)))
-        found = np.nan_to_num(centre.scale.size(z[audited] - exact.z, np.ones(1)), nan=np.inf)
-        # A kink is invisible to derivatives, and adds an error of second order in the shift. If the audit finds
+        # A kink is invisible to derivatives, and adds an error of second order in the shift. If real residuals show
         # more than the terms predicted, assume several times the worst of it in every row.
-        surprised = found > error[audited] + exact.error
-        kink = 4 * np.max(found[surprised] / shift[audited][surprised] ** 2, initial=0)
-        error = np.fmax(error, kink * shift**2)
-        settled &= error <= 0.75 * job.aim
-    kept = slice(None) if settled.all() else settled
-    return (
-        Outcome(np.flatnonzero(settled), z[kept], error[kept], method[kept]),
-        np.flatnonzero(~settled),
-        polynomial,
-    )
+        batch = Batch(job, DroppedRows(n).batch(audited), len(audited))
+        size = min(job.exact.batch_size(), len(audited) + -len(audited) % (8 * job.exact.lanes))
+        steps = batch.run(residual, np.arange(len(audited)), z[audited], runner=job.exact, size=size)
+        found = np.nan_to_num(scale.size(steps, np.ones(1)), nan=np.inf)
+        surprised = found > error[audited] + job.aim / 100
+        error = np.maximum(error, 5 * np.max((found / shift[audited] ** 2)[surprised], initial=0) * shift**2)
+    return Outcome(np.arange(n), z, error, np.full(n, SERIES)), polynomial
 
 
-def _remainder(job: Job, steps: list[np.ndarray], leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def row_refit(model: Any, tensors: Any, measure: Array, row: Any, *, order: int, wanted: int | None) -> Any:
+    """The series; its polynomial of order `wanted`; its terms' lengths; its last term's size; the row's leverage."""
+    steps = increments(row_series(model, tensors, row, order=order))
+    polynomial = None if wanted is None else sum(steps[:wanted], jnp.zeros(model.size))
+    lengths = jnp.stack([jnp.linalg.norm(step) for step in steps])
+    return sum(steps), polynomial, lengths, jnp.abs(measure @ steps[-1]).max(), model.row_leverage(row)
+
+
+def residual(structure: Structure, w: Any, z: Array) -> Array:
+    return structure.equation(z, w)
+
+
+def _remainder(job: Job, lengths: np.ndarray, last: np.ndarray, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A cautious estimate of what the series leaves out, and the length of its first term."""
-    scale, one = job.centre.scale, np.ones(1)
-    lengths = [np.sqrt(np.einsum("ij,ij->i", step, step)) + 1e-300 for step in steps]
-    # The row's own terms shrink at the rate of its leverage, even where they vanish: at leverage one there is no refit.
-    rate = np.max([leverage, *((length / lengths[0]) ** (1 / k) for k, length in enumerate(lengths) if k)], axis=0)
-    last = np.maximum(scale.reach(one) * lengths[0] * rate ** (len(steps) - 1), scale.size(steps[-1], one))
+    scale, lengths = job.centre.scale, np.ascontiguousarray(lengths.T, float) + 1e-150
+    # A row's own terms shrink at the rate of its leverage. At leverage one they vanish, and there is no refit.
+    rate = np.maximum(decay_rate(lengths), leverage)
+    first = scale.reach(np.ones(1)) * lengths[0]
+    last = np.maximum(first * rate ** (len(lengths) - 1), last)
     relative = 10 * np.finfo(job.fast.dtype).eps + EPS * min(job.centre.condition, 1e7)
-    rounding = scale.rounding(one) + relative * scale.reach(one) * lengths[0]
+    rounding = scale.rounding(np.ones(1)) + relative * first
     return np.where(rate < 0.3, 2 * last * rate / (1 - rate) + rounding, np.inf), lengths[0]
 
 
 def _audit_sample(rows: np.ndarray, shift: np.ndarray, count: int) -> np.ndarray:
     """The `count` rows that move the fit furthest, and as many spread over the rest."""
-    ranked = rows[np.argsort(-shift[rows], kind="stable")]
-    spread = ranked[np.linspace(0, len(ranked) - 1, count + 2).astype(int)[1:-1]] if len(rows) else rows
-    return np.union1d(ranked[:count], spread)
+    if len(rows) <= 2 * count:
+        return rows
+    furthest = rows[np.argpartition(-shift[rows], count)[:count]]
+    return np.union1d(furthest, rows[np.linspace(0, len(rows) - 1, count).astype(int)])

@@ -1,9 +1,7 @@
 """The refit engine: it cuts a set of weights into batches and streams back checked refits."""
 
-import os
-from collections import deque
+import itertools
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -11,17 +9,22 @@ import jax
 import numpy as np
 
 from hoij._errors import warn
+from hoij._problem.arrays import as_slice, take_rows
+from hoij._problem.devices import map_rows
+from hoij._problem.structure import Rows
+from hoij._problem.threads import ahead, workers
 from hoij._refit.batch import SERIES, Batch, Job, Outcome, SizedBatch
 from hoij._refit.dropped_rows import refit_dropped_rows
 from hoij._refit.options import Options, progress_bar
-from hoij._refit.repair import START_ORDER, Repair
+from hoij._refit.repair import MARGIN, Repair
+from hoij._refit.start import START_ORDER, Start
 from hoij._refit.weights import Weights
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
-from hoij._series.leave_one_out import dropped_row_series, pays
+from hoij._series.leave_one_out import over_dropped_rows, own_terms, pays, row_series
 from hoij._solve.centre import Centre
 
-_YIELDED_ROWS = 2**16
+_YIELDED_ROWS = 2**15
 
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
@@ -47,8 +50,8 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
         return Batch(job, values, len(part)).run(series, np.arange(len(part)), order=order)
 
     if weights.drops_single_rows and pays(centre.local, weights.count, order):
-        pairs = dropped_row_series(centre.structure(job.fast.dtype), job.fast, ids, order)
-        batches: Iterator[np.ndarray] = (derivatives for derivatives, _ in pairs)
+        pairs = over_dropped_rows(row_series, centre.structure(job.fast.dtype), job.fast, ids, order)
+        batches: Iterator[np.ndarray] = (derivatives for _, derivatives in pairs)
     else:
         batches = map_batches(job, weights, ids, work)
     with progress_bar(weights.count, options.progress) as bar:
@@ -69,35 +72,18 @@ def make_job(centre: Centre, weights: Weights, options: Options) -> Job:
 
 def map_batches(job: Job, weights: Weights, ids: np.ndarray, work: Callable[[np.ndarray, Any], Any]) -> Iterator[Any]:
     """`work(ids, their weights)` for each batch in order, with later batches already under way."""
-    # On a CPU one batch cannot fill the cores. Elsewhere, batches must reach the devices in one order, and
-    # only the drawing runs ahead.
-    together = jax.default_backend() == "cpu" and job.fast.mesh is None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, 8) if together else 1
 
-    def prepare(part: np.ndarray) -> Any:
-        batch = weights.batch(part)
-        return finish(part, batch) if together else batch
+    def draw(part: np.ndarray) -> tuple[np.ndarray, Any]:
+        return part, weights.batch(part)
 
-    def finish(part: np.ndarray, batch: Any) -> Any:
+    def finish(drawn: tuple[np.ndarray, Any]) -> Any:
         with np.errstate(all="ignore"):  # A refit that overflows fails its check.
-            return work(part, batch)
+            return work(*drawn)
 
-    parts = deque(ids[start : start + job.size] for start in range(0, len(ids), job.size))
-    pending: deque[tuple[np.ndarray, Future[Any]]] = deque()
-    pool = ThreadPoolExecutor(workers, "hoij")
-    try:
-        while parts or pending:
-            while parts and len(pending) <= 2 * workers - (not together):
-                part = parts.popleft()
-                pending.append((part, pool.submit(prepare, part)))
-            part, future = pending.popleft()
-            yield future.result() if together else finish(part, future.result())
-    except BaseException:
-        job.stopped.set()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
+    parts, count = (ids[start : start + job.size] for start in range(0, len(ids), job.size)), workers(job.fast.mesh)
+    if count == 1:  # Batches must reach a mesh in one order, so only the drawing runs ahead.
+        return map(finish, ahead(draw, parts, 1))
+    return ahead(lambda part: finish(draw(part)), parts, count, job.stopped.set)
 
 
 def _direct(job: Job, weights: Weights, order: int | None, ids: np.ndarray) -> Iterator[Outcome]:
@@ -107,9 +93,14 @@ def _direct(job: Job, weights: Weights, order: int | None, ids: np.ndarray) -> I
 def _refit_batch(job: Job, weights: Weights, order: int | None, ids: np.ndarray, values: Any) -> Outcome:
     distance, positive = weights.sizes(values)
     batch = SizedBatch(job, values, len(ids), distance, positive & job.centre.local.convex)
-    everyone = np.arange(len(ids))
-    derivatives = batch.run(series, everyone, order=max(order or 0, START_ORDER), rough=order is None)
-    outcome = Outcome(ids, *Repair(batch, derivatives).run())
+    local = job.centre.structure(job.fast.dtype)
+    if order is None and weights.drops_single_rows and isinstance(local, Rows) and local.convex and not job.fast.dense:
+        # For a wide problem this start is as good as the series, and takes no pass over the data.
+        rows = take_rows(local.rows, ids)
+        terms = map_rows(own_terms, (local.without_rows(),), rows, width=4 * local.size, dtype=job.fast.dtype)
+        return Outcome(ids, *Repair(batch, Start.from_own_terms(*(part.astype(float) for part in terms))).run())
+    derivatives = batch.run(series, np.arange(len(ids)), order=max(order or 0, START_ORDER), rough=order is None)
+    outcome = Outcome(ids, *Repair(batch, Start.from_derivatives(derivatives)).run())
     if order is None:
         return outcome
     polynomial = sum(increments(derivatives.astype(float))[:order], np.zeros_like(outcome.z))
@@ -117,13 +108,12 @@ def _refit_batch(job: Job, weights: Weights, order: int | None, ids: np.ndarray,
 
 
 def _dropped_rows(job: Job, weights: Weights, order: int | None) -> Iterator[Outcome]:
-    direct = partial(_direct, job, weights, None)
-    settled, rest, polynomial = refit_dropped_rows(job, order, direct)
-    starts = range(0, len(settled.ids), _YIELDED_ROWS)
-    parts = (Outcome(*(field[start : start + _YIELDED_ROWS] for field in settled)) for start in starts)
-    for outcomes in (parts, direct(rest)):
-        for outcome in outcomes:
-            yield (outcome if polynomial is None else _measured(job, outcome, polynomial[outcome.ids], np.ones(1)))
+    every, polynomial = refit_dropped_rows(job, order)
+    settled = every.error <= MARGIN * job.aim
+    parts = np.array_split(np.flatnonzero(settled), -(-weights.count // _YIELDED_ROWS))
+    by_series = (take_rows(every, as_slice(part)) for part in parts if len(part))
+    for outcome in itertools.chain(by_series, _direct(job, weights, None, np.flatnonzero(~settled))):
+        yield outcome if polynomial is None else _measured(job, outcome, polynomial[outcome.ids], np.ones(1))
 
 
 def _measured(job: Job, checked: Outcome, polynomial: np.ndarray, distance: np.ndarray) -> Outcome:

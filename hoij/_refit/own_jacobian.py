@@ -1,4 +1,4 @@
-"""Newton steps with each refit's own Jacobian, in float64, and what that Jacobian says of the refit."""
+"""Newton steps with each refit's own Jacobian, and what that Jacobian says of the refit."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from hoij._problem.devices import join
 from hoij._problem.structure import Structure
 from hoij._refit.batch import SizedBatch
-from hoij._refit.check import probes
+from hoij._refit.krylov import probes
 from hoij._solve.factor import EPS
 
 
@@ -20,22 +20,37 @@ class Newton(NamedTuple):
     upright: np.ndarray  # As on the fit's branch: no negative curvature, or the same sign of determinant.
 
 
-def own_jacobian(structure: Structure, w: Any, z: Array, t: Array) -> tuple[Array, Array]:
-    return structure.jacobian(z, w, t)
+def own_jacobian(structure: Structure, w: Any, z: Array, t: Array, *, rough: bool) -> tuple[Array, Array]:
+    return structure.rough_jacobian(z, w, t) if rough else structure.jacobian(z, w, t)
 
 
 def newton(
-    batch: SizedBatch, which: np.ndarray, z: np.ndarray, t: np.ndarray, other: Any = None, damping: Any = None
+    batch: SizedBatch,
+    which: np.ndarray,
+    z: np.ndarray,
+    t: np.ndarray,
+    other: Any = None,
+    *,
+    damping: Any = None,
+    rough: bool = False,
 ) -> Newton:
-    """The steps at `z`, a fraction `t` of the way to the weights. `damping` is added to J's diagonal."""
-    centre, runner = batch.job.centre, batch.job.exact
+    """The steps at `z`, a fraction `t` of the way to the weights. `damping` is added to J's diagonal.
+
+    A `rough` Jacobian may be float32, and counts as regular only if it is far from singular. That serves a check,
+    where it scales a step that is already near the tolerance.
+    """
+    job, centre = batch.job, batch.job.centre
     size, identity = z.shape[1], np.eye(z.shape[1])
-    most = runner.batch_size(extra=size * (size + runner.footprint // 8)) // 8
-    most = min(max(runner.lanes, most), batch.job.size)
-    limit = 1 / np.clip(10 * EPS * centre.condition, 1e-12, 1e-4)
+    runner = job.fast if rough else job.exact
+    limit = 1e3 if rough else 1 / np.clip(10 * EPS * centre.condition, 1e-12, 1e-4)
+    rough &= runner.footprint * size > 2**16  # In a small problem one kernel serves both, to save compiling.
+    most = runner.batch_size(extra=size * (size + runner.footprint // 8))
+    most = min(most if rough else max(runner.lanes, most // 4), job.size)
     parts = []
     for part in (slice(start, start + most) for start in range(0, len(which), most)):
-        residual, jacobian = batch.run(own_jacobian, which[part], z[part], t[part], runner=runner, size=most)
+        residual, jacobian = batch.run(
+            own_jacobian, which[part], z[part], t[part], runner=runner, size=most, rough=rough
+        )
         finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
         jacobian = np.where(finite[:, None, None], jacobian, identity)
         upright = np.ones_like(finite) if batch.convex[which].all() else _upright(jacobian, centre.local.minimises)

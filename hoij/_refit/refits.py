@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import listed, warn
+from hoij._problem.arrays import as_slice
 from hoij._refit.batch import FAILED, METHODS
 from hoij._refit.engine import stream
 from hoij._refit.options import Options, check_memory, fits_in_memory
@@ -124,10 +125,10 @@ def collect(
     flat = np.empty((count, size)) if fits_in_memory(count * size) else None
     error, method = np.empty(count), np.empty(count, np.int8)
     for outcome in stream(centre, weights, options):
-        theta = centre.theta(outcome.z)
-        error[outcome.ids], method[outcome.ids] = outcome.error, outcome.method
+        theta, where = centre.theta(outcome.z), as_slice(outcome.ids)
+        error[where], method[where] = outcome.error, outcome.method
         if flat is not None:
-            flat[outcome.ids] = theta
+            flat[where] = theta
         exists = outcome.method != FAILED
         if use is not None and exists.any():
             use(*((outcome.ids, theta) if exists.all() else (outcome.ids[exists], theta[exists])))

@@ -1,57 +1,54 @@
 """From the series to the contract: check each refit, correct it if need be, and solve what is left."""
 
+from typing import Any
+
 import numpy as np
+from jax import Array
 
+from hoij._problem.structure import Structure
 from hoij._refit.batch import CORRECTED, FAILED, SERIES, SOLVED, SizedBatch
-from hoij._refit.check import newton_check, residual_pass
+from hoij._refit.krylov import Check, krylov_check
 from hoij._refit.outright import solve_outright
-from hoij._series.algorithm import increments
+from hoij._refit.own_jacobian import newton
+from hoij._refit.start import START_ORDER, Start
 
-START_ORDER = 3  # Higher orders cost more than the corrections that they save.
+MARGIN = 0.75  # The share of the tolerance that an error estimate may use.
 _MAX_PASSES = 8
-_SMALL = 40  # With so few parameters, a refit's own Jacobian is cheaper than many corrections.
+_MAX_CHECKS = 12
+
+
+def residual_pass(structure: Structure, w: Any, z: Array) -> tuple[Array, Array]:
+    return structure.equation_and_floor(z, w)
 
 
 class Repair:
     """The refits of one batch. `error` is infinite until a refit has passed a check."""
 
-    def __init__(self, batch: SizedBatch, derivatives: np.ndarray) -> None:
-        self.batch, self.aim, self.scale = batch, batch.job.aim, batch.job.centre.scale
-        steps = np.stack(increments(derivatives.astype(float)), axis=1)
-        lengths = np.linalg.norm(steps, axis=2)
-        first = lengths[:, :1] + 1e-300
-        # The rate at which terms shrink. A diverging series is cut after its first term.
-        self.rate = np.max((lengths[:, 1:] / first) ** (1 / np.arange(1, steps.shape[1])), axis=1)
-        self.converges = self.rate < 0.9
-        self.start = np.nan_to_num(
-            np.where(self.converges[:, None], steps.sum(axis=1), steps[:, 0]), posinf=0, neginf=0
-        )
-        self.z, self.shift = self.start.copy(), first[:, 0]
-        self.everyone = np.arange(len(steps))
-        self.predicted = batch.size(steps[:, -1], self.everyone) * self.rate
+    def __init__(self, batch: SizedBatch, start: Start) -> None:
+        self.batch, self.start, self.aim, self.scale = batch, start, batch.job.aim, batch.job.centre.scale
+        self.z, self.error = start.z.copy(), np.full(batch.count, np.inf)
+        self.jacobians = np.zeros(batch.count, int)  # How often each refit's own Jacobian was formed.
         self.reach = self.scale.reach(batch.distance)
-        self.rounding = np.max(batch.job.noise / self.scale.unit(batch.distance), axis=1)
-        self.error = np.full(len(steps), np.inf)
 
     def run(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Positions, errors and methods."""
-        batch, structure = self.batch, self.batch.job.centre.local
-        small = structure.size <= _SMALL
-        hopeful = self.rate < 0.6 if small else batch.convex | self.converges
-        hopeful &= self.rounding <= self.aim / 4
-        few_rows = batch.distance**2 <= max(1, len(structure.present) / (4 * structure.size))
-        floored = few_rows & batch.job.fast.has_floor
-        self._correct(np.flatnonzero(hopeful & (floored | ((self.rate < 0.4) & (self.predicted > 3 * self.aim)))))
-        self._check(np.flatnonzero(hopeful & np.isinf(self.error)), rounds=3 if small else 15)
+        batch, start, runner, everyone = self.batch, self.start, self.batch.job.fast, np.arange(self.batch.count)
+        n, size = batch.job.centre.influence.shape
+        rounding = np.max(batch.job.noise / self.scale.unit(batch.distance), axis=1)
+        hopeful = (batch.convex | (start.rate < (0.6 if runner.dense else 0.9))) & (rounding <= self.aim / 4)
+        floored = runner.has_floor & (batch.distance**2 <= max(1, n / (4 * size))) & (start.rate < 0.6)
+        far = (start.rate < 0.4) & (batch.size(start.next_term, everyone) > 3 * self.aim)
+        self._correct(np.flatnonzero(hopeful & (floored | far)))
+        self._check(np.flatnonzero(hopeful & np.isinf(self.error)))
 
-        # Where there may be other roots, one that lies far from the series may not continue the fit.
-        moved = self.z - self.start
-        tail = 2 * self.rate**START_ORDER / (1 - self.rate)
-        strayed = np.linalg.norm(moved, axis=1) > np.clip(tail, 0.2 if small else 0.75, 1) * self.shift
-        correction = batch.size(moved, self.everyone)
+        # Where there may be other roots, one that lies far from the series may not continue the fit. In many
+        # dimensions the series is rougher, and following each root would be slow.
+        moved, tail = self.z - start.z, 2 * start.rate**START_ORDER / (1 - start.rate)
+        strayed = np.linalg.norm(moved, axis=1) > np.clip(tail, 0.2 if size <= 40 else 0.75, 1) * start.shift
+        correction = batch.size(moved, everyone)
         self.error[strayed & ~batch.convex & (correction > self.aim)] = np.inf
-        method = np.where(correction <= self.aim, SERIES, CORRECTED)
-        self.error += self.rounding
+        self.error += rounding
+        method = np.select([correction <= self.aim, self.jacobians <= 2], [SERIES, CORRECTED], SOLVED)
 
         if len(left := np.flatnonzero(np.isinf(self.error))):
             self.z[left], self.error[left] = solve_outright(batch, left)
@@ -60,7 +57,7 @@ class Repair:
         return self.z, self.error, method
 
     def _settle(self, which: np.ndarray, error: np.ndarray) -> np.ndarray:
-        passed = error <= 0.75 * self.aim
+        passed = error <= MARGIN * self.aim
         self.error[which[passed]] = error[passed]
         return passed
 
@@ -78,23 +75,32 @@ class Repair:
             floored = floor > 0.05
             passed = self._settle(which, np.where(helps & floored, length * np.maximum(1 / floor - 1, 1), np.inf))
             # Without a floor a Newton check must follow, and it removes a small error by itself.
-            expected = size * np.where(np.isinf(previous), self.rate[which], length / previous)
-            again = helps & ~passed & (floored | (expected > 2 * self.aim))
+            expected = size * np.where(np.isinf(previous), self.start.rate[which], length / previous)
+            again = helps & ~passed & (floored | (expected > self.aim))
             which, previous = which[again], length[again]
 
-    def _check(self, which: np.ndarray, rounds: int) -> None:
-        """Newton steps, preconditioned by the one factorization."""
+    def _check(self, which: np.ndarray) -> None:
+        """Newton steps. Each measures the error that it removes, and tests the refit's Jacobian."""
         previous = np.full(len(which), np.inf)
-        for _ in range(rounds):
+        for _ in range(_MAX_CHECKS):
             if not len(which):
                 return
-            near = 20 * self.aim * np.sqrt(self.z.shape[1]) / self.scale.typical_reach(self.batch.distance[which])
-            residual, step, leftover, floor = self.batch.run(newton_check, which, self.z[which], near)
+            residual, step, leftover, floor = self._newton(which)
             self.z[which] -= step
             size, length = self.batch.size(step, which), np.linalg.norm(step, axis=1)
             # What a Newton step leaves comes from the change in J along it. J changed by about |step - residual| /
             # |step| on the far longer way from the fit; unless that is small, claim no gain from the step at all.
             remains = np.minimum(1.5 * size, 0.05 * size + 2 * self.batch.size(step - residual, which))
             error = remains + self.reach[which] * leftover / np.where(floor > 0, floor, np.nan)
-            again = ~self._settle(which, error) & (length < 1.5 * previous) & (floor != 0)
+            shrinks = length < np.where(self.batch.convex[which], 1.5, 0.7) * previous
+            again = ~self._settle(which, error) & shrinks & (floor != 0)
             which, previous = which[again], length[again]
+
+    def _newton(self, which: np.ndarray) -> Check:
+        batch, z = self.batch, self.z[which]
+        if not batch.job.fast.dense:
+            near = 20 * self.aim * np.sqrt(z.shape[1]) / self.scale.typical_reach(batch.distance[which])
+            return batch.run(krylov_check, which, z, near)
+        self.jacobians[which] += 1
+        found = newton(batch, which, z, np.ones(len(which)), rough=True)
+        return Check(found.residual, found.step, 0.0, 1.0 * (found.regular & found.upright))

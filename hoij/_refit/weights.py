@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._problem.arrays import check_finite, floats
+from hoij._problem.arrays import as_slice, check_finite, floats
 from hoij._problem.devices import Runner
 from hoij._solve.centre import Centre
 
@@ -60,8 +60,7 @@ class Given(Weights):
         self.count = len(self.array)
 
     def batch(self, ids: np.ndarray) -> np.ndarray:
-        run = ids[-1] - ids[0] == len(ids) - 1
-        return np.asarray(self.array[ids[0] : ids[-1] + 1] if run else self.array[ids], float)
+        return np.asarray(self.array[as_slice(ids)], float)
 
 
 def check_shape(shape: tuple[int, ...], n: int) -> None:

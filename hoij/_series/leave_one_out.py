@@ -2,11 +2,16 @@
 
 A term with omega = 0 differentiates the whole equation, which is the same for all rows, so its derivative
 tensors are computed once. A term with omega = 1 involves only the dropped row.
+
+The tensors are symmetric, so only sorted tuples of axes are kept. `_monomials` is the matching basis: a Taylor
+polynomial's part of one degree is `_monomials(z, degree) @ tensor`.
 """
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -15,71 +20,94 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from hoij._problem.arrays import take_rows
-from hoij._problem.devices import Runner, row_batches
+from hoij._problem.arrays import as_slice, take_rows
+from hoij._problem.devices import Kernel, Runner, row_batches
 from hoij._problem.index import Index
 from hoij._problem.structure import Rows, Structure
 from hoij._series.algorithm import differentiate, evaluate_derivatives
 from hoij._series.terms import Term
 from hoij._solve.scores import weight_jacobian
 
-_TENSOR_ELEMENTS = 2**24
+_TENSOR_ELEMENTS = 2**23
 _OWN_ELEMENTS = 2**26  # Per-row derivatives of an opaque equation that are held at once.
 
 
 def pays(structure: Structure, count: int, order: int) -> bool:
-    """Whether the tensors for `order` cost less than a pass over the data for each of `count` rows."""
+    """Whether the tensors for `order` cost less than passes over the data for each of `count` rows."""
     large = len(structure.present) >= (1000 if structure.linear else 100)
-    fits = structure.size ** (order + 1) <= _TENSOR_ELEMENTS
-    return structure.multilinear and large and fits and structure.size**order < 5 * count
+    distinct = math.comb(structure.size + order - 1, order)
+    return structure.multilinear and large and distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
 
 
-def dropped_row_series(
-    structure: Structure, runner: Runner, rows: np.ndarray, order: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of `(rows, order, D)` derivatives, with a bound on the norm of each row's own Jacobian."""
-    tensors = [runner.whole(derivative_tensor, degree=degree) for degree in range(2, order + 1)]
-    width = structure.size ** max(order, 2) + runner.footprint // len(structure.present) * structure.linear
+def over_dropped_rows(
+    kernel: Kernel,
+    structure: Structure,
+    runner: Runner,
+    rows: np.ndarray,
+    order: int,
+    *shared: Any,
+    rough: bool = False,
+    **static: Any,
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Batches of `rows`, each with `kernel(model, tensors, *shared, row)`, which may call `row_series`.
+
+    `rough` tensors may be float32. They enter only terms that are already near the tolerance.
+    """
+    tensors = [runner.whole(derivative_tensor, degree=degree, rough=rough) for degree in range(2, order + 1)]
+    width = math.comb(structure.size + order, order) + structure.linear * runner.footprint // len(structure.present)
+    options = {"width": width, "mesh": runner.mesh, "dtype": runner.dtype, "order": order, **static}
+    start = 0
     for model, data in _row_models(structure, runner, rows, order):
-        yield from row_batches(
-            row_series, (model, tensors), data, width=width, mesh=runner.mesh, dtype=runner.dtype, order=order
-        )
+        for outputs in row_batches(kernel, (model, tensors, *shared), data, **options):
+            stop = start + len(jax.tree.leaves(outputs)[0])
+            yield rows[start:stop], outputs
+            start = stop
 
 
-def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -> tuple[Array, Array]:
+def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -> Array:
+    """The `(order, D)` derivatives for one dropped row."""
     zero = jnp.zeros(model.size)
 
     def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
-        total = zero
+        total, by_degree = zero, [0] * len(tensors)
         for a, orders, omega in table:
             directions = [lower[k - 1] for k in orders]
             if omega:
                 total -= a * differentiate(lambda z: model.row_equation(z, row), zero, directions)
             else:
-                total += a * _outer(directions) @ tensors[len(orders) - 2]
-        return total
+                cast = [direction.astype(tensors[0].dtype) for direction in directions]
+                by_degree[len(orders) - 2] += a * _mixed_monomials(cast, orders)
+        return sum((part @ tensor for part, tensor in zip(by_degree[: len(lower)], tensors, strict=False)), total)
 
-    return evaluate_derivatives(table_sum, order, True), model.row_leverage(row)
+    return evaluate_derivatives(table_sum, order, True)
 
 
-def derivative_tensor(structure: Structure, *, degree: int) -> Array:
-    """The `degree`-th derivative of the equation at the fit, with shape `(D**degree, D)`."""
-    zero = jnp.zeros(structure.size)
-    indices, position = _multi_indices(structure.size, degree)
+def own_terms(model: Rows, row: Any) -> tuple[Array, Array]:
+    """A dropped row's first term, and the factor by which its own Jacobian shrinks that term.
+
+    For a linear index this is the leverage, and summing the powers is the Sherman-Morrison formula.
+    """
+    first, jacobian = jax.linearize(lambda z: model.row_equation(z, row), jnp.zeros(model.size))
+    return first, first @ jacobian(first) / (first @ first)
+
+
+def derivative_tensor(structure: Structure, *, degree: int, rough: bool) -> Array:
+    """The distinct `degree`-th derivatives of the equation at the fit, with shape `(derivatives, D)`."""
+    zero, indices = jnp.zeros(structure.size), _multi_indices(structure.size, degree)
+    dtype = jnp.float32 if rough and isinstance(structure, Index) else zero.dtype
 
     def along_axes(function: Any) -> Array:
-        values = structure.passes(lambda axes: differentiate(function, zero, jnp.eye(len(zero))[axes]), indices)
-        return values[position]
+        return structure.passes(lambda axes: differentiate(function, zero, jnp.eye(len(zero))[axes]), indices)
 
     if not isinstance(structure, Index):
         return along_axes(structure.equation)
 
     def part(rows: Any, unit: Array, change: Array) -> Array:
-        slope = unit * structure.slope(degree + 1, rows["base"], rows["data"])
-        left, right = (jax.vmap(_outer)([rows["x"]] * count) for count in ((degree + 1) // 2, degree // 2 + 1))
-        return ((left.T * slope) @ right).reshape(-1, len(zero))
+        x, slope = rows["x"].astype(dtype), unit * structure.slope(degree + 1, rows["base"], rows["data"])
+        return math.prod(x.T[axis] for axis in indices.T) @ (x * slope.astype(dtype)[:, None])
 
-    return structure.over_blocks(part, structure.rows, None) + along_axes(structure.prior_equation)
+    total = structure.over_blocks(part, structure.rows, None, width=len(indices))
+    return total + along_axes(structure.prior_equation).astype(dtype)
 
 
 def own_derivatives(structure: Structure, rows: Array, *, degree: int) -> Array:
@@ -92,14 +120,13 @@ def own_derivatives(structure: Structure, rows: Array, *, degree: int) -> Array:
 
         return weight_jacobian(structure, derivative)[rows]
 
-    return jax.lax.map(shares, _multi_indices(structure.size, degree)[0]).swapaxes(0, 1)
+    return jax.lax.map(shares, _multi_indices(structure.size, degree)).swapaxes(0, 1)
 
 
 def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: int) -> Iterator[tuple[Rows, Any]]:
     """Something that evaluates single rows, with the data of `rows`, in as few parts as memory allows."""
     if isinstance(structure, Rows):
-        everything = len(rows) == len(structure.present)
-        yield structure.without_rows(), structure.rows if everything else take_rows(structure.rows, rows)
+        yield structure.without_rows(), take_rows(structure.rows, as_slice(rows))
         return
     # An opaque equation has no rows to evaluate, but each row's Taylor polynomial can stand in for it.
     degrees = range(max(order, 2))
@@ -113,24 +140,29 @@ def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: i
 
 
 def _polynomial(z: Array, derivatives: Sequence[Array]) -> Array:
-    total = derivatives[0][0]
-    for degree in range(1, len(derivatives)):
-        indices, position = _multi_indices(len(z), degree)
-        monomials = math.prod(z[column] for column in indices.T)
-        total += (monomials * (np.bincount(position) / math.factorial(degree))) @ derivatives[degree]
-    return total
+    return sum((_monomials(z, k) @ derivatives[k] for k in range(1, len(derivatives))), derivatives[0][0])
 
 
-def _outer(vectors: Sequence[Array]) -> Array:
-    product = vectors[0]
-    for vector in vectors[1:]:
-        product = jnp.outer(product, vector).ravel()
-    return product
+def _monomials(z: Array, degree: int) -> Any:
+    """z^alpha / alpha! for each sorted tuple of axes alpha."""
+    products = math.prod(z[axis] for axis in _multi_indices(len(z), degree).T)
+    return products / _factorials(len(z), degree).astype(z.dtype)
 
 
-def _multi_indices(size: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted tuples of axes, and which of them each entry of a full symmetric tensor is."""
-    indices = np.array(list(itertools.combinations_with_replacement(range(size), degree)), np.int32, ndmin=2)
-    every = np.sort(np.indices((size,) * degree).reshape(degree, size**degree).T, axis=1)
-    digits = size ** np.arange(degree)[::-1]
-    return indices, np.searchsorted(indices @ digits, every @ digits)
+def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Array:
+    """What a tensor is multiplied by to apply it to `directions`, of which those with equal `orders` are equal."""
+    monomials = partial(_monomials, degree=len(orders))
+    if len(set(orders)) == 1:
+        return math.factorial(len(orders)) * monomials(directions[0])
+    return differentiate(monomials, jnp.zeros_like(directions[0]), directions)
+
+
+@cache
+def _multi_indices(size: int, degree: int) -> np.ndarray:
+    return np.array(list(itertools.combinations_with_replacement(range(size), degree)), np.int32, ndmin=2)
+
+
+@cache
+def _factorials(size: int, degree: int) -> np.ndarray:
+    indices = _multi_indices(size, degree).tolist()
+    return np.array([math.prod(map(math.factorial, Counter(index).values())) for index in indices])

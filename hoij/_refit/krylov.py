@@ -1,11 +1,12 @@
-"""Kernels that measure how far a refit is from its root, with the fit's factorization as preconditioner.
+"""A Newton step and a test of the refit's Jacobian J, from products with J and the fit's factorization alone.
 
 In a fit's coordinates the residual is already the step that the one factorization suggests. It understates the
-error wherever the refit's own Jacobian J has lost curvature, and it is zero when a whole direction is lost. So
-`newton_check` both solves with J, and tests J on a probe that has nothing to do with the residual.
+error wherever J has lost curvature, and it is zero when a whole direction is lost. So `krylov_check` both solves
+with J, and tests J on a probe that has nothing to do with the residual.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array
 
 from hoij._problem.structure import Structure
 
-_MAX_PRODUCTS = 48
+_MAX_PRODUCTS = 80
 _SOLVED = 1e-3  # The share of the residual that a step may leave.
 _PROBED = 1e-5  # What may be left of a probe whose entries are about one.
 _FLOORS = np.array([1e-3, 4e-3, 1 / 64, 1 / 16, 1 / 4, 1 / 2])
@@ -29,28 +30,25 @@ class Check(NamedTuple):
     floor: Any  # Below J's eigenvalues; zero if they may be tiny or negative, and NaN if J was not probed.
 
 
-def residual_pass(structure: Structure, w: Any, z: Array) -> tuple[Array, Array]:
-    return structure.equation_and_floor(z, w)
-
-
-def newton_check(structure: Structure, w: Any, z: Array, near: Array) -> Check:
+def krylov_check(structure: Structure, w: Any, z: Array, near: Array) -> Check:
     """The Newton step at `z`. J is probed only if that step is shorter than `near`."""
     residual, jacobian = structure.operator(z, w)
-    size = structure.size
-    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), 1e-6 * near)
+    # For a symmetric J, keeping each product orthogonal to the last keeps it orthogonal to all.
+    reduce = partial(_reduce, jacobian, 1 if structure.minimises else min(structure.size, 16))
+    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), 1e-4 * near)
     # With this companion the iteration accumulates the solution.
-    left, step = _reduce(jacobian, residual, lambda r, _: -r, jnp.zeros(size), goal)
+    left, step = reduce(residual, lambda r, _: -r, jnp.zeros(structure.size), goal)
 
     # The iteration multiplies the probe by a polynomial p(J) with p(0) = 1. If the probe all but vanishes, J has no
     # eigenvalue at which p is still large. With this companion it evaluates p on a grid.
     grid = jnp.asarray(np.concatenate([_FLOORS, _NEGATIVE]))
     wanted = jnp.linalg.norm(step) <= near
-    probe = jnp.asarray(probes(size, 1)[0])
-    rest, p = _reduce(jacobian, probe, lambda _, p: grid * p, jnp.ones(len(grid)), jnp.where(wanted, _PROBED, jnp.inf))
+    probe = jnp.asarray(probes(structure.size, 1)[0])
+    rest, p = reduce(probe, lambda _, p: grid * p, jnp.ones(len(grid)), jnp.where(wanted, _PROBED, jnp.inf))
     low, negative = p[: len(_FLOORS)], p[len(_FLOORS) :]
-    clear = jnp.cumprod((low > 1e3 * _PROBED) & (low < 1.1))
+    first_doubt = jnp.min(jnp.where((low > 1e3 * _PROBED) & (low < 1.1), jnp.inf, _FLOORS))
     sound = (jnp.linalg.norm(rest) <= _PROBED) & jnp.all(negative > 0.999)
-    floor = jnp.where(sound, jnp.max(clear * jnp.asarray(_FLOORS)), 0)
+    floor = jnp.max(jnp.where(sound & (first_doubt > _FLOORS), _FLOORS, 0))
     return Check(residual, step, jnp.linalg.norm(left), jnp.where(wanted, floor, jnp.nan))
 
 
@@ -62,29 +60,28 @@ def probes(size: int, count: int) -> np.ndarray:
 
 def _reduce(
     jacobian: Callable[[Array], Array],
+    memory: int,
     r: Array,
     image: Callable[[Array, Array], Array],
     companion: Array,
     goal: Array,
 ) -> tuple[Array, Array]:
-    """Generalized conjugate residuals: shrink `r` by multiples of J r, J^2 r, ... until it is below `goal`.
+    """Conjugate residuals: shrink `r` by multiples of J r, J^2 r, ... until it is below `goal`.
 
     `companion` undergoes the same combinations, with `image(r, companion)` standing for its product with J.
     """
-    size, limit = len(r), min(len(r) + 1, _MAX_PRODUCTS)
+    size = len(r)
 
     def advance(state: Any) -> Any:
-        count, u, basis = state
+        count, u, recent = state
         q = jnp.concatenate([jacobian(u[:size]), image(u[:size], u[size:])])
-        for _ in range(2):  # Once is not enough to keep the basis orthogonal.
-            q -= jnp.sum(jnp.sum(basis[:, :size] * q[:size], axis=1, keepdims=True) * basis, axis=0)
+        q -= jnp.sum(jnp.sum(recent[:, :size] * q[:size], axis=1, keepdims=True) * recent, axis=0)
         q /= jnp.linalg.norm(q[:size])
-        basis = jnp.where(jnp.arange(limit)[:, None] == count, q, basis)
-        return count + 1, u - jnp.sum(q[:size] * u[:size]) * q, basis
+        return count + 1, u - jnp.sum(q[:size] * u[:size]) * q, jnp.concatenate([q[None], recent[:-1]])
 
     def unfinished(state: Any) -> Array:
-        return (state[0] < limit) & (jnp.linalg.norm(state[1][:size]) > goal)
+        return (state[0] < min(2 * size, _MAX_PRODUCTS)) & (jnp.linalg.norm(state[1][:size]) > goal)
 
     u = jnp.concatenate([r, companion])
-    u = jax.lax.while_loop(unfinished, advance, (0, u, jnp.zeros((limit, len(u)))))[1]
+    u = jax.lax.while_loop(unfinished, advance, (0, u, jnp.zeros((memory, len(u)))))[1]
     return u[:size], u[size:]

@@ -1,0 +1,39 @@
+"""Working ahead in threads. JAX and NumPy release the interpreter's lock while they compute."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+_MAX_WORKERS = 8
+
+
+def workers(mesh: Any) -> int:
+    """How many batches to have under way. On a CPU, one does not fill the cores."""
+    if mesh is not None or jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MAX_WORKERS)
+
+
+def ahead(
+    function: Callable[[Any], Any], items: Iterable[Any], count: int, stop: Callable[[], None] = lambda: None
+) -> Generator[Any, None, None]:
+    """`map(function, items)`, with `count` threads working ahead. `stop` is called if the caller leaves early."""
+    pending: deque[Future[Any]] = deque()
+    pool = ThreadPoolExecutor(count, "hoij")
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    except BaseException:
+        stop()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
