@@ -23,7 +23,7 @@ def poisson(rng: np.random.Generator, mean: float, count: int, n: int) -> np.nda
 def multinomial(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
     """Given their total, Poisson counts are multinomial. So aim a little under n, and draw the rest uniformly."""
     draws = poisson(rng, max(1 - 2.5 / math.sqrt(n), 0), count, n)
-    missing = n - draws.sum(axis=1, dtype=np.int32)
+    missing = n - np.einsum("ij->i", draws.astype(np.int32))
     draws[missing < 0], missing[missing < 0] = 0, n
     cells = np.repeat(np.arange(count) * n, missing) + rng.integers(n, size=missing.sum())
     np.add.at(draws.reshape(-1), cells, np.uint8(1))

@@ -108,7 +108,7 @@ def row_batches(
     count = len(jax.tree.leaves(rows)[0])
     double = np.dtype(dtype) == np.float64
     mesh = _arrange(mesh, False) if has_float64() or not double else None
-    size = min(256 if count <= 1024 else 4096, _power_below(_ROW_ELEMENTS // width))
+    size = min(256 if count <= 1024 else 2048, _power_below(_ROW_ELEMENTS // width))
     size *= 1 if mesh is None else mesh.size
     call = compiled(kernel, tuple(static.items()), mesh, True)
     with precision(dtype):

@@ -11,7 +11,7 @@ from jax import Array
 
 from hoij._problem.structure import NARROW, Frame, Rows
 
-_BLOCK_ELEMENTS = 2**17  # What a block of rows holds stays in cache.
+_BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
 _KEPT_CURVATURE = 0.75
 
 

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 
 from hoij._problem.arrays import as_slice
-from hoij._problem.structure import Structure
 from hoij._refit.batch import SERIES, Batch, Job, Outcome
-from hoij._refit.repair import MARGIN
+from hoij._refit.repair import MARGIN, residual_pass
 from hoij._refit.start import decay_rate
 from hoij._refit.weights import DroppedRows
 from hoij._series.algorithm import increments
@@ -46,7 +45,9 @@ def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray
         # more than the terms predicted, assume several times the worst of it in every row.
         batch = Batch(job, DroppedRows(n).batch(audited), len(audited))
         size = min(job.exact.batch_size(), len(audited) + -len(audited) % (8 * job.exact.lanes))
-        steps = batch.run(residual, np.arange(len(audited)), z[audited], runner=job.exact, size=size)
+        steps, _ = batch.run(
+            residual_pass, np.arange(len(audited)), z[audited], runner=job.exact, size=size, floored=False
+        )
         found = np.nan_to_num(scale.size(steps, np.ones(1)), nan=np.inf)
         surprised = found > error[audited] + job.aim / 100
         error = np.maximum(error, 5 * np.max((found / shift[audited] ** 2)[surprised], initial=0) * shift**2)
@@ -59,10 +60,6 @@ def row_refit(model: Any, tensors: Any, measure: Array, row: Any, *, order: int,
     polynomial = None if wanted is None else sum(steps[:wanted], jnp.zeros(model.size))
     lengths = jnp.stack([jnp.linalg.norm(step) for step in steps])
     return sum(steps), polynomial, lengths, jnp.abs(measure @ steps[-1]).max(), model.row_leverage(row)
-
-
-def residual(structure: Structure, w: Any, z: Array) -> Array:
-    return structure.equation(z, w)
 
 
 def _remainder(job: Job, lengths: np.ndarray, last: np.ndarray, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from hoij._refit.batch import SERIES, Batch, Job, Outcome, SizedBatch
 from hoij._refit.dropped_rows import refit_dropped_rows
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.repair import MARGIN, Repair
-from hoij._refit.start import START_ORDER, Start
+from hoij._refit.start import Start, start_order
 from hoij._refit.weights import Weights
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
@@ -99,7 +99,9 @@ def _refit_batch(job: Job, weights: Weights, order: int | None, ids: np.ndarray,
         rows = take_rows(local.rows, ids)
         terms = map_rows(own_terms, (local.without_rows(),), rows, width=4 * local.size, dtype=job.fast.dtype)
         return Outcome(ids, *Repair(batch, Start.from_own_terms(*(part.astype(float) for part in terms))).run())
-    derivatives = batch.run(series, np.arange(len(ids)), order=max(order or 0, START_ORDER), rough=order is None)
+    derivatives = batch.run(
+        series, np.arange(len(ids)), order=max(order or 0, start_order(job.centre)), rough=order is None
+    )
     outcome = Outcome(ids, *Repair(batch, Start.from_derivatives(derivatives)).run())
     if order is None:
         return outcome

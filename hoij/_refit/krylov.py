@@ -6,7 +6,7 @@ with J, and tests J on a probe that has nothing to do with the residual.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +52,7 @@ def krylov_check(structure: Structure, w: Any, z: Array, near: Array) -> Check:
     return Check(residual, step, jnp.linalg.norm(left), jnp.where(wanted, floor, jnp.nan))
 
 
+@cache
 def probes(size: int, count: int) -> np.ndarray:
     """Fixed random vectors with no small entry, so that none misses a lost parameter."""
     rng = np.random.default_rng(size)

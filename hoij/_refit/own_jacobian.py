@@ -43,7 +43,7 @@ def newton(
     size, identity = z.shape[1], np.eye(z.shape[1])
     runner = job.fast if rough else job.exact
     limit = 1e3 if rough else 1 / np.clip(10 * EPS * centre.condition, 1e-12, 1e-4)
-    rough &= runner.footprint * size > 2**16  # In a small problem one kernel serves both, to save compiling.
+    rough &= runner.footprint > 2**11  # In a small problem one kernel serves both, to save compiling.
     most = runner.batch_size(extra=size * (size + runner.footprint // 8))
     most = min(most if rough else max(runner.lanes, most // 4), job.size)
     parts = []

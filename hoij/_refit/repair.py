@@ -2,23 +2,24 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.structure import Structure
+from hoij._problem.structure import NARROW, Structure
 from hoij._refit.batch import CORRECTED, FAILED, SERIES, SOLVED, SizedBatch
 from hoij._refit.krylov import Check, krylov_check
 from hoij._refit.outright import solve_outright
 from hoij._refit.own_jacobian import newton
-from hoij._refit.start import START_ORDER, Start
+from hoij._refit.start import Start
 
 MARGIN = 0.75  # The share of the tolerance that an error estimate may use.
 _MAX_PASSES = 8
 _MAX_CHECKS = 12
 
 
-def residual_pass(structure: Structure, w: Any, z: Array) -> tuple[Array, Array]:
-    return structure.equation_and_floor(z, w)
+def residual_pass(structure: Structure, w: Any, z: Array, *, floored: bool) -> tuple[Array, Array]:
+    return structure.equation_and_floor(z, w) if floored else (structure.equation(z, w), jnp.zeros(()))
 
 
 class Repair:
@@ -28,6 +29,8 @@ class Repair:
         self.batch, self.start, self.aim, self.scale = batch, start, batch.job.aim, batch.job.centre.scale
         self.z, self.error = start.z.copy(), np.full(batch.count, np.inf)
         self.jacobians = np.zeros(batch.count, int)  # How often each refit's own Jacobian was formed.
+        self.analytic = batch.job.centre.recipe.analytic
+        self.removable = (50 if self.analytic else 3) * self.aim  # The error that one Newton check can certify away.
         self.reach = self.scale.reach(batch.distance)
 
     def run(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,14 +40,18 @@ class Repair:
         rounding = np.max(batch.job.noise / self.scale.unit(batch.distance), axis=1)
         hopeful = (batch.convex | (start.rate < (0.6 if runner.dense else 0.9))) & (rounding <= self.aim / 4)
         floored = runner.has_floor & (batch.distance**2 <= max(1, n / (4 * size))) & (start.rate < 0.6)
-        far = (start.rate < 0.4) & (batch.size(start.next_term, everyone) > 3 * self.aim)
-        self._correct(np.flatnonzero(hopeful & (floored | far)))
+        far = (start.rate < 0.4) & (batch.size(start.next_term, everyone) > self.removable)
+        self._correct(np.flatnonzero(hopeful & floored), True)
+        self._correct(np.flatnonzero(hopeful & ~floored & far), False)
         self._check(np.flatnonzero(hopeful & np.isinf(self.error)))
 
         # Where there may be other roots, one that lies far from the series may not continue the fit. In many
         # dimensions the series is rougher, and following each root would be slow.
-        moved, tail = self.z - start.z, 2 * start.rate**START_ORDER / (1 - start.rate)
-        strayed = np.linalg.norm(moved, axis=1) > np.clip(tail, 0.2 if size <= 40 else 0.75, 1) * start.shift
+        moved, tail = self.z - start.z, 2 * np.linalg.norm(start.next_term, axis=1) / (1 - start.rate)
+        strayed = (
+            np.linalg.norm(moved, axis=1)
+            > np.clip(tail / start.shift, 0.2 if size <= NARROW else 0.75, 1) * start.shift
+        )
         correction = batch.size(moved, everyone)
         self.error[strayed & ~batch.convex & (correction > self.aim)] = np.inf
         self.error += rounding
@@ -61,13 +68,13 @@ class Repair:
         self.error[which[passed]] = error[passed]
         return passed
 
-    def _correct(self, which: np.ndarray) -> None:
+    def _correct(self, which: np.ndarray, with_floor: bool) -> None:
         """Residual passes through the one factorization. Each gains an order."""
         previous = np.full(len(which), np.inf)
         for _ in range(_MAX_PASSES):
             if not len(which):
                 return
-            step, floor = self.batch.run(residual_pass, which, self.z[which])
+            step, floor = self.batch.run(residual_pass, which, self.z[which], floored=with_floor)
             size = self.batch.size(step, which)
             length = np.maximum(size, self.reach[which] * np.linalg.norm(step, axis=1))
             helps = length < 0.6 * previous
@@ -76,7 +83,7 @@ class Repair:
             passed = self._settle(which, np.where(helps & floored, length * np.maximum(1 / floor - 1, 1), np.inf))
             # Without a floor a Newton check must follow, and it removes a small error by itself.
             expected = size * np.where(np.isinf(previous), self.start.rate[which], length / previous)
-            again = helps & ~passed & (floored | (expected > self.aim))
+            again = helps & ~passed & (floored | (expected > self.removable / 3))
             which, previous = which[again], length[again]
 
     def _check(self, which: np.ndarray) -> None:
@@ -89,8 +96,11 @@ class Repair:
             self.z[which] -= step
             size, length = self.batch.size(step, which), np.linalg.norm(step, axis=1)
             # What a Newton step leaves comes from the change in J along it. J changed by about |step - residual| /
-            # |step| on the far longer way from the fit; unless that is small, claim no gain from the step at all.
-            remains = np.minimum(1.5 * size, 0.05 * size + 2 * self.batch.size(step - residual, which))
+            # |step| on the far longer way from the fit. Only without kinks is a short step's share of that small.
+            remains = 0.05 * size + 2 * self.batch.size(step - residual, which)
+            if self.analytic:
+                remains *= np.fmin(10 * length / np.linalg.norm(self.z[which], axis=1), 1)
+            remains = np.minimum(remains, 1.5 * size)
             error = remains + self.reach[which] * leftover / np.where(floor > 0, floor, np.nan)
             shrinks = length < np.where(self.batch.convex[which], 1.5, 0.7) * previous
             again = ~self._settle(which, error) & shrinks & (floor != 0)

@@ -5,8 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hoij._series.algorithm import increments
+from hoij._solve.centre import Centre
 
-START_ORDER = 3  # Higher orders cost more than the corrections that they save.
+
+def start_order(centre: Centre) -> int:
+    """Higher orders cost more than the corrections that they save. Terms shrink by about sqrt(D / n)."""
+    n, size = centre.influence.shape
+    return 2 if centre.recipe.analytic and n >= 400 * size else 3
 
 
 class Start(NamedTuple):

@@ -11,6 +11,8 @@ from hoij._problem.arrays import as_slice, check_finite, floats
 from hoij._problem.devices import Runner
 from hoij._solve.centre import Centre
 
+_CACHED_VALUES = 2**16
+
 
 class Weights:
     """`count` weight vectors. `batch` gives the same values however the set is cut up."""
@@ -25,10 +27,13 @@ class Weights:
 
     def sizes(self, batch: Any) -> tuple[np.ndarray, np.ndarray]:
         """For each vector, the norm of `w - 1`, and whether no weight is negative."""
-        if batch.dtype == np.uint8:
-            squares = [np.dot(change, change) for w in batch for change in [np.subtract(w, 1, dtype=np.float32)]]
-            return np.sqrt(np.array(squares, float)), np.ones(len(batch), bool)
-        return np.array([np.linalg.norm(w - 1) for w in batch]), batch.min(axis=1) >= 0
+        counts, step = batch.dtype == np.uint8, max(1, _CACHED_VALUES // batch.shape[1])
+        squares = []
+        for start in range(0, len(batch), step):
+            change = batch[start : start + step].astype(np.float32 if counts else float)
+            change -= 1
+            squares.append(np.einsum("ij,ij->i", change, change))
+        return np.sqrt(np.concatenate(squares, dtype=float)), batch.min(axis=1) >= 0
 
     def runner(self, centre: Centre, mesh: Any, dtype: Any) -> Runner:
         """What evaluates the equation for these vectors."""

@@ -146,7 +146,7 @@ def _polynomial(z: Array, derivatives: Sequence[Array]) -> Array:
 def _monomials(z: Array, degree: int) -> Any:
     """z^alpha / alpha! for each sorted tuple of axes alpha."""
     products = math.prod(z[axis] for axis in _multi_indices(len(z), degree).T)
-    return products / _factorials(len(z), degree).astype(z.dtype)
+    return products * (1 / _factorials(len(z), degree)).astype(z.dtype)
 
 
 def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Array:
