@@ -1,7 +1,8 @@
 """Choosing a penalty by cross-validation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from hoij._errors import FitError, InputError, listed, warn
 from hoij._inference.cross_validation import Split, held_out, make_split
 from hoij._problem.arrays import vector
 from hoij._problem.problem import Problem
+from hoij._problem.threads import ahead
 from hoij._problem.tracing import check_callable
 from hoij._refit.options import Options, progress_bar
 from hoij._solve.fit import Fit, fit
@@ -104,58 +106,90 @@ def tune(
     values = vector(bounds if grid is None else grid, "bounds" if grid is None else "grid", None)
     if not len(values) or (grid is None and (len(values) != 2 or values[0] >= values[1])):
         raise InputError("There are no values to try. Pass a `grid` of numbers, or `bounds=(low, high)` in that order.")
-    tried: dict[float, tuple[float, float, Any]] = {}
-    errors: dict[float, FitError] = {}
-    split: Split | None = None
-    leader: tuple[tuple[int, float], float, Fit, str] | None = None
+    trials = _Trials(make_problem, init, cv, groups, loss, (tol, False, batch, mesh))
+    with progress_bar(None if grid is None else len(values), progress, "fit") as bar:
 
-    def score(value: float) -> float:
-        nonlocal split, leader
-        value = float(value)
-        if value in tried:
-            return tried[value][0]
-        start = tried[min(tried, key=lambda other: abs(other - value))][2] if tried else init
+        def scores(values: Iterable[float]) -> list[float]:
+            found = []
+            for score in trials.run(values):
+                found.append(score)
+                bar.update()
+            return found
+
+        if grid is None:
+            _search(scores, *values)
+            values = np.array(sorted({*trials.results, *trials.errors}))
+        else:
+            scores(np.unique(values)[::-1])  # The strongest penalty is the easiest to fit.
+    return trials.summary(values)
+
+
+class _Trials:
+    """The values tried so far. Only the leader's fit is kept."""
+
+    def __init__(self, make_problem: Any, init: Any, cv: Any, groups: Any, loss: Any, options: tuple[Any, ...]) -> None:
+        self.make_problem, self.init, self.loss, self.options, self.mesh = (
+            make_problem,
+            init,
+            loss,
+            options,
+            options[-1],
+        )
+        self.make_split = partial(make_split, cv=cv, groups=groups)
+        self.split: Split | None = None
+        self.thetas: dict[float, Any] = {}
+        self.results: dict[float, tuple[float, float]] = {}
+        self.errors: dict[float, FitError] = {}
+        self.leader: tuple[tuple[int, float], float, Fit, str] | None = None
+
+    def run(self, values: Iterable[float]) -> Iterator[float]:
+        """The score of each value. Without a mesh, one value is scored while the next is fitted."""
+        fits = map(self._fit, map(float, values))
+        return ahead(self._score, fits, 1) if self.mesh is None else map(self._score, fits)
+
+    def summary(self, values: np.ndarray) -> Tuning:
+        if self.leader is None:
+            raise next(iter(self.errors.values()))
+        if self.errors:
+            failed = listed(f"{value:g}" for value in self.errors)
+            warn(f"There is no fit at {failed}. {next(iter(self.errors.values()))}")
+        scores, spreads = np.array([self.results.get(value, (np.nan, np.nan)) for value in values]).T
+        _, best, fitted, summary = self.leader
+        return Tuning(best, fitted, values, scores, spreads, summary)
+
+    def _fit(self, value: float) -> tuple[float, Fit | None]:
+        start = self.thetas[min(self.thetas, key=lambda other: abs(other - value))] if self.thetas else self.init
         try:
-            fitted = fit(make_problem(value), start, mesh=mesh)
+            fitted = fit(self.make_problem(value), start, mesh=self.mesh)
         except FitError as error:
-            errors[value] = error
+            self.errors[value] = error
+            return value, None
+        self.thetas[value], self.split = fitted.theta, self.split or self.make_split(fitted._centre)
+        return value, fitted
+
+    def _score(self, trial: tuple[float, Fit | None]) -> float:
+        value, fitted = trial
+        if fitted is None or self.split is None:
             return np.inf
-        split = split or make_split(fitted._centre, cv, groups)
-        result = held_out(fitted, split, loss, Options.checked(fitted._centre, None, tol, False, batch, mesh))
-        tried[value] = result.mean, result.standard_error, fitted.theta
-        # A mean that leaves out more of the hard rows is not a better one.
-        rank = int(np.isnan(result.losses).sum()), result.mean
-        if leader is None or rank < leader[0]:
-            leader = rank, value, fitted, result.refits._summary()
-        bar.update()
+        result = held_out(fitted, self.split, self.loss, Options.checked(fitted._centre, None, *self.options))
+        self.results[value] = result.mean, result.standard_error
+        rank = int(np.isnan(result.losses).sum()), result.mean  # A mean that leaves out more rows is not a better one.
+        if self.leader is None or rank < self.leader[0]:
+            self.leader = rank, value, fitted, result.refits._summary()
         return result.mean
 
-    with progress_bar(None if grid is None else len(values), progress, "fit") as bar:
-        if grid is None:
-            _search(score, *values)
-            values = np.array(sorted({*tried, *errors}))
-        else:
-            for value in np.sort(values)[::-1]:  # The strongest penalty is the easiest to fit.
-                score(value)
-    if leader is None:
-        raise next(iter(errors.values()))
-    if errors:
-        warn(f"There is no fit at {listed(f'{value:g}' for value in errors)}. {next(iter(errors.values()))}")
-    scores, spreads = np.array([tried.get(value, (np.nan, np.nan))[:2] for value in values]).T
-    return Tuning(leader[1], leader[2], values, scores, spreads, leader[3])
 
-
-def _search(score: Callable[[float], float], low: float, high: float) -> None:
+def _search(scores: Callable[[Iterable[float]], list[float]], low: float, high: float) -> None:
     """A coarse grid, since the curve can have several dips, and then Brent's method around its best point."""
     from scipy.optimize import minimize_scalar  # Slow to import.
 
     forward, back = (np.log, np.exp) if low > 0 else (np.asarray, np.asarray)
     coarse = (np.geomspace if low > 0 else np.linspace)(high, low, _FIRST_GRID)
-    best = int(np.argmin(np.nan_to_num([score(value) for value in coarse], nan=np.inf)))
+    best = int(np.argmin(np.nan_to_num(scores(coarse), nan=np.inf)))
     bracket = forward(coarse[[min(best + 1, _FIRST_GRID - 1), max(best - 1, 0)]])
     with np.errstate(invalid="ignore"):
         minimize_scalar(
-            lambda u: score(float(back(u))),
+            lambda u: scores([float(back(u))])[0],
             bounds=bracket,
             method="bounded",
             options={"xatol": np.ptp(bracket) / 200},

@@ -108,7 +108,7 @@ def row_batches(
     count = len(jax.tree.leaves(rows)[0])
     double = np.dtype(dtype) == np.float64
     mesh = _arrange(mesh, False) if has_float64() or not double else None
-    size = min(256 if count <= 1024 else 2048, _power_below(_ROW_ELEMENTS // width))
+    size = _row_batch_size(count, width)
     size *= 1 if mesh is None else mesh.size
     call = compiled(kernel, tuple(static.items()), mesh, True)
     with precision(dtype):
@@ -122,6 +122,15 @@ def row_batches(
 
     starts = range(0, count, size)
     return ahead(evaluate, starts, workers(mesh)) if len(starts) > 1 and mesh is None else map(evaluate, starts)
+
+
+def _row_batch_size(count: int, width: int) -> int:
+    """Few enough rows to stay in cache, but enough to outweigh a call; from few sizes, since each is compiled."""
+    most = _power_below(max(_ROW_ELEMENTS // width // 4, min(2048, _ROW_ELEMENTS // width)))
+    if count <= 1024:
+        return min(256, most)
+    grain = _power_below(count) // 4
+    return min(count + -count % grain, most)
 
 
 def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any) -> Any:

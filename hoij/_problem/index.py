@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from hoij._problem.structure import NARROW, Frame, Rows
+from hoij._problem.threads import product
 
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
 _KEPT_CURVATURE = 0.75
@@ -25,7 +26,8 @@ class Index(Rows):
 
     def around(self, frame: Frame) -> Self:
         x = self.rows["x"]
-        return replace(self, frame=frame, rows={**self.rows, "x": x @ frame.basis, "base": x @ frame.origin})
+        moved = {"x": product(x, frame.basis), "base": np.einsum("ij,j->i", x, frame.origin)}
+        return replace(self, frame=frame, rows=self.rows | moved)
 
     def slope(self, order: int, eta: Array, data: Any) -> Array:
         """The derivative of each row's loss in its `eta`."""
@@ -129,8 +131,8 @@ class Index(Rows):
 
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
             x, curvature = rows["x"].astype(dtype), self._weighted(2, z, rows, unit + change).astype(dtype)
-            product = curvature @ (x.T[i] * x.T[j]).T if shared else jnp.einsum("ni,nj->ij", x * curvature[:, None], x)
-            return self._weighted(1, z, rows, unit + change) @ rows["x"], product
+            matrix = curvature @ (x.T[i] * x.T[j]).T if shared else jnp.einsum("ni,nj->ij", x * curvature[:, None], x)
+            return self._weighted(1, z, rows, unit + change) @ rows["x"], matrix
 
         residual, jacobian = self.over_blocks(part, self.rows, w, t)
         if shared:

@@ -7,8 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
 _MAX_WORKERS = 8
+_SERIAL_PRODUCT = 2**18  # Multiplications below which OpenBLAS stays on one thread.
 
 
 def workers(mesh: Any) -> int:
@@ -37,3 +39,17 @@ def ahead(
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`rows @ matrix`. A thin product gains nothing from BLAS threads, which then spin and slow XLA down."""
+    block = _SERIAL_PRODUCT // matrix.size
+    if rows.ndim != 2 or not 32 <= block < len(rows):
+        return rows @ matrix
+    whole, matrix = len(rows) - len(rows) % block, np.ascontiguousarray(matrix)
+    result = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
+    np.matmul(
+        rows[:whole].reshape(-1, block, len(matrix)), matrix, out=result[:whole].reshape(-1, block, matrix.shape[1])
+    )
+    result[whole:] = rows[whole:] @ matrix
+    return result

@@ -12,7 +12,7 @@ from hoij._errors import warn
 from hoij._problem.arrays import as_slice, take_rows
 from hoij._problem.devices import map_rows
 from hoij._problem.structure import Rows
-from hoij._problem.threads import ahead, workers
+from hoij._problem.threads import ahead, product, workers
 from hoij._refit.batch import SERIES, Batch, Job, Outcome, SizedBatch
 from hoij._refit.dropped_rows import refit_dropped_rows
 from hoij._refit.options import Options, progress_bar
@@ -57,7 +57,7 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
     with progress_bar(weights.count, options.progress) as bar:
         for batch in batches:
             bar.update(len(batch))
-            yield (batch.reshape(-1, len(basis)) @ basis.T).reshape(batch.shape)
+            yield product(batch.reshape(-1, len(basis)), basis.T).reshape(batch.shape)
 
 
 def make_job(centre: Centre, weights: Weights, options: Options) -> Job:

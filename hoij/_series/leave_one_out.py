@@ -77,7 +77,9 @@ def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -
             else:
                 cast = [direction.astype(tensors[0].dtype) for direction in directions]
                 by_degree[len(orders) - 2] += a * _mixed_monomials(cast, orders)
-        return sum((part @ tensor for part, tensor in zip(by_degree[: len(lower)], tensors, strict=False)), total)
+        # Without the barrier XLA folds a transpose into each product, which halves its speed on a CPU.
+        parts = jax.lax.optimization_barrier(by_degree[: len(lower)])
+        return sum((part @ tensor for part, tensor in zip(parts, tensors, strict=False)), total)
 
     return evaluate_derivatives(table_sum, order, True)
 

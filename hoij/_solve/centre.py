@@ -13,6 +13,7 @@ from hoij._problem.layout import Layout
 from hoij._problem.precision import narrow
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
+from hoij._problem.threads import product
 from hoij._solve.scale import Scale
 
 
@@ -57,7 +58,9 @@ class Centre:
 
     def theta(self, z: np.ndarray) -> np.ndarray:
         """Flat theta, auxiliary parameters included, for positions in the fit's coordinates."""
-        return self.frame.origin + z @ self.frame.basis.T
+        theta = product(z, self.frame.basis.T)
+        theta += self.frame.origin
+        return theta
 
     def position(self, theta: np.ndarray) -> np.ndarray:
         """The inverse of `theta`."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from hoij._problem.threads import product
+
 EPS = float(np.finfo(float).eps)
 MAX_CONDITION = 1e13  # Of the equilibrated matrix. Beyond it, rounding can pass for a small eigenvalue.
 
@@ -21,7 +23,7 @@ class Factor(NamedTuple):
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """H^-1 applied along the last axis."""
-        return right @ (self.columns[:, None] * self.inverse * self.rows).T
+        return product(right, (self.columns[:, None] * self.inverse * self.rows).T)
 
     @property
     def positive(self) -> bool:

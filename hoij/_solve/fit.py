@@ -17,7 +17,7 @@ from hoij._problem.structure import Frame, Structure
 from hoij._solve.centre import Centre
 from hoij._solve.diagnose import no_root, not_smooth
 from hoij._solve.factor import Factor, factorize
-from hoij._solve.root import Point, Search, evaluate
+from hoij._solve.root import Point, Search
 from hoij._solve.scale import Scale
 from hoij._solve.scores import scores
 
@@ -135,7 +135,7 @@ def _solve(
 ) -> tuple[Frame, np.ndarray, Scale, float]:
     try:
         runner = Runner(structure, mesh)
-        first = evaluate(runner, start)
+        first = Point(runner, start)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(
             f"JAX cannot differentiate the problem's function: {str(error).splitlines()[0].rstrip('.')}. "
@@ -181,8 +181,10 @@ def _solve(
 
 
 def _standard_errors(influence: np.ndarray) -> np.ndarray:
-    centred = influence - influence.mean(axis=0)
-    return np.sqrt(np.einsum("ij,ij->j", centred, centred))
+    squares, sums = np.einsum("ij,ij->j", influence, influence), np.einsum("ij->j", influence)
+    variances = squares - sums**2 / len(influence)
+    # Under a strong penalty the mean can dwarf the spread, and that difference loses its digits.
+    return np.sqrt(variances if np.all(variances >= 1e-3 * squares) else len(influence) * influence.var(axis=0))
 
 
 def _frame(theta: np.ndarray, factor: Factor, influence: np.ndarray) -> Frame:
@@ -202,7 +204,7 @@ def _frame(theta: np.ndarray, factor: Factor, influence: np.ndarray) -> Frame:
 def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
     """Forming H squares the conditioning of the data. Forming it again in the frame recovers those digits."""
     runner = Runner(structure.around(frame), mesh)
-    factor = factorize(jacobian := evaluate(runner, np.zeros(structure.size)).jacobian)
+    factor = factorize(jacobian := Point(runner, np.zeros(structure.size)).jacobian)
     if not structure.minimises:
         return frame._replace(left=np.linalg.solve(jacobian, frame.left))
     if factor is None or factor.root is None:
@@ -218,7 +220,6 @@ def _rough_parameters(
     step = 1e-4 * (signs @ influence) + np.where(scale.per_distance < scale.least, scale.least, 0)
     unit = scale.unit(np.array([np.sqrt(len(influence))]))[0]
     gaps = [
-        np.abs(factor.solve(evaluate(runner, theta + side).residual) - side) - 100 * scale.noise
-        for side in (step, -step)
+        np.abs(factor.solve(Point(runner, theta + side).residual) - side) - 100 * scale.noise for side in (step, -step)
     ]
     return np.flatnonzero(~(np.maximum(*gaps) / unit <= 0.4 * np.max(np.abs(step) / unit)))

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,23 +17,26 @@ _MAX_HALVINGS = 50
 RUNAWAY_STEPS = 8  # So many like Newton steps in a row mean that the root is at infinity.
 
 
-class Point(NamedTuple):
-    theta: np.ndarray
-    value: float
-    residual: np.ndarray
-    jacobian: np.ndarray
-
-    @property
-    def finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in self)
+def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
+    return structure.jacobian(z)
 
 
-def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array, Array]:
-    return structure.objective(z) if structure.minimises else jnp.zeros(()), *structure.jacobian(z)
+def objective_value(structure: Structure, z: Array) -> Array:
+    return structure.objective(z)
 
 
-def evaluate(runner: Runner, theta: np.ndarray) -> Point:
-    return Point(theta, *runner.whole(newton_parts, theta))
+class Point:
+    """The equation and its Jacobian at one theta."""
+
+    def __init__(self, runner: Runner, theta: np.ndarray) -> None:
+        self.runner, self.theta = runner, theta
+        self.residual, self.jacobian = runner.whole(newton_parts, theta)
+        self.finite = bool(np.isfinite(self.residual).all() and np.isfinite(self.jacobian).all())
+
+    @cached_property
+    def value(self) -> float:
+        """The objective, which a convex problem seldom needs."""
+        return float(self.runner.whole(objective_value, self.theta))
 
 
 @dataclass
@@ -87,7 +89,7 @@ class Search:
             theta = self.point.theta + length * step
             if np.array_equal(theta, self.point.theta):
                 break
-            trial = evaluate(self.runner, theta)
+            trial = Point(self.runner, theta)
             if trial.finite and better(trial, length):
                 return trial
         return None
@@ -98,9 +100,12 @@ class Search:
 
         def better(trial: Point, length: float) -> bool:
             # The length of the next step, by the present Jacobian, does not depend on the equations' units.
-            shrinks = np.linalg.norm(factor.solve(trial.residual) / factor.columns) < (1 - length / 4) * size
+            ratio = np.linalg.norm(factor.solve(trial.residual) / factor.columns) / size
+            shrinks = ratio < 1 - length / 4
             if not self.structure.minimises:
-                return bool(shrinks) and (factorize(trial.jacobian) is not None or length == 1)
+                return bool(shrinks) and (length == 1 or factorize(trial.jacobian) is not None)
+            if self.structure.convex and (ratio < 0.25 or trial.residual @ step <= 0):
+                return True
             gain = here.value - trial.value
             return bool(gain > 1e-4 * length * slope or (shrinks and gain > -1e-9 * (abs(here.value) + slope)))
 
@@ -108,7 +113,7 @@ class Search:
 
     def _approach(self) -> Point | None:
         scale = equilibrate(np.diag(np.diag(self.point.jacobian)))[0]
-        moved = evaluate(self.runner, self.runner.whole(approach, self.point.theta, scale))
+        moved = Point(self.runner, self.runner.whole(approach, self.point.theta, scale))
         return moved if moved.finite and moved.value < self.point.value else None
 
     def _unsafe_step(self) -> Point | None:

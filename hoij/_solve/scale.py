@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hoij._problem.threads import product
 from hoij._solve.factor import EPS
 
 
@@ -31,7 +32,7 @@ class Scale(NamedTuple):
 
     def size(self, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The contract's measure: the largest shift in any parameter."""
-        return np.max(np.abs(z @ self.basis.T) / self.unit(distance), axis=1)
+        return np.max(np.abs(product(z, self.basis.T)) / self.unit(distance), axis=1)
 
     def reach(self, distance: np.ndarray) -> np.ndarray:
         """The size that a step of length one can have, whatever its direction.
