@@ -1,0 +1,30 @@
+"""Print hoij's time beside a peer's for each workload, with their ratio and hoij's error against exact refits.
+
+    python -m benchmarks [NAME ...]
+
+Run nothing else meanwhile. The memory rows need Linux.
+"""
+
+import os
+import platform
+import sys
+
+import jax
+
+from benchmarks import applied, core
+from benchmarks.timing import line
+
+WORKLOADS = [
+    *(core.bootstrap, core.taylor, core.leave_one_out, core.one_step, core.linear_in_n, core.cold, core.memory),
+    *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
+]
+
+names = [workload.__name__ for workload in WORKLOADS]
+if not set(sys.argv[1:]) <= set(names):
+    sys.exit(f"Choose from: {' '.join(names)}")
+print(f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
+print(line("workload", "hoij", "peer", "its cost", "ratio", "target", "error", ""))
+for workload in WORKLOADS:
+    if workload.__name__ in (sys.argv[1:] or names):
+        for row in workload():
+            print(row, flush=True)

@@ -1,0 +1,63 @@
+"""Sharing arrays with a user's 32-bit JAX code, and compiling only once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hoij
+from benchmarks.problems import simulate
+from tests.helpers import D, N, logistic_loss, with_intercept
+
+
+@pytest.mark.parametrize("user_first", [True, False])
+@pytest.mark.parametrize("jitted", [True, False])
+def test_an_array_shared_with_32_bit_code_stays_right_on_both_sides(user_first, jitted):
+    x = 1 + 1e-9 * np.arange(4.0)
+
+    def G(mean, w):
+        return w @ (x - mean)
+
+    theirs = jax.jit(G)
+    if user_first:
+        theirs(0.0, jnp.ones(4))
+    fit = hoij.fit(hoij.Problem.from_equation(theirs if jitted else G, 4), 0.0)
+    assert fit.theta == pytest.approx(1 + 1.5e-9, abs=1e-15)
+    for function in (theirs, jax.jit(lambda mean, w: w @ (x - mean))):
+        value = function(0.0, jnp.ones(4))
+        assert value.dtype == jnp.float32 and value == pytest.approx(4)
+
+
+def test_float32_closures_are_right_for_the_data_as_rounded():
+    x = jnp.array([0.1, 0.2, 0.7, 1.3])
+    fit = hoij.fit(hoij.Problem.from_equation(lambda mean, w: w @ (x - mean), 4), 0.0)
+    assert fit.theta == pytest.approx(np.asarray(x, float).mean(), abs=1e-15)
+
+
+def test_strict_promotion_settings_do_no_harm():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        fit = hoij.fit(hoij.models.glm([0.0, 1.0, 2.0, 3.0], [1.0, 3.5, 4.5, 7.0], "gaussian"))
+    np.testing.assert_allclose(fit.theta, [1.15, 1.9])
+
+
+def ready_made(X, y, l2):
+    return hoij.models.glm(X, y, "binomial", l2=l2)
+
+
+def closure(X, y, l2):
+    x = with_intercept(X)
+    return hoij.Problem.from_objective(lambda t, w: w @ jax.vmap(logistic_loss, (None, 0))(t, (x, y)) + l2 * t @ t, N)
+
+
+@pytest.mark.parametrize("make", [ready_made, closure])
+def test_a_second_dataset_and_penalty_compile_nothing(make, compilations):
+    def job(seed, l2):
+        fit = hoij.fit(make(*simulate(N, D, "binomial", seed), l2), np.zeros(D))
+        return hoij.jackknife(fit).standard_error, hoij.bootstrap(fit, n_resamples=300, rng=seed).standard_error
+
+    jax.clear_caches()
+    first = job(0, 1.0)
+    assert compilations
+    compilations.clear()
+    assert not np.allclose(job(1, 2.0), first)
+    assert not compilations

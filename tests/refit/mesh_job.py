@@ -1,0 +1,41 @@
+"""Run by test_devices.py: `mesh_job.py OUTPUT` on four virtual devices, or `... OUTPUT PORT RANK` as one of two."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+import hoij
+from benchmarks.problems import simulate
+from tests.helpers import logistic_loss, resamples, with_intercept
+
+
+def results(mesh, everything):
+    """Neither the rows nor the refits divide evenly among devices."""
+    X, y = simulate(1003, 3, "binomial")
+    fit = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), mesh=mesh)
+    found = {"bootstrap": hoij.bootstrap(fit, n_resamples=37, rng=1).distribution}
+    found["leave one out"] = hoij.cross_validate(fit).predictions
+    if everything:
+        X, y = simulate(1003, 45, "binomial")
+        problem = hoij.Problem.from_loss(logistic_loss, (with_intercept(X), y), penalty=lambda theta: theta @ theta)
+        found["wide"] = hoij.refit(hoij.fit(problem, np.zeros(45)), resamples(1003, 5), mesh=mesh, batch=3).theta
+    return found
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        devices = np.array(jax.devices())
+        assert len(devices) == 4
+        meshes = {"refits": Mesh(devices, ("refits",)), "rows": jax.make_mesh((4,), ("rows",))}
+        meshes["both"] = Mesh(devices.reshape(2, 2), ("rows", "refits"))
+    else:
+        address, rank = f"127.0.0.1:{sys.argv[2]}", int(sys.argv[3])
+        jax.distributed.initialize(
+            address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address, initialization_timeout=120
+        )
+        assert jax.process_count() == 2
+        meshes = {name: Mesh(np.array(jax.devices()), (name,)) for name in ("refits", "rows")}
+    saved = {f"{name}/{key}": value for name, mesh in meshes.items() for key, value in results(mesh, name == "both").items()}
+    np.savez(sys.argv[1], **saved)
