@@ -1,6 +1,6 @@
 """Draw docs/orders.png: the time and the error of bootstrap refits at orders 1 to 6, and by default.
 
-    python -m benchmarks.orders
+python -m benchmarks.orders
 """
 
 from functools import partial

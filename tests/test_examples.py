@@ -21,7 +21,10 @@ def jackboot(found):
 def higher_orders(found):
     rates, fit = found["replicates"], found["fit"]
     bias = {name: values.mean() - fit.theta for name, values in rates.items()}
-    gap = {name: np.abs(np.quantile(values, [0.025, 0.975]) - np.quantile(rates["exact"], [0.025, 0.975])).max() for name, values in rates.items()}
+    gap = {
+        name: np.abs(np.quantile(values, [0.025, 0.975]) - np.quantile(rates["exact"], [0.025, 0.975])).max()
+        for name, values in rates.items()
+    }
     assert rates["order 1"].var() == pytest.approx(hoij.covariance(fit)[0, 0], rel=0.03)
     assert abs(bias["order 1"]) < 0.1 * bias["exact"]
     assert gap["default"] < 1e-4 < gap["order 4"] < gap["order 2"] < gap["order 1"]
@@ -50,7 +53,9 @@ def treatment_effect(found):
     assert np.ptp(effects) < errors.min()
 
 
-@pytest.mark.parametrize("script", sorted((Path(__file__).parents[1] / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", sorted((Path(__file__).parents[1] / "examples").glob("*.py")), ids=lambda path: path.stem
+)
 def test_example(script, capsys):
     globals()[script.stem](runpy.run_path(str(script)))
     assert capsys.readouterr().out

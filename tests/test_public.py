@@ -19,7 +19,20 @@ RESULTS = [
     *(cross_validation.Difference, tuning.Tuning, influential.Influential, criteria.InformationCriteria),
     *(Debiased, EnsembleVariance),
 ]
-LAYERS = ["_errors", "_display", "_problem", "_solve", "_series", "_refit", "_inference", "models", "causal", "ensemble", "plot", "_interop"]
+LAYERS = [
+    "_errors",
+    "_display",
+    "_problem",
+    "_solve",
+    "_series",
+    "_refit",
+    "_inference",
+    "models",
+    "causal",
+    "ensemble",
+    "plot",
+    "_interop",
+]
 
 
 def public_objects(module=hoij, prefix=""):

@@ -61,7 +61,7 @@ def corrected_levels(
     undefined = tied | ~np.isfinite(bias) | ~np.all(divisor > 0, axis=0)
     if undefined.any():
         warn(
-            f"The correction is undefined for {listed(names[j] for j in np.flatnonzero(undefined))}: most replicates "
+            f"The correction is undefined for {listed(np.array(names)[undefined])}: most replicates "
             "tie or lie on one side of the estimate, or the statistic is flat or very skewed there. The percentile "
             "interval is given instead; pass method='percentile' to choose it outright."
         )

@@ -12,8 +12,9 @@ from hoij._errors import InputError, import_extra, listed
 from hoij._interop.agreement import check_agreement
 from hoij._problem.arrays import label_codes, shared_index, vector
 from hoij._problem.index import Index
+from hoij._problem.layout import Layout
 from hoij._problem.problem import Problem, index_loss, revised
-from hoij._problem.structure import Rows
+from hoij._problem.structure import Rows, Structure
 from hoij._solve.fit import Fit, fit
 from hoij.models._design import summed
 from hoij.models._glm import glm
@@ -122,9 +123,13 @@ def _classifier(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
     return _balanced(problem, codes, base) if estimator.class_weight == "balanced" else problem
 
 
+def _structure(problem: Problem) -> Structure:
+    return problem._recipe.build(Layout.of(problem._recipe.start), np.float64)
+
+
 def _row_loss(problem: Problem) -> tuple[Any, Any, Any]:
     """A ready-made problem's `loss(theta, row)`, its rows and its penalty."""
-    structure = problem._recipe.build(None, np.float64)
+    structure = _structure(problem)
     function = Partial(index_loss, structure.function) if isinstance(structure, Index) else structure.function
     return function, structure.rows, structure.prior
 
@@ -164,7 +169,7 @@ def _penalty_gradient(penalty: Any, like: Array, flat: Array) -> Array:
 
 def _restructured(problem: Problem, structure: Rows) -> Problem:
     """The same model for prediction and scoring, estimated by another equation."""
-    scoring = problem._recipe.scoring(None, None)
+    scoring = problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))
     like = np.zeros(np.size(problem._recipe.start))
     scoring = scoring._replace(
         predict=Partial(_on_coefficients, scoring.predict, like), loss=Partial(_on_coefficients, scoring.loss, like)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import is_into_dataframe, is_into_series, is_pandas_dataframe, is_pandas_series
 
@@ -57,7 +57,7 @@ def check_finite(array: np.ndarray, name: str, columns: Sequence[str] | None = N
     bad = ~finite.reshape(len(array) if array.ndim else 1, -1)
     where = f"rows {listed(np.flatnonzero(bad.any(axis=1)))}"
     if array.ndim > 1:
-        where += f" and columns {listed(columns[j] if columns else j for j in np.flatnonzero(bad.any(axis=0)))}"
+        where += f" and columns {listed(columns[int(j)] if columns else j for j in np.flatnonzero(bad.any(axis=0)))}"
     raise InputError(f"`{name}` has NaN or infinite values in {where}. Drop those rows or fill them in.")
 
 
@@ -140,7 +140,7 @@ def copy_data(data: Any) -> Any:
     paths, treedef = jax.tree.flatten_with_path(data, is_leaf=is_number_list)
     leaves = {"data" + jax.tree_util.keystr(path): leaf for path, leaf in paths}
     shared_index(**leaves)
-    return treedef.unflatten(_copy_leaf(leaf, name) for name, leaf in leaves.items())
+    return jax.tree.unflatten(treedef, [_copy_leaf(leaf, name) for name, leaf in leaves.items()])
 
 
 def count_rows(data: Any, n: int | None = None) -> int:

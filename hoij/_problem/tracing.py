@@ -30,6 +30,7 @@ class _Program:
     fingerprint: tuple[Any, ...]
     outputs: Any
     jaxpr: Any = field(compare=False)
+    embedded: list[Any] = field(compare=False)  # The constants of inner jitted functions.
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +57,24 @@ def trace(function: Callable[..., Any], name: str, *examples: Any, dtype: Any = 
     if cached and ambient_dtype() != dtype:
         jax.clear_caches()
     return traced
+
+
+def with_constants_of(retraced: Any, original: Any) -> Any:
+    """Functions that were traced again, given the values that they closed over the first time."""
+
+    def is_traced(node: Any) -> bool:
+        return isinstance(node, Traced)
+
+    def arrays(tree: Any) -> list[Any]:
+        functions = filter(is_traced, jax.tree.leaves(tree, is_traced))
+        return [array for function in functions for array in (*function.constants, *function.program.embedded)]
+
+    new, old = arrays(retraced), arrays(original)
+    if [array.shape for array in new] == [array.shape for array in old]:
+        for target, source in zip(new, old, strict=True):
+            if isinstance(target, np.ndarray):
+                target[...] = source
+    return retraced
 
 
 def check_callable(function: Any, name: str, signature: str) -> None:
@@ -93,50 +112,51 @@ def _trace_once(function: Callable[..., Any], name: str, examples: Any, dtype: A
                 f"`{name}` uses `jax.custom_vjp`, which forbids the forward-mode derivatives that the series "
                 "needs. Define the rule with `jax.custom_jvp`, or use the plain function."
             )
-        watched: list[Any] = []
-        identity: list[Any] = []
-        constants = [_copy(constant, watched) for constant in closed.consts]
-        jaxpr = _hoist_numbers(_detach(closed.jaxpr, watched, identity), constants)
-        program = _Program((str(jaxpr), *identity), jax.tree.structure(outputs), jaxpr)
+        copier = _Copier()
+        constants = [copier.copy(constant) for constant in closed.consts]
+        jaxpr = _hoist_numbers(copier.detach(closed.jaxpr), constants)
+        fingerprint = (str(jaxpr), object() if copier.unique else None)
+        program = _Program(fingerprint, jax.tree.structure(outputs), jaxpr, copier.embedded)
     del closed
-    if any(reference() is not None for reference in watched):
+    if any(reference() is not None for reference in copier.originals):
         gc.collect()
-    held = [reference() for reference in watched]
+    held = [reference() for reference in copier.originals]
     return Traced(constants, program), [array.dtype for array in held if array is not None]
 
 
-def _copy(constant: Any, watched: list[Any]) -> Any:
-    if isinstance(constant, np.ndarray) and constant.dtype.kind == "f":
-        watched.append(weakref.ref(constant))
-    if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
-        return constant
-    return np.array(constant)
+class _Copier:
+    def __init__(self) -> None:
+        self.originals: list[Any] = []  # Weak references to the floating NumPy arrays that were copied.
+        self.embedded: list[Any] = []
+        self.unique = False  # The jaxpr holds values that its text does not show.
 
+    def copy(self, constant: Any) -> Any:
+        if isinstance(constant, np.ndarray) and constant.dtype.kind == "f":
+            self.originals.append(weakref.ref(constant))
+        if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            return constant
+        return np.array(constant)
 
-def _detach(jaxpr: Any, watched: list[Any], identity: list[Any]) -> Any:
-    """Copy the constants of inner jitted functions. `identity` collects what the jaxpr's text omits."""
+    def detach(self, jaxpr: Any) -> Any:
+        """`jaxpr`, with copies of the constants of its inner jitted functions."""
+        start, eqns = len(self.embedded), []
+        for equation in jaxpr.eqns:
+            before = len(self.embedded)
+            params = {key: self._detach_parameter(value) for key, value in equation.params.items()}
+            eqns.append(equation.replace(params=params) if len(self.embedded) > before else equation)
+            kind = equation.primitive.name  # Python code that runs later may hold data of its own.
+            self.unique |= "callback" in kind or (kind.startswith("custom_jvp") and bool(params.get("num_consts")))
+        return jaxpr.replace(eqns=eqns) if len(self.embedded) > start else jaxpr
 
-    def detach(value: Any) -> Any:
+    def _detach_parameter(self, value: Any) -> Any:
         if type(value) is tuple:
-            return tuple(map(detach, value))
+            return tuple(map(self._detach_parameter, value))
         if not isinstance(value, core.ClosedJaxpr):
-            return value
-        inner = _detach(value.jaxpr, watched, identity)
-        if inner is value.jaxpr and not value.consts:
-            return value
-        identity.append(object())  # Constants that stay in the code make it unlike any other.
-        return core.ClosedJaxpr(inner, [_copy(constant, watched) for constant in value.consts])
-
-    changed = []
-    for equation in jaxpr.eqns:
-        before = len(identity)
-        params = {key: detach(value) for key, value in equation.params.items()}
-        changed.append(equation.replace(params=params) if len(identity) > before else equation)
-        kind = equation.primitive.name
-        if "callback" in kind or (kind.startswith("custom_jvp") and equation.params.get("num_consts")):
-            identity.append(object())  # Python code may hold data of its own.
-    same = all(new is old for new, old in zip(changed, jaxpr.eqns, strict=True))
-    return jaxpr if same else jaxpr.replace(eqns=changed)
+            return self.detach(value) if isinstance(value, core.Jaxpr) else value
+        inner, constants = self.detach(value.jaxpr), [self.copy(constant) for constant in value.consts]
+        self.embedded += constants
+        self.unique |= bool(constants)
+        return value if inner is value.jaxpr and not constants else core.ClosedJaxpr(inner, constants)
 
 
 def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
@@ -144,9 +164,10 @@ def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
     variables = list(jaxpr.constvars)
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f":
+        dtype = atom.aval.dtype
+        if not isinstance(atom, core.Literal) or dtype.kind != "f":
             return atom
-        constants.append(np.array(atom.val, atom.aval.dtype))
+        constants.append(np.array(atom.val, dtype))
         variables.append(core.Var(atom.aval))
         return variables[-1]
 

@@ -87,6 +87,10 @@ def map_batches(job: Job, weights: Weights, ids: np.ndarray, work: Callable[[np.
 
 
 def _direct(job: Job, weights: Weights, order: int | None, ids: np.ndarray) -> Iterator[Outcome]:
+    if weights.drops_single_rows and not job.fast.dense and len(ids) > job.size:
+        # A batch iterates until its hardest refit is done, so put rows of like influence together.
+        ranked = ids[np.argsort(-job.centre.influence_lengths[ids])]
+        ids = np.concatenate([np.sort(ranked[start : start + job.size]) for start in range(0, len(ids), job.size)])
     return map_batches(job, weights, ids, partial(_refit_batch, job, weights, order))
 
 

@@ -19,8 +19,8 @@ from hoij._problem.structure import Structure
 _MAX_PRODUCTS = 80
 _SOLVED = 1e-3  # The share of the residual that a step may leave.
 _PROBED = 1e-5  # What may be left of a probe whose entries are about one.
-_FLOORS = np.array([1e-3, 4e-3, 1 / 64, 1 / 16, 1 / 4, 1 / 2])
-_NEGATIVE = -np.array([1e-3, 1 / 64, 1 / 4, 2.0])
+_FLOORS = (1e-3, 4e-3, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
+_NEGATIVE = (-1e-3, -1 / 64, -1 / 4, -2.0)
 
 
 class Check(NamedTuple):
@@ -30,25 +30,25 @@ class Check(NamedTuple):
     floor: Any  # Below J's eigenvalues; zero if they may be tiny or negative, and NaN if J was not probed.
 
 
-def krylov_check(structure: Structure, w: Any, z: Array, near: Array) -> Check:
-    """The Newton step at `z`. J is probed only if that step is shorter than `near`."""
+def krylov_check(structure: Structure, w: Any, z: Array, near: Array, enough: Array) -> Check:
+    """The Newton step at `z`, which may leave a residual of `enough`. J is probed if the step is under `near`."""
     residual, jacobian = structure.operator(z, w)
     # For a symmetric J, keeping each product orthogonal to the last keeps it orthogonal to all.
     reduce = partial(_reduce, jacobian, 1 if structure.minimises else min(structure.size, 16))
-    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), 1e-4 * near)
+    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), enough)
     # With this companion the iteration accumulates the solution.
     left, step = reduce(residual, lambda r, _: -r, jnp.zeros(structure.size), goal)
 
     # The iteration multiplies the probe by a polynomial p(J) with p(0) = 1. If the probe all but vanishes, J has no
     # eigenvalue at which p is still large. With this companion it evaluates p on a grid.
-    grid = jnp.asarray(np.concatenate([_FLOORS, _NEGATIVE]))
+    floors, grid = jnp.array(_FLOORS), jnp.array(_FLOORS + _NEGATIVE)
     wanted = jnp.linalg.norm(step) <= near
     probe = jnp.asarray(probes(structure.size, 1)[0])
     rest, p = reduce(probe, lambda _, p: grid * p, jnp.ones(len(grid)), jnp.where(wanted, _PROBED, jnp.inf))
     low, negative = p[: len(_FLOORS)], p[len(_FLOORS) :]
-    first_doubt = jnp.min(jnp.where((low > 1e3 * _PROBED) & (low < 1.1), jnp.inf, _FLOORS))
+    first_doubt = jnp.min(jnp.where((low > 1e3 * _PROBED) & (low < 1.1), jnp.inf, floors))
     sound = (jnp.linalg.norm(rest) <= _PROBED) & jnp.all(negative > 0.999)
-    floor = jnp.max(jnp.where(sound & (first_doubt > _FLOORS), _FLOORS, 0))
+    floor = jnp.max(jnp.where(sound & (first_doubt > floors), floors, 0))
     return Check(residual, step, jnp.linalg.norm(left), jnp.where(wanted, floor, jnp.nan))
 
 

@@ -38,7 +38,9 @@ class Repair:
         batch, start, runner, everyone = self.batch, self.start, self.batch.job.fast, np.arange(self.batch.count)
         n, size = batch.job.centre.influence.shape
         rounding = np.max(batch.job.noise / self.scale.unit(batch.distance), axis=1)
-        hopeful = (batch.convex | (start.rate < (0.6 if runner.dense else 0.9))) & (rounding <= self.aim / 4)
+        same = batch.distance == 0
+        self.z[same] = self.error[same] = rounding[same] = 0
+        hopeful = ~same & (batch.convex | (start.rate < (0.6 if runner.dense else 0.9))) & (rounding <= self.aim / 4)
         floored = runner.has_floor & (batch.distance**2 <= max(1, n / (4 * size))) & (start.rate < 0.6)
         far = (start.rate < 0.4) & (batch.size(start.next_term, everyone) > self.removable)
         self._correct(np.flatnonzero(hopeful & floored), True)
@@ -53,6 +55,7 @@ class Repair:
             > np.clip(tail / start.shift, 0.2 if size <= NARROW else 0.75, 1) * start.shift
         )
         correction = batch.size(moved, everyone)
+        correction[same] = 0
         self.error[strayed & ~batch.convex & (correction > self.aim)] = np.inf
         self.error += rounding
         method = np.select([correction <= self.aim, self.jacobians <= 2], [SERIES, CORRECTED], SOLVED)
@@ -110,7 +113,7 @@ class Repair:
         batch, z = self.batch, self.z[which]
         if not batch.job.fast.dense:
             near = 20 * self.aim * np.sqrt(z.shape[1]) / self.scale.typical_reach(batch.distance[which])
-            return batch.run(krylov_check, which, z, near)
+            return batch.run(krylov_check, which, z, near, 0.01 * self.aim / self.reach[which])
         self.jacobians[which] += 1
         found = newton(batch, which, z, np.ones(len(which)), rough=True)
         return Check(found.residual, found.step, 0.0, 1.0 * (found.regular & found.upright))

@@ -6,7 +6,7 @@ and H is the identity, so the paper's H^-1 has already been applied to G.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ def forward_mode(f: Callable[[Array], Array], direction: Array, point: Array) ->
     return jax.jvp(f, (point,), (direction,))[1]
 
 
-def differentiate(f: Callable[[Array], Array], point: Array, directions: Sequence[Array]) -> Array:
+def differentiate(f: Callable[[Array], Array], point: Array, directions: Iterable[Array]) -> Array:
     """The mixed derivative of `f` at `point`, once along each direction."""
     for direction in directions:
         f = partial(forward_mode, f, direction)

@@ -48,12 +48,11 @@ def given_constants(constants: Any, count: int, order: int) -> Constants:
     if not isinstance(constants, Mapping) or set(constants) != set(Constants._fields):
         raise InputError(f"`constants` does not have the keys C_op, M and delta. {usage}")
     C_op, M, delta = (floats(constants[name], name) for name in Constants._fields)
-    try:
-        C_op = np.broadcast_to(C_op, (count,))
-        M = np.broadcast_to(np.atleast_1d(M)[..., : length - 1], (count, length - 1))
-        delta = np.broadcast_to(np.atleast_1d(delta)[..., : order + 2], (count, order + 2))
-    except ValueError:
-        raise InputError(f"`constants` has the wrong number of values for order {order}. {usage}") from None
+    M, delta = np.atleast_2d(M)[:, : length - 1], np.atleast_2d(delta)[:, : order + 2]
+    shapes = ((C_op.reshape(-1), ()), (M, (length - 1,)), (delta, (order + 2,)))
+    if any(value.shape not in ((1, *shape), (count, *shape)) for value, shape in shapes):
+        raise InputError(f"`constants` has the wrong number of values for order {order}. {usage}")
+    C_op, M, delta = (np.broadcast_to(value, (count, *shape)) for value, shape in shapes)
     if not all(np.all(np.isfinite(value) & (value >= 0)) for value in (C_op, M, delta)):
         raise InputError(f"`constants` has a negative or infinite value. {usage}")
     return Constants(C_op, np.pad(M, ((0, 0), (1, 0))), delta)

@@ -69,7 +69,8 @@ def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -
     zero = jnp.zeros(model.size)
 
     def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
-        total, by_degree = zero, [0] * len(tensors)
+        total = zero
+        by_degree: list[Any] = [0] * len(tensors)
         for a, orders, omega in table:
             directions = [lower[k - 1] for k in orders]
             if omega:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -14,6 +13,7 @@ from hoij._problem.precision import narrow
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.threads import product
+from hoij._problem.tracing import with_constants_of
 from hoij._solve.scale import Scale
 
 
@@ -38,13 +38,14 @@ class Centre:
     @cached_property
     def local_float32(self) -> Structure:
         retraced = self.recipe.build(self.layout, np.float32)
-        functions, treedef = jax.tree.flatten((retraced.function, retraced.prior))
-        # Keep the constants as they were at the fit, in case the user has changed them since.
-        original = jax.tree.leaves((self.raw.function, self.raw.prior))
-        if [leaf.shape for leaf in original] == [leaf.shape for leaf in functions]:
-            functions = original
-        function, prior = treedef.unflatten(functions)
+        # The user may have changed the closure's arrays since the fit.
+        function, prior = with_constants_of((retraced.function, retraced.prior), (self.raw.function, self.raw.prior))
         return narrow(replace(self.local, function=function, prior=prior))
+
+    @cached_property
+    def influence_lengths(self) -> np.ndarray:
+        """How far each row moves the fit, in the fit's coordinates."""
+        return np.linalg.norm(product(self.influence, np.linalg.inv(self.frame.basis).T), axis=1)
 
     def structure(self, dtype: Any) -> Structure:
         return self.local if np.dtype(dtype) == np.float64 else self.local_float32

@@ -74,10 +74,12 @@ class Search:
                 tiny = size < 1e-6 * np.linalg.norm(point.theta / factor.columns)
                 if stalled and (tiny or count % 5 == 0) and settled(point, factor):
                     return True
-                repeats = repeats + 1 if previous is not None and _alike(step, previous) else 0
+                moved = self._newton_step(step, factor)
+                whole = moved is not None and np.array_equal(moved.theta, point.theta + step)
+                repeats = repeats + 1 if whole and previous is not None and _alike(step, previous) else 0
                 if repeats >= RUNAWAY_STEPS:
                     self.runaway = step
-                previous, moved = step, self._newton_step(step, factor)
+                previous = step
             if moved is None:
                 return factor is not None and settled(point, factor)
             self.point = moved

@@ -22,9 +22,10 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, basis: np.ndarray, se: np.ndarray, rounding: np.ndarray, last: np.ndarray, n: int) -> "Scale":
         """From standard errors, the expected rounding error, and the step still left at the fit."""
-        rounding = rounding + EPS * se + 1e-150
+        natural = np.linalg.norm(basis, axis=1)
+        rounding = rounding + EPS * (se + natural * np.median(se / natural)) + 1e-150
         # A standard error that is itself rounding error, as in a perfect fit, measures nothing.
-        least = np.where(se < 1e3 * rounding, 1e7, 1e4) * rounding
+        least = np.where(se < 1e3 * rounding, 1e7, 1e4) * np.clip(np.abs(last), rounding, 20 * rounding)
         return cls(basis, se / np.sqrt(n), least, rounding + np.abs(last))
 
     def unit(self, distance: np.ndarray) -> np.ndarray:

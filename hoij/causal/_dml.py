@@ -15,8 +15,8 @@ from hoij._inference.sandwich import covariance
 from hoij._problem.arrays import matrix, shared_index, take_rows, vector
 from hoij._problem.devices import map_rows
 from hoij._problem.problem import Problem, revised
+from hoij._refit.engine import stream
 from hoij._refit.options import Options
-from hoij._refit.refits import collect
 from hoij._refit.weights import DroppedRows, Given
 from hoij._solve.fit import fit
 from hoij.causal._study import check_clip, check_treatment, no_overlap, review_overlap
@@ -185,12 +185,10 @@ def _by_refits(
         raise InputError(remedy)
     thetas = np.tile(centre.frame.origin, (len(rows), 1))  # Right for rows that were never in the fit.
     options = Options.checked(centre, None, 1e-3, None, None, None)
-    if folds is None:
-        thetas[kept] = collect(fitted, DroppedRows(len(kept)), options)._flat
-    else:
-        trains = folds.batch(np.arange(folds.count))[:, kept]
-        for test, theta in zip(folds.tests, collect(fitted, Given(trains, False), options)._flat, strict=True):
-            thetas[test] = theta
+    weights = DroppedRows(len(kept)) if folds is None else Given(folds.batch(np.arange(folds.count))[:, kept], False)
+    for outcome in stream(centre, weights, options):
+        for i, theta in zip(outcome.ids, centre.theta(outcome.z), strict=True):
+            thetas[kept[i] if folds is None else folds.tests[i]] = theta
     predictions = map_rows(predict_row, (scoring.predict,), (thetas, scoring.inputs), width=2 * thetas.shape[1])
     if predictions.ndim != 1:
         raise InputError(remedy)

@@ -33,8 +33,12 @@ def forest_variance(
         How many rows of `X` to handle at once.
     """
     sklearn = import_extra("sklearn.ensemble", "sklearn")
-    forests = (sklearn.RandomForestRegressor, sklearn.RandomForestClassifier)
-    forests += (sklearn.ExtraTreesRegressor, sklearn.ExtraTreesClassifier)
+    forests = (
+        sklearn.RandomForestRegressor,
+        sklearn.RandomForestClassifier,
+        sklearn.ExtraTreesRegressor,
+        sklearn.ExtraTreesClassifier,
+    )
     if not isinstance(forest, (*forests, sklearn.BaggingRegressor, sklearn.BaggingClassifier)):
         raise InputError(
             f"`forest` is a {type(forest).__name__}, not an average over resamples. Pass a scikit-learn forest or "

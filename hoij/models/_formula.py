@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 

@@ -59,10 +59,15 @@ def test_aipw_survives_one_wrong_model():
 
 def test_a_mean_with_missing_outcomes():
     X, y, seen = study()
-    p, m = clone(LOGISTIC).fit(X, seen).predict_proba(X)[:, 1], LinearRegression().fit(X[seen == 1], y[seen == 1]).predict(X)
+    p, m = (
+        clone(LOGISTIC).fit(X, seen).predict_proba(X)[:, 1],
+        LinearRegression().fit(X[seen == 1], y[seen == 1]).predict(X),
+    )
     data = X, np.where(seen, y, np.nan), seen
     assert hoij.fit(causal.aipw(*data, missing=True)).theta["effect"] == pytest.approx(np.mean(m + seen * (y - m) / p))
-    assert hoij.fit(causal.ipw(*data, missing=True, normalize=True)).theta["effect"] == pytest.approx(np.average(y, weights=seen / p))
+    assert hoij.fit(causal.ipw(*data, missing=True, normalize=True)).theta["effect"] == pytest.approx(
+        np.average(y, weights=seen / p)
+    )
     with pytest.raises(hoij.InputError, match="NaN"):
         causal.aipw(*data)
 
@@ -93,7 +98,10 @@ def cross_fit(learner, X, target, rows, splitter):
 @pytest.mark.parametrize("how", ["leave one out", "problems in folds", "forests"])
 def test_dml_equals_a_direct_computation(how):
     X, y, a = study()
-    everyone, splitter = np.ones(150, bool), LeaveOneOut() if how == "leave one out" else KFold(4, shuffle=True, random_state=0)
+    everyone, splitter = (
+        np.ones(150, bool),
+        LeaveOneOut() if how == "leave one out" else KFold(4, shuffle=True, random_state=0),
+    )
     learner = RandomForestRegressor(10, random_state=0) if how == "forests" else LinearRegression()
     options = {"cv": None if how == "leave one out" else splitter}
     options |= {"outcome": learner, "propensity": LOGISTIC} if how == "forests" else {}
@@ -103,7 +111,9 @@ def test_dml_equals_a_direct_computation(how):
     scores = m1 - m0 + a * (y - m1) / p - (1 - a) * (y - m0) / (1 - p)
     result = causal.dml(X, y, a, **options)
     assert_allclose([result.estimate, result.standard_error], [scores.mean(), scores.std() / 150**0.5], atol=2e-5)
-    assert_allclose(result.confidence_interval(), scores.mean() + np.array([-1.96, 1.96]) * result.standard_error, atol=1e-4)
+    assert_allclose(
+        result.confidence_interval(), scores.mean() + np.array([-1.96, 1.96]) * result.standard_error, atol=1e-4
+    )
 
     slope = (a - p) @ (y - m) / np.sum((a - p) ** 2)
     se = np.linalg.norm((y - m - slope * (a - p)) * (a - p)) / np.sum((a - p) ** 2)

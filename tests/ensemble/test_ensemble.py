@@ -37,7 +37,10 @@ def test_subsample_estimators_by_enumeration():
     e = np.array([s[counts[:, j] == 1].mean() for j in range(n)])
     proposition_1 = np.sum((k / n * (e - s.mean())) ** 2)
     assert variance(s, counts, method="pseudo_ij").raw == pytest.approx((n / (n - k)) ** 2 * proposition_1)
-    pairs = [s[counts[:, i] * counts[:, j] == 1].mean() - e[i] - e[j] + s.mean() for i, j in itertools.combinations(range(n), 2)]
+    pairs = [
+        s[counts[:, i] * counts[:, j] == 1].mean() - e[i] - e[j] + s.mean()
+        for i, j in itertools.combinations(range(n), 2)
+    ]
     assert variance(s, counts, method="pseudo_ij_2").raw == pytest.approx((3 / 28) ** 2 * np.sum(np.square(pairs)))
 
     ordered = np.array(list(itertools.permutations(range(n), k)))
@@ -60,13 +63,18 @@ def test_equations_23_26_and_27_written_out(count):
     ij = np.sum((products.sum(axis=0) / (count - 1)) ** 2, axis=-1)
     assert_allclose(variance(s, counts, method="ij").variance, ij)
     assert_allclose(variance(s, counts).raw, ij - products.var(axis=0, ddof=1).sum(axis=-1) / count)
-    assert_allclose(variance(s, counts, method="ij_whe").raw, ij - counts.var(axis=0, ddof=1).sum() * s.var(axis=0, ddof=1) / count)
+    assert_allclose(
+        variance(s, counts, method="ij_whe").raw, ij - counts.var(axis=0, ddof=1).sum() * s.var(axis=0, ddof=1) / count
+    )
 
 
 def test_the_default_suits_the_sampling_scheme():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 50))
-    for counts in (rng.multinomial(100, np.full(100, 0.01), 1000), rng.permuted(np.tile(np.arange(100) < 40, (1000, 1)), axis=1)):
+    for counts in (
+        rng.multinomial(100, np.full(100, 0.01), 1000),
+        rng.permuted(np.tile(np.arange(100) < 40, (1000, 1)), axis=1),
+    ):
         result = variance(counts @ x / counts[0].sum(), counts)
         assert result.reliable and result.variance.mean() == pytest.approx(x.var(axis=0).mean() / 100, rel=0.05)
         low, high = result.confidence_interval()

@@ -29,13 +29,21 @@ def large(fit):
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
 def test_intervals_agree_with_scipy(large, method, alternative):
     expected = scipy.stats.bootstrap((X,), np.mean, n_resamples=50_000, method=method, alternative=alternative, rng=0)
-    assert_allclose(large.confidence_interval(0.95, method, alternative=alternative), expected.confidence_interval, atol=0.1 * SE)
+    assert_allclose(
+        large.confidence_interval(0.95, method, alternative=alternative), expected.confidence_interval, atol=0.1 * SE
+    )
     assert large.standard_error == pytest.approx(expected.standard_error, rel=0.02)
 
 
 def test_normal_bias_corrected_and_abc_intervals(fit, large):
-    assert_allclose(large.confidence_interval(0.9, "normal"), X.mean() + np.array([-1.6449, 1.6449]) * large.standard_error, rtol=1e-4)
-    levels = scipy.stats.norm.cdf(2 * scipy.stats.norm.ppf(np.mean(large.distribution < X.mean())) + np.array([-1.96, 1.96]))
+    assert_allclose(
+        large.confidence_interval(0.9, "normal"),
+        X.mean() + np.array([-1.6449, 1.6449]) * large.standard_error,
+        rtol=1e-4,
+    )
+    levels = scipy.stats.norm.cdf(
+        2 * scipy.stats.norm.ppf(np.mean(large.distribution < X.mean())) + np.array([-1.96, 1.96])
+    )
     assert_allclose(large.confidence_interval(method="bc"), np.quantile(large.distribution, levels), rtol=1e-3)
     assert_allclose(hoij.abc_interval(fit), large.confidence_interval(), atol=0.1 * SE)
 
@@ -68,13 +76,17 @@ def test_the_studentized_interval_by_hand(fit, groups):
 
 
 def test_max_t_covers_all_entries_at_once():
-    result = hoij.bootstrap(glm_case()[2], rng=0, statistic=lambda theta: {"slopes": theta[1:], "odds": jnp.exp(theta[0])})
+    result = hoij.bootstrap(
+        glm_case()[2], rng=0, statistic=lambda theta: {"slopes": theta[1:], "odds": jnp.exp(theta[0])}
+    )
     low, high = result.confidence_interval(0.9, "max-t")
     inside = jax.tree.map(lambda value, a, b: (a <= value) & (value <= b), result.distribution, low, high)
     assert np.mean(inside["slopes"].all(axis=1) & inside["odds"]) == pytest.approx(0.9, abs=0.002)
 
 
-@pytest.mark.parametrize("scheme", ["poisson", "bayesian", "gaussian", "rademacher", "subsample", "circular", "jackboot"])
+@pytest.mark.parametrize(
+    "scheme", ["poisson", "bayesian", "gaussian", "rademacher", "subsample", "circular", "jackboot"]
+)
 def test_each_scheme_gives_exact_refits_with_the_sandwichs_spread(scheme):
     features, y, fit, _ = glm_case("gaussian")
     x = exact.with_intercept(features)
@@ -124,10 +136,14 @@ def test_jackboot_omits_each_row_in_turn(fit):
 
 def test_smoothed_refits_solve_the_noisy_resample():
     features, _, fit, _ = glm_case()
-    result = hoij.bootstrap(fit, n_resamples=20, rng=0, scheme="smoothed", columns=["x0", "x2"], noise_covariance=np.eye(2) / 10)
+    result = hoij.bootstrap(
+        fit, n_resamples=20, rng=0, scheme="smoothed", columns=["x0", "x2"], noise_covariance=np.eye(2) / 10
+    )
     rows = result._scheme.batch(np.arange(20))["rows"]
     assert np.isin(rows["x"][..., 2], features[:, 1]).all() and not np.isin(rows["x"][..., 1], features[:, 0]).any()
-    truth = [exact.glm(x, y, "binomial", 0, np.ones(N), fit.theta) for x, y in zip(rows["x"], rows["data"]["y"], strict=True)]
+    truth = [
+        exact.glm(x, y, "binomial", 0, np.ones(N), fit.theta) for x, y in zip(rows["x"], rows["data"]["y"], strict=True)
+    ]
     assert np.abs((result.distribution - truth) / standard_errors(fit)).max() < 1e-3
 
 

@@ -65,6 +65,8 @@ def test_missing_labels_are_refused():
 
 def test_the_jackknife_removes_the_bias_of_a_variance():
     x = np.random.default_rng(0).exponential(size=30)
-    result = hoij.jackknife(mean_fit(np.column_stack([x, x**2])), statistic=lambda m: (m[0], m[1] - m[0] ** 2), tol=1e-8)
+    result = hoij.jackknife(
+        mean_fit(np.column_stack([x, x**2])), statistic=lambda m: (m[0], m[1] - m[0] ** 2), tol=1e-8
+    )
     assert result.standard_error[0] == pytest.approx(x.std(ddof=1) / 30**0.5)
     assert result.estimate[1] - result.bias[1] == pytest.approx(x.var(ddof=1))

@@ -20,7 +20,9 @@ def test_every_result_prints_converts_and_is_immutable():
     for result in named + others:
         assert 3 <= len(repr(result).splitlines()) <= 18
         assert "<b>" not in result._repr_html_()
-        assert isinstance(result.to_frame(), pd.DataFrame) and isinstance(result.to_frame(backend="polars"), pl.DataFrame)
+        assert isinstance(result.to_frame(), pd.DataFrame) and isinstance(
+            result.to_frame(backend="polars"), pl.DataFrame
+        )
         with pytest.raises(dataclasses.FrozenInstanceError):
             result.mean = 0
     for result in named:

@@ -55,13 +55,18 @@ def test_r_squared_and_auc_come_from_pooled_predictions():
 
 
 def test_repeats_a_users_loss_and_a_paired_difference():
-    X, y, fit, _ = glm_case("gaussian")
+    _, y, fit, _ = glm_case("gaussian")
     options = {"cv": 5, "repeats": 3, "rng": 0, "loss": lambda prediction, y: jnp.abs(y - prediction)}
     first, second = (hoij.cross_validate(each, **options) for each in (fit, glm_case("gaussian", l2=50.0)[2]))
     assert len(first.refits.ok) == 15
-    assert np.all(first.losses >= np.abs(y - first.predictions) - 1e-12) and first.mean < 1.02 * np.abs(y - first.predictions).mean()
+    assert (
+        np.all(first.losses >= np.abs(y - first.predictions) - 1e-12)
+        and first.mean < 1.02 * np.abs(y - first.predictions).mean()
+    )
     difference = first.compare(second)
-    assert difference.mean / difference.standard_error == pytest.approx(scipy.stats.ttest_rel(first.losses, second.losses)[0])
+    assert difference.mean / difference.standard_error == pytest.approx(
+        scipy.stats.ttest_rel(first.losses, second.losses)[0]
+    )
 
 
 def test_a_score_needs_a_loss():
@@ -94,7 +99,7 @@ def test_tune_skips_values_with_no_fit():
 
 
 def test_most_influential_matches_exhaustive_search():
-    X, _, fit, solve = glm_case()
+    _, _, fit, solve = glm_case()
     target = fit.theta[1] + standard_errors(fit)[1]
     result = hoij.most_influential(fit, lambda theta: theta[1], target=target)
 
@@ -118,7 +123,9 @@ def test_criteria_are_near_aic_for_a_true_model(family):
     X, y, fit, _ = glm_case(family, n=2000)
     if family == "gamma":
         mean = np.exp(with_intercept(X) @ fit.theta)
-        likelihood = -scipy.optimize.minimize_scalar(lambda a: -scipy.stats.gamma.logpdf(y, a, scale=mean / a).sum(), (1, 3)).fun
+        likelihood = -scipy.optimize.minimize_scalar(
+            lambda a: -scipy.stats.gamma.logpdf(y, a, scale=mean / a).sum(), (1, 3)
+        ).fun
     else:
         likelihood = sm.GLM(y, with_intercept(X), getattr(sm.families, family.title())()).fit().llf
     result, parameters = hoij.information_criteria(fit), 4 + (family in ("gaussian", "gamma"))

@@ -45,9 +45,14 @@ def test_glm_equals_statsmodels(family, link, theirs):
         model = sm.GLM(y, x, theirs, offset=OFFSET, var_weights=w * WEIGHT + 1e-300)
         return model.fit(start, tol=1e-13, tol_criterion="params", **options)
 
-    fit, expected = hoij.fit(models.glm(X, y, family, link=link, offset=OFFSET, sample_weight=WEIGHT)), solve(np.ones(N))
+    fit, expected = (
+        hoij.fit(models.glm(X, y, family, link=link, offset=OFFSET, sample_weight=WEIGHT)),
+        solve(np.ones(N)),
+    )
     assert_allclose(fit.theta, expected.params, atol=1e-7)
-    scores = expected.model.score_obs(fit.theta, scale=1) @ np.linalg.inv(expected.model.hessian(fit.theta, scale=1, observed=True))
+    scores = expected.model.score_obs(fit.theta, scale=1) @ np.linalg.inv(
+        expected.model.hessian(fit.theta, scale=1, observed=True)
+    )
     assert_allclose(hoij.covariance(fit), scores.T @ scores, rtol=1e-5)
     result = hoij.cross_validate(fit, cv=4)
     mean = theirs.fitted(x[:30] @ solve(1.0 * (np.arange(N) >= 30)).params + OFFSET[:30])
@@ -58,11 +63,17 @@ def test_glm_equals_statsmodels(family, link, theirs):
 
 def test_probit_derivatives_are_right_far_in_the_tail():
     y, offset = np.array([1.0, 0.0, 1.0, 0.0]), np.array([-25.0, 0.0, -40.0, 1.0])
-    fit = hoij.fit(models.glm(np.empty((4, 0)), y, "binomial", link="probit", offset=offset, sample_weight=[0.01, 1, 0.01, 1]))
+    fit = hoij.fit(
+        models.glm(np.empty((4, 0)), y, "binomial", link="probit", offset=offset, sample_weight=[0.01, 1, 0.01, 1])
+    )
 
     def score(b, w):
         margin = (2 * y - 1) * (b + offset)
-        return w * [0.01, 1, 0.01, 1] @ ((2 * y - 1) * np.exp(scipy.stats.norm.logpdf(margin) - scipy.stats.norm.logcdf(margin)))
+        return (
+            w
+            * [0.01, 1, 0.01, 1]
+            @ ((2 * y - 1) * np.exp(scipy.stats.norm.logpdf(margin) - scipy.stats.norm.logcdf(margin)))
+        )
 
     w = np.array([1.05, 1, 0.9, 1])
     assert hoij.taylor(fit, w, 4)[0] == pytest.approx(scipy.optimize.brentq(score, -5, 5, (w,)), abs=1e-8)
@@ -72,7 +83,10 @@ def test_multinomial_equals_statsmodels_and_scikit_learn():
     X, y, _, _ = glm_case("gaussian")
     codes = np.digitize(y, [-0.5, 0.5])
     labels = np.array(["a", "b", "c"])[codes]
-    fit, expected = hoij.fit(models.multinomial(X, labels)), sm.MNLogit(codes, with_intercept(X)).fit(disp=0, cov_type="HC0")
+    fit, expected = (
+        hoij.fit(models.multinomial(X, labels)),
+        sm.MNLogit(codes, with_intercept(X)).fit(disp=0, cov_type="HC0"),
+    )
     assert_allclose(fit.theta, expected.params.T, atol=1e-8)
     assert_allclose(standard_errors(fit), expected.bse.T.ravel(), rtol=1e-6)
     assert fit.names[4] == "c:intercept"
@@ -125,9 +139,14 @@ def test_cox_equals_statsmodels(ties):
     fit = hoij.fit(models.cox(X, time, event, ties=ties))
     assert_allclose(fit.theta, theirs(np.ones(N)).fit().params, atol=1e-8)
     assert_contract(fit, np.vstack([resamples(N, 5), 1 - np.eye(5, N)]), lambda w, _: theirs(w).fit().params)
-    for result, w in ((hoij.cross_validate(fit), 1 - np.eye(N)[0]), (hoij.cross_validate(fit, cv=4), 1.0 * (np.arange(N) >= 30))):
+    for result, w in (
+        (hoij.cross_validate(fit), 1 - np.eye(N)[0]),
+        (hoij.cross_validate(fit, cv=4), 1.0 * (np.arange(N) >= 30)),
+    ):
         beta = theirs(w).fit().params
-        assert result.losses[w == 0].sum() == pytest.approx(theirs(w).loglike(beta) - theirs(np.ones(N)).loglike(beta), rel=1e-4)
+        assert result.losses[w == 0].sum() == pytest.approx(
+            theirs(w).loglike(beta) - theirs(np.ones(N)).loglike(beta), rel=1e-4
+        )
 
 
 def test_the_cox_sandwich_equals_statsmodels():
@@ -196,15 +215,21 @@ def test_a_formula_drops_missing_rows_and_labels_stay_aligned(library):
     columns = {"y": np.where(y, "yes", "no")[rows], "a": np.where(gaps, np.nan, X[rows, 0]), "b": np.exp(X[rows, 1])}
     frame = library.DataFrame(columns | {"c": np.where(X[rows, 2] > 0, "p", "n"), "o": OFFSET[rows], "g": rows // 6})
     frame = frame.set_index(frame.index[::-1] * 2) if library is pd else frame
-    fit = hoij.fit(models.glm.from_formula("y ~ a + np.log(b) + c", frame, "binomial", offset="o", sample_weight=WEIGHT[rows]))
-    plain = hoij.fit(models.glm(np.column_stack([X[:, :2], X[:, 2] > 0]), y, "binomial", offset=OFFSET, sample_weight=WEIGHT))
+    fit = hoij.fit(
+        models.glm.from_formula("y ~ a + np.log(b) + c", frame, "binomial", offset="o", sample_weight=WEIGHT[rows])
+    )
+    plain = hoij.fit(
+        models.glm(np.column_stack([X[:, :2], X[:, 2] > 0]), y, "binomial", offset=OFFSET, sample_weight=WEIGHT)
+    )
     assert fit.names == ("intercept", "a", "np.log(b)", "c[T.p]")
     assert_allclose(hoij.covariance(fit, groups=frame["g"]), hoij.covariance(plain, groups=np.arange(N) // 6))
 
 
 def test_formulas_for_the_other_models():
     (X, y, Z), (features, time, event) = instrumented(), survival(N, 3)
-    frame = pd.DataFrame(np.column_stack([X[:, 0], y, Z, features, time, event]), columns=[*"xypqrsabc", "time", "event"])
+    frame = pd.DataFrame(
+        np.column_stack([X[:, 0], y, Z, features, time, event]), columns=[*"xypqrsabc", "time", "event"]
+    )
     pairs = [
         (models.iv.from_formula("y ~ x + s | p + q + r + s", frame), models.iv(X, y, Z)),
         (models.cox.from_formula("time + event ~ a + b + c", frame), models.cox(features, time, event)),
@@ -215,6 +240,10 @@ def test_formulas_for_the_other_models():
         assert_allclose(hoij.fit(by_formula).theta, hoij.fit(by_arrays).theta)
     make = partial(models.negative_binomial.from_formula, data=frame)
     assert make("event ~ 0 + a")._recipe.names == ("a", "log_r")
-    for formula, message in (("event ~ absent", "absent"), ("time + event ~ a", "Write it like"), ("a + b", "Write it like")):
+    for formula, message in (
+        ("event ~ absent", "absent"),
+        ("time + event ~ a", "Write it like"),
+        ("a + b", "Write it like"),
+    ):
         with pytest.raises(hoij.InputError, match=message):
             make(formula)

@@ -48,7 +48,11 @@ def test_degree_three_exactly_and_by_sampling():
 
     fit = hoij.fit(u_statistic(kernel, x, degree=3))
     assert fit.theta == pytest.approx(scipy.stats.kstat(x, 3))
-    assert_allclose(hoij.jackknife(fit, tol=1e-7).refits.theta, [scipy.stats.kstat(np.delete(x, i), 3) for i in range(25)], rtol=1e-6)
+    assert_allclose(
+        hoij.jackknife(fit, tol=1e-7).refits.theta,
+        [scipy.stats.kstat(np.delete(x, i), 3) for i in range(25)],
+        rtol=1e-6,
+    )
     x = np.random.default_rng(0).exponential(size=200)
     sampled = hoij.fit(u_statistic(kernel, x, degree=3))
     assert sampled.theta == pytest.approx(scipy.stats.kstat(x, 3), abs=0.2 * hoij.covariance(sampled)[0, 0] ** 0.5)

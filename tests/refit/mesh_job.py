@@ -33,9 +33,16 @@ if __name__ == "__main__":
     else:
         address, rank = f"127.0.0.1:{sys.argv[2]}", int(sys.argv[3])
         jax.distributed.initialize(
-            address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address, initialization_timeout=120
+            address,
+            2,
+            rank,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+            initialization_timeout=120,
         )
         assert jax.process_count() == 2
         meshes = {name: Mesh(np.array(jax.devices()), (name,)) for name in ("refits", "rows")}
-    saved = {f"{name}/{key}": value for name, mesh in meshes.items() for key, value in results(mesh, name == "both").items()}
+    saved = {
+        f"{name}/{key}": value for name, mesh in meshes.items() for key, value in results(mesh, name == "both").items()
+    }
     np.savez(sys.argv[1], **saved)

@@ -9,7 +9,17 @@ from benchmarks import calibration, exact
 from benchmarks.problems import HARD, simulate
 from hoij import AccuracyWarning, InputError
 from hoij.models import glm
-from tests.helpers import D, N, assert_contract, glm_case, mean_fit, resamples, squared_loss, true_errors, with_intercept
+from tests.helpers import (
+    D,
+    N,
+    assert_contract,
+    glm_case,
+    mean_fit,
+    resamples,
+    squared_loss,
+    true_errors,
+    with_intercept,
+)
 
 
 @pytest.mark.parametrize(
@@ -71,14 +81,19 @@ def test_special_weights():
     with pytest.warns(AccuracyWarning, match="no unique finite solution"):
         none = hoij.refit(fit, np.zeros(N))
     assert not none.ok and np.isnan(none.theta).all()
-    x, weights = with_intercept(X), np.random.default_rng(0).normal(1, 4, (20, N)) * np.geomspace(1e-3, 1e3, 20)[:, None]
+    x, weights = (
+        with_intercept(X),
+        np.random.default_rng(0).normal(1, 4, (20, N)) * np.geomspace(1e-3, 1e3, 20)[:, None],
+    )
     assert_contract(fit, weights, lambda w, _: np.linalg.solve((x.T * w) @ x, (x.T * w) @ y))
     for bad, message in ((np.ones(N - 1), "shape"), (np.full(N, np.nan), "NaN")):
         with pytest.raises(InputError, match=message):
             hoij.refit(fit, bad)
 
 
-@pytest.mark.parametrize(("n", "size", "written"), [(30, D, False), (2000, D, False), (2000, D, True), (150, 50, False), (150, 50, True)])
+@pytest.mark.parametrize(
+    ("n", "size", "written"), [(30, D, False), (2000, D, False), (2000, D, True), (150, 50, False), (150, 50, True)]
+)
 def test_a_row_with_leverage_one(n, size, written):
     X, y = simulate(n, size, "gaussian")
     X[:, 0] = np.arange(n) == 7

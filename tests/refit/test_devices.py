@@ -61,7 +61,9 @@ def test_two_processes(on_one_device, tmp_path):
 @pytest.mark.parametrize(("size", "written"), [(D, False), (45, False), (45, True)])
 def test_float32_holds_the_contract_and_its_kernels_lower_for_accelerators(size, written, monkeypatch):
     X, y, _, solve = glm_case(n=2000, size=size)
-    problem = hoij.Problem.from_loss(logistic_loss, (with_intercept(X), y)) if written else hoij.models.glm(X, y, "binomial")
+    problem = (
+        hoij.Problem.from_loss(logistic_loss, (with_intercept(X), y)) if written else hoij.models.glm(X, y, "binomial")
+    )
     fit = hoij.fit(problem, np.zeros(size), dtype="float32")
     calls, compiled = {}, devices.compiled
 

@@ -107,7 +107,10 @@ def test_leave_one_out_error_falls_as_proposition_3_says():
         features, labels, n = np.tile(X, (copies, 1)), np.tile(y, copies), 30 * copies
         fit, weights = hoij.fit(hoij.models.glm(features, labels, "binomial")), 1 - np.eye(30, n)
         truth = [exact.glm(with_intercept(features), labels, "binomial", 0, w, fit.theta) for w in weights]
-        steps = [0 * weights[:, :D], *(d / math.factorial(k + 1) for k, d in enumerate(hoij.derivatives(fit, weights, 3)))]
+        steps = [
+            0 * weights[:, :D],
+            *(d / math.factorial(k + 1) for k, d in enumerate(hoij.derivatives(fit, weights, 3))),
+        ]
         errors.append(np.linalg.norm(fit.theta + np.cumsum(steps, axis=0) - truth, axis=2).max(axis=1))
     assert_allclose(np.log(errors[0] / errors[1]) / np.log(4), [1, 2, 3, 4], atol=0.1)
 

@@ -39,7 +39,10 @@ def test_pytree_parameters_keep_their_structure():
     x = np.random.default_rng(0).normal(size=(30, 2))
 
     def score(theta, x):
-        return {"mean": x - theta["mean"], "spread": {"first": (x[0] - theta["mean"][0]) ** 2 - theta["spread"]["first"]}}
+        return {
+            "mean": x - theta["mean"],
+            "spread": {"first": (x[0] - theta["mean"][0]) ** 2 - theta["spread"]["first"]},
+        }
 
     fit = hoij.fit(Problem.from_score(score, x), {"mean": np.zeros(2), "spread": {"first": 1.0}})
     assert fit.names == ("mean[0]", "mean[1]", "spread.first")
