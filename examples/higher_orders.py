@@ -13,8 +13,8 @@ print(f"Exponential rate {fit.theta:.4f}, sandwich standard error {np.sqrt(hoij.
 replicates = {}
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", hoij.AccuracyWarning)  # A fixed order misses the tolerance, and says so.
-    for order in (1, 2, 4, None):
-        result = hoij.bootstrap(fit, n_resamples=20_000, rng=0, order=order)
+    for order in (1, 2, 3, None):
+        result = hoij.bootstrap(fit, n_resamples=10_000, rng=0, order=order)
         replicates[f"order {order}" if order else "default"] = result.distribution
 replicates["exact"] = len(waits) / (result.weights() @ waits)
 

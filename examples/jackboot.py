@@ -4,7 +4,7 @@ import numpy as np
 
 import hoij
 
-n, samples = 6, 200
+n, samples = 6, 150
 rng = np.random.default_rng(0)
 coverage = dict.fromkeys(["multinomial", "jackboot"], 0.0)
 for seed in range(samples):

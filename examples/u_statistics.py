@@ -22,12 +22,12 @@ print(f"Kendall's tau of body mass index and progression: {tau.theta:.3f}, 95% i
 
 
 def pair_loss(beta, a, b):
-    """Comparing patients of the same age removes the effect of age, whatever its form."""
+    """Comparing patients in the same decade of life removes the effect of the decade."""
     sign = jnp.sign(a["severe"] - b["severe"])
     index = sum(beta[name] * (a[name] - b[name]) for name in beta)
-    return (a["age"] == b["age"]) * jnp.abs(sign) * jnp.logaddexp(0, -sign * index)
+    return (a["age"] // 10 == b["age"] // 10) * jnp.abs(sign) * jnp.logaddexp(0, -sign * index)
 
 
 patients["severe"] = patients["target"] > np.median(patients["target"])
 logit = hoij.fit(hoij.models.u_process(pair_loss, patients), {"bmi": 0.0, "bp": 0.0})
-print(f"Log odds of above-median progression, at any given age\n{logit}")
+print(f"Log odds of above-median progression, within decades of age\n{logit}")

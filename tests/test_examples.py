@@ -27,7 +27,7 @@ def higher_orders(found):
     }
     assert rates["order 1"].var() == pytest.approx(hoij.covariance(fit)[0, 0], rel=0.03)
     assert abs(bias["order 1"]) < 0.1 * bias["exact"]
-    assert gap["default"] < 1e-4 < gap["order 4"] < gap["order 2"] < gap["order 1"]
+    assert gap["default"] < 1e-4 < gap["order 3"] < gap["order 2"] < gap["order 1"]
 
 
 def network(found):
@@ -40,7 +40,8 @@ def forest(found):
 
 
 def bagged_statistics(found):
-    assert found["ratios"] == pytest.approx([1, 1, 0.25], rel=0.25)
+    assert found["ratios"] == pytest.approx([1, 1, found["exact"]], rel=0.2)
+    assert (found["exact"], found["printed"]) == pytest.approx((0.5, 0.25), abs=0.02)
 
 
 def u_statistics(found):

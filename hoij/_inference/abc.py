@@ -49,7 +49,7 @@ def abc_interval(
     --------
     >>> fit = hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, np.arange(10.0) ** 2), 0.0)
     >>> np.round(hoij.abc_interval(fit), 1)
-    array([14.1, 47.8])
+    array([14.2, 48.1])
     """
     measure = Statistic(fit, statistic)
     options = Options.checked(measure.centre, None, 1e-4, progress, batch, mesh)

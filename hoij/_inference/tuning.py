@@ -96,9 +96,9 @@ def tune(
     --------
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(60, 20))
-    >>> y = X[:, 0] + rng.normal(size=60)
-    >>> hoij.tune(lambda l2: hoij.models.glm(X, y, "gaussian", l2=l2), grid=[0.1, 30, 10_000]).best
-    30.0
+    >>> y = 0.3 * X.sum(axis=1) + rng.normal(size=60)
+    >>> hoij.tune(lambda l2: hoij.models.glm(X, y, "gaussian", l2=l2), grid=[0.01, 10, 10_000]).best
+    10.0
     """
     check_callable(make_problem, "make_problem", "value")
     if (grid is None) == (bounds is None):

@@ -21,7 +21,7 @@ from hoij._problem.structure import Structure
 from hoij._problem.threads import ahead, workers
 
 _BATCH_ELEMENTS = 2**25  # Values that a batch of refits may hold at once.
-_CHEAP_ELEMENTS = 2**20  # Below this, padding a batch costs less than compiling a smaller one.
+_CHEAP_ELEMENTS = 2**21  # Below this, padding a batch costs less than compiling a smaller one.
 _ROW_ELEMENTS = 2**21
 
 Kernel = Callable[..., Any]

@@ -11,7 +11,8 @@ from hoij._solve.centre import Centre
 def start_order(centre: Centre) -> int:
     """Higher orders cost more than the corrections that they save. Terms shrink by about sqrt(D / n)."""
     n, size = centre.influence.shape
-    return 2 if centre.recipe.analytic and n >= 400 * size else 3
+    long_table = not centre.raw.linear
+    return 2 if long_table or (centre.recipe.analytic and n >= 400 * size) else 3
 
 
 class Start(NamedTuple):

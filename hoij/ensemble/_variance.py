@@ -133,10 +133,16 @@ def _resamples_needed(estimator: Estimator, form: np.ndarray, spread: np.ndarray
     if not varies.any():
         return B
     signal = np.mean(form[varies] / spread[varies]) - (0 if estimator.corrected else total / B)
-    # A signal that is lost in the noise is at most about the size of that noise.
-    signal = np.clip(signal, min(math.sqrt(2 * squares) / B / 4, 0.05 * squares / total), squares / total)
-    first = (math.sqrt(2 * squares) + (0 if estimator.corrected else total)) / signal
-    second = 2 * math.sqrt(squares / total / signal)
-    needed = ((second + math.sqrt(second**2 + 4 * _TOLERATED_NOISE * first)) / (2 * _TOLERATED_NOISE)) ** 2
+    linear, noise = squares / total, math.sqrt(2 * squares)  # A linear statistic has the most signal possible.
+    least = min(noise / B / 4, 0.05 * linear)
+
+    def enough(signal: float) -> float:
+        signal = np.clip(signal, least, linear)
+        first, second = (noise + (0 if estimator.corrected else total)) / signal, 2 * math.sqrt(linear / signal)
+        return ((second + math.sqrt(second**2 + 4 * _TOLERATED_NOISE * first)) / (2 * _TOLERATED_NOISE)) ** 2
+
+    if enough(signal) <= B:
+        return math.ceil(enough(signal))
+    needed = enough(signal - noise / B)  # The signal itself is uncertain, so err towards more.
     step = 10 ** max(int(math.log10(needed)) - 1, 0)
-    return min(B, math.ceil(needed)) if needed <= B else step * math.ceil(needed / step)
+    return step * math.ceil(needed / step)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
@@ -16,6 +15,7 @@ from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Opaque
 from hoij.models._design import Design, check_range, linear_prediction, ridge
 from hoij.models._formula import Regression
+from hoij.models._special import gammaln
 
 
 @Regression

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, log_ndtr, ndtr, xlogy
+from jax.scipy.special import ndtr, xlogy
 from scipy import special
+
+from hoij.models._special import gammaln, log_ndtr, softplus
 
 
 class Family(NamedTuple):
@@ -19,42 +21,14 @@ class Family(NamedTuple):
     score_name: str
 
 
-@jax.custom_jvp
-def softplus(x: Array) -> Array:
-    return jnp.logaddexp(0, x)
-
-
-softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))  # One exponential for all derivatives.
-
-
 def _logit_loss(eta: Array, y: Array) -> Array:
     # Measured from the nearer outcome, the gradient of a well-fitted row is tiny rather than rounded to zero.
     margin = jnp.where(y > 0.5, -1, 1) * eta
     return softplus(margin) - jnp.minimum(y, 1 - y) * margin
 
 
-@jax.custom_jvp
-def _mills(x: Array) -> Array:
-    """The normal density over its distribution function."""
-    edge = -30 if x.dtype == jnp.float64 else -10
-    near, u = jnp.maximum(x, edge), -jnp.minimum(x, edge)
-    tail = u + 1 / (u + 2 / (u + 3 / (u + 4 / (u + 5 / (u + 6 / u)))))
-    return jnp.where(x > edge, jnp.exp(-(near**2) / 2) / (2 * np.pi) ** 0.5 / ndtr(near), tail)
-
-
-_mills.defjvps(lambda tangent, mills, x: -tangent * mills * (x + mills))
-
-
-@jax.custom_jvp
-def _log_ndtr(x: Array) -> Array:
-    return log_ndtr(x)
-
-
-_log_ndtr.defjvps(lambda tangent, _, x: tangent * _mills(x))
-
-
 def _probit_loss(eta: Array, y: Array) -> Array:
-    return -y * _log_ndtr(eta) - (1 - y) * _log_ndtr(-eta)
+    return -y * log_ndtr(eta) - (1 - y) * log_ndtr(-eta)
 
 
 def _cloglog_loss(eta: Array, y: Array) -> Array:

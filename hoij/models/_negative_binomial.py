@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import xlogy
 from jax.tree_util import Partial
 
 from hoij._errors import FitError
@@ -13,9 +13,9 @@ from hoij._problem.problem import Problem, own_likelihood
 from hoij._problem.recipe import Scoring
 from hoij._solve.fit import fit
 from hoij.models._design import Design, linear_prediction, ridge, summed
-from hoij.models._families import softplus
 from hoij.models._formula import Regression
 from hoij.models._glm import glm, response
+from hoij.models._special import gammaln, softplus
 
 _NO_OVERDISPERSION = "If the counts vary no more than Poisson counts, r is infinite: use `models.glm(X, y, 'poisson')`."
 

@@ -179,12 +179,12 @@ class _Tuples:
         shifts = count * (scores @ centre.frame.left.T) @ centre.frame.basis.T
         # What the sandwich would be if only pairs, with all of a tuple's variance, had any effect.
         noise = self.degree**2 * (self.degree - 1) * shifts.var(axis=0) / self.n**2
-        flat = centre.influence.var(axis=0) * self.n < min(8, self.n / 25) * noise
+        flat = centre.influence.var(axis=0) * self.n < min(5, self.n / 25) * noise
         if flat.any():
             warn(
-                f"The kernel looks degenerate for {listed(np.array(fit.names)[flat])}: single rows explain almost none "
-                "of its variance. The estimate is then not normal, and neither the sandwich nor the bootstrap is "
-                "valid. Use a permutation test, or the kernel's own limiting distribution."
+                f"The kernel looks degenerate for {listed(np.array(fit.names)[flat])}: single rows explain little of "
+                "the estimate's variance. It may then be far from normal, and the sandwich and the bootstrap overstate "
+                "its spread. Use a permutation test, or the kernel's own limiting distribution."
             )
 
 

@@ -94,7 +94,7 @@ def test_too_few_trees_are_declared_with_the_number_needed():
         result = forest_variance(forest, FEATURES[:50])
     assert not result.reliable and result.raw.min() < 0 and result.variance.min() == 0
     assert f"{result.resamples_needed:,} trees" in repr(result)
-    forest.set_params(n_estimators=2 * result.resamples_needed).fit(FEATURES, TARGET)
+    forest.set_params(n_estimators=result.resamples_needed).fit(FEATURES, TARGET)
     assert forest_variance(forest, FEATURES[:50]).reliable
 
 

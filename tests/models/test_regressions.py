@@ -75,8 +75,8 @@ def test_probit_derivatives_are_right_far_in_the_tail():
             @ ((2 * y - 1) * np.exp(scipy.stats.norm.logpdf(margin) - scipy.stats.norm.logcdf(margin)))
         )
 
-    w = np.array([1.05, 1, 0.9, 1])
-    assert hoij.taylor(fit, w, 4)[0] == pytest.approx(scipy.optimize.brentq(score, -5, 5, (w,)), abs=1e-8)
+    w = np.array([1.02, 1, 0.96, 1])
+    assert hoij.taylor(fit, w, 4)[0] == pytest.approx(scipy.optimize.brentq(score, -5, 5, (w,)), abs=5e-10)
 
 
 def test_multinomial_equals_statsmodels_and_scikit_learn():

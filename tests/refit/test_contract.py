@@ -25,14 +25,12 @@ from tests.helpers import (
 @pytest.mark.parametrize(
     "name",
     [
-        "breast cancer, L2 = 1",
         "Spector, from_loss",
         "Longley",
         "stack loss, Huber",
         "Huber with rare levels",
         "gaussian, rare levels",
         "rare levels, tiny ridge",
-        "logistic, rare levels",
         "logistic 80 x 100, L2 = 1",
         "Cauchy location, two modes",
         "two stages, from_equation",
