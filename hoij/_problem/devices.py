@@ -21,6 +21,7 @@ from hoij._problem.structure import Structure
 from hoij._problem.threads import ahead, workers
 
 _BATCH_ELEMENTS = 2**25  # Values that a batch of refits may hold at once.
+_CACHED_ELEMENTS = 2**22  # On a CPU, smaller batches run faster down to about here.
 _CHEAP_ELEMENTS = 2**21  # Below this, padding a batch costs less than compiling a smaller one.
 _ROW_ELEMENTS = 2**21
 
@@ -38,7 +39,7 @@ class Runner:
     """A structure placed on devices. A mesh axis named "rows" splits rows; all others split refits."""
 
     def __init__(self, structure: Structure, mesh: Mesh | None = None, dtype: Any = np.float64) -> None:
-        self.dtype, self.has_floor = np.dtype(dtype), structure.has_floor
+        self.dtype, self.has_floor, self._in_blocks = np.dtype(dtype), structure.has_floor, structure.in_blocks
         self.mesh = _arrange(mesh, structure.splits_rows) if has_float64() or self.dtype != np.float64 else None
         self.lanes = 1 if self.mesh is None else self.mesh.shape["refits"]
         shards = 1 if self.mesh is None else self.mesh.shape["rows"]
@@ -60,8 +61,11 @@ class Runner:
 
     def batch_size(self, extra: int = 0) -> int:
         """The refits in a full batch, if each holds `extra` values beside the structure's own."""
-        scale = 1 if jax.default_backend() == "cpu" else 8
-        return self.lanes * scale * _power_below(min(256, _BATCH_ELEMENTS // (self.footprint + extra)))
+        most = _BATCH_ELEMENTS // (self.footprint + extra)
+        if jax.default_backend() != "cpu":
+            return self.lanes * 8 * _power_below(min(most, 256))
+        cached = 256 if self._in_blocks else np.clip(_CACHED_ELEMENTS // self.footprint, 32, 256)
+        return self.lanes * _power_below(int(min(most, cached)))
 
     def shrink(self, size: int, count: int) -> int:
         """The batch size for `count` refits. There are few sizes, since each is compiled."""

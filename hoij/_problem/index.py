@@ -24,6 +24,8 @@ class Index(Rows):
     `rows` holds "x", "base" and "data". A change of coordinates is applied to "x" once, in advance.
     """
 
+    in_blocks = True
+
     def around(self, frame: Frame) -> Self:
         x = self.rows["x"]
         moved = {"x": product(x, frame.basis), "base": np.einsum("ij,j->i", x, frame.origin)}

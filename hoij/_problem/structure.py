@@ -50,6 +50,7 @@ class Structure:
     axis: str | None = static(None)  # The mesh axis over which rows are split.
 
     splits_rows = False
+    in_blocks = False  # A pass works through blocks of rows, so a large batch still stays in cache.
 
     def objective(self, z: Array) -> Array:
         """The value that is minimised, at unit weights."""
