@@ -207,6 +207,8 @@ def bootstrap(
         columns=columns,
         noise_covariance=noise_covariance,
     )
+    if groups is not None:
+        measure.review_clusters(weights.units)
     refits, values, usable = measure.replicate(weights, options)
     if weights.spread != 1:
         values = measure.estimate + weights.spread * (values - measure.estimate)

@@ -234,9 +234,10 @@ def _added_objective(centre: Centre, split: Split, ids: np.ndarray, thetas: np.n
 
 def _prediction_shape(centre: Centre, scoring: Scoring) -> tuple[int, ...]:
     with precision():
-        return jax.eval_shape(_predict, scoring.predict, centre.frame.origin, one_row(scoring.inputs)).shape
+        return _predict.eval_shape(scoring.predict, centre.frame.origin, one_row(scoring.inputs)).shape
 
 
+@jax.jit
 def _predict(predict: Any, theta: Array, row: Any) -> Array:
     return predict(theta, row)
 

@@ -77,7 +77,10 @@ def jackknife(
     options = Options.checked(centre, order, tol, progress, batch, mesh)
     measure = Statistic(fit, statistic)
     check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
-    refits, values, usable = measure.replicate(leave_one_out(centre, groups), options)
+    weights = leave_one_out(centre, groups)
+    if groups is not None:
+        measure.review_clusters(weights.count)
+    refits, values, usable = measure.replicate(weights, options)
     mean, deviations = centred(values if usable.all() else values[usable])
     count = len(deviations)
     covariance = (count - 1) / count * (deviations.T @ deviations)

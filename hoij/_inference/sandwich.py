@@ -1,11 +1,14 @@
 """Influence values and the sandwich covariances that are built from them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from hoij._errors import InputError, check_choice, check_count, warn
 from hoij._inference.statistic import Statistic, StatisticFunction, sum_by
+from hoij._problem.arrays import label_array
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options, check_memory
 from hoij._refit.weights import DroppedGroups, DroppedRows
@@ -27,6 +30,9 @@ def covariance(
     statistic: StatisticFunction | None = None,
     kind: str = "HC0",
     lags: int = 0,
+    progress: bool | None = None,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
 ) -> np.ndarray:
     """The sandwich covariance of theta, from centred scores, in the order of `fit.names`.
 
@@ -42,6 +48,8 @@ def covariance(
         jackknife form: it sums the squared shifts of the leave-one-out refits.
     lags : int
         Newey-West: the number of lags, with Bartlett weights, for rows (or sorted groups) in time order.
+    progress, batch, mesh
+        As for `refit`; only HC3 needs refits.
 
     Examples
     --------
@@ -55,18 +63,17 @@ def covariance(
     ways = _clusterings(measure.centre.recipe, groups)
     fewest = min((len(levels) for _, levels in ways), default=fit.n)
     lags = check_count("lags", lags, 0, fewest - 1)
-    if ways and fewest <= measure.layout.size:
-        warn(
-            f"With {fewest} clusters for {measure.layout.size} parameters the covariance is singular, and standard "
-            "errors tend to be far too small. Use finer clusters, or kind='HC3' for one parameter at a time."
-        )
+    if ways:
+        measure.review_clusters(fewest)
+    options = Options.checked(measure.centre, None, 1e-3, progress, batch, mesh) if kind == "HC3" else None
+    one_way = partial(_one_way, measure, kind, options)
     if len(ways) < 2:
-        return _one_way(measure, ways[0] if ways else None, kind, lags)
+        return one_way(ways[0] if ways else None, lags)
     if lags:
         raise InputError("`lags` needs one order in time, and `groups` gives two. Pass one of them, or omit `lags`.")
     (first, _), (second, levels) = ways
     cells, codes = np.unique(first * len(levels) + second, return_inverse=True)
-    total = sum(_one_way(measure, way, kind, 0) for way in ways) - _one_way(measure, (codes, cells), kind, 0)
+    total = sum(one_way(way, 0) for way in ways) - one_way((codes, cells), 0)
     return _semidefinite(total)
 
 
@@ -75,15 +82,16 @@ def _clusterings(recipe: Recipe, groups: Any) -> list[tuple[np.ndarray, np.ndarr
         return []
     if isinstance(groups, tuple | list) and len(groups) == 2 and all(np.ndim(way) for way in groups):
         return [recipe.groups(way) for way in groups]
-    if np.shape(groups)[1:] == (2,):
+    if label_array(groups).shape[1:] == (2,):
         return [recipe.groups(way) for way in np.asarray(recipe.aligned(groups, "groups")).T]
     return [recipe.groups(groups)]
 
 
-def _one_way(measure: Statistic, way: tuple[np.ndarray, np.ndarray] | None, kind: str, lags: int) -> np.ndarray:
+def _one_way(
+    measure: Statistic, kind: str, options: Options | None, way: tuple[np.ndarray, np.ndarray] | None, lags: int
+) -> np.ndarray:
     n, size = measure.fit.n, len(measure.fit.names)
-    if kind == "HC3":
-        options = Options.checked(measure.centre, None, 1e-3, None, None, None)
+    if options is not None:  # HC3
         _, values, usable = measure.replicate(DroppedRows(n) if way is None else DroppedGroups(*way), options)
         shifts = np.where(usable[:, None], values - measure.estimate, 0)
     else:

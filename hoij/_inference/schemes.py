@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hoij._errors import InputError, check_count
+from hoij._errors import InputError, check_count, listed, warn
 from hoij._inference import counts
+from hoij._inference.folds import rows_by_code
 from hoij._inference.seeds import generator
 from hoij._inference.statistic import sum_by
 from hoij._problem.arrays import take_rows
@@ -78,7 +79,7 @@ class Scheme(Weights):
 
     @cached_property
     def members(self) -> list[np.ndarray]:
-        return np.split(np.argsort(self.strata, kind="stable"), np.cumsum(self.stratum_sizes)[:-1])
+        return rows_by_code(self.strata)
 
 
 class Multinomial(Scheme):
@@ -134,6 +135,13 @@ class Subsample(Scheme):
         share = self.kept.sum() / self.units
         if share == 1:
             raise InputError("The strata are too small to subsample. Merge them, or lower `subsample_size`.")
+        # The variance of a weight in each stratum, over the one variance that the rescaling undoes.
+        ratios = (self.stratum_sizes / self.kept - 1) * share / (1 - share)
+        if len(uneven := np.flatnonzero(np.abs(ratios - 1) > 0.25)):
+            warn(
+                f"Strata of {listed(self.stratum_sizes[uneven])} units cannot be subsampled at the same rate as the "
+                "rest, so their share of the variance is off. Merge them, or use scheme='multinomial'."
+            )
         self.spread = np.sqrt(share / (1 - share))
         self.skewness = (1 - 2 * share) / np.sqrt(share * (1 - share))
 

@@ -91,6 +91,8 @@ class Smoothed(Scheme):
 
     def _chosen(self, names: Any) -> list[Column]:
         known = {column.name: column for column in self.centre.recipe.columns}
+        if len(known) < len(self.centre.recipe.columns):
+            raise InputError("Two columns have the same name, or a feature is called 'response'. Rename one.")
         if names is None:  # Noise would turn an indicator into an impossible value.
             chosen = [c for c in known.values() if c.continuous and len(np.unique(self._view(self.rows, c, 1))) > 2]
         else:
@@ -99,7 +101,7 @@ class Smoothed(Scheme):
                 raise InputError(f"`columns` names {listed(unknown)}. Choose from {listed(known, 30)}.")
             chosen = [known[name] for name in dict.fromkeys(names)]
         if not chosen:
-            raise InputError("There is no continuous column to smooth. Pass floating data, or use scheme='jackboot'.")
+            raise InputError("This problem has no continuous column that can be smoothed. Use scheme='jackboot'.")
         return chosen
 
     @staticmethod

@@ -12,7 +12,7 @@ from hoij._errors import InputError, warn
 from hoij._problem.devices import map_rows
 from hoij._problem.layout import Layout, ravel
 from hoij._problem.precision import precision
-from hoij._problem.tracing import check_callable, trace
+from hoij._problem.tracing import call, check_callable, trace
 from hoij._refit.options import Options, check_memory
 from hoij._refit.refits import Refits, collect
 from hoij._refit.weights import Weights
@@ -52,7 +52,7 @@ class Statistic:
     def values(self, thetas: np.ndarray) -> np.ndarray:
         if self.is_theta:
             return thetas[:, : self.layout.size].copy()
-        return map_rows(_value, (self.function,), thetas, width=self.width)
+        return map_rows(call, (self.function,), (thetas,), width=self.width)
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -71,6 +71,13 @@ class Statistic:
     def second_derivatives(self, derivatives: np.ndarray) -> np.ndarray:
         """Along each curve of theta whose first two derivatives are given, with shape `(curves, 2, D)`."""
         return map_rows(_curvature, (self.function, self.centre.frame.origin), derivatives, width=4 * self.width)
+
+    def review_clusters(self, count: int) -> None:
+        if count <= self.layout.size:
+            warn(
+                f"With {count} clusters for {self.layout.size} parameters the covariance is singular, and standard "
+                "errors are unreliable. Use finer clusters."
+            )
 
     def replicate(self, weights: Weights, options: Options) -> tuple[Refits, np.ndarray, np.ndarray]:
         """The refits, the statistic at each (NaN where there is none), and which of these summaries can use."""
@@ -106,10 +113,6 @@ def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _leading(like: Array, theta: Array) -> Array:
     return theta[: len(like)]
-
-
-def _value(function: Any, theta: Array) -> Array:
-    return function(theta)
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -12,6 +13,7 @@ from hoij._display import Result
 from hoij._errors import FitError, InputError, listed, warn
 from hoij._inference.cross_validation import Split, held_out, make_split
 from hoij._problem.arrays import vector
+from hoij._problem.layout import Layout
 from hoij._problem.problem import Problem
 from hoij._problem.threads import ahead
 from hoij._problem.tracing import check_callable
@@ -157,10 +159,23 @@ class _Trials:
         _, best, fitted, summary = self.leader
         return Tuning(best, fitted, values, scores, spreads, summary)
 
+    def _start(self, value: float, problem: Problem) -> Any:
+        """The nearest fit of the same shape, moved along the line through the next nearest."""
+        own = problem._recipe.start if isinstance(problem, Problem) else None
+        alike = [other for other, theta in self.thetas.items() if own is None or Layout.of(theta) == Layout.of(own)]
+        near = sorted(alike, key=lambda other: abs(other - value))[:2]
+        if len(near) < 2:
+            return self.thetas[near[0]] if near else self.init
+        share = np.clip((value - near[0]) / (near[1] - near[0] or 1), -1, 1)
+        return jax.tree.map(lambda a, b: a + share * (b - a), *(self.thetas[other] for other in near))
+
     def _fit(self, value: float) -> tuple[float, Fit | None]:
-        start = self.thetas[min(self.thetas, key=lambda other: abs(other - value))] if self.thetas else self.init
         try:
-            fitted = fit(self.make_problem(value), start, mesh=self.mesh)
+            problem = self.make_problem(value)
+            try:
+                fitted = fit(problem, self._start(value, problem), mesh=self.mesh)
+            except FitError:  # A warm start can be a bad one.
+                fitted = fit(problem, self.init, mesh=self.mesh)
         except FitError as error:
             self.errors[value] = error
             return value, None

@@ -120,6 +120,8 @@ def _classifier(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
     l2 = 0.0 if getattr(estimator, "penalty", "deprecated") is None else 1 / estimator.C
     options = {"l2": l2, "intercept": estimator.fit_intercept, "sample_weight": weight}
     problem = glm(X, codes, "binomial", **options) if len(classes) == 2 else multinomial(X, y, **options)
+    scoring = problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))._replace(weight=base)
+    problem = revised(problem, scoring=lambda *_: scoring)  # Class weights shape the fit, and not its score.
     return _balanced(problem, codes, base) if estimator.class_weight == "balanced" else problem
 
 

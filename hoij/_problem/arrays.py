@@ -94,13 +94,16 @@ def vector(value: Any, name: str, n: int | None, *, finite: bool = True) -> np.n
     return array
 
 
+def label_array(value: Any) -> np.ndarray:
+    """Labels as an array, in which a tuple stays one label and a NaN among strings stays NaN."""
+    if isinstance(value, list) and any(isinstance(item, tuple | str) for item in value):
+        return np.fromiter(value, object, len(value))
+    return np.asarray(value)
+
+
 def label_codes(value: Any, name: str, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Labels of any type as codes 0 to k - 1, and the k labels in sorted order."""
-    if isinstance(value, list) and value and isinstance(value[0], tuple):
-        labels = np.fromiter(value, object, len(value))
-    else:
-        labels = _one_column(np.asarray(value), name, None)
-    _one_column(labels, name, n)
+    labels = _one_column(label_array(value), name, n)
     if is_into_series(value):
         missing = nw.from_native(value, series_only=True).is_null().to_numpy()
     else:

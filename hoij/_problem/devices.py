@@ -133,8 +133,8 @@ def _row_batch_size(count: int, width: int) -> int:
     most = _power_below(max(_ROW_ELEMENTS // width // 4, min(2048, _ROW_ELEMENTS // width)))
     if count <= 1024:
         return min(256, most)
-    grain = _power_below(count) // 4
-    return min(count + -count % grain, most)
+    even = -(-count // -(-count // most))
+    return even + -even % max(_power_below(even) // 4, 1) if count <= 4 * most else most
 
 
 def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any) -> Any:
@@ -191,7 +191,11 @@ def _specs(structure: Structure | None) -> Any:
 
 def _keep(tree: Any, mesh: Mesh | None, specs: Any) -> Any:
     """Arguments that are used more than once, on their devices."""
-    return jax.device_put(tree) if mesh is None else _place(tree, mesh, specs)
+    if mesh is not None:
+        return _place(tree, mesh, specs)
+    # On a CPU a small array is passed with the call for less than it costs to place it.
+    least = 2**12 if jax.default_backend() == "cpu" else 0
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.size >= least else leaf, tree)
 
 
 def _place(tree: Any, mesh: Mesh | None, specs: Any) -> Any:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from hoij._errors import InputError
+
 
 @contextmanager
 def precision(dtype: Any = np.float64) -> Iterator[None]:
@@ -36,4 +38,12 @@ def ambient_dtype() -> np.dtype:
 def narrow(tree: Any) -> Any:
     """`tree` with its 64-bit arrays rounded to 32 bits."""
     smaller = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
-    return jax.tree.map(lambda leaf: leaf.astype(smaller.get(leaf.dtype, leaf.dtype), copy=False), tree)
+
+    def rounded(leaf: Any) -> Any:
+        if leaf.dtype == np.int64 and np.abs(leaf).max(initial=0) >= 2**31:
+            raise InputError(
+                "The data has integers that do not fit in 32 bits. Convert them to floats, or use float64."
+            )
+        return leaf.astype(smaller.get(leaf.dtype, leaf.dtype), copy=False)
+
+    return jax.tree.map(rounded, tree)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._problem.arrays import label_codes, shared_index
+from hoij._problem.arrays import label_array, label_codes, shared_index
 from hoij._problem.layout import Layout
 from hoij._problem.structure import Structure
 
@@ -81,8 +81,8 @@ class Recipe:
     def aligned(self, labels: Any, name: str) -> Any:
         """`labels`, less any rows that a formula dropped."""
         kept = self.source.kept
-        if kept is not None and np.ndim(labels) and len(labels) == len(kept):
-            labels = labels[kept] if hasattr(labels, "iloc") else np.asarray(labels)[kept]
+        if kept is not None and label_array(labels).ndim and len(labels) == len(kept):
+            labels = labels[kept] if hasattr(labels, "iloc") else label_array(labels)[kept]
         shared_index(X=self.source.like, **{name: labels})
         return labels
 

@@ -20,6 +20,7 @@ from jax.extend import core
 from hoij._errors import PACKAGE, InputError
 from hoij._problem.precision import ambient_dtype, precision
 
+_JAX = os.path.dirname(jax.__file__) + os.sep
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 
 
@@ -27,7 +28,8 @@ _ARITHMETIC = {"add", "sub", "mul", "div"}
 class _Program:
     """A jaxpr that equals any other with the same operations."""
 
-    fingerprint: tuple[Any, ...]
+    text: str
+    token: object  # Sets it apart if it depends on something that its text does not show.
     outputs: Any
     jaxpr: Any = field(compare=False)
     embedded: list[Any] = field(compare=False)  # The constants of inner jitted functions.
@@ -59,22 +61,36 @@ def trace(function: Callable[..., Any], name: str, *examples: Any, dtype: Any = 
     return traced
 
 
-def with_constants_of(retraced: Any, original: Any) -> Any:
-    """Functions that were traced again, given the values that they closed over the first time."""
+def restore_closure(narrower: Any, now: Any, original: Any) -> None:
+    """Give functions just traced in float32 the values that they closed over at the fit.
 
-    def is_traced(node: Any) -> bool:
-        return isinstance(node, Traced)
+    `now` holds the same functions traced in float64 just now, and `original` those of the fit.
+    """
 
-    def arrays(tree: Any) -> list[Any]:
-        functions = filter(is_traced, jax.tree.leaves(tree, is_traced))
-        return [array for function in functions for array in (*function.constants, *function.program.embedded)]
+    def traced(tree: Any) -> list[Traced]:
+        return [
+            node for node in jax.tree.leaves(tree, lambda node: isinstance(node, Traced)) if isinstance(node, Traced)
+        ]
 
-    new, old = arrays(retraced), arrays(original)
-    if [array.shape for array in new] == [array.shape for array in old]:
-        for target, source in zip(new, old, strict=True):
-            if isinstance(target, np.ndarray):
-                target[...] = source
-    return retraced
+    def arrays(tree: Any) -> list[np.ndarray]:
+        every = (array for function in traced(tree) for array in (*function.constants, *function.program.embedded))
+        return [array for array in every if isinstance(array, np.ndarray)]
+
+    same_code = all(a.program.text == b.program.text for a, b in zip(traced(now), traced(original), strict=True))
+    if same_code and all(map(np.array_equal, arrays(now), arrays(original))):
+        return
+    if not same_code or [array.shape for array in arrays(narrower)] != [array.shape for array in arrays(original)]:
+        raise InputError(
+            "The problem's function must be traced again for float32, but a variable that it uses has changed since "
+            "the fit. Fit again, or make this call under `jax.enable_x64(True)` on a float64 fit."
+        )
+    for target, source in zip(arrays(narrower), arrays(original), strict=True):
+        target[...] = source
+
+
+def call(function: Any, arguments: Any) -> Any:
+    """The kernel for a callable pytree, with a tuple of arguments for each row."""
+    return function(*arguments)
 
 
 def check_callable(function: Any, name: str, signature: str) -> None:
@@ -115,8 +131,8 @@ def _trace_once(function: Callable[..., Any], name: str, examples: Any, dtype: A
         copier = _Copier()
         constants = [copier.copy(constant) for constant in closed.consts]
         jaxpr = _hoist_numbers(copier.detach(closed.jaxpr), constants)
-        fingerprint = (str(jaxpr), object() if copier.unique else None)
-        program = _Program(fingerprint, jax.tree.structure(outputs), jaxpr, copier.embedded)
+        token = object() if copier.unique else None
+        program = _Program(str(jaxpr), token, jax.tree.structure(outputs), jaxpr, copier.embedded)
     del closed
     if any(reference() is not None for reference in copier.originals):
         gc.collect()
@@ -144,8 +160,7 @@ class _Copier:
             before = len(self.embedded)
             params = {key: self._detach_parameter(value) for key, value in equation.params.items()}
             eqns.append(equation.replace(params=params) if len(self.embedded) > before else equation)
-            kind = equation.primitive.name  # Python code that runs later may hold data of its own.
-            self.unique |= "callback" in kind or (kind.startswith("custom_jvp") and bool(params.get("num_consts")))
+            self.unique |= _runs_users_code(equation)
         return jaxpr.replace(eqns=eqns) if len(self.embedded) > start else jaxpr
 
     def _detach_parameter(self, value: Any) -> Any:
@@ -157,6 +172,13 @@ class _Copier:
         self.embedded += constants
         self.unique |= bool(constants)
         return value if inner is value.jaxpr and not constants else core.ClosedJaxpr(inner, constants)
+
+
+def _runs_users_code(equation: Any) -> bool:
+    """A callback or a derivative rule is Python that runs later, and the jaxpr shows only its name."""
+    if equation.primitive.name.startswith("custom_jvp"):
+        return _JAX not in str(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+    return "callback" in equation.primitive.name
 
 
 def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
@@ -188,7 +210,7 @@ def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
 
 
 def _explain(error: Exception, name: str) -> InputError:
-    libraries = (PACKAGE, os.path.dirname(jax.__file__), os.path.dirname(np.__file__))
+    libraries = (PACKAGE, _JAX, os.path.dirname(np.__file__))
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
     where = f" at line {frames[-1].lineno} of {os.path.basename(frames[-1].filename)}" if frames else ""
     if isinstance(error, jax.errors.TracerArrayConversionError):

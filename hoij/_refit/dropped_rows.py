@@ -1,5 +1,6 @@
 """Leave-one-out in linear time: errors from the decay of terms, audited with real residuals."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,13 +29,14 @@ def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray
     z, (error, shift) = np.empty((n, structure.size)), np.empty((2, n))
     polynomial = None if order is None else np.empty_like(z)
     measure = scale.basis / scale.unit(np.ones(1)).T
+    remainder = _remainder(job)
     rows, k, wanted = np.arange(n), max(order or 0, 2), order
     while len(rows) and pays(structure, len(rows), k) and (k <= _HIGHEST_ORDER or k == order):
         for part, (total, exact, *sizes) in over_dropped_rows(
             row_refit, structure, job.fast, rows, k, measure, rough=wanted is None, wanted=wanted
         ):
             part = as_slice(part)
-            z[part], (error[part], shift[part]) = total, _remainder(job, *sizes)
+            z[part], (error[part], shift[part]) = total, remainder(*sizes)
             if polynomial is not None and wanted is not None:
                 polynomial[part] = exact
         rows, k, wanted = rows[~(error[rows] <= MARGIN * job.aim)], k + 1, None
@@ -62,16 +64,19 @@ def row_refit(model: Any, tensors: Any, measure: Array, row: Any, *, order: int,
     return sum(steps), polynomial, lengths, jnp.abs(measure @ steps[-1]).max(), model.row_leverage(row)
 
 
-def _remainder(job: Job, lengths: np.ndarray, last: np.ndarray, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A cautious estimate of what the series leaves out, and the length of its first term."""
-    scale, lengths = job.centre.scale, np.ascontiguousarray(lengths.T, float) + 1e-150
-    # A row's own terms shrink at the rate of its leverage. At leverage one they vanish, and there is no refit.
-    rate = np.maximum(decay_rate(lengths), leverage)
-    first = scale.reach(np.ones(1)) * lengths[0]
-    last = np.maximum(first * rate ** (len(lengths) - 1), last)
+def _remainder(job: Job) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """A function of `row_refit`'s sizes: a cautious estimate of what the series leaves out, and its first length."""
+    reach, rounding = job.centre.scale.reach(np.ones(1)), job.centre.scale.rounding(np.ones(1))
     relative = 10 * np.finfo(job.fast.dtype).eps + EPS * min(job.centre.condition, 1e7)
-    rounding = scale.rounding(np.ones(1)) + relative * first
-    return np.where(rate < 0.3, 2 * last * rate / (1 - rate) + rounding, np.inf), lengths[0]
+
+    def estimate(lengths: np.ndarray, last: np.ndarray, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lengths = np.ascontiguousarray(lengths.T, float) + 1e-150
+        # A row's own terms shrink at the rate of its leverage. At leverage one they vanish, and there is no refit.
+        rate, first = np.maximum(decay_rate(lengths), leverage), reach * lengths[0]
+        last = np.maximum(first * rate ** (len(lengths) - 1), last)
+        return np.where(rate < 0.3, 2 * last * rate / (1 - rate) + rounding + relative * first, np.inf), lengths[0]
+
+    return estimate
 
 
 def _audit_sample(rows: np.ndarray, shift: np.ndarray, count: int) -> np.ndarray:

@@ -81,7 +81,7 @@ def error_bound(fit: Fit, weights: Any, order: int, *, constants: Mapping[str, A
         `models.glm`, and required for any other problem.
     """
     centre, order = centre_of(fit), check_order(order)
-    given = Given.checked(weights, fit.n)
+    given = Given.checked(weights, centre.recipe)
     if not centre.raw.linear:
         raise InputError("The bound assumes that G is linear in `w`, and this one may not be. Use `refit(...).error`.")
     if constants is not None:
@@ -101,7 +101,7 @@ def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
     order, size = options.order or 0, centre.raw.size
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weights)):
         return _traced_shifts(centre, jnp.asarray(weights), order)
-    given = Given.checked(weights, centre.recipe.n)
+    given = Given.checked(weights, centre.recipe)
     check_memory(given.count, max(order, 1) * size, "Pass fewer weight vectors at a time")
     values = (
         join(list(stream_derivatives(centre, given, order, options))) if order else np.zeros((given.count, 0, size))

@@ -107,7 +107,7 @@ def refit(
     (array([1.5  , 2.667]), array([ True,  True]))
     """
     centre = centre_of(fit)
-    given = Given.checked(weights, fit.n)
+    given = Given.checked(weights, centre.recipe)
     check_memory(given.count, centre.local.size, "Pass fewer weight vectors at a time")
     refits = collect(fit, given, Options.checked(centre, order, tol, progress, batch, mesh))
     if not given.single or refits._flat is None:

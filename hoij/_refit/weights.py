@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._problem.arrays import as_slice, check_finite, floats
+from hoij._problem.arrays import as_slice, check_finite, floats, shared_index
 from hoij._problem.devices import Runner
+from hoij._problem.recipe import Recipe
 from hoij._solve.centre import Centre
 
 _CACHED_VALUES = 2**16
@@ -52,11 +53,13 @@ class Given(Weights):
     single: bool
 
     @classmethod
-    def checked(cls, weights: Any, n: int) -> "Given":
+    def checked(cls, weights: Any, recipe: Recipe) -> "Given":
+        if getattr(weights, "ndim", 0) == 1:
+            shared_index(X=recipe.source.like, weights=weights)
         array = (
             weights if isinstance(weights, np.ndarray) and weights.dtype.kind in "biuf" else floats(weights, "weights")
         )
-        check_shape(array.shape, n)
+        check_shape(array.shape, recipe.n)
         if array.dtype.kind == "f" and not np.isfinite(array.sum()):
             check_finite(array, "weights")
         return cls(np.atleast_2d(array), array.ndim == 1)

@@ -13,7 +13,7 @@ from hoij._problem.precision import narrow
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.threads import product
-from hoij._problem.tracing import with_constants_of
+from hoij._problem.tracing import restore_closure
 from hoij._solve.scale import Scale
 
 
@@ -37,9 +37,9 @@ class Centre:
 
     @cached_property
     def local_float32(self) -> Structure:
-        retraced = self.recipe.build(self.layout, np.float32)
-        # The user may have changed the closure's arrays since the fit.
-        function, prior = with_constants_of((retraced.function, retraced.prior), (self.raw.function, self.raw.prior))
+        structures = self.recipe.build(self.layout, np.float32), self.recipe.build(self.layout, np.float64), self.raw
+        restore_closure(*((structure.function, structure.prior) for structure in structures))
+        function, prior = structures[0].function, structures[0].prior
         return narrow(replace(self.local, function=function, prior=prior))
 
     @cached_property

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
+from narwhals.dependencies import is_into_dataframe
 
 from hoij._display import Result
 from hoij._errors import FitError, InputError, check_choice, import_extra, listed
@@ -15,6 +18,7 @@ from hoij._inference.sandwich import covariance
 from hoij._problem.arrays import matrix, shared_index, take_rows, vector
 from hoij._problem.devices import map_rows
 from hoij._problem.problem import Problem, revised
+from hoij._problem.tracing import call
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._refit.weights import DroppedRows, Given
@@ -67,6 +71,9 @@ def dml(
     cv: Any = None,
     rng: Any = None,
     clip: float | None = None,
+    progress: bool | None = None,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Debiased:
     """A cross-fitted, orthogonal estimate of a treatment effect, with its standard error.
 
@@ -91,6 +98,8 @@ def dml(
         Shuffles a number of folds; 0 by default.
     clip : float, optional
         For the average effect: keep propensities this far from 0 and 1. A warning counts those that are moved.
+    progress, batch, mesh
+        As for `refit`.
     """
     check_choice("model", model, _MOMENTS)
     shared_index(X=X, y=y, treatment=treatment)
@@ -105,15 +114,19 @@ def dml(
     tasks = {name: (_or_glm(outcome, "gaussian"), y, rows) for name, rows in arms.items()}
     tasks["propensity"] = (_or_glm(propensity, family), treatment, everyone)
     for name, (learner, target) in (nuisances or {}).items():
+        shared_index(X=X, **{f"nuisances[{name!r}]": target})
         tasks[name] = (_or_glm(learner, "gaussian"), vector(target, name, n), everyone)
 
     if cv is None and any(hasattr(learner, "fit") for learner, _, _ in tasks.values()):
         cv = 5
+    if rng is not None and not isinstance(cv, int | np.integer):
+        raise InputError("`rng` shuffles a number of folds, and there is none. Pass `cv` as a number, or omit `rng`.")
+    by_refits = partial(_by_refits, (progress, batch, mesh))
     folds = None if cv is None else make_folds(cv, n, treatment, None, rng=0 if rng is None else rng)
     if folds is not None and np.any(np.bincount(np.concatenate(folds.tests), minlength=n) != 1):
         raise InputError("Cross-fitting must hold out every row exactly once. Pass folds that partition the rows.")
     predictions = {
-        name: (_by_estimator if hasattr(learner, "fit") else _by_refits)(name, learner, X, target, rows, folds)
+        name: (_by_estimator if hasattr(learner, "fit") else by_refits)(name, learner, X, target, rows, folds)
         for name, (learner, target, rows) in tasks.items()
     }
     if average:
@@ -150,17 +163,20 @@ def _or_glm(learner: Any, family: str) -> Any:
 
 def _by_estimator(name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Any) -> np.ndarray:
     base, x = import_extra("sklearn.base", "sklearn"), matrix(X, "X")[0]
+    if hasattr(learner, "steps") and is_into_dataframe(X):  # A pipeline may choose and encode columns by name.
+        x = X
     predictions = np.empty(len(x))
     for fold, test in enumerate(folds.tests):
         train = np.flatnonzero(folds.batch(np.array([fold]))[0] * rows)
-        model = base.clone(learner).fit(x[train], target[train])
+        x_train, x_test = (getattr(x, "iloc", x)[part] for part in (train, test))
+        model = base.clone(learner).fit(x_train, target[train])
         is_classifier = hasattr(model, "predict_proba")
-        predictions[test] = model.predict_proba(x[test]) @ model.classes_ if is_classifier else model.predict(x[test])
+        predictions[test] = model.predict_proba(x_test) @ model.classes_ if is_classifier else model.predict(x_test)
     return predictions
 
 
 def _by_refits(
-    name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Folds | None
+    running: tuple[Any, ...], name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Folds | None
 ) -> np.ndarray:
     """The problem is made on all rows, so that it can predict them all, and is fitted on `rows`."""
     problem = learner(X, target)
@@ -184,18 +200,14 @@ def _by_refits(
     if scoring.predict is None:
         raise InputError(remedy)
     thetas = np.tile(centre.frame.origin, (len(rows), 1))  # Right for rows that were never in the fit.
-    options = Options.checked(centre, None, 1e-3, None, None, None)
+    options = Options.checked(centre, None, 1e-3, *running)
     weights = DroppedRows(len(kept)) if folds is None else Given(folds.batch(np.arange(folds.count))[:, kept], False)
     for outcome in stream(centre, weights, options):
         for i, theta in zip(outcome.ids, centre.theta(outcome.z), strict=True):
             thetas[kept[i] if folds is None else folds.tests[i]] = theta
-    predictions = map_rows(predict_row, (scoring.predict,), (thetas, scoring.inputs), width=2 * thetas.shape[1])
+    predictions = map_rows(call, (scoring.predict,), (thetas, scoring.inputs), width=2 * thetas.shape[1])
     if predictions.ndim != 1:
         raise InputError(remedy)
     if len(lost := np.flatnonzero(np.isnan(predictions))):
         raise no_overlap(FitError(f"The model for {name} cannot be fitted without rows {listed(lost)}; or add `l2=`."))
     return predictions
-
-
-def predict_row(predict: Any, each: Any) -> Array:
-    return predict(*each)

@@ -55,9 +55,12 @@ class Regression(Generic[P]):
         for name in _COLUMN_OPTIONS:
             if options.get(name) is not None:
                 options[name] = _column(options[name], name, data, table, kept)
+        intercept = "Intercept" in designs[0]
         if "intercept" in self._parameters:
-            options["intercept"] = "Intercept" in designs[0]
-        X, *Z = (design.drop(columns="Intercept", errors="ignore") for design in designs)
+            options["intercept"] = intercept
+        if intercept and "Intercept" not in designs[-1]:
+            raise InputError("The intercept is exogenous, so it must be an instrument too. Remove `0 +` after the `|`.")
+        X, *Z = (design.drop(columns=["Intercept"] * intercept) for design in designs)
         call: Any = self._function
         like = data.iloc[kept, :0] if is_pandas_dataframe(data) else None
         return revised(call(X, *responses, *Z, *args, **options), source=Source(like, kept))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from hoij._errors import InputError, check_choice, listed
+from hoij._errors import InputError, check_choice, listed, warn
 from hoij._problem.arrays import is_text, label_codes, vector
 from hoij._problem.problem import Problem, index_structure
 from hoij._problem.recipe import Column, Likelihood, Scoring
@@ -79,7 +79,7 @@ def glm(
         start=design.start(_null_intercept(model, data)),
         family=family if (family, link) in _BOUNDED else None,
         likelihood=partial(_likelihood, model, design, rows),
-        columns=(*design.columns(), Column("y", "['data']['y']", 0, continuous=family == "gaussian")),
+        columns=(*design.columns(), Column("response", "['data']['y']", 0, continuous=family == "gaussian")),
     )
 
 
@@ -139,6 +139,11 @@ def _null_intercept(model: Glm, data: Any) -> float:
 
 def _likelihood(model: Glm, design: Design, rows: Any, structure: Structure, theta: np.ndarray) -> Likelihood:
     function = Partial(Glm.full_loss, model)
+    if np.any(design.weight != 1):
+        warn(
+            "`sample_weight` multiplies each row's log-likelihood, so the criteria and the effective number of "
+            "parameters scale with the weights. Compare them only between models with the same weights."
+        )
     if model.name in ("binomial", "poisson"):
         return Likelihood(function, rows)
     eta = design.x @ theta + rows["offset"]

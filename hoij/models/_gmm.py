@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from scipy.special import chdtrc
 
 from hoij._errors import FitError, InputError, check_count, listed
@@ -22,7 +23,7 @@ from hoij._problem.layout import Layout, ravel
 from hoij._problem.problem import Problem, source_of
 from hoij._problem.recipe import Recipe, Scoring, data_columns
 from hoij._problem.structure import Rows, Structure
-from hoij._problem.tracing import check_callable, one_row, trace
+from hoij._problem.tracing import Traced, call, check_callable, one_row, trace
 from hoij._solve.factor import dependent, factorize
 from hoij._solve.fit import Fit, centre_of, fit
 
@@ -114,12 +115,10 @@ def hansen_j(fit: Fit) -> HansenJ:
     return HansenJ(statistic, q - p, float(chdtrc(q - p, statistic)))
 
 
-def row_moments(moments: Any, theta: Array, row: Any) -> Array:
-    return moments(theta, row)
-
-
 def _moments(stacked: _Stacked, theta: np.ndarray, data: Any) -> np.ndarray:
-    return map_rows(row_moments, (stacked.moments, theta), data, width=stacked.size * len(stacked.names))
+    return map_rows(
+        call, (Partial(Traced.__call__, stacked.moments, theta),), (data,), width=stacked.size * len(stacked.names)
+    )
 
 
 def _first_variance(weight_matrix: np.ndarray | None, q: int) -> np.ndarray:
@@ -144,15 +143,15 @@ def _minimise_each_step(start: np.ndarray, structure: Structure) -> np.ndarray:
         return matrix
 
     def criterion(theta: Array, w: Array, given: Any) -> Array:
-        moments, rows, weight = given
-        mean = w @ jax.vmap(moments, (None, 0))(theta, rows) / len(w)
+        rows, weight = given
+        mean = w @ jax.vmap(stacked.moments, (None, 0))(theta, rows) / len(w)
         return mean @ weight @ mean
 
     theta, variance, blocks = start, stacked.first_variance, np.empty(0)
     while len(blocks) < structure.size:
         weight = np.linalg.inv(variance)
         try:
-            problem = Problem.from_objective(criterion, len(structure.present), data=(stacked.moments, data, weight))
+            problem = Problem.from_objective(criterion, len(structure.present), data=(data, weight))
             theta = fit(problem, theta).theta
         except FitError:
             second_moments(theta)

@@ -48,7 +48,7 @@ def robust(
         names=(*design.names, "log_scale"),
         advice="If most rows are fitted exactly, the scale is zero: raise `threshold`, or use `models.glm`.",
         analytic=False,
-        columns=(*design.columns(), Column("y", "['y']", 0)),
+        columns=(*design.columns(), Column("response", "['y']", 0)),
     )
 
 

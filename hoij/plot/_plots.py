@@ -88,7 +88,8 @@ def tuning(result: Tuning, *, ax: Any = None) -> Any:
 
 def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3, ax: Any = None) -> Any:
     """The error of the bare series at orders 1 to `order`, for the median and the worst of the weight vectors."""
-    centre, given = centre_of(fit), Given.checked(weights, fit.n)
+    centre = centre_of(fit)
+    given = Given.checked(weights, centre.recipe)
     options = Options.checked(centre, None, tol, None, None, None)
     orders = np.arange(1, check_order(check_count("order", order, 1)) + 1)
     exact = collect(fit, given, Options.checked(centre, None, 1e-6, None, None, None))._flat

@@ -37,8 +37,9 @@ def test_the_delta_method():
 
 def test_few_clusters():
     fit = glm_case("gaussian", size=5)[2]
-    with pytest.warns(hoij.AccuracyWarning, match="3 clusters for 5 parameters"):
-        hoij.covariance(fit, groups=np.arange(N) % 3)
+    for call in (hoij.covariance, hoij.jackknife, hoij.bootstrap):
+        with pytest.warns(hoij.AccuracyWarning, match="3 clusters for 5 parameters"):
+            call(fit, groups=np.arange(N) % 3)
     with pytest.raises(hoij.InputError, match="one group"):
         hoij.covariance(fit, groups=np.zeros(N))
     assert_allclose(hoij.covariance(fit, groups=np.arange(N)), hoij.covariance(fit))
@@ -50,7 +51,10 @@ def test_a_negative_two_way_variance_is_repaired():
         assert hoij.covariance(mean_fit((-1.0) ** ways.sum(axis=1)), groups=ways) == 0
 
 
-@pytest.mark.parametrize("labels", [[f"firm {g:02}" for g in FIRMS], 7 * FIRMS - 30, FIRMS[:, None], FIRMS / 2])
+@pytest.mark.parametrize(
+    "labels",
+    [[f"firm {g:02}" for g in FIRMS], 7 * FIRMS - 30, FIRMS[:, None], FIRMS / 2, [divmod(g, 5) for g in FIRMS]],
+)
 def test_any_labels_act_like_codes(labels):
     fit = glm_case("gaussian")[2]
     assert_allclose(hoij.covariance(fit, groups=labels), hoij.covariance(fit, groups=FIRMS))
@@ -59,8 +63,9 @@ def test_any_labels_act_like_codes(labels):
 
 
 def test_missing_labels_are_refused():
-    with pytest.raises(hoij.InputError, match="missing in rows 2"):
-        hoij.covariance(mean_fit(np.arange(4.0)), groups=["a", "b", None, "b"])
+    for gap in (None, np.nan):
+        with pytest.raises(hoij.InputError, match="missing in rows 2"):
+            hoij.covariance(mean_fit(np.arange(4.0)), groups=["a", "b", gap, "b"])
 
 
 def test_the_jackknife_removes_the_bias_of_a_variance():

@@ -232,6 +232,10 @@ def test_formulas_for_the_other_models():
     )
     pairs = [
         (models.iv.from_formula("y ~ x + s | p + q + r + s", frame), models.iv(X, y, Z)),
+        (
+            models.iv.from_formula("y ~ 0 + x + s | p + q + r + s", frame),
+            models.iv(X, y, with_intercept(Z), intercept=False),
+        ),
         (models.cox.from_formula("time + event ~ a + b + c", frame), models.cox(features, time, event)),
         (models.robust.from_formula("y ~ a + b + c", frame, threshold=2), models.robust(features, y, threshold=2)),
         (models.multinomial.from_formula("event ~ a + b + c", frame), models.multinomial(features, event)),

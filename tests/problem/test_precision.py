@@ -61,3 +61,21 @@ def test_a_second_dataset_and_penalty_compile_nothing(make, compilations):
     compilations.clear()
     assert not np.allclose(job(1, 2.0), first)
     assert not compilations
+
+
+def test_a_changed_derivative_rule_is_used():
+    def slope(scale):
+        rule = jax.custom_jvp(lambda x: x)
+        rule.defjvps(lambda tangent, _, x: scale * tangent)
+        fit = hoij.fit(hoij.Problem.from_equation(lambda m, w: m - rule(w @ np.arange(3.0)), 3), 0.0)
+        return hoij.influence(fit)[1, 0]
+
+    assert (slope(1.0), slope(2.0)) == pytest.approx((1, 2))
+
+
+def test_float32_refuses_a_function_that_has_changed():
+    limit = 1.0
+    fit = hoij.fit(hoij.Problem.from_score(lambda m, x: jnp.clip(x, max=limit) - m, np.arange(3.0)), 0.0)
+    limit = 5.0
+    with pytest.raises(hoij.InputError, match="changed since"):
+        jax.jit(lambda w: hoij.taylor(fit, w, 1))(jnp.ones(3))
