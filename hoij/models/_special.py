@@ -22,14 +22,6 @@ softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))  # One expon
 
 
 @jax.custom_jvp
-def log_ndtr(x: Array) -> Array:
-    return special.log_ndtr(x)
-
-
-log_ndtr.defjvps(lambda tangent, _, x: tangent * _mills(x))
-
-
-@jax.custom_jvp
 def _mills(x: Array) -> Array:
     """The normal density over its distribution function."""
     edge = -30 if x.dtype == jnp.float64 else -10
@@ -42,12 +34,11 @@ _mills.defjvps(lambda tangent, mills, x: -tangent * mills * (x + mills))
 
 
 @jax.custom_jvp
-def gammaln(x: Array) -> Array:
-    """For positive x. JAX's own higher derivatives go through the zeta function, and take minutes to compile."""
-    return special.gammaln(x)
+def log_ndtr(x: Array) -> Array:
+    return special.log_ndtr(x)
 
 
-gammaln.defjvps(lambda tangent, _, x: tangent * _polygamma(0, x))
+log_ndtr.defjvps(lambda tangent, _, x: tangent * _mills(x))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -65,3 +56,12 @@ def _polygamma(k: int, x: Array) -> Array:
 @_polygamma.defjvp
 def _polygamma_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _polygamma(k, *primals), tangents[0] * _polygamma(k + 1, *primals)
+
+
+@jax.custom_jvp
+def gammaln(x: Array) -> Array:
+    """For positive x. JAX's own higher derivatives go through the zeta function, and take minutes to compile."""
+    return special.gammaln(x)
+
+
+gammaln.defjvps(lambda tangent, _, x: tangent * _polygamma(0, x))
