@@ -83,10 +83,14 @@ def _breslow(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: An
 
 
 def _efron(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any) -> Array:
-    """For d tied events with hazard D, the mean of log(at_risk - D k / d) over k < d, written to be smooth in d."""
+    """For d tied events with hazard D, the mean of log(at_risk - D k / d) over k < d, in closed form.
+
+    d counts whole copies. So near unit weights it is fixed, as in the usual weighted likelihood and its sandwich.
+    """
+    copies = jnp.where(mass == 0, 0, jnp.maximum(jnp.round(copies), 1))
     failing, mass, d = (
         jax.ops.segment_sum(data["event"] * values, data["ends"], len(values), indices_are_sorted=True)
-        for values in (hazard, mass, copies * (data["weight"] > 0))
+        for values in (hazard, mass, copies)
     )
     some = d != 0
     failing, at_risk, d = (jnp.where(some, values, 1) for values in (failing, at_risk, d))

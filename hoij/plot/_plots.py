@@ -34,8 +34,7 @@ def distribution(
     )
     ax.axvline(measure.estimate[j], color="black", label="estimate")
     ax.set(xlabel=_plain(measure.names[j]), ylabel="resamples")
-    ax.margins(y=0.2)
-    ax.legend(frameon=False, ncols=2, loc="upper center")
+    _legend(ax)
     return ax
 
 
@@ -82,7 +81,7 @@ def tuning(result: Tuning, *, ax: Any = None) -> Any:
     ax.plot(values, scores, "o-", color=_BLUE, markersize=4)
     ax.axvline(result.best, color=_ORANGE, label=f"best: {result.best:.3g}")
     ax.set(xlabel="value", ylabel="held-out loss", xscale="log" if 0 < 20 * values[0] < values[-1] else "linear")
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -101,7 +100,7 @@ def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3,
     ax.semilogy(orders, np.nanmedian(errors, axis=1), "o-", color=_BLUE, label="median")
     ax.axhline(tol, color=_GREY, linestyle="--", label="tolerance")
     ax.set(xlabel="order of the series", ylabel="error, in typical shifts", xticks=orders)
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
@@ -110,6 +109,10 @@ def _axes(ax: Any, height: float = 3.8) -> Any:
         ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(6.0, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def _legend(ax: Any) -> None:
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def _labelled_rows(ax: Any, labels: Sequence[str]) -> Any:

@@ -155,6 +155,16 @@ def test_the_cox_sandwich_equals_statsmodels():
     assert_allclose(standard_errors(hoij.fit(models.cox(X, time, event))), expected.bse, rtol=1e-7)
 
 
+def test_efrons_influence_is_that_of_the_weighted_likelihood():
+    X, time, event = survival(N, 3)
+    data = X, np.ceil(5 * time), event
+    row, fit = np.flatnonzero(event)[0], hoij.fit(models.cox(*data, ties="efron"))
+    up, down = (
+        hoij.fit(models.cox(*data, ties="efron", sample_weight=1 + h * np.eye(N)[row])).theta for h in (1e-4, -1e-4)
+    )
+    assert_allclose(hoij.influence(fit)[row], (up - down) / 2e-4, rtol=1e-6)
+
+
 def instrumented():
     rng = np.random.default_rng(0)
     Z, shock = rng.normal(size=(N, 4)), rng.normal(size=N)
