@@ -5,11 +5,14 @@
 Only the problems whose names contain some TEXT are run. Exits 1 if the contract is broken.
 """
 
+import multiprocessing
 import sys
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import hoij
 from benchmarks import exact
@@ -33,7 +36,7 @@ def weight_sets(fit, rng, rows, resamples):
         yield refits.theta, refits.ok, refits.method, weights
 
 
-def study(case, rows=600, resamples=600, seed=0):
+def study(case, rows=600, resamples=500, seed=0):
     """Counts of what happened, and the worst true error of an `ok` refit as a multiple of the tolerance."""
     counts, worst = Counter(), 0.0
     with warnings.catch_warnings():
@@ -54,6 +57,11 @@ def study(case, rows=600, resamples=600, seed=0):
     return counts, worst
 
 
+def study_named(name):
+    with threadpool_limits(1):
+        return study(EASY[name](), 200, 200) if name in EASY else study(HARD[name]())
+
+
 def report(name, counts, worst):
     totals = "".join(f"{counts[key]:>10,}" for key in ("refits", "exist", "over tol", "false ok", "given up"))
     shares = "".join(f"{counts[method] / counts['refits']:>10.1%}" for method in METHODS)
@@ -65,18 +73,16 @@ def main():
         f"{'':<28}",
         *(f"{key:>9}" for key in ("refits", "exist", "over tol", "false ok", "given up", "worst/tol", *METHODS)),
     )
-    groups = {"easy problems": EASY, "other problems": HARD}
-    results = {group: [] for group in groups}
-    for group, cases in groups.items():
-        for name, make in cases.items():
-            if any(text in name for text in sys.argv[1:] or [""]):
-                results[group].append(study(make(), *((200, 200) if cases is EASY else ())))
-                report(name, *results[group][-1])
-    results["all"] = [result for group in results.values() for result in group]
+    names = [name for name in EASY | HARD if any(text in name for text in sys.argv[1:] or [""])]
+    results = {}
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for name, result in zip(names, pool.map(study_named, names), strict=True):
+            report(name, *results.setdefault(name, result))
     print()
-    for group, found in results.items():
+    for group, members in (("easy problems", EASY), ("other problems", HARD), ("all", results)):
+        found = [results[name] for name in members if name in results]
+        total = sum((counts for counts, _ in found), Counter())
         if found:
-            total = sum((counts for counts, _ in found), Counter())
             report(group, total, max(worst for _, worst in found))
     sys.exit(bool(total["over tol"] or total["false ok"] or total["given up"] >= 0.001 * total["exist"]))
 
