@@ -50,10 +50,8 @@ class Repair:
         # Where there may be other roots, one that lies far from the series may not continue the fit. In many
         # dimensions the series is rougher, and following each root would be slow.
         moved, tail = self.z - start.z, 2 * np.linalg.norm(start.next_term, axis=1) / (1 - start.rate)
-        strayed = (
-            np.linalg.norm(moved, axis=1)
-            > np.clip(tail / start.shift, 0.2 if size <= NARROW else 0.75, 1) * start.shift
-        )
+        leash = np.clip(tail / start.shift, 0.2 if size <= NARROW else 0.75, 1)
+        strayed = np.linalg.norm(moved, axis=1) > leash * start.shift
         correction = batch.size(moved, everyone)
         correction[same] = 0
         self.error[strayed & ~batch.convex & (correction > self.aim)] = np.inf
@@ -98,12 +96,12 @@ class Repair:
             residual, step, leftover, floor = self._newton(which)
             self.z[which] -= step
             size, length = self.batch.size(step, which), np.linalg.norm(step, axis=1)
-            # What a Newton step leaves comes from the change in J along it. J changed by about |step - residual| /
-            # |step| on the far longer way from the fit. Only without kinks is a short step's share of that small.
-            remains = 0.05 * size + 2 * self.batch.size(step - residual, which)
-            if self.analytic:
-                remains *= np.fmin(10 * length / np.linalg.norm(self.z[which], axis=1), 1)
-            remains = np.minimum(remains, 1.5 * size)
+            # What a Newton step leaves comes from the change in J along it. J changed by about `drift / size` on the
+            # far longer way from the fit. A short step has only its share of that, if the change is mild and smooth.
+            drift = self.batch.size(step - residual, which)
+            share = np.fmin(10 * length / np.linalg.norm(self.z[which], axis=1), 1)
+            share = np.where(self.analytic & (drift < 0.3 * size), share, 1)
+            remains = np.minimum(share * (0.05 * size + 2 * drift), 1.5 * size)
             error = remains + self.reach[which] * leftover / np.where(floor > 0, floor, np.nan)
             shrinks = length < np.where(self.batch.convex[which], 1.5, 0.7) * previous
             again = ~self._settle(which, error) & shrinks & (floor != 0)
