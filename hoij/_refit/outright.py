@@ -103,14 +103,15 @@ class _Path:
         return sound, arrived & sound, np.where(shrunk, size, recent)
 
     def _same_branch(self, live: np.ndarray) -> np.ndarray:
-        """Between two branches the Jacobian overturns, so look for that along the stage just made."""
+        """Along one branch, a short enough stage is nearly straight. Between two, the Jacobian overturns."""
         start, end = _t(self.reached[live]), _t(self.goal[live])
-        upright = np.ones(len(live), bool)
+        travelled, same = self.z[live] - self.anchor[live], np.ones(len(live), bool)
         for share in (1 / 3, 2 / 3):
-            z = self.anchor[live] + share * (self.z[live] - self.anchor[live])
-            upright &= newton(self.batch, self.refits[live], z, start + share**2 * (end - start)).upright
-        self.overturned[live] |= ~upright
-        return upright
+            z, t = self.anchor[live] + share * travelled, start + share * (end - start)
+            found = newton(self.batch, self.refits[live], z, t)
+            same &= found.upright & (np.linalg.norm(found.step, axis=1) < 0.25 * np.linalg.norm(travelled, axis=1))
+            self.overturned[live] |= ~found.upright
+        return same
 
 
 def _t(stage: np.ndarray) -> np.ndarray:
