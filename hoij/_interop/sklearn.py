@@ -100,11 +100,19 @@ def _family(estimator: Any) -> str:
 
 
 def _l1_ratio(estimator: Any) -> float:
-    """scikit-learn 1.8 replaced `penalty` by `l1_ratio` and an infinite `C`; both spellings are read."""
+    """scikit-learn 1.8 replaced `penalty` by `l1_ratio`; both spellings are read."""
     penalty = getattr(estimator, "penalty", "deprecated")
-    if penalty in ("l1", "l2", None) or getattr(estimator, "C", 1) == np.inf:
-        return float(penalty == "l1")
-    return getattr(estimator, "l1_ratio", 0) or 0
+    if type(estimator).__name__ == "LogisticRegression" and not _logistic_strength(estimator):
+        return 0.0
+    return float(penalty == "l1") if penalty in ("l1", "l2", None) else getattr(estimator, "l1_ratio", 0) or 0
+
+
+def _logistic_strength(estimator: Any) -> float:
+    """scikit-learn 1.10 replaced `C` by `alpha = 1 / C`, but still obeys a `C` that is set."""
+    if getattr(estimator, "penalty", "deprecated") is None:
+        return 0.0
+    C = getattr(estimator, "C", "deprecated")
+    return float(estimator.alpha if isinstance(C, str) else 1 / C)
 
 
 def _classifier(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
@@ -117,8 +125,7 @@ def _classifier(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
     weight = base
     if isinstance(estimator.class_weight, dict):
         weight = base * np.array([estimator.class_weight.get(label, 1.0) for label in classes.tolist()])[codes]
-    l2 = 0.0 if getattr(estimator, "penalty", "deprecated") is None else 1 / estimator.C
-    options = {"l2": l2, "intercept": estimator.fit_intercept, "sample_weight": weight}
+    options = {"l2": _logistic_strength(estimator), "intercept": estimator.fit_intercept, "sample_weight": weight}
     problem = glm(X, codes, "binomial", **options) if len(classes) == 2 else multinomial(X, y, **options)
     scoring = problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))._replace(weight=base)
     problem = revised(problem, scoring=lambda *_: scoring)  # Class weights shape the fit, and not its score.

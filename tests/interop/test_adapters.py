@@ -46,6 +46,13 @@ def test_predictions_equal_cross_val_predict(estimator, family, weighted):
     assert_allclose(found, expected[:, 1] if family == "binomial" else expected, atol=1e-6)
 
 
+def test_the_penalty_in_whichever_spelling_is_current():
+    X, y, fit, _ = glm_case(l2=2.0)
+    estimator = lm.LogisticRegression()
+    estimator.set_params(**{"alpha": 2.0} if "alpha" in estimator.get_params() else {"C": 0.5})
+    assert_allclose(hoij.from_sklearn(estimator.fit(X, y), X, y).theta, fit.theta)
+
+
 def test_default_solvers_are_polished_and_early_stops_declared():
     X, y, fit, _ = glm_case(l2=1.0)
     assert_allclose(hoij.from_sklearn(lm.LogisticRegression().fit(X, y), X, y).theta, fit.theta)
