@@ -37,7 +37,7 @@ def test_breast_cancer_log_loss():
 def test_folds_equal_a_refit_loop(ours, splitter):
     X, y, fit, _ = glm_case("gaussian")
     pairs = list(splitter.split(X, y, ours.get("groups"))) if splitter else ours["cv"]
-    table = np.ma.masked_all((len(pairs), N))
+    table = np.ma.array(np.zeros((len(pairs), N)), mask=True)
     for row, (train, test) in enumerate(pairs):
         table[row, test] = LinearRegression().fit(X[train], y[train]).predict(X[test])
     result = hoij.cross_validate(fit, tol=1e-7, **ours)
