@@ -10,6 +10,7 @@ from jax import Array
 
 from hoij._errors import InputError, warn
 from hoij._problem.devices import map_rows
+from hoij._problem.factorizations import without_batched_lapack
 from hoij._problem.layout import Layout, ravel
 from hoij._problem.precision import precision
 from hoij._problem.tracing import call, check_callable, trace
@@ -117,7 +118,7 @@ def _leading(like: Array, theta: Array) -> Array:
 
 @jax.jit
 def _gradient(function: Any, theta: Array) -> Array:
-    return jax.jacfwd(function)(theta)
+    return without_batched_lapack(lambda f, at: jax.jacfwd(f)(at), function, theta)
 
 
 def _curvature(function: Any, theta: Array, derivatives: Array) -> Array:

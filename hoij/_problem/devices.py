@@ -16,6 +16,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from hoij._errors import InputError
 from hoij._problem.arrays import take_rows
+from hoij._problem.factorizations import without_batched_lapack
 from hoij._problem.precision import has_float64, narrow, precision
 from hoij._problem.structure import Structure
 from hoij._problem.threads import ahead, workers
@@ -151,10 +152,13 @@ def join(parts: list[Any]) -> Any:
 def compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, batched: bool) -> Any:
     """The jitted function of (structure or None, shared arguments, batched arguments)."""
 
-    def local(structure: Structure | None, shared: Any, each: Any) -> Any:
+    def plain(structure: Structure | None, shared: Any, each: Any) -> Any:
         first = () if structure is None else (structure,)
         one = partial(kernel, *first, *shared, **dict(static))
         return jax.vmap(one)(*each) if batched else one()
+
+    def local(structure: Structure | None, shared: Any, each: Any) -> Any:
+        return without_batched_lapack(plain, structure, shared, each)
 
     def spread(structure: Structure | None, shared: Any, each: Any) -> Any:
         each_specs = [Spec("refits")] * len(each)
