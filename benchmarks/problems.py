@@ -36,6 +36,13 @@ def simulate(n, size, family, seed=0, tails=None):
     return X, draw[family]()
 
 
+def skewed(seed, n=2000):
+    """Log-normal features, whose largest values are thousands of times their median."""
+    rng = np.random.default_rng(seed)
+    X = rng.lognormal(0, 2.5, (n, 3))
+    return X, 1.0 * (rng.random(n) < expit(np.log(X[:, 0]) / 4 - 0.3))
+
+
 def survival(n, size, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, size))

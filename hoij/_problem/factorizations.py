@@ -44,7 +44,7 @@ def without_batched_lapack(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, for pytrees of traced arrays."""
     closed, shapes = jax.make_jaxpr(jax.jit(function, inline=False), return_shape=True)(*args)
     outputs = core.jaxpr_as_fun(_rewritten(closed))(*jax.tree.leaves(args))
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _rewritten(value: Any) -> Any:

@@ -1,22 +1,61 @@
-"""Leave-one-out in linear time: errors from the decay of terms, audited with real residuals."""
+"""Leave-one-out in linear time: each row's series, with an error made of three parts.
 
-from collections.abc import Callable
-from typing import Any
+The series solves a stand-in for the refit's equation: the Taylor polynomial of the whole equation, less the dropped
+row. `series_error` covers what the series leaves out of that stand-in, `Remainder` what the polynomial leaves out of
+the equation, and `audit` compares their sum with real residuals.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hoij._problem.arrays import as_slice
+from hoij._problem.structure import Rows
 from hoij._refit.batch import SERIES, Batch, Job, Outcome
+from hoij._refit.remainder import PROBES, Remainder
 from hoij._refit.repair import MARGIN, residual_pass
-from hoij._refit.start import decay_rate
 from hoij._refit.weights import DroppedRows
 from hoij._series.algorithm import increments
-from hoij._series.leave_one_out import over_dropped_rows, pays, row_series
+from hoij._series.leave_one_out import (
+    derivative_tensors,
+    drift_form,
+    over_dropped_rows,
+    pays,
+    row_expansion,
+    whole_polynomial,
+)
 from hoij._solve.factor import EPS
 
-_HIGHEST_ORDER = 5
+_HIGHEST_ORDER = 5  # Compiling a longer series costs more than checking the rows that would need it.
+_MAX_RATE = 0.3  # Terms that shrink more slowly say little of those that follow.
+_TAIL_SAFETY = 2.0  # For a rate that the first terms understate.
+_AUDIT_SAFETY = 5.0  # For rows that are worse than any in the audit.
+_MAX_CONDITION = 1e7  # A fit that is worse conditioned has had its frame refined to about this.
+_ONE_ROW = np.ones(1)  # The norm of w - 1.
+
+
+class Units(NamedTuple):
+    """What a row needs to measure its series."""
+
+    measure: Any  # The largest entry of `measure @ z` is the contract's size of z.
+    reach: Any  # The size that a shift of length one can have.
+    drift: Any  # See `drift_form`.
+
+    def size(self, z: Any) -> Any:
+        """At least the contract's size, and at least what a shift of this length could have."""
+        xp = z.__array_namespace__()
+        return xp.maximum(xp.max(abs(z @ self.measure.T), axis=-1), self.reach * xp.linalg.norm(z, axis=-1))
+
+
+class RowRefit(NamedTuple):
+    z: Any
+    polynomial: Any  # Of the order that the user asked for, if any.
+    error: Any  # From `series_error`.
+    length: Any  # Of z.
+    leverage: Any
 
 
 def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray | None]:
@@ -26,62 +65,78 @@ def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray
     """
     centre, scale = job.centre, job.centre.scale
     structure, n = centre.structure(job.fast.dtype), centre.recipe.n
-    z, (error, shift) = np.empty((n, structure.size)), np.empty((2, n))
+    z, (error, exposure) = np.empty((n, structure.size)), np.empty((2, n))
     polynomial = None if order is None else np.empty_like(z)
-    measure = scale.basis / scale.unit(np.ones(1)).T
-    remainder = _remainder(job)
-    rows, k, wanted = np.arange(n), max(order or 0, 2), order
+    tensors = derivative_tensors(job.fast, [2], rough=order is None)
+    units = Units(scale.basis / scale.unit(_ONE_ROW).T, scale.reach(_ONE_ROW)[0], drift_form(tensors[0]))
+    relative_rounding = 10 * np.finfo(job.fast.dtype).eps + EPS * min(centre.condition, _MAX_CONDITION)
+    rows, k, wanted, limit = np.arange(n), max(order or 0, 2), order, MARGIN * job.aim
     while len(rows) and pays(structure, len(rows), k) and (k <= _HIGHEST_ORDER or k == order):
-        for part, (total, exact, *sizes) in over_dropped_rows(
-            row_refit, structure, job.fast, rows, k, measure, rough=wanted is None, wanted=wanted
+        tensors += derivative_tensors(job.fast, range(len(tensors) + 2, k + 1), rough=order is None)
+        lengths = np.empty(n)
+        for part, found in over_dropped_rows(
+            row_refit, structure, job.fast, rows, tensors, units, order=k, wanted=wanted
         ):
             part = as_slice(part)
-            z[part], (error[part], shift[part]) = total, remainder(*sizes)
+            z[part], error[part], lengths[part] = found.z, found.error, found.length
+            exposure[part] = found.leverage * found.length**2
             if polynomial is not None and wanted is not None:
-                polynomial[part] = exact
-        rows, k, wanted = rows[~(error[rows] <= MARGIN * job.aim)], k + 1, None
-
-    audited = _audit_sample(np.flatnonzero(error <= MARGIN * job.aim), shift, 4 if centre.recipe.analytic else 32)
-    if len(audited):
-        # A kink is invisible to derivatives, and adds an error of second order in the shift. If real residuals show
-        # more than the terms predicted, assume several times the worst of it in every row.
-        batch = Batch(job, DroppedRows(n).batch(audited), len(audited))
-        size = min(job.exact.batch_size(), len(audited) + -len(audited) % (8 * job.exact.lanes))
-        steps, _ = batch.run(
-            residual_pass, np.arange(len(audited)), z[audited], runner=job.exact, size=size, floored=False
-        )
-        found = np.nan_to_num(scale.size(steps, np.ones(1)), nan=np.inf)
-        surprised = found > error[audited] + job.aim / 100
-        error = np.maximum(error, 5 * np.max((found / shift[audited] ** 2)[surprised], initial=0) * shift**2)
-    return Outcome(np.arange(n), z, error, np.full(n, SERIES)), polynomial
+                polynomial[part] = found.polynomial
+        error[rows] += scale.rounding(_ONE_ROW) + relative_rounding * units.reach * lengths[rows]
+        error[rows] += _remainder(job, tensors, units).bounds(lengths[rows], limit - error[rows])
+        rows, k, wanted = rows[~(error[rows] <= limit)], k + 1, None
+    return Outcome(np.arange(n), z, audit(job, z, error, exposure), np.full(n, SERIES)), polynomial
 
 
-def row_refit(model: Any, tensors: Any, measure: Array, row: Any, *, order: int, wanted: int | None) -> Any:
-    """The series; its polynomial of order `wanted`; its terms' lengths; its last term's size; the row's leverage."""
-    steps = increments(row_series(model, tensors, row, order=order))
+def row_refit(model: Rows, tensors: Any, units: Units, row: Any, *, order: int, wanted: int | None) -> RowRefit:
+    derivatives, own = row_expansion(model, tensors, row, order)
+    steps, leverage = increments(derivatives), model.row_leverage(row)
+    z = sum(steps, jnp.zeros(model.size))
     polynomial = None if wanted is None else sum(steps[:wanted], jnp.zeros(model.size))
-    lengths = jnp.stack([jnp.linalg.norm(step) for step in steps])
-    return sum(steps), polynomial, lengths, jnp.abs(measure @ steps[-1]).max(), model.row_leverage(row)
+    error = series_error(units, steps, leverage, model.row_equation(z, row) - own)
+    return RowRefit(z, polynomial, error, jnp.linalg.norm(z), leverage)
 
 
-def _remainder(job: Job) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    """A function of `row_refit`'s sizes: a cautious estimate of what the series leaves out, and its first length."""
-    reach, rounding = job.centre.scale.reach(np.ones(1)), job.centre.scale.rounding(np.ones(1))
-    relative = 10 * np.finfo(job.fast.dtype).eps + EPS * min(job.centre.condition, 1e7)
+def series_error(units: Units, steps: Sequence[Array], leverage: Array, own_remainder: Array) -> Array:
+    """The terms left out, as a geometric tail: last * rate / (1 - rate).
 
-    def estimate(lengths: np.ndarray, last: np.ndarray, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lengths = np.ascontiguousarray(lengths.T, float) + 1e-150
-        # A row's own terms shrink at the rate of its leverage. At leverage one they vanish, and there is no refit.
-        rate, first = np.maximum(decay_rate(lengths), leverage), reach * lengths[0]
-        last = np.maximum(first * rate ** (len(lengths) - 1), last)
-        return np.where(rate < 0.3, 2 * last * rate / (1 - rate) + rounding + relative * first, np.inf), lengths[0]
+    The next term is the last one times the change in the Jacobian, which comes from dropping the row (its leverage)
+    and from moving (the drift). At leverage one the terms can vanish although there is no refit, so the leverage also
+    sets a least size for the last term. What the series misses of the row itself is measured.
+    """
+    lengths = [jnp.linalg.norm(step) + jnp.finfo(step.dtype).tiny for step in steps]
+    decay = jnp.max(jnp.stack([leverage, *((lengths[k] / lengths[0]) ** (1 / k) for k in range(1, len(steps)))]))
+    rate = jnp.maximum(decay, jnp.sqrt(jnp.abs(steps[0] @ units.drift @ steps[0])))
+    last = jnp.maximum(units.reach * lengths[0] * decay ** (len(steps) - 1), units.size(steps[-1]))
+    tail = _TAIL_SAFETY * jnp.maximum(last * rate, units.size(own_remainder)) / (1 - rate)
+    return jnp.where(rate < _MAX_RATE, tail, jnp.inf)
 
-    return estimate
+
+def audit(job: Job, z: np.ndarray, error: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The errors, raised in every row if real residuals exceed them in the rows that are most exposed.
+
+    An opaque equation's row is known only by its polynomial. What that misses grows with the row's `exposure`: its
+    leverage times its squared shift.
+    """
+    rows = np.flatnonzero(error <= MARGIN * job.aim)
+    if len(rows) > PROBES:
+        rows = np.sort(rows[np.argpartition(-exposure[rows], PROBES)[:PROBES]])
+    if not len(rows):
+        return error
+    residuals = _residuals(job, DroppedRows(len(z)).batch(rows), z[rows])
+    found = np.nan_to_num(job.centre.scale.size(residuals, _ONE_ROW), nan=np.inf)
+    surprised = found > error[rows] + job.aim / 100
+    if not surprised.any():
+        return error
+    return np.maximum(error, _AUDIT_SAFETY * np.max((found / exposure[rows])[surprised]) * exposure)
 
 
-def _audit_sample(rows: np.ndarray, shift: np.ndarray, count: int) -> np.ndarray:
-    """The `count` rows that move the fit furthest, and as many spread over the rest."""
-    if len(rows) <= 2 * count:
-        return rows
-    furthest = rows[np.argpartition(-shift[rows], count)[:count]]
-    return np.union1d(furthest, rows[np.linspace(0, len(rows) - 1, count).astype(int)])
+def _remainder(job: Job, tensors: Sequence[np.ndarray], units: Units) -> Remainder:
+    ones = np.ones((PROBES, job.centre.recipe.n), np.uint8)
+    return Remainder(lambda z: _residuals(job, ones, z) - whole_polynomial(z, tensors), units.size, len(units.drift))
+
+
+def _residuals(job: Job, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    size = min(job.exact.batch_size(), PROBES * job.exact.lanes)
+    batch = Batch(job, weights, len(z))
+    return batch.run(residual_pass, np.arange(len(z)), z, runner=job.exact, size=size, floored=False)[0]

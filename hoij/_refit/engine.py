@@ -21,7 +21,7 @@ from hoij._refit.start import Start, start_order
 from hoij._refit.weights import Weights
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
-from hoij._series.leave_one_out import over_dropped_rows, own_terms, pays, row_series
+from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, own_terms, pays, row_series
 from hoij._solve.centre import Centre
 
 _YIELDED_ROWS = 2**15
@@ -50,7 +50,8 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
         return Batch(job, values, len(part)).run(series, np.arange(len(part)), order=order)
 
     if weights.drops_single_rows and pays(centre.local, weights.count, order):
-        pairs = over_dropped_rows(row_series, centre.structure(job.fast.dtype), job.fast, ids, order)
+        tensors = derivative_tensors(job.fast, range(2, order + 1))
+        pairs = over_dropped_rows(row_series, centre.structure(job.fast.dtype), job.fast, ids, tensors, order=order)
         batches: Iterator[np.ndarray] = (derivatives for _, derivatives in pairs)
     else:
         batches = map_batches(job, weights, ids, work)

@@ -10,7 +10,7 @@ polynomial's part of one degree is `_monomials(z, degree) @ tensor`.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from hoij._problem.arrays import as_slice, take_rows
 from hoij._problem.devices import Kernel, Runner, row_batches
 from hoij._problem.index import Index
 from hoij._problem.structure import Rows, Structure
-from hoij._series.algorithm import differentiate, evaluate_derivatives
+from hoij._series.algorithm import differentiate, evaluate_derivatives, increments
 from hoij._series.terms import Term
 from hoij._solve.scores import weight_jacobian
 
@@ -39,21 +39,37 @@ def pays(structure: Structure, count: int, order: int) -> bool:
     return structure.multilinear and large and distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
 
 
+def derivative_tensors(runner: Runner, degrees: Iterable[int], *, rough: bool = False) -> list[np.ndarray]:
+    """One tensor for each degree. `rough` ones may be float32: they enter only terms that are near the tolerance."""
+    return [runner.whole(derivative_tensor, degree=degree, rough=rough) for degree in degrees]
+
+
+def whole_polynomial(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
+    """The equation's Taylor polynomial at unit weights, for each point."""
+    higher = ([_monomials(z, degree) for z in points] @ tensor for degree, tensor in enumerate(tensors, start=2))
+    return sum(higher, points)
+
+
+def drift_form(second: np.ndarray) -> np.ndarray:
+    """The matrix Q for which z' Q z is the squared Frobenius norm of the Jacobian's first-order change along z."""
+    size = second.shape[1]
+    i, j = _multi_indices(size, 2).T
+    full = np.empty((size, size, size), second.dtype)
+    full[i, j] = full[j, i] = second
+    return full.reshape(size, -1) @ full.reshape(size, -1).T
+
+
 def over_dropped_rows(
     kernel: Kernel,
     structure: Structure,
     runner: Runner,
     rows: np.ndarray,
-    order: int,
+    tensors: Sequence[np.ndarray],
     *shared: Any,
-    rough: bool = False,
+    order: int,
     **static: Any,
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """Batches of `rows`, each with `kernel(model, tensors, *shared, row)`, which may call `row_series`.
-
-    `rough` tensors may be float32. They enter only terms that are already near the tolerance.
-    """
-    tensors = [runner.whole(derivative_tensor, degree=degree, rough=rough) for degree in range(2, order + 1)]
+    """Batches of `rows`, each with `kernel(model, tensors, *shared, row)`, which may call `row_series`."""
     width = math.comb(structure.size + order, order) + structure.linear * runner.footprint // len(structure.present)
     options = {"width": width, "mesh": runner.mesh, "dtype": runner.dtype, "order": order, **static}
     start = 0
@@ -66,23 +82,30 @@ def over_dropped_rows(
 
 def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -> Array:
     """The `(order, D)` derivatives for one dropped row."""
-    zero = jnp.zeros(model.size)
+    return row_expansion(model, tensors, row, order)[0]
+
+
+def row_expansion(model: Rows, tensors: Sequence[Array], row: Any, order: int) -> tuple[Array, Array]:
+    """`row_series`, and what it takes the dropped row's own equation to be at the sum of the series."""
+    zero, own_parts = jnp.zeros(model.size), []
 
     def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
-        total = zero
+        own = zero
         by_degree: list[Any] = [0] * len(tensors)
         for a, orders, omega in table:
             directions = [lower[k - 1] for k in orders]
             if omega:
-                total -= a * differentiate(lambda z: model.row_equation(z, row), zero, directions)
+                own += a * differentiate(lambda z: model.row_equation(z, row), zero, directions)
             else:
                 cast = [direction.astype(tensors[0].dtype) for direction in directions]
                 by_degree[len(orders) - 2] += a * _mixed_monomials(cast, orders)
+        own_parts.append(own)
         # Without the barrier XLA folds a transpose into each product, which halves its speed on a CPU.
         parts = jax.lax.optimization_barrier(by_degree[: len(lower)])
-        return sum((part @ tensor for part, tensor in zip(parts, tensors, strict=False)), total)
+        return sum((part @ tensor for part, tensor in zip(parts, tensors, strict=False)), -own)
 
-    return evaluate_derivatives(table_sum, order, True)
+    derivatives = evaluate_derivatives(table_sum, order, True)
+    return derivatives, sum(increments(jnp.stack(own_parts)), zero)
 
 
 def own_terms(model: Rows, row: Any) -> tuple[Array, Array]:

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hoij
-from benchmarks import calibration, exact
-from benchmarks.problems import HARD, simulate
+from benchmarks import calibration, exact, problems
+from benchmarks.problems import HARD, simulate, skewed, written_logistic
 from hoij import AccuracyWarning, InputError
 from hoij.models import glm
 from tests.helpers import (
@@ -17,6 +17,7 @@ from tests.helpers import (
     mean_fit,
     resamples,
     squared_loss,
+    standard_errors,
     true_errors,
     with_intercept,
 )
@@ -188,3 +189,15 @@ def test_a_result_too_large_for_memory_is_refused(compilations, monkeypatch):
     monkeypatch.undo()
     assert result.refits.theta is None
     assert result.standard_error == pytest.approx(hoij.jackknife(fit).standard_error[1])
+
+
+@pytest.mark.parametrize(("seed", "written"), [(2, False), (5, False), (2, True)])
+def test_leave_one_out_on_skewed_data(seed, written):
+    """Dropping an ordinary row moves the index of an extreme one, which its own terms do not show."""
+    X, y = skewed(seed)
+    case = written_logistic(X, y) if written else problems.glm(X, y, "binomial")
+    fit = hoij.fit(case.problem, case.init)
+    refits = hoij.jackknife(fit).refits
+    rows = np.argsort(-np.sum((hoij.influence(fit) / standard_errors(fit)) ** 2, axis=1))[:200]
+    assert refits.ok.all()
+    assert true_errors(fit, refits.theta[rows], 1.0 * (np.arange(2000) != rows[:, None]), case.solve).max() <= 1e-3

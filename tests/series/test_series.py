@@ -12,7 +12,7 @@ import hoij
 from benchmarks import exact
 from hoij import Problem
 from hoij._series.evaluators import plain_series
-from hoij._series.leave_one_out import over_dropped_rows, row_series
+from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
 from tests.helpers import D, N, glm_case, logistic_loss, mean_fit, resamples, squared_loss, with_intercept
 
 
@@ -86,7 +86,8 @@ def test_every_evaluator_agrees_with_the_plain_algorithm(form):
     centre, runner = fit._centre, fit._centre.runner(None)
     weights = np.vstack([1 - np.eye(N)[:5], resamples(N, 3)])
     plain = runner.refits(plain_series, runner.place_weights(weights, 8), order=3)
-    ((_, by_tensors),) = over_dropped_rows(row_series, centre.local, runner, np.arange(5), 3)
+    tensors = derivative_tensors(runner, [2, 3])
+    ((_, by_tensors),) = over_dropped_rows(row_series, centre.local, runner, np.arange(5), tensors, order=3)
     assert_allclose(by_tensors, plain[:5], rtol=1e-9, atol=1e-15)
     assert_allclose(np.stack(hoij.derivatives(fit, weights, 3), 1), plain @ centre.frame.basis.T, rtol=1e-9, atol=1e-15)
 
