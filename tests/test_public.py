@@ -22,9 +22,12 @@ RESULTS = [
 LAYERS = [
     "_errors",
     "_display",
+    "_inputs",
+    "_runtime",
     "_problem",
     "_solve",
     "_series",
+    "_weights",
     "_refit",
     "_inference",
     "models",

@@ -12,8 +12,8 @@ from hoij._inference.intervals import Interval, tail_levels
 from hoij._inference.statistic import Statistic, StatisticFunction
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options
-from hoij._refit.weights import DroppedRows, Given, Weights
 from hoij._solve.fit import Fit
+from hoij._weights.sets import DroppedRows, Given, Weights
 
 
 @dataclass

@@ -11,16 +11,16 @@ from scipy.special import ndtri
 
 from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
-from hoij._inference import schemes
 from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
 from hoij._inference.reweighted import resample_errors
-from hoij._inference.seeds import entropy
-from hoij._inference.smoothing import Smoothed
 from hoij._inference.statistic import Statistic, StatisticFunction, centred
 from hoij._refit.options import Options, check_memory
 from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights import schemes
+from hoij._weights.seeds import entropy
+from hoij._weights.smoothing import Smoothed
 
 SCHEMES: dict[str, type[schemes.Scheme]] = {
     "multinomial": schemes.Multinomial,

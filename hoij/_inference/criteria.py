@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count
 from hoij._inference.bootstrap import make_scheme
-from hoij._inference.seeds import entropy
 from hoij._problem.devices import map_rows
 from hoij._problem.recipe import Likelihood
 from hoij._refit.options import Options
@@ -20,6 +19,7 @@ from hoij._refit.refits import Refits, collect
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
+from hoij._weights.seeds import entropy
 
 
 @dataclass(frozen=True, eq=False, repr=False)

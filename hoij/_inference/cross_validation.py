@@ -11,19 +11,19 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inference.folds import make_folds, rows_by_code
-from hoij._problem.arrays import as_slice, take_rows
+from hoij._inputs.arrays import as_slice, rows_by_code, take_rows
 from hoij._problem.devices import map_rows
-from hoij._problem.precision import precision
 from hoij._problem.problem import scalar
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Structure
 from hoij._problem.tracing import check_callable, one_row, trace
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
-from hoij._refit.weights import DroppedGroups, DroppedRows, Weights
+from hoij._runtime.precision import precision
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights.folds import make_folds
+from hoij._weights.sets import DroppedGroups, DroppedRows, Weights
 
 _SCORED_VALUES = 2**22
 

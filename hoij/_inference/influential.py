@@ -12,8 +12,8 @@ from hoij._inference.reweighted import influence_at
 from hoij._inference.statistic import Statistic, StatisticFunction
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
-from hoij._refit.weights import Given
 from hoij._solve.fit import Fit
+from hoij._weights.sets import Given
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,8 +11,8 @@ from hoij._display import Result
 from hoij._inference.statistic import Statistic, StatisticFunction, centred
 from hoij._refit.options import Options, check_memory
 from hoij._refit.refits import Refits
-from hoij._refit.weights import leave_one_out
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights.sets import leave_one_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)

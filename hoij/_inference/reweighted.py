@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import InputError
-from hoij._inference.schemes import Scheme
 from hoij._inference.statistic import Statistic
 from hoij._problem.structure import Structure
 from hoij._refit.refits import Refits
+from hoij._weights.schemes import Scheme
 
 
 def influence_at(structure: Structure, statistic: Any, w: Array, z: Array) -> Array:

@@ -7,12 +7,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hoij._errors import InputError, check_choice, check_count, warn
-from hoij._inference.statistic import Statistic, StatisticFunction, sum_by
-from hoij._problem.arrays import label_array
+from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._inputs.arrays import label_array, sum_by
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options, check_memory
-from hoij._refit.weights import DroppedGroups, DroppedRows
 from hoij._solve.fit import Fit
+from hoij._weights.sets import DroppedGroups, DroppedRows
 
 
 def influence(fit: Fit, *, statistic: StatisticFunction | None = None) -> np.ndarray:

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import InputError, warn
+from hoij._inputs.layout import Layout, ravel
 from hoij._problem.devices import map_rows
-from hoij._problem.factorizations import without_batched_lapack
-from hoij._problem.layout import Layout, ravel
-from hoij._problem.precision import precision
 from hoij._problem.tracing import call, check_callable, trace
 from hoij._refit.options import Options, check_memory
 from hoij._refit.refits import Refits, collect
-from hoij._refit.weights import Weights
+from hoij._runtime.factorizations import without_batched_lapack
+from hoij._runtime.precision import precision
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights.sets import Weights
 
 StatisticFunction = Callable[[Any], Any]
 
@@ -105,11 +105,6 @@ def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.full((2, values.shape[1]), np.nan)
     mean = values.mean(axis=0)
     return mean, values - mean
-
-
-def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The rows of `values` added up within each code."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
 def _leading(like: Array, theta: Array) -> Array:

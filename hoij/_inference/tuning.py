@@ -12,12 +12,12 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import FitError, InputError, listed, warn
 from hoij._inference.cross_validation import Split, held_out, make_split
-from hoij._problem.arrays import vector
-from hoij._problem.layout import Layout
+from hoij._inputs.arrays import vector
+from hoij._inputs.layout import Layout
 from hoij._problem.problem import Problem
-from hoij._problem.threads import ahead
 from hoij._problem.tracing import check_callable
 from hoij._refit.options import Options, progress_bar
+from hoij._runtime.threads import ahead
 from hoij._solve.fit import Fit, fit
 
 _FIRST_GRID = 9

@@ -9,10 +9,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, import_extra, listed
+from hoij._inputs.arrays import label_codes, shared_index, vector
+from hoij._inputs.layout import Layout
 from hoij._interop.agreement import check_agreement
-from hoij._problem.arrays import label_codes, shared_index, vector
 from hoij._problem.index import Index
-from hoij._problem.layout import Layout
 from hoij._problem.problem import Problem, index_loss, revised
 from hoij._problem.structure import Rows, Structure
 from hoij._solve.fit import Fit, fit

@@ -15,11 +15,11 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from hoij._errors import InputError
-from hoij._problem.arrays import take_rows
-from hoij._problem.factorizations import without_batched_lapack
-from hoij._problem.precision import has_float64, narrow, precision
+from hoij._inputs.arrays import join, take_rows
 from hoij._problem.structure import Structure
-from hoij._problem.threads import ahead, workers
+from hoij._runtime.factorizations import without_batched_lapack
+from hoij._runtime.precision import has_float64, narrow, precision
+from hoij._runtime.threads import ahead, workers
 
 _BATCH_ELEMENTS = 2**25  # Values that a batch of refits may hold at once.
 _CACHED_ELEMENTS = 2**22  # On a CPU, smaller batches run faster down to about here.
@@ -141,11 +141,6 @@ def _row_batch_size(count: int, width: int) -> int:
 def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any) -> Any:
     """All of `row_batches`, joined."""
     return join(list(row_batches(kernel, shared, rows, **options)))
-
-
-def join(parts: list[Any]) -> Any:
-    """Concatenate pytrees of arrays along their first axis."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 @lru_cache(maxsize=512)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hoij._problem.structure import NARROW, Frame, Rows
-from hoij._problem.threads import product
+from hoij._runtime.threads import product
 
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
 _KEPT_CURVATURE = 0.75

@@ -10,14 +10,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_count
-from hoij._problem.arrays import copy_data, count_rows, is_number_list, matrix, shared_index
+from hoij._inputs.arrays import copy_data, count_rows, is_number_list, matrix, shared_index
+from hoij._inputs.layout import Layout, ravel
 from hoij._problem.dependence import weight_dependence
 from hoij._problem.index import Index
-from hoij._problem.layout import Layout, ravel
-from hoij._problem.precision import precision
 from hoij._problem.recipe import Column, Likelihood, Recipe, Scoring, Source, data_columns
 from hoij._problem.structure import Opaque, Rows, Structure
 from hoij._problem.tracing import Traced, check_callable, one_row, trace
+from hoij._runtime.precision import precision
 
 Function = Callable[..., Any]
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._problem.arrays import label_array, label_codes, shared_index
-from hoij._problem.layout import Layout
+from hoij._inputs.arrays import label_array, label_codes, shared_index
+from hoij._inputs.layout import Layout
 from hoij._problem.structure import Structure
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend import core
 
 from hoij._errors import PACKAGE, InputError
-from hoij._problem.precision import ambient_dtype, precision
+from hoij._runtime.precision import ambient_dtype, precision
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _ARITHMETIC = {"add", "sub", "mul", "div"}

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hoij._problem.arrays import take_rows
-from hoij._problem.devices import Kernel, Runner, join
+from hoij._inputs.arrays import join, take_rows
+from hoij._problem.devices import Kernel, Runner
 from hoij._solve.centre import Centre
 
 METHODS = np.array(["series", "corrected", "solved", "failed"])

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.arrays import as_slice
+from hoij._inputs.arrays import as_slice
 from hoij._problem.structure import Rows
 from hoij._refit.batch import SERIES, Batch, Job, Outcome
 from hoij._refit.remainder import PROBES, Remainder
 from hoij._refit.repair import MARGIN, residual_pass
-from hoij._refit.weights import DroppedRows
 from hoij._series.algorithm import increments
 from hoij._series.leave_one_out import (
     derivative_tensors,
@@ -28,6 +27,7 @@ from hoij._series.leave_one_out import (
     whole_polynomial,
 )
 from hoij._solve.factor import EPS
+from hoij._weights.sets import DroppedRows
 
 _HIGHEST_ORDER = 5  # Compiling a longer series costs more than checking the rows that would need it.
 _MAX_RATE = 0.3  # Terms that shrink more slowly say little of those that follow.

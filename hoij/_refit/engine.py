@@ -9,20 +9,20 @@ import jax
 import numpy as np
 
 from hoij._errors import warn
-from hoij._problem.arrays import as_slice, take_rows
+from hoij._inputs.arrays import as_slice, take_rows
 from hoij._problem.devices import map_rows
 from hoij._problem.structure import Rows
-from hoij._problem.threads import ahead, product, workers
 from hoij._refit.batch import SERIES, Batch, Job, Outcome, SizedBatch
 from hoij._refit.dropped_rows import refit_dropped_rows
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.repair import MARGIN, Repair
 from hoij._refit.start import Start, start_order
-from hoij._refit.weights import Weights
+from hoij._runtime.threads import ahead, product, workers
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, own_terms, pays, row_series
 from hoij._solve.centre import Centre
+from hoij._weights.sets import Weights
 
 _YIELDED_ROWS = 2**15
 

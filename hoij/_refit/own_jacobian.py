@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from hoij._problem.devices import join
+from hoij._inputs.arrays import join
 from hoij._problem.structure import Structure
 from hoij._refit.batch import SizedBatch
 from hoij._refit.krylov import probes

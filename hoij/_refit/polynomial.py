@@ -10,16 +10,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hoij._errors import FitError, InputError
-from hoij._problem.devices import compiled, join
-from hoij._problem.precision import ambient_dtype, precision
+from hoij._inputs.arrays import join
+from hoij._problem.devices import compiled
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_memory, check_order
-from hoij._refit.weights import Given, check_shape
+from hoij._runtime.precision import ambient_dtype, precision
 from hoij._series.algorithm import increments
 from hoij._series.bounds import given_constants, glm_bound, recursion
 from hoij._series.evaluators import series
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights.sets import Given, check_shape
 
 
 def derivatives(

@@ -9,13 +9,13 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import listed, warn
-from hoij._problem.arrays import as_slice
+from hoij._inputs.arrays import as_slice
 from hoij._refit.batch import FAILED, METHODS
 from hoij._refit.engine import stream
 from hoij._refit.options import Options, check_memory, fits_in_memory
-from hoij._refit.weights import Given, Weights
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights.sets import Given, Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)

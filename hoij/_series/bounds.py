@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from hoij._errors import InputError
-from hoij._problem.arrays import floats
+from hoij._inputs.arrays import floats
 from hoij._series.terms import terms
 from hoij._solve.centre import Centre
 

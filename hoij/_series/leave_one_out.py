@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from hoij._problem.arrays import as_slice, take_rows
+from hoij._inputs.arrays import as_slice, take_rows
 from hoij._problem.devices import Kernel, Runner, row_batches
 from hoij._problem.index import Index
 from hoij._problem.structure import Rows, Structure

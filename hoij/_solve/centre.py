@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from hoij._inputs.layout import Layout
 from hoij._problem.devices import Runner
-from hoij._problem.layout import Layout
-from hoij._problem.precision import narrow
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
-from hoij._problem.threads import product
 from hoij._problem.tracing import restore_closure
+from hoij._runtime.precision import narrow
+from hoij._runtime.threads import product
 from hoij._solve.scale import Scale
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from hoij._problem.threads import product
+from hoij._runtime.threads import product
 
 EPS = float(np.finfo(float).eps)
 MAX_CONDITION = 1e13  # Of the equilibrated matrix. Beyond it, rounding can pass for a small eigenvalue.

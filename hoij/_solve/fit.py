@@ -8,12 +8,12 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import FitError, InputError, listed
+from hoij._inputs.layout import Layout, flatten_start
 from hoij._problem.devices import Runner, check_mesh
-from hoij._problem.layout import Layout, flatten_start
-from hoij._problem.precision import has_float64
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
+from hoij._runtime.precision import has_float64
 from hoij._solve.centre import Centre
 from hoij._solve.diagnose import no_root, not_smooth
 from hoij._solve.factor import Factor, factorize

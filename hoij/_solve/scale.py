@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hoij._problem.threads import product
+from hoij._runtime.threads import product
 from hoij._solve.factor import EPS
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from scipy.special import expit
 
 from hoij._errors import FitError, InputError
-from hoij._problem.layout import Layout, ravel
+from hoij._inputs.layout import Layout, ravel
 from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._solve.fit import Fit, fit

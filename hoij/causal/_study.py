@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import FitError, InputError, check_between, listed, warn
-from hoij._problem.arrays import check_finite, vector
+from hoij._inputs.arrays import check_finite, vector
 from hoij.models._design import check_range
 
 _THIN = 0.01

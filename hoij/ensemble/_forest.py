@@ -7,7 +7,7 @@ import numpy as np
 from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, check_count, import_extra, listed
-from hoij._problem.arrays import floats
+from hoij._inputs.arrays import floats
 from hoij._refit.options import progress_bar
 from hoij.ensemble._variance import EnsembleVariance, summarise
 

@@ -10,7 +10,7 @@ import numpy as np
 from hoij._display import Result
 from hoij._errors import InputError, check_choice, warn
 from hoij._inference.intervals import Interval, normal_interval
-from hoij._problem.arrays import check_finite, floats
+from hoij._inputs.arrays import check_finite, floats
 from hoij.ensemble._estimators import BOOTSTRAP_METHODS, SUBSAMPLE_METHODS, Estimator, Resamples
 
 _TOLERATED_NOISE = 0.5  # Monte Carlo error, as a share of the variance that is estimated.

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
-from hoij._problem.arrays import vector
+from hoij._inputs.arrays import vector
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Opaque

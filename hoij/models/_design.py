@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_between, listed
-from hoij._problem.arrays import count_rows, matrix, shared_index, vector
+from hoij._inputs.arrays import count_rows, matrix, shared_index, vector
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Column, Recipe, Scoring, Source
 from hoij._problem.structure import Rows, Structure

@@ -10,7 +10,7 @@ import numpy as np
 from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 
 from hoij._errors import InputError, import_extra
-from hoij._problem.arrays import shared_index
+from hoij._inputs.arrays import shared_index
 from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Source
 

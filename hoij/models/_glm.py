@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice, listed, warn
-from hoij._problem.arrays import is_text, label_codes, vector
+from hoij._inputs.arrays import is_text, label_codes, vector
 from hoij._problem.problem import Problem, index_structure
 from hoij._problem.recipe import Column, Likelihood, Scoring
 from hoij._problem.structure import Structure

@@ -17,9 +17,9 @@ from jax.tree_util import Partial
 from scipy.special import chdtrc
 
 from hoij._errors import FitError, InputError, check_count, listed
-from hoij._problem.arrays import copy_data, count_rows, floats
+from hoij._inputs.arrays import copy_data, count_rows, floats
+from hoij._inputs.layout import Layout, ravel
 from hoij._problem.devices import map_rows
-from hoij._problem.layout import Layout, ravel
 from hoij._problem.problem import Problem, source_of
 from hoij._problem.recipe import Recipe, Scoring, data_columns
 from hoij._problem.structure import Rows, Structure

@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import FitError, InputError, listed
-from hoij._problem.arrays import vector
+from hoij._inputs.arrays import vector
 from hoij._problem.problem import Problem
 from hoij._solve.factor import dependent, factorize
 from hoij.models._design import Design, linear_prediction, linear_scoring, summed

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError
-from hoij._problem.arrays import label_codes
+from hoij._inputs.arrays import label_codes
 from hoij._problem.problem import Problem, own_likelihood
 from hoij._problem.recipe import Scoring
 from hoij.models._design import Design, summed

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from scipy.special import ndtr
 
 from hoij._errors import check_between
-from hoij._problem.arrays import vector
+from hoij._inputs.arrays import vector
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Column
 from hoij.models._design import Design, linear_prediction, linear_scoring, ridge, summed

@@ -13,9 +13,9 @@ from hoij._inference.tuning import Tuning
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_order
 from hoij._refit.refits import collect
-from hoij._refit.weights import Given
 from hoij._series.algorithm import increments
 from hoij._solve.fit import Fit, centre_of
+from hoij._weights.sets import Given
 
 _BLUE, _ORANGE, _GREY = "#2a6fb0", "#d1600f", "#555555"
 _METHOD_NAMES = {"bca": "BCa", "bc": "bias-corrected"}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hoij
 from benchmarks import exact
 from hoij import AccuracyWarning, InputError
-from hoij._inference import counts
+from hoij._weights import counts
 from tests.helpers import N, glm_case, mean_fit, standard_errors, true_errors
 
 X = np.random.default_rng(0).exponential(size=30)

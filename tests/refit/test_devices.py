@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import hoij
 from benchmarks.problems import simulate
-from hoij._inference.schemes import Multinomial
 from hoij._problem import devices
-from hoij._problem.precision import precision
+from hoij._runtime.precision import precision
+from hoij._weights.schemes import Multinomial
 from tests.helpers import D, assert_contract, glm_case, logistic_loss, resamples, true_errors, with_intercept
 from tests.refit import mesh_job
 

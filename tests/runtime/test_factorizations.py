@@ -12,7 +12,7 @@ from jax.lax import linalg
 from numpy.testing import assert_allclose
 
 import hoij
-from hoij._problem.factorizations import without_batched_lapack
+from hoij._runtime.factorizations import without_batched_lapack
 from tests.helpers import resamples, true_errors
 
 

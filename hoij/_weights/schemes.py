@@ -7,14 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inference import counts
-from hoij._inference.folds import rows_by_code
-from hoij._inference.seeds import generator
-from hoij._inference.statistic import sum_by
-from hoij._problem.arrays import take_rows
-from hoij._problem.devices import join
-from hoij._refit.weights import Weights, compact
+from hoij._inputs.arrays import join, rows_by_code, sum_by, take_rows
 from hoij._solve.centre import Centre
+from hoij._weights import counts
+from hoij._weights.seeds import generator
+from hoij._weights.sets import Weights, compact
 
 Generator = np.random.Generator
 

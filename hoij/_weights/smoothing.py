@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import InputError, listed
-from hoij._inference import counts
-from hoij._inference.schemes import Generator, Scheme
-from hoij._problem.arrays import floats, take_rows
+from hoij._inputs.arrays import floats, take_rows
 from hoij._problem.devices import Runner
-from hoij._problem.precision import narrow
 from hoij._problem.recipe import Column
 from hoij._problem.structure import Structure
+from hoij._runtime.precision import narrow
 from hoij._solve.centre import Centre
+from hoij._weights import counts
+from hoij._weights.schemes import Generator, Scheme
 
 
 @jax.tree_util.register_dataclass

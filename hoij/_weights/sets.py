@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._problem.arrays import as_slice, check_finite, floats, shared_index
+from hoij._inputs.arrays import as_slice, check_finite, floats, shared_index
 from hoij._problem.devices import Runner
 from hoij._problem.recipe import Recipe
 from hoij._solve.centre import Centre

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._problem.arrays import floats, is_number_list
+from hoij._inputs.arrays import floats, is_number_list
 
 
 @dataclass(frozen=True)

@@ -171,6 +171,20 @@ def take_rows(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
+def join(parts: list[Any]) -> Any:
+    """Concatenate pytrees of arrays along their first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rows of `values` added up within each code."""
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
 def _copy_leaf(leaf: Any, name: str) -> np.ndarray:
     if is_into_dataframe(leaf):
         return matrix(leaf, name)[0]

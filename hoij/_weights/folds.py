@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import InputError, check_count
-from hoij._inference.seeds import entropy, generator
-from hoij._refit.weights import Weights, compact
+from hoij._inputs.arrays import rows_by_code
+from hoij._weights.seeds import entropy, generator
+from hoij._weights.sets import Weights, compact
 
 
 @dataclass
@@ -57,10 +58,6 @@ def make_folds(cv: Any, n: int, y: Any, groups: np.ndarray | None, repeats: int 
     if isinstance(cv, str) or not isinstance(cv, Iterable):
         raise InputError(f"`cv` is {cv!r}. Pass None, a number of folds, a splitter, or (train, test) index pairs.")
     return _from_pairs(cv, n)
-
-
-def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def _from_pairs(pairs: Iterable[Any], n: int) -> Folds:

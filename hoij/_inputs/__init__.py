@@ -1,0 +1,1 @@
+"""What users hand in, checked once: arrays, frames, labels and the layout of theta."""

@@ -1,0 +1,1 @@
+"""Precision, compiling, devices and threads. Nothing here knows any statistics."""

@@ -1,0 +1,1 @@
+"""Every source of weights: given, dropped, folds, bootstrap schemes, and their seeds."""
