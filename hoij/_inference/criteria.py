@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count
 from hoij._inference.bootstrap import make_scheme
-from hoij._problem.devices import map_rows
 from hoij._problem.recipe import Likelihood
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
+from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem

@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inputs.arrays import as_slice, rows_by_code, take_rows
-from hoij._problem.devices import map_rows
 from hoij._problem.problem import scalar
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Structure
@@ -20,6 +19,7 @@ from hoij._problem.tracing import check_callable, one_row, trace
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
 from hoij._runtime.precision import precision
+from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.folds import make_folds
@@ -229,7 +229,7 @@ def _added_objective(centre: Centre, split: Split, ids: np.ndarray, thetas: np.n
     both = train.copy()
     for w, i in zip(both, ids, strict=True):
         w[i if split.tests is None else split.tests[i]] += 1
-    return map_rows(objective_gain, (centre.raw,), (thetas, train, both), width=centre.raw.footprint())
+    return map_rows(objective_gain, (centre.raw,), (thetas, train, both), width=centre.runner(centre.mesh).footprint)
 
 
 def _prediction_shape(centre: Centre, scoring: Scoring) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from hoij._display import Result
 from hoij._errors import InputError, check_between, warn
 from hoij._inference.reweighted import influence_at
 from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._problem.runner import Shape
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit
@@ -88,7 +89,7 @@ class _Search:
     def __init__(self, measure: Statistic, target: float) -> None:
         self.measure, self.target, self.n = measure, target, measure.fit.n
         self.side = 1.0 if measure.estimate[0] >= target else -1.0
-        self.options = Options.checked(measure.centre, None, 1e-5, False, 1, None)
+        self.options = Options.checked(measure.centre, None, 1e-5, False, None, None)
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         return 1.0 - np.isin(np.arange(self.n), rows)[None]
@@ -126,6 +127,7 @@ class _Search:
             if self.side * (reached - self.target) < 0:
                 return self.shortest(trial, len(rows))
             rows, value, free[chosen], most = trial, reached, False, 2 * most
-            weights = runner.place_weights(self.weights(rows), 1)
-            gain = self.side * runner.refits(influence_at, weights, z, shared=(self.measure.function,))[0, 0]
+            shared = (self.measure.function,)
+            influence = runner.map(influence_at, self.weights(rows), z, shape=Shape(1, 1), shared=shared)
+            gain = self.side * influence[0, 0, : self.n]
         return None

@@ -18,7 +18,7 @@ def influence_at(structure: Structure, statistic: Any, w: Array, z: Array) -> Ar
     """The `(size, n)` derivatives of a statistic in the weights, at the refit `z` of `w`."""
     w = w.astype(z.dtype)
     gradient = jax.jacfwd(lambda z: statistic(structure.theta(z)))(z)
-    directions = jnp.linalg.solve(structure.jacobian(z, w)[1].T, gradient.T).T
+    directions = jnp.linalg.solve(structure.linearise(z, w).jacobian.T, gradient.T).T
     pull = jax.vjp(lambda w: structure.equation(z, w), w)[1]
     return -jax.vmap(pull)(directions)[0]
 
@@ -27,8 +27,9 @@ def refit_variance(
     structure: Structure, statistic: Any, groups: Array, strata: Array, w: Array, z: Array, *, layers: int
 ) -> Array:
     """The sandwich variance that a resample would give if it were the data."""
-    units = jax.ops.segment_sum(influence_at(structure, statistic, w, z).T, groups, len(strata))
-    copies = jnp.zeros(len(strata)).at[groups].set(w.astype(z.dtype))[:, None]
+    n = len(groups)  # The structure may have more rows, as padding.
+    units = jax.ops.segment_sum(influence_at(structure, statistic, w, z).T[:n], groups, len(strata))
+    copies = jnp.zeros(len(strata)).at[groups].set(w[:n].astype(z.dtype))[:, None]
     means = jax.ops.segment_sum(copies * units, strata, layers) / jax.ops.segment_sum(copies, strata, layers)
     return jnp.sum(copies * (units - means[strata]) ** 2, axis=0)
 
@@ -45,12 +46,10 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
     centre, n = measure.centre, measure.fit.n
     runner = centre.runner(None)
     shared = (measure.function, np.arange(n) if scheme.groups is None else scheme.groups, scheme.strata)
-    size = min(64, runner.batch_size(extra=measure.width * runner.footprint))
+    shape, layers = runner.pass_shape(len(ids), extra=measure.width * runner.footprint), len(scheme.stratum_sizes)
     variances = []
-    for start in range(0, len(ids), size):
-        part = ids[start : start + size]
-        weights = runner.place_weights(scheme.batch(part), size)
+    for start in range(0, len(ids), shape.size):
+        part = ids[start : start + shape.size]
         z = centre.position(refits._flat[part])
-        values = runner.refits(refit_variance, weights, z, shared=shared, layers=len(scheme.stratum_sizes))
-        variances.append(values[: len(part)])
+        variances.append(runner.map(refit_variance, scheme.batch(part), z, shape=shape, shared=shared, layers=layers))
     return np.sqrt(np.concatenate(variances))

@@ -10,12 +10,12 @@ from jax import Array
 
 from hoij._errors import InputError, warn
 from hoij._inputs.layout import Layout, ravel
-from hoij._problem.devices import map_rows
 from hoij._problem.tracing import call, check_callable, trace
 from hoij._refit.options import Options, check_memory
 from hoij._refit.refits import Refits, collect
 from hoij._runtime.factorizations import without_batched_lapack
 from hoij._runtime.precision import precision
+from hoij._runtime.rows import map_rows
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Weights
 

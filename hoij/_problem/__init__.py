@@ -1,1 +1,1 @@
-"""What is estimated: constructors, input checks, precision and devices."""
+"""What is estimated: the constructors, tracing, and the structures."""

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.structure import NARROW, Frame, Rows
+from hoij._problem.profile import MULTIPLY_ADD_SECONDS, Profile
+from hoij._problem.structure import NARROW, Frame, Linearisation, Rows, solve_seconds
 from hoij._runtime.threads import product
 
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
-_KEPT_CURVATURE = 0.75
+_KEPT_CURVATURE = 0.75  # The k of `equation_and_floor`. Below one, rows whose curvature falls a little cost nothing.
 
 
 @jax.tree_util.register_dataclass
@@ -41,15 +42,13 @@ class Index(Rows):
             return jax.jvp(derivative, (eta,), (jnp.ones_like(eta),))[1]
         return (jax.vmap(self.function) if eta.ndim else self.function)(eta, data)
 
-    def over_blocks(
-        self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, t: Any = 1.0, width: int = 0
-    ) -> Any:
+    def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
         """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
 
         `part` holds about `width` values for each row; by default, one for each refit of a batch.
         """
         n = len(self.present)
-        count = -(-n // max(_BLOCK_ELEMENTS // (width or (64 if w is None else 256)), 16))
+        count = -(-n // max(_BLOCK_ELEMENTS // (width or (64 if w is None else 128)), 16))
         size = -(-n // count)
 
         def block(i: Any) -> Any:
@@ -59,8 +58,11 @@ class Index(Rows):
                 return jax.lax.dynamic_slice_in_dim(leaf, start, size)
 
             unit = cut(self.present) * (start + jnp.arange(size) >= i * size)
-            change = jnp.zeros_like(unit) if w is None else (t * unit) * (cut(w).astype(unit.dtype) - 1)
+            change = jnp.zeros_like(unit) if w is None else unit * (cut(w).astype(unit.dtype) - 1)
             return part(jax.tree.map(cut, rows), unit, change)
+
+        if count == 1:
+            return self.across_devices(block(0))
 
         def add(total: Any, i: Array) -> tuple[Any, None]:
             return jax.tree.map(jnp.add, total, block(i)), None
@@ -68,21 +70,39 @@ class Index(Rows):
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
         return self.across_devices(jax.lax.scan(add, zero, jnp.arange(count))[0])
 
-    def objective(self, z: Array) -> Array:
-        losses = self.slope(0, _eta(z, self.rows), self.rows["data"])
-        return self.across_devices(self.present @ losses) + self.prior_objective(z)
+    def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
+        def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
+            losses, slopes = (self._weighted(order, z, rows, unit + t * change) for order in (0, 1))
+            return losses.sum(), slopes @ rows["x"]
+
+        return jax.tree.map(jnp.add, self.over_blocks(part, self.rows, w), self.evaluate_prior(z))
 
     def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
         def part(rows: Any, unit: Array, change: Array) -> Array:
-            return self._weighted(1, z, rows, unit + change) @ rows["x"]
+            return self._weighted(1, z, rows, unit + t * change) @ rows["x"]
 
-        return self.over_blocks(part, self.rows, w, t) + self.prior_equation(z)
+        return self.over_blocks(part, self.rows, w) + self.prior_equation(z)
 
-    def jacobian(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
-        return self._jacobian(z, w, t, z.dtype)
+    def linearise(self, z: Array, w: Any = None, t: Any = 1.0, *, together: bool = False) -> Linearisation:
+        together &= self.dense
 
-    def rough_jacobian(self, z: Array, w: Any, t: Any) -> tuple[Array, Array]:
-        return self._jacobian(z, w, t, jnp.float32)
+        def part(rows: Any, unit: Array, change: Array) -> Linearisation:
+            losses, slopes, curvatures = (self._weighted(order, z, rows, unit + t * change) for order in range(3))
+            residual_dt = self._weighted(1, z, rows, change) @ rows["x"]
+            return Linearisation(losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together))
+
+        found = self.over_blocks(part, self.rows, w, width=0 if together else 64)
+        prior_value, prior = self.evaluate_prior(z)
+        jacobian = self._full_jacobian(z, found.jacobian)
+        return Linearisation(found.value + prior_value, found.residual + prior, found.residual_dt, jacobian)
+
+    def rough_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
+        def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
+            slopes, curvatures = (self._weighted(order, z, rows, unit + change) for order in (1, 2))
+            return slopes @ rows["x"], _gram(rows["x"].astype(jnp.float32), curvatures.astype(jnp.float32), True)
+
+        residual, gram = self.over_blocks(part, self.rows, w)
+        return residual + self.prior_equation(z), self._full_jacobian(z, gram)
 
     def operator(self, z: Array, w: Any) -> tuple[Array, Callable[[Array], Array]]:
         x, curvature = self.rows["x"], self._weighted(2, z, self.rows, self.weights(w, 1.0))
@@ -113,8 +133,16 @@ class Index(Rows):
         residual, lost = self.over_blocks(part, rows, w)
         return residual + self.prior_equation(z), _KEPT_CURVATURE - lost
 
-    def footprint(self) -> int:
-        return len(self.present) * (1 if self.size <= NARROW else 4)
+    def traced_form(self, theta: Array, w: Array) -> Array:
+        losses = self.slope(0, _eta(theta, self.rows), self.rows["data"])
+        return w @ losses + (0 if self.prior is None else self.prior(theta))
+
+    def profile(self) -> Profile:
+        return super().profile()._replace(footprint=len(self.present) * (1 if self.dense else 4))
+
+    def jacobian_seconds(self) -> float:
+        gram = len(self.present) * self.size**2 / 2 * MULTIPLY_ADD_SECONDS
+        return self.profile().residual_seconds + gram + solve_seconds(self.size)
 
     def row_equation(self, z: Array, row: Any) -> Array:
         return self.slope(1, _eta(z, row), row["data"]) * row["x"]
@@ -126,22 +154,25 @@ class Index(Rows):
         slope = self.slope(order, _eta(z, rows), rows["data"])
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(slope), 0, slope)  # A dropped row may overflow.
 
-    def _jacobian(self, z: Array, w: Any, t: Any, dtype: Any) -> tuple[Array, Array]:
-        # A batch of refits shares the rows' outer products, so their Jacobians are one matrix product.
-        shared = w is not None and self.size <= NARROW
-        i, j = np.triu_indices(self.size)
-
-        def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
-            x, curvature = rows["x"].astype(dtype), self._weighted(2, z, rows, unit + change).astype(dtype)
-            matrix = curvature @ (x.T[i] * x.T[j]).T if shared else jnp.einsum("ni,nj->ij", x * curvature[:, None], x)
-            return self._weighted(1, z, rows, unit + change) @ rows["x"], matrix
-
-        residual, jacobian = self.over_blocks(part, self.rows, w, t)
-        if shared:
+    def _full_jacobian(self, z: Array, gram: Array) -> Array:
+        """The Jacobian, from the rows' share of it as `_gram` gives that."""
+        if gram.ndim == 1:
+            i, j = np.triu_indices(self.size)
             position = np.empty((self.size, self.size), np.int32)
             position[i, j] = position[j, i] = np.arange(len(i))
-            jacobian = jacobian[position]
-        return residual + self.prior_equation(z), jacobian.astype(z.dtype) + jax.jacfwd(self.prior_equation)(z)
+            gram = gram[position]
+        return gram.astype(z.dtype) + jax.jacfwd(self.prior_equation)(z)
+
+
+def _gram(x: Array, curvatures: Array, together: bool) -> Array:
+    """x' diag(curvatures) x. For refits that are evaluated `together`, only its upper triangle, as a vector.
+
+    They share the rows' outer products, so that all their Jacobians are one matrix product.
+    """
+    if not together:
+        return jnp.einsum("ni,nj->ij", x * curvatures[:, None], x)
+    i, j = np.triu_indices(x.shape[1])
+    return curvatures @ (x.T[i] * x.T[j]).T
 
 
 def _eta(z: Array, rows: Any) -> Array:

@@ -111,6 +111,7 @@ class Problem:
             likelihood=lambda structure, _: Likelihood(Partial(index_loss, structure.function), structure.rows),
             columns=tuple(Column(name, "['x']", j) for j, name in enumerate(names)) + data_columns(data, "['data']"),
             source=source,
+            penalty="a `penalty=`",
         )
         return Problem(_recipe=recipe)
 
@@ -200,7 +201,9 @@ def _summed(
     def scoring(layout: Layout, structure: Structure) -> Scoring:
         return Scoring(data, data, loss=structure.function if minimises else None)
 
-    recipe = Recipe(n=n, build=build, scoring=scoring, columns=data_columns(data), source=source)
+    recipe = Recipe(
+        n=n, build=build, scoring=scoring, columns=data_columns(data), source=source, penalty=f"a `{prior_name}=`"
+    )
     return Problem(_recipe=replace(recipe, likelihood=own_likelihood) if minimises else recipe)
 
 
@@ -239,4 +242,4 @@ def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool
         rows = data if by_row else np.arange(n)
         return Scoring(rows, rows)
 
-    return Problem(_recipe=Recipe(n=n, build=build, scoring=scoring, source=source))
+    return Problem(_recipe=Recipe(n=n, build=build, scoring=scoring, source=source, penalty=f"a penalty to `{name}`"))

@@ -72,7 +72,9 @@ class Recipe:
     prepare: Callable[[np.ndarray, Structure], np.ndarray] | None = None
     review: Callable[[Any], None] | None = None  # Given the fit; warns or raises.
     advice: str = ""  # Added to the message when there is no finite root.
+    penalty: str = ""  # How a warning tells the user to add a penalty, if this kind of problem takes one.
     analytic: bool = False  # The equation is known to have no kinks.
+    unimodal: bool = False  # Any strict local minimum is the only one, although the objective may not be convex.
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
     likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Given flat theta.
     columns: tuple[Column, ...] = ()

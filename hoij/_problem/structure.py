@@ -16,11 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec as Spec
 
-from hoij._problem.tracing import equations
+from hoij._problem.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
+from hoij._runtime.devices import pad_rows
 
 NARROW = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
+_FEW_PRODUCTS = 12  # About what it takes to solve with a Jacobian and to probe it, without forming it.
 _PASS_ELEMENTS = 2**22  # Intermediate values that one group of derivative passes may hold.
+_SECANT_STEP = 1e-6  # In t. The slope that it gives only predicts and compares, so six digits are plenty.
 
 
 def static(default: Any) -> Any:
@@ -33,6 +37,15 @@ class Frame(NamedTuple):
     origin: Any
     basis: Any
     left: Any
+
+
+class Linearisation(NamedTuple):
+    """The equation near one point."""
+
+    value: Any  # Of the objective; zero if there is none.
+    residual: Any
+    residual_dt: Any  # Its derivative in t.
+    jacobian: Any  # Its derivative in z.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,21 +65,42 @@ class Structure:
     splits_rows = False
     in_blocks = False  # A pass works through blocks of rows, so a large batch still stays in cache.
 
-    def objective(self, z: Array) -> Array:
-        """The value that is minimised, at unit weights."""
+    def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
+        """The objective (zero if there is none) and the equation."""
         raise NotImplementedError
 
     def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
-        raise NotImplementedError
+        return self.evaluate(z, w, t)[1]
 
-    def jacobian(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
-        """The equation and its Jacobian in `z`."""
-        residual, apply = jax.linearize(lambda z: self.equation(z, w, t), z)
-        return residual, self.passes(apply, jnp.eye(self.size)).T
+    def linearise(self, z: Array, w: Any = None, t: Any = 1.0, *, together: bool = False) -> Linearisation:
+        """`together` says that many refits are evaluated side by side."""
+        if w is not None and self.linear:
+            # With t as one more coordinate, a single derivative is traced and compiled.
+            value, residual, matrix = self._derivative(lambda u: self.evaluate(u[:-1], w, u[-1]), jnp.append(z, t))
+            return Linearisation(value, residual, matrix[:, -1], matrix[:, :-1])
+        value, residual, jacobian = self._derivative(lambda z: self.evaluate(z, w, t), z)
+        # A secant is finite where a derivative may not be, as that of sqrt(w) at zero.
+        earlier = residual if w is None else self.equation(z, w, t - _SECANT_STEP)
+        return Linearisation(value, residual, (residual - earlier) / _SECANT_STEP, jacobian)
 
-    def rough_jacobian(self, z: Array, w: Any, t: Any) -> tuple[Array, Array]:
-        """Like `jacobian`, but the matrix need only be good to float32."""
-        return self.jacobian(z, w, t)
+    def _derivative(self, evaluate: Callable[[Array], tuple[Array, Array]], point: Array) -> tuple[Array, Array, Array]:
+        """What `evaluate` returns, and the Jacobian of its equation."""
+
+        def equation_and_value(point: Array) -> tuple[Array, Array]:
+            return evaluate(point)[::-1]
+
+        axes = jnp.eye(len(point))
+        if len(axes) <= self._passes_at_once():  # This is quicker to trace.
+            along = jax.vmap(lambda axis: jax.jvp(equation_and_value, (point,), (axis,), True), 0, (None, 1, None))
+            residual, matrix, value = along(axes)
+            return value, residual, matrix
+        residual, apply, value = jax.linearize(equation_and_value, point, has_aux=True)
+        return value, residual, self.passes(apply, axes).T
+
+    def rough_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
+        """The equation, and a Jacobian that need only be good to float32."""
+        found = self.linearise(z, w)
+        return found.residual, found.jacobian
 
     def operator(self, z: Array, w: Any) -> tuple[Array, Callable[[Array], Array]]:
         """The equation, and a function that multiplies a vector by its Jacobian."""
@@ -75,7 +109,7 @@ class Structure:
     @property
     def dense(self) -> bool:
         """Whether forming a refit's Jacobian costs less than probing it with products."""
-        return self.size <= 8 or (self.size <= NARROW and self.size * self.footprint() <= 2**18)
+        return self.size <= _FEW_PRODUCTS
 
     def equation_and_floor(self, z: Array, w: Any) -> tuple[Array, Array]:
         """The equation, and a lower bound on its Jacobian's singular values that comes for free."""
@@ -86,10 +120,41 @@ class Structure:
         """Whether `equation_and_floor` can return more than zero."""
         return False
 
-    def footprint(self) -> int:
-        """About how many values are computed for one refit in one pass; it sizes batches."""
-        leaves, treedef = jax.tree.flatten(replace(self, axis=None))
-        return _footprint(treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    def weight_sizes(self, w: Any) -> tuple[Array, Array]:
+        """The norm of `w - 1`, and whether no weight is negative."""
+        if w.dtype == jnp.uint8:  # Padding has a count of one.
+            squares = self.across_devices(jnp.sum((w.astype(jnp.float32) - 1) ** 2))
+            return jnp.sqrt(squares.astype(self.present.dtype)), jnp.array(True)
+        change = self.present * (w.astype(self.present.dtype) - 1)
+        squares, negatives = self.across_devices((jnp.sum(change**2), jnp.sum(jnp.minimum(change + 1, 0))))
+        return jnp.sqrt(squares), negatives == 0
+
+    def profile(self) -> Profile:
+        leaves, treedef = jax.tree.flatten(replace(self, axis=None, frame=None))
+        return _profile(treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def jacobian_seconds(self) -> float:
+        """About what it costs to form one refit's Jacobian and to solve with it."""
+        profile = self.profile()
+        return profile.residual_seconds + self.size * profile.product_seconds + solve_seconds(self.size)
+
+    def traced_form(self, theta: Array, w: Array) -> Array:
+        """The user's functions as they were written, before any derivative is taken."""
+        raise NotImplementedError
+
+    @property
+    def can_pad(self) -> bool:
+        return False
+
+    def padded(self, n: int) -> Self:
+        """With rows of no weight added, up to `n`."""
+        raise NotImplementedError
+
+    def partition(self) -> Any:
+        """How the arrays are split over a mesh."""
+        if self.axis is None:
+            return Spec()
+        return replace(jax.tree.map(lambda _: Spec(), self), rows=Spec(self.axis), present=Spec(self.axis))
 
     def around(self, frame: Frame) -> Self:
         return replace(self, frame=frame)
@@ -97,7 +162,7 @@ class Structure:
     def passes(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         """Map a pass over the data across `inputs`, as many at a time as memory allows."""
         count = len(jax.tree.leaves(inputs)[0])
-        most = max(1, _PASS_ELEMENTS // self.footprint())
+        most = self._passes_at_once()
         if most >= count:
             return jax.vmap(function)(inputs)
         groups = -(-count // most)
@@ -106,23 +171,27 @@ class Structure:
         outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[order], inputs))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
 
+    def _passes_at_once(self) -> int:
+        return max(1, _PASS_ELEMENTS // self.profile().footprint)
+
     def weights(self, w: Any, t: Any) -> Array:
         return self.present if w is None else self.present * (1 + t * (w.astype(self.present.dtype) - 1))
 
     def theta(self, z: Array) -> Array:
         return z if self.frame is None else self.frame.origin + self.frame.basis @ z
 
-    def in_frame(self, function: Callable[[Array], Array], z: Array) -> Array:
-        """The part of the equation that `function` of theta contributes."""
-        value = (jax.grad(function) if self.minimises else function)(self.theta(z))
-        return value if self.frame is None else self.frame.left @ value
+    def in_frame(self, function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
+        """What `function` of theta adds to the objective and to the equation."""
+        theta = self.theta(z)
+        value, part = jax.value_and_grad(function)(theta) if self.minimises else (jnp.zeros(()), function(theta))
+        return value, part if self.frame is None else self.frame.left @ part
+
+    def evaluate_prior(self, z: Array) -> tuple[Array, Array]:
+        return (jnp.zeros(()), jnp.zeros_like(z)) if self.prior is None else self.in_frame(self.prior, z)
 
     def prior_equation(self, z: Array) -> Array:
         """The paper's g_0."""
-        return jnp.zeros_like(z) if self.prior is None else self.in_frame(self.prior, z)
-
-    def prior_objective(self, z: Array) -> Any:
-        return 0.0 if self.prior is None else self.prior(self.theta(z))
+        return self.evaluate_prior(z)[1]
 
     def across_devices(self, value: Any) -> Any:
         """Complete a sum over rows that are split between devices."""
@@ -134,11 +203,21 @@ class Structure:
 class Opaque(Structure):
     """`function(theta, w, rows)`, with no form assumed."""
 
-    def objective(self, z: Array) -> Array:
-        return self.function(self.theta(z), self.present, self.rows)
+    pad: Callable[[Any, int], Any] | None = static(None)  # Extends `rows` to a length, with rows that add nothing.
 
-    def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
-        return self.in_frame(lambda theta: self.function(theta, self.weights(w, t), self.rows), z)
+    def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
+        return self.in_frame(lambda theta: self.traced_form(theta, self.weights(w, t)), z)
+
+    def traced_form(self, theta: Array, w: Array) -> Array:
+        return self.function(theta, w, self.rows)
+
+    @property
+    def can_pad(self) -> bool:
+        return self.pad is not None
+
+    def padded(self, n: int) -> Self:
+        assert self.pad is not None
+        return replace(self, rows=self.pad(self.rows, n), present=np.pad(self.present, (0, n - len(self.present))))
 
 
 @jax.tree_util.register_dataclass
@@ -148,16 +227,24 @@ class Rows(Structure):
 
     splits_rows = True
 
-    def objective(self, z: Array) -> Array:
-        return self.across_devices(self._sum(self.theta(z), self.present)) + self.prior_objective(z)
+    def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
+        value, total = self.across_devices(self.in_frame(lambda theta: self._sum(theta, self.weights(w, t)), z))
+        prior_value, prior = self.evaluate_prior(z)
+        return value + prior_value, total + prior
 
-    def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
-        total = self.in_frame(lambda theta: self._sum(theta, self.weights(w, t)), z)
-        return self.across_devices(total) + self.prior_equation(z)
+    def traced_form(self, theta: Array, w: Array) -> Array:
+        return self._sum(theta, w) + (0 if self.prior is None else self.prior(theta))
+
+    @property
+    def can_pad(self) -> bool:
+        return True
+
+    def padded(self, n: int) -> Self:
+        return replace(self, rows=pad_rows(self.rows, n), present=np.pad(self.present, (0, n - len(self.present))))
 
     def row_equation(self, z: Array, row: Any) -> Array:
         """The paper's g_n."""
-        return self.in_frame(lambda theta: self.function(theta, row), z)
+        return self.in_frame(lambda theta: self.function(theta, row), z)[1]
 
     def row_leverage(self, row: Any) -> Array:
         """A bound on the norm of one row's Jacobian at the fit."""
@@ -171,15 +258,14 @@ class Rows(Structure):
         return weights @ jax.vmap(self.function, (None, 0))(theta, self.rows)
 
 
+def solve_seconds(size: int) -> float:
+    """A Cholesky and an LU factorization, which run at a fraction of a matrix product's rate when small."""
+    return (size + 40) ** 3 / 2 * MULTIPLY_ADD_SECONDS
+
+
 @lru_cache(maxsize=256)
-def _footprint(treedef: Any, leaves: tuple[Any, ...]) -> int:
+def _profile(treedef: Any, leaves: tuple[Any, ...]) -> Profile:
     structure = treedef.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
-
-    def values(batch: int) -> int:
-        z = jax.ShapeDtypeStruct((batch, structure.size), structure.present.dtype)
-        w = jax.ShapeDtypeStruct((batch, *structure.present.shape), structure.present.dtype)
-        jaxpr = jax.make_jaxpr(jax.vmap(type(structure).equation, (None, 0, 0)))(structure, z, w).jaxpr
-        return sum(getattr(out.aval, "size", 0) for equation in equations(jaxpr) for out in equation.outvars)
-
-    # Fusion keeps most intermediate values out of memory.
-    return max((values(3) - values(2)) // 4, structure.present.shape[0])
+    theta = jax.ShapeDtypeStruct((structure.size,), structure.present.dtype)
+    form = type(structure).traced_form
+    return profile_of(form, structure, theta, structure.present, differentiated=structure.minimises)

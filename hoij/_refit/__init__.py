@@ -1,1 +1,1 @@
-"""Many weight vectors: batches, error estimates and repair."""
+"""The engine: from weights to checked refits."""

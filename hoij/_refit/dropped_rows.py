@@ -14,22 +14,26 @@ from jax import Array
 
 from hoij._inputs.arrays import as_slice
 from hoij._problem.structure import Rows
-from hoij._refit.batch import SERIES, Batch, Job, Outcome
+from hoij._refit.correct import residual_pass
+from hoij._refit.job import Job
 from hoij._refit.remainder import PROBES, Remainder
-from hoij._refit.repair import MARGIN, residual_pass
+from hoij._refit.rules import MARGIN
+from hoij._refit.state import Method, Outcome, Reason
 from hoij._series.algorithm import increments
 from hoij._series.leave_one_out import (
     derivative_tensors,
     drift_form,
     over_dropped_rows,
-    pays,
     row_expansion,
+    tensors_save_passes,
     whole_polynomial,
 )
+from hoij._series.starts import decay_rate
 from hoij._solve.factor import EPS
 from hoij._weights.sets import DroppedRows
 
 _HIGHEST_ORDER = 5  # Compiling a longer series costs more than checking the rows that would need it.
+_NEXT_ORDER_SECONDS = 0.02  # Of Jacobians that a further order must spare.
 _MAX_RATE = 0.3  # Terms that shrink more slowly say little of those that follow.
 _TAIL_SAFETY = 2.0  # For a rate that the first terms understate.
 _AUDIT_SAFETY = 5.0  # For rows that are worse than any in the audit.
@@ -58,20 +62,20 @@ class RowRefit(NamedTuple):
     leverage: Any
 
 
-def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray | None]:
-    """Every row's series with its error estimate, and its polynomial of `order` if that is given.
+def refit_dropped_rows(job: Job) -> tuple[Outcome, np.ndarray | None]:
+    """Every row's series with its error, which is infinite if it is not accepted; and the polynomial of a given order.
 
     The order rises for the rows that need it, for as long as that costs less than checking each of them directly.
     """
-    centre, scale = job.centre, job.centre.scale
-    structure, n = centre.structure(job.fast.dtype), centre.recipe.n
+    centre, scale, order = job.centre, job.centre.scale, job.options.order
+    structure, n = job.structure, centre.recipe.n
     z, (error, exposure) = np.empty((n, structure.size)), np.empty((2, n))
     polynomial = None if order is None else np.empty_like(z)
     tensors = derivative_tensors(job.fast, [2], rough=order is None)
     units = Units(scale.basis / scale.unit(_ONE_ROW).T, scale.reach(_ONE_ROW)[0], drift_form(tensors[0]))
     relative_rounding = 10 * np.finfo(job.fast.dtype).eps + EPS * min(centre.condition, _MAX_CONDITION)
-    rows, k, wanted, limit = np.arange(n), max(order or 0, 2), order, MARGIN * job.aim
-    while len(rows) and pays(structure, len(rows), k) and (k <= _HIGHEST_ORDER or k == order):
+    rows, k, wanted, limit = np.arange(n), max(order or 0, 2), order, MARGIN * job.options.aim
+    while len(rows) and (k == max(order or 0, 2) or _next_order_pays(job, len(rows), k)):
         tensors += derivative_tensors(job.fast, range(len(tensors) + 2, k + 1), rough=order is None)
         lengths = np.empty(n)
         for part, found in over_dropped_rows(
@@ -85,7 +89,16 @@ def refit_dropped_rows(job: Job, order: int | None) -> tuple[Outcome, np.ndarray
         error[rows] += scale.rounding(_ONE_ROW) + relative_rounding * units.reach * lengths[rows]
         error[rows] += _remainder(job, tensors, units).bounds(lengths[rows], limit - error[rows])
         rows, k, wanted = rows[~(error[rows] <= limit)], k + 1, None
-    return Outcome(np.arange(n), z, audit(job, z, error, exposure), np.full(n, SERIES)), polynomial
+    error = audit(job, z, error, exposure)
+    error[~(error <= limit)] = np.inf
+    return Outcome(np.arange(n), z, error, np.full(n, Method.SERIES), np.full(n, Reason.NONE)), polynomial
+
+
+def _next_order_pays(job: Job, count: int, order: int) -> bool:
+    """Whether the tensors of another order cost less than checking `count` rows, their compilation included."""
+    if order > _HIGHEST_ORDER or not tensors_save_passes(job.structure, count, order):
+        return False
+    return count * job.fast.jacobian_seconds >= _NEXT_ORDER_SECONDS
 
 
 def row_refit(model: Rows, tensors: Any, units: Units, row: Any, *, order: int, wanted: int | None) -> RowRefit:
@@ -104,10 +117,9 @@ def series_error(units: Units, steps: Sequence[Array], leverage: Array, own_rema
     and from moving (the drift). At leverage one the terms can vanish although there is no refit, so the leverage also
     sets a least size for the last term. What the series misses of the row itself is measured.
     """
-    lengths = [jnp.linalg.norm(step) + jnp.finfo(step.dtype).tiny for step in steps]
-    decay = jnp.max(jnp.stack([leverage, *((lengths[k] / lengths[0]) ** (1 / k) for k in range(1, len(steps)))]))
+    decay = jnp.maximum(leverage, decay_rate(steps))
     rate = jnp.maximum(decay, jnp.sqrt(jnp.abs(steps[0] @ units.drift @ steps[0])))
-    last = jnp.maximum(units.reach * lengths[0] * decay ** (len(steps) - 1), units.size(steps[-1]))
+    last = jnp.maximum(units.reach * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1), units.size(steps[-1]))
     tail = _TAIL_SAFETY * jnp.maximum(last * rate, units.size(own_remainder)) / (1 - rate)
     return jnp.where(rate < _MAX_RATE, tail, jnp.inf)
 
@@ -118,14 +130,14 @@ def audit(job: Job, z: np.ndarray, error: np.ndarray, exposure: np.ndarray) -> n
     An opaque equation's row is known only by its polynomial. What that misses grows with the row's `exposure`: its
     leverage times its squared shift.
     """
-    rows = np.flatnonzero(error <= MARGIN * job.aim)
+    rows = np.flatnonzero(error <= MARGIN * job.options.aim)
     if len(rows) > PROBES:
         rows = np.sort(rows[np.argpartition(-exposure[rows], PROBES)[:PROBES]])
     if not len(rows):
         return error
     residuals = _residuals(job, DroppedRows(len(z)).batch(rows), z[rows])
     found = np.nan_to_num(job.centre.scale.size(residuals, _ONE_ROW), nan=np.inf)
-    surprised = found > error[rows] + job.aim / 100
+    surprised = found > error[rows] + job.options.aim / 100
     if not surprised.any():
         return error
     return np.maximum(error, _AUDIT_SAFETY * np.max((found / exposure[rows])[surprised]) * exposure)
@@ -137,6 +149,5 @@ def _remainder(job: Job, tensors: Sequence[np.ndarray], units: Units) -> Remaind
 
 
 def _residuals(job: Job, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
-    size = min(job.exact.batch_size(), PROBES * job.exact.lanes)
-    batch = Batch(job, weights, len(z))
-    return batch.run(residual_pass, np.arange(len(z)), z, runner=job.exact, size=size, floored=False)[0]
+    shape = job.exact.pass_shape(PROBES, PROBES * job.exact.devices.refit_shards)
+    return job.exact.map(residual_pass, weights, z, shape=shape, shared=(None,)).residual

@@ -1,66 +1,71 @@
 """A Newton step and a test of the refit's Jacobian J, from products with J and the fit's factorization alone.
 
 In a fit's coordinates the residual is already the step that the one factorization suggests. It understates the
-error wherever J has lost curvature, and it is zero when a whole direction is lost. So `krylov_check` both solves
+error wherever J has lost curvature, and it is zero when a whole direction is lost. So `krylov_step` both solves
 with J, and tests J on a probe that has nothing to do with the residual.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hoij._problem.structure import Structure
+from hoij._refit.newton import Newton, probes
+from hoij._refit.state import Contract
 
 _MAX_PRODUCTS = 80
-_SOLVED = 1e-3  # The share of the residual that a step may leave.
-_PROBED = 1e-5  # What may be left of a probe whose entries are about one.
+_MEMORY = 16  # Products that are kept orthogonal where J is not symmetric.
+_SOLVED = 1e-3  # The share of the residual that a step may leave,
+_NEGLIGIBLE = 0.01  # or this share of the tolerance.
+_WORTH_PROBING = 20  # Tolerances. A longer step cannot be accepted, so its Jacobian need not be tested yet.
+_PROBED = 1e-5  # What may be left of a probe whose entries are about one. It is also the chance of missing a direction.
+_VISIBLE = 1e3 * _PROBED  # Where the polynomial is above this, an eigenvalue would have left its trace in the probe.
+_OVERSHOOT = 1.1  # Between zero and J's least eigenvalue the polynomial falls from one. Above this it has turned.
+_UNDIMINISHED = 0.999  # Below zero it must not fall, or a negative eigenvalue could hide.
 _FLOORS = (1e-3, 4e-3, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
 _NEGATIVE = (-1e-3, -1 / 64, -1 / 4, -2.0)
 
-
-class Check(NamedTuple):
-    residual: Any
-    step: Any  # J^-1 residual, nearly.
-    leftover: Any  # The norm of residual - J step.
-    floor: Any  # Below J's eigenvalues; zero if they may be tiny or negative, and NaN if J was not probed.
+Product = Callable[[Array], Array]
 
 
-def krylov_check(structure: Structure, w: Any, z: Array, near: Array, enough: Array) -> Check:
-    """The Newton step at `z`, which may leave a residual of `enough`. J is probed if the step is under `near`."""
+def krylov_step(
+    structure: Structure, contract: Contract, w: Any, z: Array, distance: Array, preimages: Array
+) -> Newton:
+    """The Newton step at `z`. J counts as regular until a probe says otherwise, but is `unsolved` until then."""
+    gauge = contract.gauge(distance)
     residual, jacobian = structure.operator(z, w)
     # For a symmetric J, keeping each product orthogonal to the last keeps it orthogonal to all.
-    reduce = partial(_reduce, jacobian, 1 if structure.minimises else min(structure.size, 16))
-    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), enough)
+    reduce = partial(_reduce, jacobian, 1 if structure.minimises else min(structure.size, _MEMORY))
+    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), _NEGLIGIBLE * contract.aim / gauge.reach)
     # With this companion the iteration accumulates the solution.
     left, step = reduce(residual, lambda r, _: -r, jnp.zeros(structure.size), goal)
+    wanted = gauge.typical_reach * jnp.linalg.norm(step) <= _WORTH_PROBING * contract.aim * structure.size**0.5
+    floor = probed_floor(reduce, jnp.asarray(probes(structure.size, 1)[0], z.dtype), wanted)
+    unsolved = (jnp.linalg.norm(left) + jnp.finfo(z.dtype).tiny) / floor
+    sound, unknown = ~wanted | (floor > 0), jnp.full((), jnp.inf, z.dtype)
+    return Newton(unknown, residual, step, jnp.zeros_like(z), unsolved, sound, sound, unknown, preimages)
 
-    # The iteration multiplies the probe by a polynomial p(J) with p(0) = 1. If the probe all but vanishes, J has no
-    # eigenvalue at which p is still large. With this companion it evaluates p on a grid.
+
+def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:
+    """A number below J's eigenvalues; zero if they may be tiny or negative, or if it is not `wanted`.
+
+    The iteration multiplies the probe by a polynomial p(J) with p(0) = 1. If the probe all but vanishes, J has no
+    eigenvalue at which p is still large. Its companion evaluates p on a grid.
+    """
     floors, grid = jnp.array(_FLOORS), jnp.array(_FLOORS + _NEGATIVE)
-    wanted = jnp.linalg.norm(step) <= near
-    probe = jnp.asarray(probes(structure.size, 1)[0])
     rest, p = reduce(probe, lambda _, p: grid * p, jnp.ones(len(grid)), jnp.where(wanted, _PROBED, jnp.inf))
     low, negative = p[: len(_FLOORS)], p[len(_FLOORS) :]
-    first_doubt = jnp.min(jnp.where((low > 1e3 * _PROBED) & (low < 1.1), jnp.inf, floors))
-    sound = (jnp.linalg.norm(rest) <= _PROBED) & jnp.all(negative > 0.999)
-    floor = jnp.max(jnp.where(sound & (first_doubt > floors), floors, 0))
-    return Check(residual, step, jnp.linalg.norm(left), jnp.where(wanted, floor, jnp.nan))
-
-
-@cache
-def probes(size: int, count: int) -> np.ndarray:
-    """Fixed random vectors with no small entry, so that none misses a lost parameter."""
-    rng = np.random.default_rng(size)
-    return rng.uniform(0.5, 1.5, (count, size)) * rng.choice([-1.0, 1.0], (count, size))
+    first_doubt = jnp.min(jnp.where((low > _VISIBLE) & (low < _OVERSHOOT), jnp.inf, floors))
+    sound = (jnp.linalg.norm(rest) <= _PROBED) & jnp.all(negative > _UNDIMINISHED)
+    return jnp.max(jnp.where(sound & (first_doubt > floors), floors, 0))
 
 
 def _reduce(
-    jacobian: Callable[[Array], Array],
+    jacobian: Product,
     memory: int,
     r: Array,
     image: Callable[[Array, Array], Array],

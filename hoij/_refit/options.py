@@ -8,7 +8,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from hoij._errors import InputError, check_between, check_count
-from hoij._problem.devices import check_mesh
+from hoij._runtime.devices import check_mesh
 from hoij._series.terms import MAX_ORDER
 from hoij._solve.centre import Centre
 

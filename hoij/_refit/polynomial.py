@@ -1,7 +1,6 @@
 """The series itself, unchecked: its derivatives, its value and the paper's bound on its error."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +10,9 @@ from jax.sharding import Mesh
 
 from hoij._errors import FitError, InputError
 from hoij._inputs.arrays import join
-from hoij._problem.devices import compiled
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_memory, check_order
+from hoij._runtime.kernels import Arguments, compiled
 from hoij._runtime.precision import ambient_dtype, precision
 from hoij._series.algorithm import increments
 from hoij._series.bounds import given_constants, glm_bound, recursion
@@ -122,6 +121,6 @@ def _traced_shifts(centre: Centre, weights: jax.Array, order: int) -> jax.Array:
         return jnp.zeros((*weights.shape[:-1], 0, centre.raw.size), dtype)
     structure = centre.structure(dtype)
     with precision(dtype):
-        call = partial(compiled(series, (("order", order),), None, True), structure, ())
-        values = call((jnp.atleast_2d(weights).astype(dtype),)) @ centre.frame.basis.T.astype(dtype)
+        arguments = Arguments(structure, by_row=jnp.atleast_2d(weights).astype(dtype))
+        values = compiled(series, (("order", order),)).jitted(arguments) @ centre.frame.basis.T.astype(dtype)
     return values if weights.ndim == 2 else values[0]

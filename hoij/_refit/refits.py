@@ -1,6 +1,6 @@
 """`refit`, and the result that every inference shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +8,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hoij._display import Result
-from hoij._errors import listed, warn
+from hoij._errors import warn
 from hoij._inputs.arrays import as_slice
-from hoij._refit.batch import FAILED, METHODS
+from hoij._refit import reasons
 from hoij._refit.engine import stream
 from hoij._refit.options import Options, check_memory, fits_in_memory
+from hoij._refit.state import Method, Reason
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Given, Weights
+
+METHODS = np.array([method.name.lower() for method in Method])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +36,9 @@ class Refits(Result):
         Whether `error` is at most `tol`.
     method : ndarray of str
         "series", "corrected", "solved" or "failed".
+    reason : ndarray of str
+        "" where `ok`, and otherwise why not: "lost direction", "no finite root", "branch ends", "work limit",
+        "rounding", or "series order" if the polynomial of a given `order` is too far from the refit.
     """
 
     theta: Any
@@ -41,12 +47,18 @@ class Refits(Result):
     method: np.ndarray
     _flat: np.ndarray | None
     _names: tuple[str, ...]
+    reason: np.ndarray
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release stored no reasons."""
+        vars(self).update({"reason": np.where(state["ok"], "", "not recorded")[()], **state})
+        self.__post_init__()
 
     def _title(self) -> str:
         return f"{np.size(self.ok):,} refits, {np.count_nonzero(self.ok):,} ok"
 
     def _columns(self) -> dict[str, Any]:
-        status = {name: np.ravel(getattr(self, name)) for name in ("error", "ok", "method")}
+        status = {name: np.ravel(getattr(self, name)) for name in ("error", "ok", "method", "reason")}
         values = () if self._flat is None else zip(self._names, self._flat.T, strict=False)
         return {f"theta.{name}" if name in status else name: column for name, column in values} | status
 
@@ -113,7 +125,7 @@ def refit(
     if not given.single or refits._flat is None:
         return refits
     theta = centre.layout.unravel(refits._flat[0])
-    return Refits(theta, refits.error[0], refits.ok[0], refits.method[0], refits._flat, fit.names)
+    return Refits(theta, refits.error[0], refits.ok[0], refits.method[0], refits._flat, fit.names, refits.reason[0])
 
 
 def collect(
@@ -123,38 +135,18 @@ def collect(
     centre: Centre = fit._centre
     count, size = weights.count, centre.raw.size
     flat = np.empty((count, size)) if fits_in_memory(count * size) else None
-    error, method = np.empty(count), np.empty(count, np.int8)
+    error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
     for outcome in stream(centre, weights, options):
         theta, where = centre.theta(outcome.z), as_slice(outcome.ids)
-        error[where], method[where] = outcome.error, outcome.method
+        error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
         if flat is not None:
             flat[where] = theta
-        exists = outcome.method != FAILED
+        exists = outcome.method != Method.FAILED
         if use is not None and exists.any():
             use(*((outcome.ids, theta) if exists.all() else (outcome.ids[exists], theta[exists])))
     ok = error <= options.tol
     if not ok.all():
-        warn(" ".join(_doubts(weights, options, error, method, summarised=use is not None)))
-    return Refits(None if flat is None else centre.layout.unravel(flat), error, ok, METHODS[method], flat, fit.names)
-
-
-def _doubts(
-    weights: Weights, options: Options, error: np.ndarray, method: np.ndarray, summarised: bool
-) -> Sequence[str]:
-    def named(ids: np.ndarray) -> str:
-        return f"{len(ids):,} of {weights.count:,} refits ({weights.noun} {listed(weights.label(ids))})"
-
-    doubts = []
-    if len(failed := np.flatnonzero(method == FAILED)):
-        doubts.append(
-            f"{named(failed)} have no unique finite solution that continues from the fit, as when a factor level is "
-            f"lost, a row has leverage one or the data separate. They are NaN{' and left out' * summarised}. "
-            "A penalty (`l2=`), or merging rare levels, usually makes them exist."
-        )
-    if len(inexact := np.flatnonzero((error > options.tol) & (method != FAILED))):
-        worst = f"{named(inexact)} exceed tol={options.tol:g}, with errors up to {error[inexact].max():.2g}"
-        if options.order is None:
-            doubts.append(f"{worst}: rounding allows no better. Raise `tol`, or centre and scale the data.")
-        else:
-            doubts.append(f"{worst} at order {options.order}. Omit `order` to have them corrected.")
-    return doubts
+        reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
+        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, summarised=use is not None)))
+    thetas = None if flat is None else centre.layout.unravel(flat)
+    return Refits(thetas, error, ok, METHODS[method], flat, fit.names, reasons.named(reason))

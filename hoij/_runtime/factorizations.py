@@ -19,6 +19,7 @@ from jax.extend import core
 
 # The plain forms are unrolled. Beyond this many columns they take longer to compile than a loop of calls costs.
 _MAX_UNROLLED = 4
+_MANY_VALUES = 128  # One small solve with so many values is safe, but its plain form is several times faster.
 
 # Each primitive that may call LAPACK, with the number of axes of one unbatched first operand.
 _OPERAND_AXES = {
@@ -70,7 +71,8 @@ def _rewritten_equation(equation: Any) -> Any:
         unchanged = all(params[name] is value for name, value in equation.params.items())
         return equation if unchanged else equation.replace(params=params)
     batch = equation.invars[0].aval.shape[: -_OPERAND_AXES[equation.primitive.name]]
-    if math.prod(batch) <= 1:
+    many_columns = equation.invars[-1].aval.size >= _MANY_VALUES and _plain_form(equation) is not None
+    if math.prod(batch) <= 1 and not many_columns:
         return equation
     original = partial(equation.primitive.bind, **equation.params)
 

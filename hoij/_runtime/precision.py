@@ -40,10 +40,12 @@ def narrow(tree: Any) -> Any:
     smaller = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
 
     def rounded(leaf: Any) -> Any:
+        if leaf.dtype not in smaller:
+            return leaf
         if leaf.dtype == np.int64 and np.abs(leaf).max(initial=0) >= 2**31:
             raise InputError(
                 "The data has integers that do not fit in 32 bits. Convert them to floats, or use float64."
             )
-        return leaf.astype(smaller.get(leaf.dtype, leaf.dtype), copy=False)
+        return leaf.astype(smaller[leaf.dtype])
 
     return jax.tree.map(rounded, tree)

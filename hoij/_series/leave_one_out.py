@@ -21,9 +21,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._inputs.arrays import as_slice, take_rows
-from hoij._problem.devices import Kernel, Runner, row_batches
 from hoij._problem.index import Index
+from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
+from hoij._runtime.kernels import Kernel
+from hoij._runtime.rows import row_batches
 from hoij._series.algorithm import differentiate, evaluate_derivatives, increments
 from hoij._series.terms import Term
 from hoij._solve.scores import weight_jacobian
@@ -32,11 +34,10 @@ _TENSOR_ELEMENTS = 2**23
 _OWN_ELEMENTS = 2**26  # Per-row derivatives of an opaque equation that are held at once.
 
 
-def pays(structure: Structure, count: int, order: int) -> bool:
-    """Whether the tensors for `order` cost less than passes over the data for each of `count` rows."""
-    large = len(structure.present) >= (1000 if structure.linear else 100)
+def tensors_save_passes(structure: Structure, count: int, order: int) -> bool:
+    """Whether the tensors for `order` exist, fit in memory, and cost less than passes for each of `count` rows."""
     distinct = math.comb(structure.size + order - 1, order)
-    return structure.multilinear and large and distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
+    return structure.multilinear and distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
 
 
 def derivative_tensors(runner: Runner, degrees: Iterable[int], *, rough: bool = False) -> list[np.ndarray]:
@@ -71,7 +72,7 @@ def over_dropped_rows(
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Batches of `rows`, each with `kernel(model, tensors, *shared, row)`, which may call `row_series`."""
     width = math.comb(structure.size + order, order) + structure.linear * runner.footprint // len(structure.present)
-    options = {"width": width, "mesh": runner.mesh, "dtype": runner.dtype, "order": order, **static}
+    options = {"width": width, "mesh": runner.devices.mesh, "dtype": runner.dtype, "order": order, **static}
     start = 0
     for model, data in _row_models(structure, runner, rows, order):
         for outputs in row_batches(kernel, (model, tensors, *shared), data, **options):
@@ -106,15 +107,6 @@ def row_expansion(model: Rows, tensors: Sequence[Array], row: Any, order: int) -
 
     derivatives = evaluate_derivatives(table_sum, order, True)
     return derivatives, sum(increments(jnp.stack(own_parts)), zero)
-
-
-def own_terms(model: Rows, row: Any) -> tuple[Array, Array]:
-    """A dropped row's first term, and the factor by which its own Jacobian shrinks that term.
-
-    For a linear index this is the leverage, and summing the powers is the Sherman-Morrison formula.
-    """
-    first, jacobian = jax.linearize(lambda z: model.row_equation(z, row), jnp.zeros(model.size))
-    return first, first @ jacobian(first) / (first @ first)
 
 
 def derivative_tensor(structure: Structure, *, degree: int, rough: bool) -> Array:

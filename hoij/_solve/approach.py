@@ -1,40 +1,26 @@
-"""L-BFGS from optax, to get near a minimum from where the objective is not convex."""
+"""SciPy's L-BFGS, to get near a minimum from where the objective is not convex."""
 
-from typing import Any
+from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from hoij._problem.structure import Structure
+import numpy as np
 
 _MAX_STEPS = 1000
+_LEAST_GAIN = 1e-11  # Relative to the objective. Newton's method finishes the search.
 
 
-def approach(structure: Structure, start: Array, scale: Array) -> Array:
-    """Descend from `start`, in coordinates whose units are `scale`."""
-    import optax  # Most fits never need it, and it is slow to import.
+def approach(
+    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """Descend from `start`, in coordinates whose units are `scale`. `evaluate` gives the value and the gradient."""
+    from scipy.optimize import minimize  # Most fits never need it, and it is slow to import.
 
-    @jax.custom_jvp
-    def objective(u: Array) -> Array:
-        value = structure.objective(start + scale * u)
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+    first = evaluate(start)[0]
 
-    @objective.defjvp
-    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        # The structure's own gradient is already summed over devices.
-        return objective(*primals), (scale * structure.equation(start + scale * primals[0])) @ tangents[0]
+    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = evaluate(start + scale * u)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, scale * gradient
+        return first + abs(first) + 1, np.zeros_like(u)  # The line search backs away from this, but not from NaN.
 
-    optimiser = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(objective)
-
-    def step(carry: Any) -> Any:
-        count, u, state, _ = carry
-        value, gradient = value_and_grad(u, state=state)
-        update, state = optimiser.update(gradient, state, u, value=value, grad=gradient, value_fn=objective)
-        gain = value - optax.tree_utils.tree_get(state, "value")
-        return count + 1, jnp.where(gain > 0, u + update, u), state, gain > 1e-11 * jnp.abs(value)
-
-    zero = jnp.zeros_like(start)
-    first = (0, zero, optimiser.init(zero), True)
-    return start + scale * jax.lax.while_loop(lambda c: c[3] & (c[0] < _MAX_STEPS), step, first)[1]
+    options = {"maxiter": _MAX_STEPS, "ftol": _LEAST_GAIN, "gtol": 0}
+    return start + scale * minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options).x

@@ -1,20 +1,23 @@
 """The private side of a fit: the point that the series expands about, and what is kept there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.sharding import Mesh
 
 from hoij._inputs.layout import Layout
-from hoij._problem.devices import Runner
 from hoij._problem.recipe import Recipe
+from hoij._problem.runner import Runner
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.tracing import restore_closure
 from hoij._runtime.precision import narrow
 from hoij._runtime.threads import product
 from hoij._solve.scale import Scale
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,8 @@ class Centre:
     condition: float
     dtype: np.dtype
     mesh: Mesh | None
-    _runners: dict[Any, Runner] = field(default_factory=dict)
+    descends: bool  # A refit is the minimum that descent reaches, rather than the one on the fit's branch.
+    _remembered: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def local(self) -> Structure:
@@ -43,19 +47,27 @@ class Centre:
         return narrow(replace(self.local, function=function, prior=prior))
 
     @cached_property
-    def influence_lengths(self) -> np.ndarray:
-        """How far each row moves the fit, in the fit's coordinates."""
-        return np.linalg.norm(product(self.influence, np.linalg.inv(self.frame.basis).T), axis=1)
+    def local_influence(self) -> np.ndarray:
+        """How each row's weight moves the fit, in the fit's coordinates."""
+        return product(self.influence, np.linalg.inv(self.frame.basis).T)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the equation is known to have no kink."""
+        return self.recipe.analytic or self.runner(self.mesh).profile.smooth
+
+    def remembered(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """Something that depends only on the fit and `key`, computed when it is first needed."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     def structure(self, dtype: Any) -> Structure:
         return self.local if np.dtype(dtype) == np.float64 else self.local_float32
 
     def runner(self, mesh: Mesh | None, dtype: Any = np.float64) -> Runner:
         """The local structure on its devices, placed once."""
-        key = (mesh, np.dtype(dtype))
-        if key not in self._runners:
-            self._runners[key] = Runner(self.structure(dtype), mesh, dtype)
-        return self._runners[key]
+        return self.remembered((Runner, mesh, np.dtype(dtype)), lambda: Runner(self.structure(dtype), mesh, dtype))
 
     def theta(self, z: np.ndarray) -> np.ndarray:
         """Flat theta, auxiliary parameters included, for positions in the fit's coordinates."""

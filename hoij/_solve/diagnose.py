@@ -6,7 +6,8 @@ import numpy as np
 
 from hoij._errors import FitError, listed
 from hoij._solve.factor import dependent
-from hoij._solve.root import Point, Search
+from hoij._solve.point import Point
+from hoij._solve.root import Search
 
 _SMOOTH_ALTERNATIVE = (
     "Use a smooth alternative: a Huber loss or `jnp.sqrt(r**2 + c**2)` for `abs(r)`, `jnp.tanh(r / c)` for "
@@ -50,7 +51,7 @@ def no_root(search: Search, names: Sequence[str], advice: str) -> FitError:
     step = -factor.solve(point.residual)
     moving = named(np.argsort(-np.abs(step / factor.columns))[:3])
     # Beside a kink the equation jumps over a distance in which a smooth one would barely move.
-    nudged = Point(search.runner, point.theta + 1e-4 * step).residual
+    nudged = Point(search.evaluator, point.theta + 1e-4 * step).residual
     if np.linalg.norm((factor.solve(nudged) + step) / factor.columns) > 0.05 * np.linalg.norm(step / factor.columns):
         return not_smooth(moving)
     return FitError(

@@ -7,17 +7,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hoij._display import Result
-from hoij._errors import FitError, InputError, listed
+from hoij._errors import FitError, InputError, check_choice, listed
 from hoij._inputs.layout import Layout, flatten_start
-from hoij._problem.devices import Runner, check_mesh
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
+from hoij._runtime.devices import check_mesh
 from hoij._runtime.precision import has_float64
 from hoij._solve.centre import Centre
 from hoij._solve.diagnose import no_root, not_smooth
 from hoij._solve.factor import Factor, factorize
-from hoij._solve.root import Point, Search
+from hoij._solve.point import Evaluator, Point
+from hoij._solve.root import Search
 from hoij._solve.scale import Scale
 from hoij._solve.scores import scores
 
@@ -61,7 +62,9 @@ def centre_of(fit: Fit) -> Centre:
     return fit._centre
 
 
-def fit(problem: Problem, init: Any = None, *, dtype: Any = None, mesh: Mesh | None = None) -> Fit:
+def fit(
+    problem: Problem, init: Any = None, *, dtype: Any = None, mesh: Mesh | None = None, follow: str = "branch"
+) -> Fit:
     """Solve a problem at unit weights, and factorize its Jacobian.
 
     Parameters
@@ -75,6 +78,10 @@ def fit(problem: Problem, init: Any = None, *, dtype: Any = None, mesh: Mesh | N
         The fit itself is always found in float64.
     mesh : jax.sharding.Mesh, optional
         Devices for the fit, and the default for later calls.
+    follow : {"branch", "descent"}
+        Which minimum a refit is, where there are several. "branch" is the one that continues from the fit as the
+        weights change; if it vanishes on the way, the refit fails. "descent" is the strict local minimum that descent
+        from the fit reaches, as with a warm-started optimiser. It needs a loss or an objective.
 
     Raises
     ------
@@ -90,15 +97,21 @@ def fit(problem: Problem, init: Any = None, *, dtype: Any = None, mesh: Mesh | N
     if not isinstance(problem, Problem):
         raise InputError(f"`problem` is a {type(problem).__name__}. Make one with `hoij.Problem` or `hoij.models`.")
     check_mesh(mesh)
+    check_choice("follow", follow, ("branch", "descent"))
     dtype, recipe = _check_dtype(dtype), problem._recipe
     start, layout = _start(recipe, init)
     names = recipe.names or layout.names("theta")
     structure = recipe.build(layout, np.float64)
+    if follow == "descent" and not structure.minimises:
+        raise InputError(
+            "follow='descent' needs something to minimise, and this problem is an equation. State it with "
+            "`Problem.from_loss` or `Problem.from_objective`, or omit `follow`."
+        )
     if recipe.prepare is not None:
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
         frame, influence, scale, condition = _solve(recipe, structure, start, names, mesh)
-    centre = Centre(recipe, layout, structure, frame, influence, scale, condition, dtype, mesh)
+    centre = Centre(recipe, layout, structure, frame, influence, scale, condition, dtype, mesh, follow == "descent")
     result = Fit(layout.unravel(frame.origin.copy()), recipe.n, names, centre)
     if recipe.review is not None:
         recipe.review(result)
@@ -134,8 +147,9 @@ def _solve(
     recipe: Recipe, structure: Structure, start: np.ndarray, names: tuple[str, ...], mesh: Mesh | None
 ) -> tuple[Frame, np.ndarray, Scale, float]:
     try:
-        runner = Runner(structure, mesh)
-        first = Point(runner, start)
+        evaluator = Evaluator(structure, mesh)
+        evaluator.rehearse(start)
+        first = Point(evaluator, start)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(
             f"JAX cannot differentiate the problem's function: {str(error).splitlines()[0].rstrip('.')}. "
@@ -148,18 +162,18 @@ def _solve(
         )
 
     def settled(point: Point, factor: Factor) -> bool:
-        se = _standard_errors(factor.solve(scores(structure, runner, point.theta)))
+        se = _standard_errors(factor.solve(scores(evaluator.structure, evaluator.runner, point.theta)))
         slack = 1e-6 * se + 1e3 * factor.rounding(point.jacobian, point.theta)
         return bool(np.all(np.abs(factor.solve(point.residual)) <= slack))
 
-    search = Search(runner, structure, first)
+    search = Search(evaluator, structure, first)
     found = search.run(settled)
     point, factor = search.point, search.factor
     if not found or factor is None:
         raise no_root(search, names, recipe.advice)
     last = factor.solve(point.residual)
     theta = point.theta - last
-    row_scores = scores(structure, runner, theta)
+    row_scores = scores(evaluator.structure, evaluator.runner, theta)
     influence = factor.solve(row_scores)
     influence *= -1
     if not np.isfinite(influence).all():
@@ -173,7 +187,7 @@ def _solve(
     scale = Scale.of(frame.basis, _standard_errors(influence), rounding, last, recipe.n)
     # On the way to infinity, a gradient can round to zero and pass for a root.
     doubtful = not recipe.analytic or search.runaway is not None
-    if doubtful and len(rough := _rough_parameters(runner, factor, theta, influence, scale)):
+    if doubtful and len(rough := _rough_parameters(evaluator, factor, theta, influence, scale)):
         if search.runaway is not None:
             raise no_root(search, names, recipe.advice)
         raise not_smooth(listed(names[i] for i in rough if i < len(names)))
@@ -203,8 +217,8 @@ def _frame(theta: np.ndarray, factor: Factor, influence: np.ndarray) -> Frame:
 
 def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
     """Forming H squares the conditioning of the data. Forming it again in the frame recovers those digits."""
-    runner = Runner(structure.around(frame), mesh)
-    factor = factorize(jacobian := Point(runner, np.zeros(structure.size)).jacobian)
+    evaluator = Evaluator(structure.around(frame), mesh)
+    factor = factorize(jacobian := Point(evaluator, np.zeros(structure.size)).jacobian)
     if not structure.minimises:
         return frame._replace(left=np.linalg.solve(jacobian, frame.left))
     if factor is None or factor.root is None:
@@ -213,13 +227,14 @@ def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
 
 
 def _rough_parameters(
-    runner: Runner, factor: Factor, theta: np.ndarray, influence: np.ndarray, scale: Scale
+    evaluator: Evaluator, factor: Factor, theta: np.ndarray, influence: np.ndarray, scale: Scale
 ) -> np.ndarray:
     """The parameters in which a tiny step either way does not change G as H predicts."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(influence))
     step = 1e-4 * (signs @ influence) + np.where(scale.per_distance < scale.least, scale.least, 0)
     unit = scale.unit(np.array([np.sqrt(len(influence))]))[0]
     gaps = [
-        np.abs(factor.solve(Point(runner, theta + side).residual) - side) - 100 * scale.noise for side in (step, -step)
+        np.abs(factor.solve(Point(evaluator, theta + side).residual) - side) - 100 * scale.noise
+        for side in (step, -step)
     ]
     return np.flatnonzero(~(np.maximum(*gaps) / unit <= 0.4 * np.max(np.abs(step) / unit)))

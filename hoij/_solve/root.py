@@ -2,48 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from jax import Array
 
-from hoij._problem.devices import Runner
 from hoij._problem.structure import Structure
 from hoij._solve.approach import approach
 from hoij._solve.factor import Factor, equilibrate, factorize
+from hoij._solve.point import Evaluator, Point
 
 _MAX_STEPS = 300
 _MAX_HALVINGS = 50
 RUNAWAY_STEPS = 8  # So many like Newton steps in a row mean that the root is at infinity.
 
 
-def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
-    return structure.jacobian(z)
-
-
-def objective_value(structure: Structure, z: Array) -> Array:
-    return structure.objective(z)
-
-
-class Point:
-    """The equation and its Jacobian at one theta."""
-
-    def __init__(self, runner: Runner, theta: np.ndarray) -> None:
-        self.runner, self.theta = runner, theta
-        self.residual, self.jacobian = runner.whole(newton_parts, theta)
-        self.finite = bool(np.isfinite(self.residual).all() and np.isfinite(self.jacobian).all())
-
-    @cached_property
-    def value(self) -> float:
-        """The objective, which a convex problem seldom needs."""
-        return float(self.runner.whole(objective_value, self.theta))
-
-
 @dataclass
 class Search:
     """The state of one search. `run` ends at a root if it can; `hoij._solve.diagnose` says why not."""
 
-    runner: Runner
+    evaluator: Evaluator
     structure: Structure
     point: Point
     factor: Factor | None = None
@@ -91,7 +67,7 @@ class Search:
             theta = self.point.theta + length * step
             if np.array_equal(theta, self.point.theta):
                 break
-            trial = Point(self.runner, theta)
+            trial = Point(self.evaluator, theta)
             if trial.finite and better(trial, length):
                 return trial
         return None
@@ -115,7 +91,7 @@ class Search:
 
     def _approach(self) -> Point | None:
         scale = equilibrate(np.diag(np.diag(self.point.jacobian)))[0]
-        moved = Point(self.runner, self.runner.whole(approach, self.point.theta, scale))
+        moved = Point(self.evaluator, approach(self.evaluator.value_and_gradient, self.point.theta, scale))
         return moved if moved.finite and moved.value < self.point.value else None
 
     def _unsafe_step(self) -> Point | None:

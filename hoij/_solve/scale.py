@@ -7,6 +7,8 @@ import numpy as np
 from hoij._runtime.threads import product
 from hoij._solve.factor import EPS
 
+REACH_CAP = 30  # Times the median parameter's reach.
+
 
 class Scale(NamedTuple):
     """Lengths of steps `z` in a fit's coordinates, in typical shifts of theta.
@@ -41,7 +43,7 @@ class Scale(NamedTuple):
         Parameters that the data leave almost untouched would make this useless, so it is capped, and
         callers also measure the steps that they know with `size`.
         """
-        return np.minimum(self._reaches(distance).max(axis=1), 30 * self.typical_reach(distance))
+        return np.minimum(self._reaches(distance).max(axis=1), REACH_CAP * self.typical_reach(distance))
 
     def typical_reach(self, distance: np.ndarray) -> np.ndarray:
         return np.median(self._reaches(distance), axis=1)

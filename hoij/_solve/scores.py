@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.devices import Runner, row_batches
+from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
+from hoij._runtime.rows import row_batches
 
 
 def weight_jacobian(structure: Structure, function: Any) -> Array:
@@ -28,7 +29,7 @@ def row_score(structure: Rows, z: Array, row: Any) -> Array:
 def scores(structure: Structure, runner: Runner, z: np.ndarray) -> np.ndarray:
     """The `(n, D)` derivatives, which for a sum of rows are the paper's g_n."""
     if not isinstance(structure, Rows):
-        return runner.whole(opaque_scores, z)
+        return runner.whole(opaque_scores, z)[: runner.n]
     values, start = np.empty((len(structure.present), structure.size)), 0
     width = structure.size + runner.footprint // len(values)
     for batch in row_batches(row_score, (structure.without_rows(), z), structure.rows, width=width):

@@ -8,11 +8,10 @@ import numpy as np
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import as_slice, check_finite, floats, shared_index
-from hoij._problem.devices import Runner
 from hoij._problem.recipe import Recipe
+from hoij._problem.runner import Runner
+from hoij._problem.structure import Structure
 from hoij._solve.centre import Centre
-
-_CACHED_VALUES = 2**16
 
 
 class Weights:
@@ -20,24 +19,19 @@ class Weights:
 
     count: int
     noun = "refits"
+    weighs_rows = True  # The vectors are weights, and do not move the data.
     drops_single_rows = False  # Vector i drops row i and no other.
 
     def batch(self, ids: np.ndarray) -> Any:
         """The vectors `ids`, on a leading axis. Counts are uint8, to keep transfers small."""
         raise NotImplementedError
 
-    def sizes(self, batch: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each vector, the norm of `w - 1`, and whether no weight is negative."""
-        counts, step = batch.dtype == np.uint8, max(1, _CACHED_VALUES // batch.shape[1])
-        squares = []
-        for start in range(0, len(batch), step):
-            change = batch[start : start + step].astype(np.float32 if counts else float)
-            change -= 1
-            squares.append(np.einsum("ij,ij->i", change, change))
-        return np.sqrt(np.concatenate(squares, dtype=float)), batch.min(axis=1) >= 0
+    def structure(self, centre: Centre, dtype: Any) -> Structure:
+        """The equation that these vectors enter, in the fit's coordinates."""
+        return centre.structure(dtype)
 
     def runner(self, centre: Centre, mesh: Any, dtype: Any) -> Runner:
-        """What evaluates the equation for these vectors."""
+        """What evaluates `structure`."""
         return centre.runner(mesh, dtype)
 
     def label(self, ids: np.ndarray) -> Sequence[Any]:
@@ -88,9 +82,6 @@ class DroppedRows(Weights):
         weights = np.ones((len(ids), self.count), np.uint8)
         weights[np.arange(len(ids)), ids] = 0
         return weights
-
-    def sizes(self, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.ones(len(batch)), np.ones(len(batch), bool)
 
 
 @dataclass

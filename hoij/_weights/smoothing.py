@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hoij._errors import InputError, listed
 from hoij._inputs.arrays import floats, take_rows
-from hoij._problem.devices import Runner
+from hoij._problem.profile import ARITHMETIC_SECONDS, Profile
 from hoij._problem.recipe import Column
+from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
 from hoij._runtime.precision import narrow
 from hoij._solve.centre import Centre
@@ -27,19 +29,30 @@ from hoij._weights.schemes import Generator, Scheme
 class Moved(Structure):
     """`function` is a sum of rows in theta's own coordinates, and `w` holds a resample's rows."""
 
-    def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
+    def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         theta = self.theta(z)
-        value = self.function.equation(theta)
+        value, equation = self.function.evaluate(theta)
         if w is not None:
-            value += t * (replace(self.function, rows=w["rows"]).equation(theta) - value)
-        return value if self.frame is None else self.frame.left @ value
+            moved_value, moved_equation = replace(self.function, rows=w["rows"]).evaluate(theta)
+            value, equation = value + t * (moved_value - value), equation + t * (moved_equation - equation)
+        return value, equation if self.frame is None else self.frame.left @ equation
 
-    def footprint(self) -> int:
-        return 2 * self.function.footprint() + 4 * sum(leaf.size for leaf in jax.tree.leaves(self.function.rows))
+    def weight_sizes(self, w: Any) -> tuple[Array, Array]:
+        """The noise moves the fit even if every row is drawn once."""
+        return jnp.maximum(super().weight_sizes(w["counts"])[0], 1), jnp.array(True)
+
+    def profile(self) -> Profile:
+        inner, data = self.function.profile(), sum(leaf.size for leaf in jax.tree.leaves(self.function.rows))
+        return inner._replace(
+            footprint=2 * inner.footprint + 4 * data,
+            residual_seconds=2 * inner.residual_seconds + data * ARITHMETIC_SECONDS,
+            product_seconds=2 * inner.product_seconds,
+        )
 
 
 class Smoothed(Scheme):
     options, studentizes = ("strata", "columns", "noise_covariance"), False
+    weighs_rows = False
 
     def configure(self, columns: Any = None, noise_covariance: Any = None, **options: Any) -> None:
         self.rows = self.centre.raw.rows
@@ -71,10 +84,6 @@ class Smoothed(Scheme):
             self._view(rows, column, 2)[...] += noise[..., j]
         return {"rows": rows, "counts": counts.tally(picks, self.units)}
 
-    def sizes(self, batch: Any) -> tuple[np.ndarray, np.ndarray]:
-        distance = np.linalg.norm(batch["counts"] - 1, axis=1)
-        return np.maximum(distance, 1), np.ones(len(distance), bool)
-
     def matrix(self) -> np.ndarray:
         return (
             np.concatenate(
@@ -83,11 +92,22 @@ class Smoothed(Scheme):
             * 1.0
         )
 
-    def runner(self, centre: Centre, mesh: Any, dtype: Any) -> Runner:
+    def structure(self, centre: Centre, dtype: Any) -> Structure:
         working = centre.structure(dtype)
         inner = replace(centre.raw, function=working.function, prior=working.prior)
-        moved = Moved(function=inner, rows=None, present=inner.present, frame=centre.frame, size=inner.size)
-        return Runner(moved if np.dtype(dtype) == np.float64 else narrow(moved), mesh, dtype)
+        moved = Moved(
+            function=inner,
+            rows=None,
+            present=inner.present,
+            frame=centre.frame,
+            size=inner.size,
+            minimises=inner.minimises,
+            convex=inner.convex,
+        )
+        return moved if np.dtype(dtype) == np.float64 else narrow(moved)
+
+    def runner(self, centre: Centre, mesh: Any, dtype: Any) -> Runner:
+        return Runner(self.structure(centre, dtype), mesh, dtype)
 
     def _chosen(self, names: Any) -> list[Column]:
         known = {column.name: column for column in self.centre.recipe.columns}

@@ -15,11 +15,11 @@ from hoij._errors import FitError, InputError, check_choice, import_extra, liste
 from hoij._inference.intervals import Interval, normal_interval
 from hoij._inference.sandwich import covariance
 from hoij._inputs.arrays import matrix, shared_index, take_rows, vector
-from hoij._problem.devices import map_rows
 from hoij._problem.problem import Problem, revised
 from hoij._problem.tracing import call
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
+from hoij._runtime.rows import map_rows
 from hoij._solve.fit import fit
 from hoij._weights.folds import Folds, make_folds
 from hoij._weights.sets import DroppedRows, Given

@@ -149,6 +149,7 @@ def _problem(
         prepare=prepare,
         review=review,
         analytic=not edge,
+        penalty="",
         source=first.source,
     )
     return Problem(_recipe=recipe)

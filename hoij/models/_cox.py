@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
-from hoij._inputs.arrays import vector
+from hoij._inputs.arrays import join, vector
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Opaque
@@ -54,6 +54,7 @@ def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0
         convex=True,
         linear=False,
         multilinear=False,
+        pad=_padded,
     )
     scoring = Scoring(
         {"x": x},
@@ -63,6 +64,13 @@ def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0
         by_difference=True,
     )
     return design.problem(structure, scoring, start=np.zeros(len(names)), names=names)
+
+
+def _padded(data: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:
+    """With rows that are censored before every other, and so are in no risk set."""
+    added = np.arange(len(data["order"]), n)
+    zeros = {key: np.zeros((len(added), *data[key].shape[1:])) for key in ("x", "event", "weight")}
+    return join([data, {"order": added, "ends": added, **zeros}])
 
 
 def _hazard(theta: Array, row: Any) -> Array:

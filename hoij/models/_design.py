@@ -58,7 +58,13 @@ class Design:
         return np.concatenate([[intercept] * self.intercept, np.zeros(len(self.names) - self.intercept)])
 
     def problem(self, structure: Structure, scoring: Scoring, **recipe: Any) -> Problem:
-        recipe = {"names": self.names, "analytic": True, "source": self.source, **recipe}
+        recipe = {
+            "names": self.names,
+            "analytic": True,
+            "source": self.source,
+            "penalty": "a penalty (`l2=`)",
+            **recipe,
+        }
         scoring = scoring._replace(weight=None if scoring.by_difference else self.weight)
         return Problem(_recipe=Recipe(n=self.n, build=lambda *_: structure, scoring=lambda *_: scoring, **recipe))
 

@@ -19,11 +19,11 @@ from scipy.special import chdtrc
 from hoij._errors import FitError, InputError, check_count, listed
 from hoij._inputs.arrays import copy_data, count_rows, floats
 from hoij._inputs.layout import Layout, ravel
-from hoij._problem.devices import map_rows
 from hoij._problem.problem import Problem, source_of
 from hoij._problem.recipe import Recipe, Scoring, data_columns
 from hoij._problem.structure import Rows, Structure
 from hoij._problem.tracing import Traced, call, check_callable, one_row, trace
+from hoij._runtime.rows import map_rows
 from hoij._solve.factor import dependent, factorize
 from hoij._solve.fit import Fit, centre_of, fit
 

@@ -42,6 +42,7 @@ def iv(X: Any, y: Any, Z: Any, *, intercept: bool = True, sample_weight: Any = N
         linear_scoring(rows),
         start=np.zeros(p),
         prepare=lambda start, _: np.pad(start, (0, extra)),
+        penalty="",
         advice="The instruments must also predict each regressor.",
     )
 

@@ -48,6 +48,7 @@ def robust(
         names=(*design.names, "log_scale"),
         advice="If most rows are fitted exactly, the scale is zero: raise `threshold`, or use `models.glm`.",
         analytic=False,
+        unimodal=True,  # It is convex in the coefficients and the scale.
         columns=(*design.columns(), Column("response", "['y']", 0)),
     )
 

@@ -18,11 +18,11 @@ from jax.tree_util import Partial
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inputs.arrays import copy_data, count_rows, take_rows
 from hoij._inputs.layout import Layout, ravel
-from hoij._problem.devices import map_rows
 from hoij._problem.problem import Problem, source_of, trace_flat
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.structure import Opaque, Structure
 from hoij._problem.tracing import check_callable, one_row, trace
+from hoij._runtime.rows import map_rows
 from hoij._solve.fit import Fit
 from hoij._weights.seeds import entropy, generator
 

@@ -93,7 +93,7 @@ def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3,
     orders = np.arange(1, check_order(check_count("order", order, 1)) + 1)
     exact = collect(fit, given, Options.checked(centre, None, 1e-6, None, None, None))._flat
     derivatives = np.concatenate(list(stream_derivatives(centre, given, order, options)))
-    unit = centre.scale.unit(given.sizes(given.batch(np.arange(given.count)))[0])
+    unit = centre.scale.unit(np.linalg.norm(given.array - 1.0, axis=1))
     errors = np.max(np.abs(centre.frame.origin + np.cumsum(increments(derivatives), axis=0) - exact) / unit, axis=2)
     ax = _axes(ax)
     ax.semilogy(orders, np.nanmax(errors, axis=1), "o-", color=_ORANGE, label="worst")

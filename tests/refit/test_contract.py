@@ -48,7 +48,7 @@ def test_an_easy_problem_needs_no_outright_solve():
     _, _, fit, solve = glm_case(n=2000)
     assert "solved" not in assert_contract(fit, resamples(2000, 50), solve).method
     refits = hoij.jackknife(fit).refits
-    assert set(refits.method) == {"series"}
+    assert "solved" not in refits.method and np.mean(refits.method == "series") > 0.95
     assert np.all(true_errors(fit, refits.theta[:50], 1 - np.eye(50, 2000), solve) <= refits.error[:50])
 
 

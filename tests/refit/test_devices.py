@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import hoij
 from benchmarks.problems import simulate
-from hoij._problem import devices
+from hoij._runtime import devices
 from hoij._runtime.precision import precision
 from hoij._weights.schemes import Multinomial
 from tests.helpers import D, assert_contract, glm_case, logistic_loss, resamples, true_errors, with_intercept
@@ -68,20 +68,20 @@ def test_float32_holds_the_contract_and_its_kernels_lower_for_accelerators(size,
     calls, compiled = {}, devices.compiled
 
     def recording(kernel, *key):
-        def call(*arguments):
+        def call(arguments):
             if jax.dtypes.canonicalize_dtype(float) == np.float32:
-                calls[kernel.__name__, key] = compiled(kernel, *key), arguments
-            return compiled(kernel, *key)(*arguments)
+                calls[kernel.__name__, key] = compiled(kernel, *key[:-1]).jitted, (arguments,)
+            return compiled(kernel, *key)(arguments)
 
         return call
 
     monkeypatch.setattr(devices, "compiled", recording)
     assert "solved" not in assert_contract(fit, resamples(2000, 20), solve).method
-    expected = {"series", "own_jacobian" if size == D else "krylov_check"}
+    expected = {"masked", "residual_pass", "rough_linearisation" if size == D else "krylov_step"}
     if not written:
         refits = hoij.jackknife(fit).refits
         assert refits.ok.all() and true_errors(fit, refits.theta[:20], 1 - np.eye(20, 2000), solve).max() < 1e-3
-        expected |= {"derivative_tensor", "row_refit"} if size == D else {"own_terms", "residual_pass"}
+        expected |= {"derivative_tensor", "row_refit"} if size == D else {"from_own_row"}
     assert {name for name, _ in calls} >= expected
     with precision(np.float32):
         for call, arguments in calls.values():

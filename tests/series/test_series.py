@@ -85,7 +85,7 @@ def test_every_evaluator_agrees_with_the_plain_algorithm(form):
         fit = hoij.fit(Problem.from_equation(G, N), np.zeros(D))
     centre, runner = fit._centre, fit._centre.runner(None)
     weights = np.vstack([1 - np.eye(N)[:5], resamples(N, 3)])
-    plain = runner.refits(plain_series, runner.place_weights(weights, 8), order=3)
+    plain = runner.map(plain_series, weights, shape=runner.pass_shape(8), order=3)
     tensors = derivative_tensors(runner, [2, 3])
     ((_, by_tensors),) = over_dropped_rows(row_series, centre.local, runner, np.arange(5), tensors, order=3)
     assert_allclose(by_tensors, plain[:5], rtol=1e-9, atol=1e-15)

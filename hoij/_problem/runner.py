@@ -1,0 +1,150 @@
+"""A structure placed on devices, and the sizes in which its kernels run."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.sharding import PartitionSpec as Spec
+
+from hoij._inputs.arrays import join, take_rows
+from hoij._problem.structure import NARROW, Linearisation, Structure
+from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
+from hoij._runtime.precision import precision
+
+_HELD_VALUES = 2**25  # What the refits that are evaluated together may hold.
+_WEIGHT_VALUES = 2**21  # The float64 weights of a batch that gets Jacobians.
+_JACOBIAN_VALUES = 2**18  # The Jacobians of such a batch. Their array is cleared for every step.
+_MOST_REFITS = 512  # In a batch. Every step of the engine costs a little for each, finished or not.
+_GROUP_SECONDS = 2e-3  # A loop's own cost is small beside this, and the last few refits of a batch waste no more.
+_SCAN_GROUP_SECONDS = 0.02  # A scan over numbers is slow unless refits run side by side.
+_VECTOR_WIDTH = 8  # Operations on fewer values cost as much as on this many.
+_MOST_LANES = 32
+_CALL_SECONDS = 2.0  # Ctrl-C waits for a kernel.
+_LEAST_SHARING = 16  # Refits among which it pays to share a linear index's outer products.
+_SMALL_SECONDS = 5e-4  # With a cheaper Jacobian, the compiler's full effort costs more than it saves.
+_LARGEST_PADDED = 2**16  # With more rows, compiling is a small part of any job.
+
+
+class Shape(NamedTuple):
+    """A batch has `size` refits. Each device evaluates `lanes` of them together."""
+
+    size: int
+    lanes: int
+
+
+def linearise(structure: Structure, w: Any, z: Array, t: Array, *, together: bool) -> Linearisation:
+    """The kernel that the fit and its refits share."""
+    return structure.linearise(z, w, t, together=together)
+
+
+class Runner:
+    """A mesh axis named "rows" splits rows; all others split refits."""
+
+    def __init__(self, structure: Structure, mesh: Mesh | None = None, dtype: Any = np.float64) -> None:
+        self.devices = Devices(mesh, dtype, split_rows=structure.splits_rows)
+        self.dtype, self.n, self.size = self.devices.dtype, len(structure.present), structure.size
+        if structure.can_pad:
+            rows = size_class(self.n)
+            structure = structure.padded(rows + -rows % self.devices.row_shards)
+        self.padded_rows, self._in_blocks = len(structure.present), structure.in_blocks
+        with precision(self.dtype):
+            self.profile = structure.profile()
+            self.jacobian_seconds = structure.jacobian_seconds()
+        self.footprint = self.profile.footprint // self.devices.row_shards + 16 * self.size
+        self.effort = Effort.SOME if self.jacobian_seconds <= _SMALL_SECONDS else Effort.FULL
+        structure = replace(structure, axis="rows") if self.devices.row_shards > 1 else structure
+        self._structure = self.devices.keep(structure, structure.partition())
+
+    def whole(self, kernel: Kernel, *args: Any, **static: Any) -> Any:
+        """`kernel(structure, *args, **static)`, on the host."""
+        return to_host(self.devices.run(kernel, Arguments(self._structure, args), effort=self.effort, **static))
+
+    def refits(
+        self,
+        kernel: Kernel,
+        weights: Any,
+        *each: Any,
+        shared: tuple[Any, ...] = (),
+        selection: Selection | None = None,
+        lanes: int = 0,
+        **static: Any,
+    ) -> Any:
+        """`kernel(structure, *shared, w, *each)` for a batch of placed weights. The outputs stay on the devices."""
+        arguments = Arguments(self._structure, shared, weights, each, selection)
+        return self.devices.run(kernel, arguments, lanes=lanes, **{"effort": self.effort, **static})
+
+    def linearise(self, weights: Any, z: Any, t: Any, selection: Selection, lanes: int) -> Linearisation:
+        together = self._in_blocks and lanes >= _LEAST_SHARING
+        return self.refits(linearise, weights, z, t, selection=selection, lanes=lanes, together=together)
+
+    def place_weights(self, weights: Any, size: int, *, floating: bool = False) -> Any:
+        """A batch of weight vectors on the devices, padded to `size`. With `floating`, counts share their kernels."""
+
+        def padded(leaf: np.ndarray) -> np.ndarray:
+            dtype = self.dtype if floating and leaf.dtype == np.uint8 else leaf.dtype
+            if leaf.shape[:2] == (size, self.padded_rows):
+                return leaf.astype(dtype, copy=False)
+            full = np.empty((size, self.padded_rows, *leaf.shape[2:]), dtype)
+            full[: len(leaf), : self.n], full[len(leaf) :, : self.n], full[:, self.n :] = leaf, leaf[-1], 1
+            return full
+
+        return self.devices.keep(jax.tree.map(padded, weights), Spec("refits", "rows"))
+
+    def map(self, kernel: Kernel, weights: Any, *each: Any, shape: Shape, **options: Any) -> Any:
+        """`refits` for weights that are still on the host, a batch at a time, with the outputs there too."""
+        parts = []
+        for start in range(0, len(jax.tree.leaves(weights)[0]), shape.size):
+            batch, others = take_rows((weights, each), slice(start, start + shape.size))
+            count = len(jax.tree.leaves(batch)[0])
+            selection = self.devices.select(np.arange(shape.size) < count)
+            placed, others = self.place_weights(batch, shape.size), pad_rows(others, shape.size)
+            outputs = self.refits(kernel, placed, *others, selection=selection, lanes=shape.lanes, **options)
+            parts.append(take_rows(to_host(outputs), slice(count)))
+        return parts[0] if len(parts) == 1 else join(parts)
+
+    def pass_shape(self, count: int, most: int | None = None, *, extra: int = 0) -> Shape:
+        """For passes over the data for `count` refits, each of which holds `extra` values beside the structure's."""
+        lanes = min(_HELD_VALUES / (self.footprint + extra), self._pass_lanes())
+        size = min(_MOST_REFITS, 4 * _HELD_VALUES / self.padded_rows, _CALL_SECONDS / self.profile.residual_seconds)
+        # A few costly refits get a small batch. Cheap ones are padded, which costs less than another compilation.
+        while size > 1 and 8 * count <= size and size * self.profile.residual_seconds > _GROUP_SECONDS * 4:
+            size /= 8
+        return self._shape(size, min(lanes, size), most)
+
+    def _pass_lanes(self) -> int:
+        """Refits side by side turn products with the data into matrix products, but crowd the cache."""
+        if self._in_blocks and self.size <= NARROW:
+            return 4 * _MOST_LANES
+        return _MOST_LANES if self.size > NARROW or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
+
+    def jacobian_shape(self, most: int | None = None) -> Shape:
+        """For `linearise`. It does not depend on the job, so that every job shares the fit's kernel."""
+        seconds = self.jacobian_seconds
+        size = min(_MOST_REFITS, _WEIGHT_VALUES / self.padded_rows, _JACOBIAN_VALUES / self.size**2)
+        lanes = min(_GROUP_SECONDS / seconds, _MOST_LANES)
+        if self.profile.width < _VECTOR_WIDTH:
+            lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)
+        elif not (self._in_blocks and lanes >= _LEAST_SHARING):
+            lanes = 1  # Its rows and parameters already fill the vector units, and one refit stays in cache.
+        return self._shape(min(size, _CALL_SECONDS / seconds), lanes, most)
+
+    def _shape(self, size: float, lanes: float, most: int | None) -> Shape:
+        shards = self.devices.refit_shards
+        size = power_below(size if most is None else min(size, most / shards))
+        if not self.devices.is_cpu:  # An accelerator wants all that fits in its memory at once.
+            lanes = 8 * _HELD_VALUES / (self.footprint * self.size)
+        return Shape(shards * size, min(power_below(lanes), size))
+
+
+def size_class(n: int) -> int:
+    """The number of rows to which `n` is padded, so that nearby values of `n` share their compiled kernels.
+
+    Padding adds at most a quarter to a small problem, whose compilation costs more than its passes.
+    """
+    if n > _LARGEST_PADDED:
+        return n
+    return n + -n % max(power_below(n) // (4 if n <= 2**12 else 16), 8)

@@ -1,0 +1,72 @@
+"""Newton steps with a cheap Jacobian, for refits that are already near their root.
+
+Each step measures the error that it removes and tests the Jacobian. A refit in any doubt is left to a later phase.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._problem.structure import Linearisation, Structure
+from hoij._refit import rules
+from hoij._refit.krylov import krylov_step
+from hoij._refit.newton import History, Newton, assess, newton_step
+from hoij._refit.phase import Calls, Phase, Prospect
+from hoij._refit.state import Contract, Refit
+from hoij._series.starts import Start
+
+_MAX_CHECKS = 12
+_MAX_START_RATE = 0.9  # Beyond this the start says nothing of the branch.
+_ROUGH_SINGULAR = np.float64(1e-3)  # A float32 Jacobian is trusted only this far from singular.
+# Newton's steps must shrink by this much to stay near one root. With only one to find, they need just not overshoot.
+_SHRINK, _SHRINK_IF_UNIQUE = 0.7, 1.5
+
+
+class Check(NamedTuple):
+    refit: Refit
+    active: Any
+    unique: Any
+    checks: Any
+    history: History
+
+
+def rough_linearisation(structure: Structure, w: Any, z: Array) -> Linearisation:
+    residual, jacobian = structure.rough_jacobian(z, w)
+    return Linearisation(jnp.zeros(()), residual, jnp.zeros_like(z), jacobian)
+
+
+def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Check:
+    promising = prospect.unique | (refit.rate < _MAX_START_RATE)
+    active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance))
+    return Check(refit, active, prospect.unique, jnp.int32(0), History.at_fit(refit.z))
+
+
+def _by_matrix(calls: Calls, state: Check) -> Newton:
+    found = calls.on_data(rough_linearisation, state.refit.z)
+    return calls.in_turn(
+        newton_step, found, state.history.preimages, shared=(_ROUGH_SINGULAR,), minimises=calls.minimises
+    )
+
+
+def _by_products(calls: Calls, state: Check) -> Newton:
+    each = state.refit.z, calls.start.distance, state.history.preimages
+    return calls.on_data(krylov_step, *each, shared=(calls.contract,))
+
+
+def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> Check:
+    gauge, refit = contract.gauge(start.distance), state.refit
+    progress = assess(contract, gauge, refit.z, newton, state.history)
+    shrinks = progress.step < jnp.where(state.unique, _SHRINK_IF_UNIQUE, _SHRINK) * state.history.step
+    sound = newton.regular & newton.positive
+    z = jnp.where(sound & shrinks, refit.z - newton.step, refit.z)
+    settled = sound & shrinks & rules.within_tolerance(contract, progress.error - gauge.rounding)
+    accepted = settled & (state.unique | rules.near_series(gauge, start, z))
+    active = sound & shrinks & ~settled & (state.checks + 1 < _MAX_CHECKS)
+    refit = refit._replace(z=z, rate=progress.rate, jacobians=refit.jacobians + (newton.unsolved == 0))
+    return Check(refit.accepted(accepted, progress.error), active, state.unique, state.checks + 1, progress.history)
+
+
+CHECK_BY_MATRIX = Phase(begin, _by_matrix, advance)
+CHECK_BY_PRODUCTS = Phase(begin, _by_products, advance)

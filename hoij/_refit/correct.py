@@ -1,0 +1,107 @@
+"""Residual passes through the fit's one factorization, with Anderson's acceleration.
+
+In the fit's coordinates a residual is already a step, and each one gains an order of the series. A refit with a
+certificate for its Jacobian is accepted here. Any other is brought near enough for one Newton step to finish it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hoij._problem.structure import Structure
+from hoij._refit import rules
+from hoij._refit.phase import Calls, Phase, Prospect
+from hoij._refit.state import Contract, Gauge, Refit
+from hoij._series.starts import Start
+
+_MAX_PASSES = 10
+_MEMORY = 3  # Past passes that are mixed. Each removes one slow direction, such as that of a rare level.
+_MAX_RATE = 0.7  # If residuals shrink more slowly, Newton's method is quicker.
+_DRIFT_PER_RATE = 2.0  # What a check will measure as drift, over the rate of a pass.
+_INDEPENDENT = 1e-4  # The share of a change in the residual that must be new for it to be remembered.
+
+
+class Pass(NamedTuple):
+    residual: Any
+    floor: Any  # Below the Jacobian's eigenvalues, if the structure knows one.
+    drift: Any  # A bound on the Jacobian's change between the fit and here, at unit weights.
+
+
+class Correction(NamedTuple):
+    refit: Refit
+    active: Any
+    prospect: Prospect
+    passes: Any
+    last_z: Any
+    last_residual: Any
+    changes: Any  # Orthonormal changes in the residual,
+    moves: Any  # and the moves that cause them.
+
+
+def correction(drift_form: Any, *, floored: bool) -> Phase:
+    """`drift_form` is that of `Certificate`. A `floored` pass asks the structure for a bound on the Jacobian."""
+
+    def evaluate(calls: Calls, state: Correction) -> Pass:
+        return calls.on_data(residual_pass, state.refit.z, shared=(drift_form,), floored=floored)
+
+    return Phase(_begin_floored if floored else begin, evaluate, advance)
+
+
+def residual_pass(structure: Structure, drift_form: Array | None, w: Any, z: Array, *, floored: bool = False) -> Pass:
+    residual, floor = structure.equation_and_floor(z, w) if floored else (structure.equation(z, w), jnp.zeros(()))
+    return Pass(residual, floor, jnp.zeros(()) if drift_form is None else jnp.linalg.norm(drift_form @ z))
+
+
+def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, floored: bool = False) -> Correction:
+    gauge = contract.gauge(start.distance)
+    certifiable = floored | (prospect.leverage < 1)
+    useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.tail, start.rate)
+    active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge)
+    blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
+    # At the fit the residual is minus the first term. That makes the start itself the first pass.
+    return Correction(refit, active, prospect, jnp.int32(0), jnp.zeros_like(refit.z), -start.tangent, blank, blank)
+
+
+def _begin_floored(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Correction:
+    return begin(contract, start, refit, prospect, floored=True)
+
+
+def advance(contract: Contract, start: Start, state: Correction, found: Pass) -> Correction:
+    gauge, refit, residual = contract.gauge(start.distance), state.refit, found.residual
+    error = rules.error_after_pass(gauge.cautious_size(residual), found.floor, state.prospect.leverage + found.drift)
+    on_branch = state.prospect.unique | rules.near_series(gauge, start, refit.z - residual)
+    settled = rules.within_tolerance(contract, error)
+    accepted = settled & on_branch
+
+    rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
+    helps = rate < _MAX_RATE
+    changes, moves = _remembered(state, residual)
+    shares = changes @ residual
+    rest = residual - shares @ changes  # What the remembered moves do not explain.
+    z = jnp.where(accepted, refit.z - residual, jnp.where(helps, refit.z - shares @ moves - rest, refit.z))
+
+    slowest = jnp.where(state.passes == 0, rate, jnp.maximum(rate, refit.rate))
+    ready = jnp.isinf(error) & _one_check_would_do(contract, gauge, start, rate * rest, slowest)
+    active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
+    advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
+    return Correction(advanced, active, state.prospect, state.passes + 1, refit.z, residual, changes, moves)
+
+
+def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
+    """The memory with the latest move in place of the oldest, orthogonalised by Gram and Schmidt."""
+    change, move = residual - state.last_residual, state.refit.z - state.last_z
+    changes, moves = state.changes[:-1], state.moves[:-1]
+    known = changes @ change
+    new = change - known @ changes
+    length = jnp.linalg.norm(new)
+    # The first move is the whole way from the fit, over which the equation is not yet linear.
+    scale = jnp.where((state.passes > 0) & (length > _INDEPENDENT * jnp.linalg.norm(change)), 1 / length, 0)
+    return jnp.vstack([scale * new, changes]), jnp.vstack([scale * (move - known @ moves), moves])
+
+
+def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, error: Array, rate: Array) -> Array:
+    """Whether a Newton step would be accepted, by the rule that judges it, from a point with about this error."""
+    step = gauge.size(error)
+    expected = rules.newton_rate(contract, gauge, step, _DRIFT_PER_RATE * rate, gauge.size(start.tangent))
+    return rules.within_tolerance(contract, rules.error_after_step(step, expected))

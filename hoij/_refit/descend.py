@@ -1,0 +1,121 @@
+"""Newton's method with a line search, for a refit that is whichever minimum descent reaches.
+
+That is so if it has only one, or if the fit asked to follow descent. Where the Jacobian is not positive definite the
+step is damped, and no step is longer than a trust radius.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hoij._refit import rules
+from hoij._refit.newton import History, Newton, assess, damped_step
+from hoij._refit.phase import Calls, Phase, Prospect
+from hoij._refit.state import Contract, Gauge, Reason, Refit
+from hoij._series.starts import Start
+from hoij._solve.root import RUNAWAY_STEPS
+
+_FIRST_RADIUS = 4.0  # First terms, if there is no other minimum to jump to. Otherwise the radius starts at one.
+_RADIUS_GROWTH = 2.0
+_LEAST_CUT, _MOST_CUT = 0.1, 0.5  # What a rejected step is shortened to.
+_FLAT = 1e-6  # A gradient of this size, where the Jacobian is singular, moves nothing any more.
+_UNDIMINISHED = 0.7  # Steps that keep this share of their size are heading for infinity.
+
+
+class Descent(NamedTuple):
+    refit: Refit
+    active: Any
+    may_curve_down: Any  # Negative curvature is no sign that the wrong minimum is being sought.
+    anchor: Any  # The lowest point so far,
+    value: Any  # its objective, or NaN at the fit, where that is not evaluated,
+    slope: Any  # and the objective's slope there along the move to `refit.z`.
+    radius: Any
+    repeats: Any  # Steps that did not shrink.
+    history: History
+
+
+def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+    """For a refit with one minimum. Its best point so far is the first trial, on the way from the fit."""
+    gauge, zero = contract.gauge(start.distance), jnp.zeros_like(refit.z)
+    radius = _FIRST_RADIUS * first_radius(gauge, start)
+    active = refit.pending & prospect.unique
+    return _descent(refit, active, jnp.array(False), zero, -start.tangent @ refit.z, radius)
+
+
+def begin_anywhere(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+    """For a refit that may go to any minimum from where it is."""
+    radius = first_radius(contract.gauge(start.distance), start)
+    return _descent(refit, refit.pending, jnp.array(True), refit.z, jnp.zeros_like(radius), radius)
+
+
+def begin_at_fit(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+    return begin_anywhere(contract, start, refit._replace(z=jnp.where(refit.pending, 0, refit.z)), prospect)
+
+
+def begin_across_flats(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+    """A kinked loss can be flat part of the way, where its path has no tangent. With no other trouble, descend."""
+    state = begin_anywhere(contract, start, refit, prospect)
+    return state._replace(may_curve_down=jnp.array(False))
+
+
+def first_radius(gauge: Gauge, start: Start) -> Array:
+    return jnp.maximum(jnp.linalg.norm(start.tangent), 1 / gauge.reach)
+
+
+def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
+    unknown = jnp.full_like(radius, jnp.nan)
+    return Descent(refit, active, may_curve_down, anchor, unknown, slope, radius, jnp.int32(0), History.at_fit(anchor))
+
+
+def evaluate(calls: Calls, state: Descent) -> Newton:
+    found, singular = calls.linearise(state.refit.z), calls.contract.singular
+    return calls.in_turn(damped_step, found, state.history.preimages, state.radius, shared=(singular,))
+
+
+def advance(contract: Contract, start: Start, state: Descent, newton: Newton) -> Descent:
+    gauge, refit = contract.gauge(start.distance), state.refit
+    progress = assess(contract, gauge, refit.z, newton, state.history)
+    move = refit.z - state.anchor
+    slope = newton.residual @ move
+    lower = rules.sufficient_decrease(state.value, newton.value, state.slope, slope) | progress.converged
+
+    length = jnp.linalg.norm(move)
+    cut = shortening(state.value, newton.value, state.slope, slope)
+    radius = jnp.where(lower, jnp.maximum(state.radius, _RADIUS_GROWTH * length), _RADIUS_GROWTH * cut * length)
+    forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), 1))
+    anchor = jnp.where(lower, refit.z, state.anchor)
+    repeats = state.repeats + (lower & (progress.step > _UNDIMINISHED * state.history.step))
+
+    refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), rate=progress.rate)
+    refit = refit._replace(jacobians=refit.jacobians + 1)
+    accepted = progress.converged & newton.positive
+    flat = lower & newton.positive & ~newton.regular & (gauge.size(newton.residual) <= _FLAT)
+    curves_down = lower & ~newton.positive & ~state.may_curve_down
+    exhausted = ~accepted & (refit.jacobians >= contract.max_jacobians)
+    why_flat = jnp.where(repeats >= RUNAWAY_STEPS, Reason.NO_FINITE_ROOT.value, Reason.LOST_DIRECTION.value)
+    refit = refit.stopped(exhausted, Reason.WORK_LIMIT.value).stopped(flat, why_flat)
+    refit = refit.stopped(curves_down, Reason.BRANCH_ENDS.value, for_good=False).accepted(accepted, progress.error)
+    return Descent(
+        refit=refit,
+        active=refit.pending & ~curves_down,
+        may_curve_down=state.may_curve_down,
+        anchor=anchor,
+        value=jnp.where(lower, newton.value, state.value),
+        slope=jnp.where(lower, newton.residual @ forward, cut * state.slope),
+        radius=radius,
+        repeats=repeats,
+        history=progress.history,
+    )
+
+
+def shortening(before: Array, after: Array, slope_before: Array, slope_after: Array) -> Array:
+    """The share of a rejected step at which a parabola through its ends is lowest."""
+    rise = jnp.where(jnp.isnan(before), (slope_after - slope_before) / 2, after - before - slope_before)
+    return jnp.clip(jnp.nan_to_num(-slope_before / (2 * rise), nan=_LEAST_CUT), _LEAST_CUT, _MOST_CUT)
+
+
+DESCEND_TO_ONLY_MINIMUM = Phase(begin, evaluate, advance)
+DESCEND_FROM_FIT = Phase(begin_at_fit, evaluate, advance)
+DESCEND_FURTHER = Phase(begin_anywhere, evaluate, advance)
+DESCEND_ACROSS_FLATS = Phase(begin_across_flats, evaluate, advance)

@@ -1,0 +1,119 @@
+"""What is learnt once about a fit, by looking around it, so that each refit need not learn it again."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from hoij._inputs.arrays import join
+from hoij._problem.runner import Runner
+from hoij._problem.structure import Linearisation, Rows
+from hoij._refit.correct import residual_pass
+from hoij._runtime.devices import pad_rows, to_host
+from hoij._runtime.rows import map_rows
+from hoij._solve.centre import Centre
+from hoij._solve.point import SHARED_SECONDS
+from hoij._solve.scores import scores
+
+_LINES = 4  # Random directions. Every row is tested along each.
+_STOPS = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])  # Along a line, in bootstrap shifts: about as far as refits go.
+_NEAR = 0.25  # Of a bootstrap shift. No nearer, or rounding would show; no further, or the domain might end.
+_SLOPE_ROUNDING = 1e-9  # Relative to the slopes that are compared.
+_DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
+_SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
+
+
+class Certificate(NamedTuple):
+    """For dropping row i, |J - I| <= leverage[i] + |drift_form @ z| at the position z."""
+
+    leverage: np.ndarray
+    drift_form: np.ndarray
+
+
+def has_one_minimum(centre: Centre, runner: Runner) -> bool:
+    """Whether any weights that are not negative leave at most one strict minimum near the fit.
+
+    That is so if each row's loss, and the penalty, is convex. A ready-made model knows. Otherwise the slope of each
+    must not fall along a few random lines through the fit. With so many rows, a loss that bends down is soon caught.
+    """
+    structure = centre.local
+    if structure.convex or centre.recipe.unimodal:
+        return True
+    if not (structure.minimises and structure.linear):
+        return False
+
+    def slopes_rise(direction: np.ndarray) -> bool:
+        points = np.outer(_STOPS, direction)
+        rows = np.array([scores(structure, runner, z) @ direction for z in points])
+        if not _rising(rows, np.abs(rows).max(axis=0)):
+            return False
+        penalty = _residuals(runner, points) @ direction - rows.sum(axis=1)
+        return _rising(penalty, np.abs(rows).sum(axis=1).max())
+
+    return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, _random_shifts(centre))))
+
+
+def jacobian_pace(centre: Centre, runner: Runner) -> float:
+    """`Contract.pace`. Along a line, G(z) + G(-z) is the change in the Jacobian between 0 and z, applied to z."""
+
+    def measure() -> float:
+        shifts, distance = _NEAR * _random_shifts(centre), np.full(_LINES, np.sqrt(centre.recipe.n))
+        ahead, behind = np.split(_residuals(runner, np.vstack([shifts, -shifts])), 2)
+        sizes = np.maximum(centre.scale.size(shifts, distance), _NEAR)
+        paces = centre.scale.size(ahead + behind, distance) / sizes**2 / distance
+        return float(paces.max()) if np.isfinite(paces).all() else np.inf
+
+    return centre.remembered(jacobian_pace, measure) if centre.smooth else np.inf
+
+
+def certificate(centre: Centre, runner: Runner) -> Certificate:
+    """Dropping a row changes J at the fit by that row's own Jacobian. Moving changes it about in proportion.
+
+    The proportion is measured at random shifts of a bootstrap's size, with the move measured by the same spread. A kink
+    makes J jump however short the move, by at most the largest leverage.
+    """
+
+    def measure() -> Certificate:
+        structure, shifts = centre.local, _random_shifts(centre)
+        assert isinstance(structure, Rows)
+        width = structure.size * (structure.size + runner.footprint // runner.n)
+        leverage = map_rows(row_leverage, (structure.without_rows(),), structure.rows, width=width)
+        changes = _linearised(runner, np.vstack([shifts, -shifts])).jacobian - np.eye(structure.size)
+        drift = np.linalg.norm(changes, 2, axis=(1, 2)).max() if np.isfinite(changes).all() else np.inf
+        variances, axes = np.linalg.eigh(centre.local_influence.T @ centre.local_influence)
+        whitening = axes.T / np.sqrt(np.maximum(variances, _SPREAD_FLOOR * variances[-1]))[:, None]
+        return Certificate(leverage + (0 if centre.smooth else leverage.max()), _DRIFT_SAFETY * drift * whitening)
+
+    return centre.remembered(certificate, measure)
+
+
+def row_leverage(model: Rows, row: Any) -> Array:
+    return model.row_leverage(row)
+
+
+def _rising(slopes: np.ndarray, size: Any) -> bool:
+    return bool(np.all(np.diff(slopes, axis=0) >= -_SLOPE_ROUNDING * size))
+
+
+def _random_shifts(centre: Centre) -> np.ndarray:
+    """The first terms of random weights with a variance of one."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_LINES, centre.recipe.n))
+    return np.linalg.solve(centre.frame.basis, (signs @ centre.influence).T).T
+
+
+def _residuals(runner: Runner, points: np.ndarray) -> np.ndarray:
+    """At unit weights. Where Jacobians are cheap, the kernel that the fit compiled serves."""
+    if runner.jacobian_seconds <= SHARED_SECONDS:
+        return _linearised(runner, points).residual
+    ones = np.ones((len(points), runner.n), np.uint8)
+    return runner.map(residual_pass, ones, points, shape=runner.pass_shape(len(points)), shared=(None,)).residual
+
+
+def _linearised(runner: Runner, points: np.ndarray) -> Linearisation:
+    (size, lanes), parts = runner.jacobian_shape(), []
+    ones = runner.place_weights(np.ones((1, runner.n)), size)
+    for part in np.split(points, range(size, len(points), size)):
+        selection = runner.devices.select(np.arange(size) < len(part))
+        found = to_host(runner.linearise(ones, pad_rows(part, size), np.ones(size), selection, lanes))
+        parts.append(Linearisation(*(values[: len(part)] for values in found)))
+    return join(parts)

@@ -1,0 +1,148 @@
+"""A Newton step with a refit's own Jacobian J, and what J says of the refit."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import linalg
+
+from hoij._problem.structure import Linearisation
+from hoij._refit import rules
+from hoij._refit.state import Contract, Gauge
+
+PROBES = 3  # One random vector can be nearly orthogonal to a change in J; three seldom are.
+_NEGATIVE = 1e-8  # Curvature below minus this is real, and not a zero that was rounded.
+_LEAST_SHIFT = 1e-3  # Against negative curvature.
+_SHIFT_GROWTH = 4.0
+_MAX_SHIFTS = 40
+
+
+class Newton(NamedTuple):
+    value: Any
+    residual: Any
+    step: Any  # J^-1 residual, unless it had to be damped.
+    tangent: Any  # dz/dt
+    unsolved: Any  # The length by which `step` may be off.
+    regular: Any  # J is not singular to working precision.
+    positive: Any  # As at the fit, J has no negative curvature; or for an equation, a positive determinant.
+    drift: Any  # The relative change in J since `preimages` were last found.
+    preimages: Any  # J^-1 probes
+
+
+class History(NamedTuple):
+    """What a refit's last Jacobian leaves for the next."""
+
+    z: Any  # Where it was evaluated.
+    step: Any  # The size of its step.
+    preimages: Any
+
+    @classmethod
+    def at_fit(cls, like: Array) -> "History":
+        infinite = jnp.full((), jnp.inf, like.dtype)
+        return cls(jnp.zeros_like(like), infinite, jnp.asarray(probes(len(like), PROBES), like.dtype))
+
+
+class Progress(NamedTuple):
+    step: Array  # The size of the Newton step.
+    rate: Array
+    error: Array  # After that step.
+    converged: Array
+    history: History
+
+
+def assess(contract: Contract, gauge: Gauge, z: Array, newton: Newton, history: History) -> Progress:
+    """What the Newton step from `z` achieves. J is compared both with the fit's and with the refit's last."""
+    step = gauge.size(newton.step)
+    from_identity = gauge.size(newton.step - newton.residual) / step
+    since_fit = rules.newton_rate(contract, gauge, step, from_identity, gauge.size(z))
+    since_last = rules.newton_rate(contract, gauge, step, newton.drift, gauge.size(z - history.z))
+    rate = jnp.minimum(since_fit, since_last)
+    error = rules.error_after_step(step, rate) + gauge.reach * newton.unsolved
+    stalled = rules.at_rounding_level(step, history.step, newton.drift) & ~rules.within_tolerance(contract, error)
+    error = jnp.where(stalled, jnp.maximum(step, history.step), error)
+    converged = newton.regular & (rules.within_tolerance(contract, error) | stalled)
+    return Progress(step, rate, error + gauge.rounding, converged, History(z, step, newton.preimages))
+
+
+def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:
+    """By an LU factorization, so that J need not be definite."""
+    jacobian, size = found.jacobian, len(found.residual)
+    lu, pivots, order = linalg.lu(jacobian)
+    half = linalg.triangular_solve(lu, _right_sides(found).T[order], left_side=True, lower=True, unit_diagonal=True)
+    solution = linalg.triangular_solve(lu, half, left_side=True, lower=False).T
+    if minimises:
+        positive = jnp.isfinite(_cholesky(jacobian, jnp.maximum(singular, _NEGATIVE))[0, 0])
+        return _newton(singular, found, preimages, solution, positive)
+    sign_changes = jnp.sum((jnp.diag(lu) < 0) != (pivots != jnp.arange(size)))
+    newton = _newton(singular, found, preimages, solution, sign_changes % 2 == 0)
+    return newton._replace(positive=newton.positive | ~newton.regular)
+
+
+def damped_step(singular: Array, found: Linearisation, preimages: Array, radius: Array) -> Newton:
+    """A step downhill: Newton's if J is positive definite, and otherwise with a shift added to J's diagonal.
+
+    The second attempt, with a tiny shift, only tells a singular J from an indefinite one. The shifts after it start
+    at |gradient| / radius, which keeps the step in a flat direction within the radius.
+    """
+    tiny = jnp.maximum(singular, _NEGATIVE)
+
+    def attempt(state: _Shifting) -> _Shifting:
+        first = jnp.linalg.norm(found.residual) / radius + jnp.where(state.positive, tiny, _LEAST_SHIFT)
+        shift = jnp.select([state.attempts == k for k in range(3)], [0, tiny, first], _SHIFT_GROWTH * state.shift)
+        root = _cholesky(found.jacobian, shift)
+        definite = jnp.all(jnp.diag(root) ** 2 > jnp.where(state.attempts == 0, singular, 0))
+        done = (definite & (state.attempts != 1)) | (state.attempts >= _MAX_SHIFTS) | ~jnp.isfinite(first)
+        return _Shifting(state.attempts + 1, shift, root, state.positive | (definite & (state.attempts < 2)), done)
+
+    blank = _Shifting(jnp.int32(0), jnp.zeros(()), found.jacobian, jnp.array(False), jnp.array(False))
+    last = jax.lax.while_loop(lambda state: ~state.done, attempt, blank)
+    half = linalg.triangular_solve(last.root, _right_sides(found), lower=True, transpose_a=True)
+    newton = _newton(singular, found, preimages, linalg.triangular_solve(last.root, half, lower=True), last.positive)
+    return newton._replace(regular=newton.regular & (last.shift == 0))
+
+
+class _Shifting(NamedTuple):
+    attempts: Array
+    shift: Array
+    root: Array
+    positive: Array
+    done: Array
+
+
+def _cholesky(jacobian: Array, shift: Array) -> Array:
+    """NaN unless the shifted matrix is positive definite."""
+    return linalg.cholesky(jacobian + shift * jnp.eye(len(jacobian)), symmetrize_input=False)
+
+
+def _right_sides(found: Linearisation) -> Array:
+    tests = probes(len(found.residual), PROBES).astype(found.residual.dtype)
+    return jnp.concatenate([found.residual[None], -found.residual_dt[None], tests])
+
+
+def _newton(singular: Array, found: Linearisation, preimages: Array, solution: Array, positive: Array) -> Newton:
+    """From J^-1 applied to each of `_right_sides`."""
+    tests = _right_sides(found)[2:]
+    images, returns = jnp.split(jnp.concatenate([tests, preimages]) @ found.jacobian.T, 2)
+    finite = jnp.isfinite(images.sum() + found.residual.sum())
+    condition = jnp.maximum(jnp.abs(images).max(), 1) * jnp.abs(solution[2:]).max()
+    return Newton(
+        value=jnp.where(finite, found.value, jnp.nan),
+        residual=found.residual,
+        step=solution[0],
+        tangent=solution[1],
+        unsolved=jnp.zeros(()),
+        regular=finite & (singular * condition < 1),
+        positive=positive | ~finite,
+        drift=jnp.sqrt(jnp.max(jnp.sum((returns - tests) ** 2, axis=1))),
+        preimages=solution[2:],
+    )
+
+
+@cache
+def probes(size: int, count: int) -> np.ndarray:
+    """Fixed random vectors with no small entry, so that none misses a lost parameter."""
+    rng = np.random.default_rng(size)
+    return rng.uniform(0.5, 1.5, (count, size)) * rng.choice([-1.0, 1.0], (count, size))

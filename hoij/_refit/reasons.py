@@ -1,0 +1,63 @@
+"""The warning for refits that are not `ok`: each reason that applies, with a remedy that suits the problem."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hoij._errors import listed
+from hoij._refit.options import Options
+from hoij._refit.state import Reason
+from hoij._solve.centre import Centre
+from hoij._weights.sets import Weights
+
+_CAUSES = {
+    Reason.LOST_DIRECTION: "have no unique finite solution, since the rows that are left do not determine some "
+    "direction of theta, as when a factor level is lost or a row has leverage one",
+    Reason.NO_FINITE_ROOT: "have no unique finite solution, since some parameter grows without bound, as when the data "
+    "separate or a transformed parameter reaches the edge of its range",
+    Reason.BRANCH_ENDS: "have no unique finite solution that continues from the fit, since its branch ends on the way "
+    "to their weights",
+    Reason.WORK_LIMIT: "were given up at the work limit, although a solution may exist",
+}
+
+
+def named(reason: np.ndarray) -> np.ndarray:
+    """Codes as the words that users see, in an array no wider than they need."""
+    names = ["" if why is Reason.NONE else why.name.lower().replace("_", " ") for why in Reason]
+    return np.array(names[: reason.max() + 1])[reason]
+
+
+def doubts(
+    centre: Centre, weights: Weights, options: Options, error: np.ndarray, reason: np.ndarray, *, summarised: bool
+) -> Iterator[str]:
+    """Sentences for each reason that occurs."""
+    for why in map(Reason, np.unique(reason[reason != Reason.NONE])):
+        ids = np.flatnonzero(reason == why)
+        who = f"{len(ids):,} of {weights.count:,} refits ({weights.noun} {listed(weights.label(ids))})"
+        if why in _CAUSES:
+            nan = f"They are NaN{' and left out' * summarised}."
+            fate = nan if options.order is None else f"They keep the polynomial of order {options.order}."
+            yield f"{who} {_CAUSES[why]}. {fate} {_remedy(centre, why)}"
+            continue
+        worst = f"{who} exceed tol={options.tol:g}, with errors up to {error[ids].max():.2g}"
+        if why is Reason.ROUNDING:
+            yield f"{worst}: rounding allows no better. Raise `tol`, or centre and scale the data."
+        else:
+            yield f"{worst} at order {options.order}. Omit `order` to have them corrected."
+
+
+def _remedy(centre: Centre, why: Reason) -> str:
+    penalty = centre.recipe.penalty
+    if why is Reason.LOST_DIRECTION:
+        return f"Merge rare levels{f', or add {penalty}' * bool(penalty)}."
+    if why is Reason.NO_FINITE_ROOT:
+        return f"Add {penalty} to keep it finite." if penalty else "Simplify the model, or merge rare levels."
+    if centre.raw.minimises and not centre.descends:
+        return "Fit with follow='descent' to get the minimum that a warm-started optimiser would reach."
+    if why is Reason.BRANCH_ENDS:
+        return "Weights nearer to one, as in the jackknife, are more likely to keep the root."
+    return (
+        "Add a penalty, or rescale the parameters."
+        if centre.smooth
+        else "Smooth the function's kinks, or add a penalty."
+    )

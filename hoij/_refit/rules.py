@@ -1,0 +1,110 @@
+"""When a refit is accepted. docs/accuracy.md lists these rules by name.
+
+Sizes are in the contract's unit, in which a whole refit moves by about one. J is the refit's Jacobian.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from hoij._refit.state import Contract, Gauge
+from hoij._series.starts import Start
+
+MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
+SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
+
+_LEAST_FLOOR = 0.05  # A lower floor asks for more passes than a Newton step costs.
+_MILD_DRIFT = 0.3  # Up to here, J is taken to have changed at an even pace.
+_PACE_SAFETY = 10.0  # The pace along the last step may be this many times the average.
+_FIT_PACE_SAFETY = 2.0  # Newton's rate is half of J's change, so this is four times what was seen around the fit.
+_LEAST_RATE = 0.01  # No drift is measured better than this.
+_KINK_RATE = 0.8  # A kink within the step can take this share of the curvature, with no sign of it beforehand.
+_MAX_RATE = 0.95  # Newton's method leaves an exponential wall in equal steps; this allows for twenty of them.
+_STALLED = 5e-4  # A step this small that no longer shrinks is rounding error.
+_STEADY_DRIFT = 0.1  # Unless J is changing by more than this.
+_NEAR_SERIES = 0.3  # Of the first term.
+_MAX_BEND = 1.0  # Of a stage: how far its two tangents may differ.
+_MAX_DEFECT = 0.2  # Of a stage: how far their mean may miss it.
+_AFFINE_DRIFT = 1e-7  # Rounding, for a fit with a condition number up to 1e9.
+_ARMIJO = 1e-4  # The usual share of the promised decrease.
+_VALUE_ROUNDING = 1e-10  # Relative; a sum of many rows can be off by this much.
+
+
+def within_tolerance(contract: Contract, error: Array) -> Array:
+    return error <= MARGIN * contract.aim
+
+
+def resolvable(contract: Contract, gauge: Gauge) -> Array:
+    """Whether rounding in this precision fits in what `within_tolerance` leaves."""
+    return gauge.rounding <= (1 - MARGIN) * contract.aim
+
+
+def error_after_pass(residual: Array, floor: Array, deviation: Array) -> Array:
+    """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r.
+
+    If J's eigenvalues are at least `floor`, |J^-1 - I| <= max(1 / floor - 1, 1). If |J - I| <= `deviation` < 1, it is
+    at most deviation / (1 - deviation). With neither, a small residual proves nothing: a lost direction has none.
+    """
+    by_floor = jnp.where(floor > _LEAST_FLOOR, jnp.maximum(1 / floor - 1, 1), jnp.inf)
+    by_deviation = jnp.where(deviation < 1 - _LEAST_FLOOR, deviation / (1 - deviation), jnp.inf)
+    gain = jnp.minimum(by_floor, by_deviation)
+    return jnp.where(jnp.isfinite(gain), gain * residual, jnp.inf)
+
+
+def newton_rate(contract: Contract, gauge: Gauge, step: Array, drift: Array, travelled: Array) -> Array:
+    """The most that the next Newton step can be, as a share of this one: the relative change in J along it.
+
+    J changed by `drift` over the distance `travelled`, which led here. If that change was mild and smooth, a
+    shorter step sees only its share of it. But a change of weights can undo that of the move, so J is never taken to
+    change more slowly than it does around the fit.
+    """
+    even = contract.smooth & (drift < _MILD_DRIFT)
+    rate = jnp.maximum(drift, _LEAST_RATE) * jnp.where(even, jnp.fmin(_PACE_SAFETY * step / travelled, 1), 1)
+    least = jnp.where(contract.smooth, _FIT_PACE_SAFETY * gauge.pace * step, _KINK_RATE)
+    return jnp.fmin(jnp.maximum(rate, least), _MAX_RATE)
+
+
+def error_after_step(step: Array, rate: Array) -> Array:
+    """If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate)."""
+    return step * rate / (1 - rate)
+
+
+def at_rounding_level(step: Array, last_step: Array, drift: Array) -> Array:
+    """With J steady, Newton's steps shrink fast. If they do not, rounding in the residual is driving them."""
+    return (step < _STALLED) & (last_step < _STALLED) & (step >= last_step / 2) & (drift < _STEADY_DRIFT)
+
+
+def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
+    """The series follows the fit's branch, so a root that lies close to it, and is regular, is on that branch."""
+    return gauge.size(z - start.z) <= jnp.maximum(_NEAR_SERIES * gauge.size(start.tangent), SHORT)
+
+
+def bend(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
+    """How much of its allowance for curving a stage has used. See `same_branch`."""
+    return gauge.size(after - before) / (_MAX_BEND * gauge.size(move))
+
+
+def same_branch(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
+    """Whether two roots that are `move` apart lie on one branch, given the moves that their tangents predict.
+
+    Along a branch the trapezoid rule holds, move = (before + after) / 2, up to third order. A jump between branches
+    adds a move that neither tangent predicts.
+    """
+    size = gauge.size(move)
+    trapezoid = gauge.size(move - (before + after) / 2) <= _MAX_DEFECT * size
+    return (trapezoid & (bend(gauge, move, before, after) <= 1)) | (size < SHORT)
+
+
+def is_affine(contract: Contract, drift: Array, travelled: Array) -> Array:
+    """An equation whose J does not change has one root, even if the way to it passes through infinity."""
+    return contract.smooth & (drift <= _AFFINE_DRIFT) & (travelled > SHORT)
+
+
+def sufficient_decrease(before: Array, after: Array, slope_before: Array, slope_after: Array) -> Array:
+    """Armijo's test of a step, from the objective and its slope along the step at both ends.
+
+    Where the values cannot tell, because they are equal to rounding or the first is NaN for unknown, the trapezoid
+    rule gives their difference from the slopes.
+    """
+    untold = ~(jnp.abs(after - before) > _VALUE_ROUNDING * jnp.abs(before))
+    gain = jnp.where(untold, (slope_before + slope_after) / 2, after - before)
+    return jnp.isfinite(after) & jnp.isfinite(slope_after) & (gain <= _ARMIJO * slope_before)

@@ -1,0 +1,125 @@
+"""The state of one refit, and what it is measured against.
+
+Every step of the engine is a pure JAX function of these records, written for one refit. Positions are in the fit's
+coordinates, where the fit is at zero and its Jacobian is the identity.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._solve.scale import REACH_CAP, Scale
+
+
+class Status(IntEnum):
+    PENDING = 0
+    ACCEPTED = 1
+    FAILED = 2
+
+
+class Reason(IntEnum):
+    """Why a refit is not `ok`. Users see the name in lower case."""
+
+    NONE = 0
+    LOST_DIRECTION = 1
+    NO_FINITE_ROOT = 2
+    BRANCH_ENDS = 3
+    WORK_LIMIT = 4
+    ROUNDING = 5
+    SERIES_ORDER = 6
+
+
+class Refit(NamedTuple):
+    z: Any  # The result if it is accepted, and until then the next point to evaluate.
+    error: Any  # Infinite until it is accepted.
+    rate: Any  # At which its last steps or terms shrank.
+    jacobians: Any  # How often its own Jacobian has been formed.
+    status: Any
+    reason: Any  # The latest obstacle, which becomes the verdict if no phase gets past it.
+
+    def accepted(self, where: Array, error: Array) -> "Refit":
+        return self._replace(
+            error=jnp.where(where, error, self.error), status=jnp.where(where, Status.ACCEPTED.value, self.status)
+        )
+
+    def stopped(self, where: Array, reason: Any, *, for_good: Any = True) -> "Refit":
+        """Give up, `for_good` or to let a later phase try."""
+        return self._replace(
+            reason=jnp.where(where, reason, self.reason).astype(self.reason.dtype),
+            status=jnp.where(where & for_good, Status.FAILED.value, self.status),
+        )
+
+    @property
+    def pending(self) -> Any:
+        return self.status == Status.PENDING.value
+
+
+class Outcome(NamedTuple):
+    """Finished refits, on the host."""
+
+    ids: np.ndarray
+    z: np.ndarray
+    error: np.ndarray
+    method: np.ndarray
+    reason: np.ndarray
+
+
+class Method(IntEnum):
+    """What a refit took. Users see the name in lower case."""
+
+    SERIES = 0
+    CORRECTED = 1
+    SOLVED = 2
+    FAILED = 3
+
+
+class Contract(NamedTuple):
+    """What all the refits of a job are held to. Each parameter is rescaled so that float32 can hold its unit."""
+
+    basis: Any  # From z to the rescaled parameters.
+    per_distance: Any  # These three are those of `Scale`.
+    least: Any
+    noise: Any
+    typical: Any  # The parameter with the median unit.
+    aim: Any  # The tolerance.
+    smooth: Any  # The equation has no kink.
+    pace: Any  # The relative change in the Jacobian over the shift that weights at a distance of one cause.
+    singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
+    max_jacobians: Any  # The work limit of one refit.
+
+    @classmethod
+    def of(cls, scale: Scale, noise: np.ndarray, **terms: Any) -> "Contract":
+        """`terms` are the fields from `aim` on."""
+        lengths = np.linalg.norm(scale.basis, axis=1)
+        least = scale.least / lengths
+        typical = np.argsort(np.maximum(scale.per_distance / lengths, least))[len(lengths) // 2]
+        units = (scale.basis / lengths[:, None], scale.per_distance / lengths, least, noise / lengths)
+        return cls(*units, np.int32(typical), **{name: np.asarray(value) for name, value in terms.items()})
+
+    def gauge(self, distance: Array) -> "Gauge":
+        """For weights at this distance from one."""
+        unit = jnp.maximum(distance * self.per_distance, self.least) + jnp.finfo(distance.dtype).tiny
+        typical = 1 / unit[self.typical]
+        reach = jnp.minimum(1 / unit.min(), REACH_CAP * typical)
+        return Gauge(self.basis, unit, reach, typical, jnp.max(self.noise / unit), self.pace * distance)
+
+
+class Gauge(NamedTuple):
+    """Measures one refit's steps in the contract's unit: the shift that weights of its size typically cause."""
+
+    basis: Array
+    unit: Array
+    reach: Array  # The size that a step of length one can have, whatever its direction.
+    typical_reach: Array
+    rounding: Array  # The size of the rounding error in any step.
+    pace: Array  # The relative change in the Jacobian over a step of size one, near the fit.
+
+    def size(self, z: Array) -> Array:
+        return jnp.max(jnp.abs(self.basis @ z) / self.unit)
+
+    def cautious_size(self, z: Array) -> Array:
+        """For a vector whose length is known better than its direction."""
+        return jnp.maximum(self.size(z), self.reach * jnp.linalg.norm(z))

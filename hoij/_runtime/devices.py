@@ -1,0 +1,98 @@
+"""Where kernels run: one device or a mesh, in one precision."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+
+from hoij._errors import InputError
+from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, compiled
+from hoij._runtime.precision import has_float64, narrow, precision
+
+_LEAST_KEPT = 2**12  # On a CPU a smaller array is passed with each call for less than it costs to place it.
+
+
+def check_mesh(mesh: Any) -> None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise InputError(
+            f"`mesh` is a {type(mesh).__name__}. Pass a mesh, such as jax.sharding.Mesh(jax.devices(), ('refits',))."
+        )
+
+
+class Devices:
+    """The user's devices as a grid of "refits" by "rows". Rows are split only if `split_rows` allows it."""
+
+    def __init__(self, mesh: Mesh | None = None, dtype: Any = np.float64, *, split_rows: bool = False) -> None:
+        self.dtype = np.dtype(dtype)
+        on_host = self.dtype == np.float64 and not has_float64()
+        self.mesh = None if mesh is None or on_host else _arrange(mesh, split_rows)
+        self.is_cpu = on_host or jax.default_backend() == "cpu"
+        self.refit_shards, self.row_shards = (1, 1) if self.mesh is None else self.mesh.devices.shape
+
+    def keep(self, tree: Any, specs: Any = None) -> Any:
+        """Arguments that are used more than once, on their devices."""
+        with precision(self.dtype):
+            tree = self._place(tree, Spec() if specs is None else specs)
+            if self.mesh is not None:
+                return tree
+            least = _LEAST_KEPT if self.is_cpu else 0
+            return jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.size >= least else leaf, tree)
+
+    def run(
+        self, kernel: Kernel, arguments: Arguments, *, lanes: int = 0, effort: Effort = Effort.FULL, **static: Any
+    ) -> Any:
+        """Start a kernel. Its outputs stay on the devices. The table and `by_row` must come from `keep`."""
+        with precision(self.dtype):
+            each, selection = self._place((arguments.each, arguments.selection), Spec("refits"))
+            placed = arguments._replace(shared=self._place(arguments.shared, Spec()), each=each, selection=selection)
+            return compiled(kernel, tuple(static.items()), self.mesh, lanes, effort if self.is_cpu else Effort.FULL)(
+                placed
+            )
+
+    def select(self, chosen: np.ndarray) -> Selection:
+        """The items of a batch at which `chosen` is true."""
+        by_device = chosen.reshape(self.refit_shards, -1)
+        order = np.argsort(~by_device, axis=1, kind="stable")
+        return Selection(order.ravel().astype(np.int32), by_device.sum(axis=1, dtype=np.int32))
+
+    def _place(self, tree: Any, specs: Any) -> Any:
+        tree = tree if self.dtype == np.float64 else narrow(tree)
+        if (mesh := self.mesh) is None:
+            return tree
+
+        def place(spec: Spec, leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array) and leaf.committed:
+                return leaf
+            array = np.asarray(leaf)
+            return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+        return jax.tree.map(lambda spec, part: jax.tree.map(partial(place, spec), part), specs, tree)
+
+
+def to_host(tree: Any) -> Any:
+    """Wait for a kernel's outputs, as NumPy arrays."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def pad_rows(tree: Any, size: int) -> Any:
+    """Repeat the last entry of each array, which is valid input where zeros may not be."""
+
+    def padded(leaf: np.ndarray) -> np.ndarray:
+        return leaf if len(leaf) == size else leaf[np.minimum(np.arange(size), len(leaf) - 1)]
+
+    return jax.tree.map(padded, tree)
+
+
+def power_below(count: float) -> int:
+    """The largest power of two that is at most `count`, and at least one. Sizes are few, since each is compiled."""
+    return 1 << (max(int(count), 1).bit_length() - 1)
+
+
+def _arrange(mesh: Mesh, split_rows: bool) -> Mesh:
+    if split_rows and "rows" in mesh.axis_names:
+        devices = np.moveaxis(mesh.devices, mesh.axis_names.index("rows"), -1)
+        return Mesh(devices.reshape(-1, mesh.shape["rows"]), ("refits", "rows"))
+    return Mesh(mesh.devices.reshape(-1, 1), ("refits", "rows"))

@@ -1,0 +1,187 @@
+"""Turning a kernel into compiled code.
+
+A kernel is a module-level function written for one item, such as a refit or a row. Everything that it reads is an
+argument, so it is compiled again only for a new shape or a new user function.
+"""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from enum import Enum
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+
+from hoij._runtime.factorizations import without_batched_lapack
+
+Kernel = Callable[..., Any]
+
+
+class Effort(Enum):
+    """How hard XLA's CPU compiler works on a kernel. Results are the same up to rounding."""
+
+    LEAST = 0  # A third of the time to compile, and two to four times as long to run.
+    SOME = 1  # Two thirds of the time to compile, and as fast on small arrays.
+    FULL = 2
+
+
+class Table(Protocol):
+    """A pytree that holds rows of data."""
+
+    def partition(self) -> Any:
+        """Its partition specs, on a mesh with an axis named "rows"."""
+
+
+class Selection(NamedTuple):
+    """Which items of a batch to evaluate. On a mesh, each device has its own part of both arrays."""
+
+    order: Any  # Positions in the batch, with the chosen ones first.
+    count: Any  # Of shape (1,): how many are chosen.
+
+
+class Arguments(NamedTuple):
+    """What is passed as `kernel(table, *shared, by_row, *each)`. A table or `by_row` that is None is left out."""
+
+    table: Table | None = None
+    shared: tuple[Any, ...] = ()
+    by_row: Any = None  # For each item, a value for each row of the table.
+    each: tuple[Any, ...] = ()
+    selection: Selection | None = None
+
+
+class Rehearsal:
+    """Within it, this thread's kernels do not run. Each returns zeros, and is compiled while the next is traced.
+
+    Tracing holds the interpreter's lock and compiling does not, so this takes about a third off a first run.
+    """
+
+    current: ContextVar["Rehearsal | None"] = ContextVar("rehearsal", default=None)
+
+    def __enter__(self) -> Self:
+        self.compiling = False  # Some kernel was new.
+        self._pool, self._token = ThreadPoolExecutor(thread_name_prefix="hoij"), self.current.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.current.reset(self._token)
+        self._pool.shutdown()
+
+    def compile(self, lowered: jax.stages.Lowered) -> None:
+        """JAX keeps the result for the first real call, which also raises any error again."""
+        self.compiling = True
+        self._pool.submit(lowered.compile)
+
+
+class Compiled:
+    """A jitted kernel. Threads take turns for its first call with new shapes, so that only one compiles it."""
+
+    def __init__(self, jitted: Any) -> None:
+        self.jitted, self._lock = jitted, threading.Lock()
+        self._output_shapes: dict[int, Any] = {}
+
+    def __call__(self, arguments: Arguments) -> Any:
+        leaves, treedef = jax.tree.flatten(arguments)
+        signature = hash((treedef, *((leaf.shape, leaf.dtype) for leaf in leaves)))
+        shapes = self._output_shapes.get(signature)
+        if (rehearsal := Rehearsal.current.get()) is not None:
+            if shapes is None:
+                rehearsal.compile(lowered := self.jitted.lower(arguments))
+                shapes = self._output_shapes[signature] = lowered.out_info
+            return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        if shapes is not None:
+            return self.jitted(arguments)
+        with self._lock:
+            outputs = self.jitted(arguments)
+        self._output_shapes[signature] = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), outputs
+        )
+        return outputs
+
+
+@lru_cache(maxsize=512)
+def compiled(
+    kernel: Kernel, static: tuple[Any, ...] = (), mesh: Mesh | None = None, lanes: int = 0, effort: Effort = Effort.FULL
+) -> Compiled:
+    """With a selection, the chosen items are evaluated `lanes` at a time, and the others cost nothing."""
+
+    def on_one_device(arguments: Arguments) -> Any:
+        return without_batched_lapack(partial(_evaluate, partial(kernel, **dict(static)), lanes), arguments)
+
+    def on_mesh(arguments: Arguments) -> Any:
+        table = None if arguments.table is None else arguments.table.partition()
+        specs = Arguments(table, Spec(), Spec("refits", "rows"), Spec("refits"), Spec("refits"))  # type: ignore[arg-type]
+        batched = arguments.by_row is not None or arguments.each
+        # Unchecked, a gradient stays local to its device, and only the kernel's own `psum` sums over devices.
+        spread = jax.shard_map(
+            on_one_device,
+            mesh=mesh,
+            in_specs=(specs,),
+            out_specs=Spec("refits") if batched else Spec(),
+            check_vma=False,
+        )
+        return spread(arguments)
+
+    on_one_device.__name__ = on_mesh.__name__ = kernel.__name__
+    jit = partial(jax.jit, compiler_options=_compiler_options(effort))
+    return Compiled(jit(on_one_device) if mesh is None else jit(on_mesh, out_shardings=NamedSharding(mesh, Spec())))
+
+
+def _compiler_options(effort: Effort) -> dict[str, Any] | None:
+    if effort is Effort.FULL:
+        return None
+    older_emitters = {"xla_cpu_use_fusion_emitters": False} if _has_older_emitters() else {}
+    return {"xla_backend_optimization_level": effort.value, **older_emitters}
+
+
+@cache
+def _has_older_emitters() -> bool:
+    """They write LLVM's code directly, which is quicker than going through MLIR. Not every XLA has them."""
+    try:
+        jax.jit(lambda: None).lower().compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _evaluate(kernel: Kernel, lanes: int, arguments: Arguments) -> Any:
+    shared = arguments.shared if arguments.table is None else (arguments.table, *arguments.shared)
+    each = arguments.each if arguments.by_row is None else (arguments.by_row, *arguments.each)
+    if not each:
+        return kernel(*shared)
+    if arguments.selection is None:
+        return jax.vmap(partial(kernel, *shared))(*each)
+    return _over_selection(kernel, shared, each, arguments.selection, lanes)
+
+
+def _over_selection(kernel: Kernel, shared: Any, each: Any, selection: Selection, lanes: int) -> Any:
+    """A loop whose length is known only when it runs, so that one compilation serves any number of items."""
+
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def group(shared: Any, each: Any, which: Array) -> Any:
+        one = partial(kernel, *shared)
+        chosen = jax.tree.map(lambda leaf: leaf.at[which].get(mode="promise_in_bounds"), each)
+        return one(*chosen) if lanes == 1 else jax.vmap(one)(*chosen)
+
+    def members(i: Any) -> Array:
+        return selection.order[i] if lanes == 1 else jax.lax.dynamic_slice_in_dim(selection.order, i * lanes, lanes)
+
+    def fill(i: Array, outputs: Any) -> Any:
+        which = members(i)
+        return jax.tree.map(
+            lambda output, values: output.at[which].set(values, mode="promise_in_bounds", unique_indices=True),
+            outputs,
+            group(shared, each, which),
+        )
+
+    def blank(shape: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((len(selection.order), *shape.shape[lanes > 1 :]), shape.dtype)
+
+    outputs = jax.tree.map(blank, group.eval_shape(shared, each, members(0)))
+    return jax.lax.fori_loop(0, jax.lax.div(selection.count[0] + (lanes - 1), jnp.int32(lanes)), fill, outputs)

@@ -1,0 +1,54 @@
+"""A kernel for each of many rows, in batches that stay in cache."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from hoij._inputs.arrays import join, take_rows
+from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.kernels import Arguments, Effort, Kernel
+from hoij._runtime.threads import ahead, workers
+
+_ROW_ELEMENTS = 2**21
+_FEW_VALUES = 2**18  # So little work takes a few milliseconds, however it is compiled.
+
+
+def row_batches(
+    kernel: Kernel,
+    shared: tuple[Any, ...],
+    rows: Any,
+    *,
+    width: int,
+    mesh: Mesh | None = None,
+    dtype: Any = np.float64,
+    **static: Any,
+) -> Iterator[Any]:
+    """`kernel(*shared, row)` for each row, a batch at a time. A row holds about `width` values."""
+    count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
+    size, shared = _batch_size(count, width) * devices.refit_shards, devices.keep(shared)
+    effort = Effort.LEAST if count * width <= _FEW_VALUES else Effort.FULL
+
+    def evaluate(start: int) -> Any:
+        batch = pad_rows(take_rows(rows, slice(start, start + size)), size)
+        outputs = devices.run(kernel, Arguments(shared=shared, each=(batch,)), effort=effort, **static)
+        return take_rows(to_host(outputs), slice(count - start))
+
+    starts = range(0, count, size)
+    return ahead(evaluate, starts, workers(None)) if len(starts) > 1 and devices.mesh is None else map(evaluate, starts)
+
+
+def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any) -> Any:
+    """All of `row_batches`, joined."""
+    return join(list(row_batches(kernel, shared, rows, **options)))
+
+
+def _batch_size(count: int, width: int) -> int:
+    """Few enough rows to stay in cache, but enough to outweigh a call; from few sizes, since each is compiled."""
+    most = power_below(max(_ROW_ELEMENTS // width // 4, min(2048, _ROW_ELEMENTS // width)))
+    if count <= 1024:
+        return min(256, most)
+    even = -(-count // -(-count // most))
+    return even + -even % max(power_below(even) // 4, 1) if count <= 4 * most else most

@@ -1,0 +1,84 @@
+"""The equation at unit weights, one point at a time."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from hoij._inputs.arrays import take_rows
+from hoij._problem.runner import Runner
+from hoij._problem.structure import NARROW, Frame, Structure
+from hoij._runtime.devices import to_host
+from hoij._runtime.kernels import Rehearsal
+from hoij._runtime.precision import precision
+from hoij._solve.scores import scores
+
+# A cheaper Jacobian is found with the refits' own kernel. That spares a compilation, and wastes the rest of a group.
+SHARED_SECONDS = 0.02
+
+
+def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
+    found = structure.linearise(z)
+    return found.residual, found.jacobian
+
+
+def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
+    return structure.evaluate(z)
+
+
+class Evaluator:
+    """Evaluates a structure for the fit."""
+
+    def __init__(self, structure: Structure, mesh: Mesh | None) -> None:
+        with precision():
+            self.shares_kernel = mesh is None and structure.jacobian_seconds() <= SHARED_SECONDS
+        if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame.
+            structure = structure.around(Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
+        self.structure, self.runner = structure, Runner(structure, mesh)
+
+    def rehearse(self, theta: np.ndarray) -> None:
+        """Compile the two kernels that every fit needs, side by side."""
+        if self.shares_kernel:
+            with Rehearsal() as rehearsal:
+                self.linearise(theta)
+                if rehearsal.compiling:
+                    scores(self.structure, self.runner, theta)
+
+    def linearise(self, theta: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The value (None unless it comes free), the equation and the Jacobian."""
+        if not self.shares_kernel:
+            residual, jacobian = self.runner.whole(newton_parts, theta)
+            return None, residual, jacobian
+        size, lanes = self.runner.jacobian_shape()
+        selection = self.runner.devices.select(np.arange(size) == 0)
+        found = self.runner.linearise(self._unit_weights, np.tile(theta, (size, 1)), np.ones(size), selection, lanes)
+        value, residual, _, jacobian = take_rows(to_host(found), 0)
+        return float(value), residual, jacobian
+
+    def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        # With many parameters, a long descent repays a kernel that leaves out the Jacobian.
+        if self.shares_kernel and self.structure.size <= NARROW:
+            value, gradient, _ = self.linearise(theta)
+        else:
+            value, gradient = self.runner.whole(value_and_gradient, theta)
+        return float(value), gradient
+
+    @cached_property
+    def _unit_weights(self) -> Any:
+        return self.runner.place_weights(np.ones((1, self.runner.n)), self.runner.jacobian_shape().size)
+
+
+class Point:
+    """The equation and its Jacobian at one theta."""
+
+    def __init__(self, evaluator: Evaluator, theta: np.ndarray) -> None:
+        self.evaluator, self.theta = evaluator, theta
+        self._value, self.residual, self.jacobian = evaluator.linearise(theta)
+        self.finite = bool(np.isfinite(self.residual).all() and np.isfinite(self.jacobian).all())
+
+    @cached_property
+    def value(self) -> float:
+        """The objective, which a convex problem seldom needs."""
+        return self.evaluator.value_and_gradient(self.theta)[0] if self._value is None else self._value
