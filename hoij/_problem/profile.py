@@ -19,8 +19,10 @@ ARITHMETIC_SECONDS = 0.5e-9  # For one value of a fused elementwise operation.
 MULTIPLY_ADD_SECONDS = 0.15e-9  # In a matrix product.
 MOVE_SECONDS = 3e-9  # For one value that is gathered or joined, which breaks up fusion.
 SPECIAL_SECONDS = 12e-9  # For one exponential, logarithm or the like.
+GAMMA_SECONDS = 200e-9  # For the log-gamma function or its like, with its derivatives.
 
-_SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf", "erfc", "lgamma", "digamma"}
+_SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf", "erfc"}
+_GAMMA = {"lgamma", "digamma", "polygamma"}
 _MOVES = {"gather", "scatter", "scatter-add", "concatenate", "dynamic_slice", "cumsum"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}  # Their inputs are their inner jaxpr's.
 _KINKS = {
@@ -103,6 +105,7 @@ class _Tally:
             repeats * values * (MOVE_SECONDS if equation.primitive.name in _MOVES else ARITHMETIC_SECONDS)
         )
         self.special += repeats * values * SPECIAL_SECONDS * (equation.primitive.name in _SPECIAL)
+        self.special += repeats * values * GAMMA_SECONDS * (equation.primitive.name in _GAMMA)
 
 
 def _marks(atoms: Sequence[Any], marked: set[Any]) -> list[bool]:

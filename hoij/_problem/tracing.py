@@ -18,7 +18,9 @@ import numpy as np
 from jax.extend import core
 
 from hoij._errors import PACKAGE, InputError
+from hoij._runtime.gamma import quick_derivatives
 from hoij._runtime.precision import ambient_dtype, precision
+from hoij._runtime.rewriting import rewritten
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _ARITHMETIC = {"add", "sub", "mul", "div"}
@@ -131,8 +133,9 @@ def _trace_once(function: Callable[..., Any], name: str, examples: Any, dtype: A
         copier = _Copier()
         constants = [copier.copy(constant) for constant in closed.consts]
         jaxpr = _hoist_numbers(copier.detach(closed.jaxpr), constants)
+        quick = rewritten(jaxpr, quick_derivatives)
         token = object() if copier.unique else None
-        program = _Program(str(jaxpr), token, jax.tree.structure(outputs), jaxpr, copier.embedded)
+        program = _Program(str(jaxpr), token, jax.tree.structure(outputs), quick, copier.embedded)
     del closed
     if any(reference() is not None for reference in copier.originals):
         gc.collect()

@@ -17,9 +17,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from hoij._runtime.rewriting import rewritten
+
 # The plain forms are unrolled. Beyond this many columns they take longer to compile than a loop of calls costs.
 _MAX_UNROLLED = 4
-_MANY_VALUES = 128  # One small solve with so many values is safe, but its plain form is several times faster.
+# A solve for every row of the data is safe, but BLAS starts threads for it that fight XLA's. One with this many
+# right-hand sides for each unknown, and this many values, becomes a matrix product.
+_MANY_SIDES, _MANY_VALUES = 8, 128
 
 # Each primitive that may call LAPACK, with the number of axes of one unbatched first operand.
 _OPERAND_AXES = {
@@ -44,47 +48,35 @@ _OPERAND_AXES = {
 def without_batched_lapack(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, for pytrees of traced arrays."""
     closed, shapes = jax.make_jaxpr(jax.jit(function, inline=False), return_shape=True)(*args)
-    outputs = core.jaxpr_as_fun(_rewritten(closed))(*jax.tree.leaves(args))
+    outputs = core.jaxpr_as_fun(rewritten(closed, _safe_factorization))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _rewritten(value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some, with its batched calls replaced. The same object if it has none."""
-    if isinstance(value, tuple):
-        parts = [_rewritten(part) for part in value]
-        if all(new is old for new, old in zip(parts, value, strict=True)):
-            return value
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-    if isinstance(value, core.Jaxpr):
-        eqns = [_rewritten_equation(equation) for equation in value.eqns]
-        unchanged = all(new is old for new, old in zip(eqns, value.eqns, strict=True))
-        return value if unchanged else value.replace(eqns=eqns)
-    if isinstance(value, core.ClosedJaxpr):
-        inner = _rewritten(value.jaxpr)
-        return value if inner is value.jaxpr else core.ClosedJaxpr(inner, value.consts)
-    return value
+def _safe_factorization(equation: Any) -> Callable[..., Any] | None:
+    if (name := equation.primitive.name) not in _OPERAND_AXES:
+        return None
+    first, last = equation.invars[0].aval, equation.invars[-1].aval
+    batch = first.shape[: -_OPERAND_AXES[name]]
+    on_cpu = original = partial(equation.primitive.bind, **equation.params)
+    if math.prod(batch) > 1:
+        if plain := _plain_form(equation):
+            return partial(_by_platform, plain, original)
+        on_cpu = partial(_one_at_a_time, original, batch)
+    if name == "triangular_solve" and last.size >= max(_MANY_VALUES, _MANY_SIDES * first.size):
+        on_cpu = partial(_by_inverse, on_cpu, equation.params["left_side"])
+    return None if on_cpu is original else partial(_by_platform, on_cpu, original)
 
 
-def _rewritten_equation(equation: Any) -> Any:
-    if equation.primitive.name not in _OPERAND_AXES:
-        params = {name: _rewritten(value) for name, value in equation.params.items()}
-        unchanged = all(params[name] is value for name, value in equation.params.items())
-        return equation if unchanged else equation.replace(params=params)
-    batch = equation.invars[0].aval.shape[: -_OPERAND_AXES[equation.primitive.name]]
-    many_columns = equation.invars[-1].aval.size >= _MANY_VALUES and _plain_form(equation) is not None
-    if math.prod(batch) <= 1 and not many_columns:
-        return equation
-    original = partial(equation.primitive.bind, **equation.params)
+def _by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *operands: Array) -> Any:
+    return jax.lax.platform_dependent(
+        *operands, cpu=lambda *x: jax.tree.leaves(on_cpu(*x)), default=lambda *x: jax.tree.leaves(elsewhere(*x))
+    )
 
-    def factorization(*operands: Array) -> Any:
-        safe = _plain_form(equation) or partial(_one_at_a_time, original, batch)
-        return jax.lax.platform_dependent(
-            *operands, cpu=lambda *x: jax.tree.leaves(safe(*x)), default=lambda *x: jax.tree.leaves(original(*x))
-        )
 
-    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
-    (call,) = jax.make_jaxpr(jax.jit(factorization))(*shapes).jaxpr.eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+def _by_inverse(solve: Callable[[Array, Array], Array], left_side: bool, a: Array, b: Array) -> Array:
+    """For a triangular matrix, this has the same bound on its error as substitution."""
+    inverse = solve(a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
+    return inverse @ b if left_side else b @ inverse
 
 
 def _one_at_a_time(factorize: Callable[..., Any], batch: tuple[int, ...], *operands: Array) -> Any:

@@ -23,6 +23,8 @@ from hoij._runtime.factorizations import without_batched_lapack
 
 Kernel = Callable[..., Any]
 
+_CACHE_LOCK = threading.Lock()
+
 
 class Effort(Enum):
     """How hard XLA's CPU compiler works on a kernel. Results are the same up to rounding."""
@@ -105,12 +107,16 @@ class Compiled:
         return outputs
 
 
-@lru_cache(maxsize=512)
 def compiled(
     kernel: Kernel, static: tuple[Any, ...] = (), mesh: Mesh | None = None, lanes: int = 0, effort: Effort = Effort.FULL
 ) -> Compiled:
     """With a selection, the chosen items are evaluated `lanes` at a time, and the others cost nothing."""
+    with _CACHE_LOCK:  # Two threads that both missed the cache would both compile.
+        return _compiled(kernel, static, mesh, lanes, effort)
 
+
+@lru_cache(maxsize=512)
+def _compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: int, effort: Effort) -> Compiled:
     def on_one_device(arguments: Arguments) -> Any:
         return without_batched_lapack(partial(_evaluate, partial(kernel, **dict(static)), lanes), arguments)
 

@@ -13,9 +13,9 @@ from hoij._inputs.arrays import join, vector
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Opaque
+from hoij._runtime.gamma import gammaln
 from hoij.models._design import Design, check_range, linear_prediction, ridge
 from hoij.models._formula import Regression
-from hoij.models._special import gammaln
 
 
 @Regression

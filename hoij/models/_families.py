@@ -10,7 +10,8 @@ from jax import Array
 from jax.scipy.special import ndtr, xlogy
 from scipy import special
 
-from hoij.models._special import gammaln, log_ndtr, softplus
+from hoij._runtime.gamma import gammaln
+from hoij.models._special import log_ndtr, softplus
 
 
 class Family(NamedTuple):

@@ -48,6 +48,18 @@ def test_the_replacements_equal_lapack(size):
     assert_same_and_safe(every_solve, a, b)
 
 
+@pytest.mark.parametrize("left_side", [False, True])
+def test_a_solve_with_many_sides_equals_lapack(left_side):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 6, 6)) * np.geomspace(1e-3, 1e3, 6), rng.normal(size=(2, 6, 100))
+
+    def solves(a, b):
+        solve = partial(linalg.triangular_solve, left_side=left_side, lower=True)
+        return solve(a, b), solve(a[0], b[0], transpose_a=True)
+
+    assert_same_and_safe(solves, a, b if left_side else b.mT)
+
+
 def test_calls_are_found_inside_loops_branches_and_derivative_rules():
     def function(a):
         def body(total, matrix):

@@ -1,0 +1,78 @@
+"""The derivatives of the log-gamma function, in a form that is quick to compile and to run.
+
+JAX's own go through the zeta function. A likelihood's Hessian then takes three times as long, and its higher
+derivatives take minutes to compile.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpy.polynomial import Polynomial
+
+_SHIFT = 12  # From here on, Stirling's series with these coefficients is good to float64.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+
+
+def quick_derivatives(equation: Any) -> Callable[[Array], Array] | None:
+    """The `Replacement` for a user's function."""
+    return {"lgamma": _lgamma, "digamma": _digamma}.get(equation.primitive.name)
+
+
+@jax.custom_jvp
+def gammaln(x: Array) -> Array:
+    """For positive x."""
+    return jax.lax.lgamma(x)
+
+
+@jax.custom_jvp
+def _lgamma(x: Array) -> Array:
+    return jax.lax.lgamma(x)
+
+
+@jax.custom_jvp
+def _digamma(x: Array) -> Array:
+    return jax.lax.digamma(x)
+
+
+gammaln.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_positive, 0, x))
+_lgamma.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_any, 0, x))
+_digamma.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_any, 1, x))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _polygamma(formula: Callable[[int, Array], Array], k: int, x: Array) -> Array:
+    return formula(k, x)
+
+
+@_polygamma.defjvp
+def _polygamma_jvp(formula: Any, k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _polygamma(formula, k, *primals), tangents[0] * _polygamma(formula, k + 1, *primals)
+
+
+@partial(jax.jit, static_argnums=0)
+def _for_positive(k: int, x: Array) -> Array:
+    """The recurrence up to x + 12, and Stirling's series there."""
+    near = jnp.sum((1 / (x[..., None] + jnp.arange(_SHIFT, dtype=x.dtype))) ** (k + 1), axis=-1)
+    u = 1 / (x + _SHIFT)
+    series: Any = 0.0
+    for j in range(len(_BERNOULLI), 0, -1):
+        series = (series + _BERNOULLI[j - 1] * math.factorial(2 * j + k - 1) / math.factorial(2 * j)) * u**2
+    leading = math.factorial(k - 1) if k else jnp.log(u)
+    return (-1) ** (k + 1) * (math.factorial(k) * near + u**k * (leading + math.factorial(k) * u / 2 + series))
+
+
+@partial(jax.jit, static_argnums=0)
+def _for_any(k: int, x: Array) -> Array:
+    """Below zero, the k-th derivative of the reflection formula psi(x) = psi(1 - x) - pi cot(pi x)."""
+    negative, derivative = x < 0, Polynomial([0, math.pi])  # In the cotangent.
+    for _ in range(k):
+        derivative = derivative.deriv() * Polynomial([-math.pi, 0, -math.pi])
+    cotangent = 1 / jnp.tan(math.pi * jnp.where(negative, x - jnp.round(x), 0))
+    pole = sum(float(a) * cotangent**power for power, a in enumerate(derivative.coef) if a)
+    mirrored = _for_positive(k, jnp.where(negative, 1 - x, x))
+    return jnp.where(negative, (-1) ** k * mirrored - pole, mirrored)

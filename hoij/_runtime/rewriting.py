@@ -1,0 +1,38 @@
+"""Replacing operations of a traced program, at any depth, with functions that compute the same."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+# For an equation of a jaxpr: a function of its operands to use in its place, or None to keep it.
+Replacement = Callable[[Any], Callable[..., Any] | None]
+
+
+def rewritten(value: Any, replacement: Replacement) -> Any:
+    """A jaxpr, or a parameter that may hold some. It is the same object if nothing in it is replaced."""
+    if isinstance(value, tuple):
+        parts = [rewritten(part, replacement) for part in value]
+        if all(new is old for new, old in zip(parts, value, strict=True)):
+            return value
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+    if isinstance(value, core.Jaxpr):
+        eqns = [_rewritten_equation(equation, replacement) for equation in value.eqns]
+        unchanged = all(new is old for new, old in zip(eqns, value.eqns, strict=True))
+        return value if unchanged else value.replace(eqns=eqns)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = rewritten(value.jaxpr, replacement)
+        return value if inner is value.jaxpr else core.ClosedJaxpr(inner, value.consts)
+    return value
+
+
+def _rewritten_equation(equation: Any, replacement: Replacement) -> Any:
+    if (function := replacement(equation)) is None:
+        params = {name: rewritten(value, replacement) for name, value in equation.params.items()}
+        unchanged = all(params[name] is value for name, value in equation.params.items())
+        return equation if unchanged else equation.replace(params=params)
+    avals = [atom.aval for atom in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).jaxpr.eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
