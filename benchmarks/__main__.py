@@ -11,12 +11,13 @@ import sys
 
 import jax
 
-from benchmarks import applied, core
+from benchmarks import applied, core, own
 from benchmarks.timing import line
 
 WORKLOADS = [
     *(core.bootstrap, core.taylor, core.leave_one_out, core.one_step, core.linear_in_n, core.cold, core.memory),
     *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
+    *(own.own, own.network),
 ]
 
 names = [workload.__name__ for workload in WORKLOADS]

@@ -181,7 +181,7 @@ def cold():
     fit = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0))
     result, solve = hoij.bootstrap(fit, rng=0), partial(exact.glm, exact.with_intercept(X), y, "binomial", 1.0)
     error = worst_error(fit, result.distribution[:100], result.weights()[:100], solve)
-    yield Row("cold process: breast cancer, fit, LOO, 2,000", ours, "scikit-learn script", theirs, 1.5, error)
+    yield Row("cold process: breast cancer, fit, LOO, 2,000", ours, "scikit-learn script", theirs, 4, error)
 
 
 def memory():

@@ -71,8 +71,9 @@ def glm(x, y, family, l2, w, start):
         )
 
     u = minimise(parts, r @ start)
-    extreme = family in ("binomial", "poisson") and not np.abs(rows @ u).max() < 12
-    if extreme and separates(x[:, :1] if l2 else x, y, family):
+    # On its way to infinity, Newton's method leaves some direction with next to no curvature.
+    flat = family in ("binomial", "poisson") and not np.linalg.eigvalsh(np.nan_to_num(parts(u)[2]))[0] > 1e-6
+    if flat and separates(x[:, :1] if l2 else x, y, family):
         return np.full(x.shape[1], np.nan)
     return np.linalg.solve(r, u)
 
@@ -130,23 +131,40 @@ def two_stage(x, y, z, w):
     return np.linalg.lstsq(fitted, root[:, 0] * y)[0]
 
 
-def follow(parts, w, start, stages=400):
-    """The local minimum that continues from `start`, in many small steps of the weights; NaN if it ends."""
-    theta, t, stride = np.array(start, float), 0.0, 1 / stages
+def follow(parts, longest, w, start):
+    """The local minimum that continues from `start`, in many small steps of the weights; NaN if it ends.
+
+    `parts(theta, w)` is the gradient and the Hessian. No step moves a parameter by more than its entry of `longest`.
+    """
+    theta, slope, t, stride = np.array(start, float), 0.0, 0.0, 0.02
+    root = np.linalg.inv(np.linalg.cholesky(parts(theta, np.ones(len(w)))[1]))
     while t < 1:
-        trial, lengths = theta, []
-        for _ in range(6):
-            gradient, hessian = parts(trial, 1 + min(t + stride, 1) * (w - 1))
-            step = np.linalg.solve(hessian, gradient)
-            trial = trial - step
-            lengths.append(np.abs(step).max())
-            if lengths[-1] < 1e-11:
-                break
-        if lengths[-1] < 1e-11 and lengths[0] < 0.02 and np.linalg.eigvalsh(hessian)[0] > 0:
-            theta, t, stride = trial, t + stride, min(2 * stride, 4 / stages)
-        elif (stride := stride / 4) < 1e-9:
+        end = min(t + stride, 1)
+        guess = theta + (end - t) * slope
+        trial = _corrected(parts, 1 + end * (w - 1), guess, longest, root, 1e-7 if end == 1 else 1e-3)
+        if np.all(np.abs(trial - theta) < longest) and np.all(np.abs(trial - guess) < longest / 4):
+            stride *= min(2, 0.8 / max(np.max(np.abs(trial - theta) / longest), 1e-9))
+            theta, slope, t = trial, (trial - theta) / (end - t), end
+        elif (stride := (end - t) / 3) < 1e-8:
             return np.nan * theta
     return theta
+
+
+def _corrected(parts, w, theta, unit, root, enough):
+    """Newton's method; NaN unless it contracts fast and keeps some of the fit's curvature in every direction."""
+    last = np.inf
+    with np.errstate(all="ignore"):
+        while True:
+            gradient, hessian = parts(theta, w)
+            if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(root @ hessian @ root.T)[0] > 1e-10):
+                return np.nan * theta
+            step = np.linalg.solve(hessian, gradient)
+            theta, length = theta - step, np.max(np.abs(step) / unit)
+            if length < enough:
+                return theta
+            if not length < min(last / 3, 1):
+                return np.nan * theta
+            last = length
 
 
 def error(fit_theta, exact, se, weights_norm, n):

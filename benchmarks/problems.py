@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
@@ -12,14 +13,16 @@ from sklearn.preprocessing import scale
 from statsmodels import datasets as tables
 
 import hoij
-from benchmarks import exact
+from benchmarks import exact, own_models
 from benchmarks.exact import with_intercept
+from benchmarks.loops import Loop
 
 
 class Case(NamedTuple):
     problem: hoij.Problem
     solve: Callable  # (weights, start) to flat theta
     init: object = None
+    resamples: int = 3000  # Fewer, where an exact solve is slow.
 
 
 def simulate(n, size, family, seed=0, tails=None):
@@ -55,8 +58,13 @@ def table(name):
     return data.exog.to_numpy(float), data.endog.to_numpy(float)
 
 
+def affordable(X):
+    return int(np.clip(1e7 / X.size, 300, 5000))
+
+
 def glm(X, y, family, l2=0.0):
-    return Case(hoij.models.glm(X, y, family, l2=l2), partial(exact.glm, with_intercept(X), y, family, l2))
+    solve = partial(exact.glm, with_intercept(X), y, family, l2)
+    return Case(hoij.models.glm(X, y, family, l2=l2), solve, None, affordable(X))
 
 
 def simulated(n, size, family, l2=0.0, **options):
@@ -71,7 +79,7 @@ def written_logistic(X, y, l2=0.0):
         (x, y),
         penalty=lambda theta: l2 / 2 * theta[1:] @ theta[1:],
     )
-    return Case(problem, partial(exact.glm, x, y, "binomial", l2), np.zeros(x.shape[1]))
+    return Case(problem, partial(exact.glm, x, y, "binomial", l2), np.zeros(x.shape[1]), affordable(X))
 
 
 def with_rare_levels(n, family, counts):
@@ -115,7 +123,7 @@ def cauchy_location():
         return np.array([w @ (r / (1 + r**2))]), np.array([[w @ ((1 - r**2) / (1 + r**2) ** 2)]])
 
     problem = hoij.Problem.from_loss(lambda theta, x: jnp.log1p((theta[0] - x) ** 2), x)
-    return Case(problem, partial(exact.follow, parts), np.array([-1.5]))
+    return Case(problem, partial(exact.follow, parts, 0.03), np.array([-1.5]))
 
 
 def decay():
@@ -130,7 +138,7 @@ def decay():
         return slopes @ (w * residual), (slopes * w) @ slopes.T + second @ (w * residual)
 
     problem = hoij.Problem.from_loss(lambda p, row: (p[0] * jnp.exp(-p[1] * row[0]) - row[1]) ** 2 / 2, (t, y))
-    return Case(problem, partial(exact.follow, parts), np.ones(2))
+    return Case(problem, partial(exact.follow, parts, 0.03), np.ones(2))
 
 
 def instrumented(strength, written):
@@ -161,6 +169,35 @@ def wine():
 def fair():
     X, affairs = table("fair")
     return glm(X, 1.0 * (affairs > 0), "binomial")
+
+
+def own(make, one_minimum):
+    """The exact solver takes only the objective's derivatives from JAX."""
+    model = make()
+    loop = Loop(model)
+
+    def parts(theta, w):
+        with jax.enable_x64(True):
+            return loop.parts(theta, w)
+
+    def solve(w, start):
+        if one_minimum:
+            return exact.minimise(lambda theta: parts(theta, w), start)
+        spread = np.sqrt(np.diag(np.linalg.inv(parts(start, np.ones(model.n))[2])))
+        return exact.follow(lambda *x: parts(*x)[1:], spread / 3, w, start)
+
+    return Case(model.problem(), solve, model.init, 800)
+
+
+def rare_among_many(family, written=False):
+    X, y = with_rare_levels(20_000, family, [3, 8])
+    return written_logistic(X, y) if written else glm(X, y, family)
+
+
+def skewed_counts():
+    rng = np.random.default_rng(0)
+    X = rng.lognormal(0, 1.5, (3000, 3))
+    return glm(X, 1.0 * rng.poisson(np.sqrt(X[:, 0])), "poisson")
 
 
 EASY = {
@@ -194,4 +231,21 @@ HARD = {
     "two stages, from_equation": partial(instrumented, 0.5, True),
     "two stages, weak": partial(instrumented, 0.12, False),
     "Cox": cox,
+}
+SKEWED = {
+    **{f"log-normal features, {seed}": lambda seed=seed: glm(*skewed(seed), "binomial") for seed in range(14)},
+    **{f"log-normal, from_loss, {seed}": lambda seed=seed: written_logistic(*skewed(seed)) for seed in (2, 5)},
+    "log-normal, Poisson": skewed_counts,
+    "Cauchy features, logistic": partial(simulated, 3000, 5, "binomial", tails=1),
+    "Cauchy features, gaussian": partial(simulated, 3000, 5, "gaussian", tails=1),
+    "heavy tails, gamma": partial(simulated, 2000, 5, "gamma", tails=2),
+    "heavy tails, 2,000 x 50": partial(simulated, 2000, 50, "binomial", tails=2),
+    "heavy tails, from_loss": lambda: written_logistic(*simulate(2000, 16, "binomial", tails=2)),
+    "3 of 20,000, logistic": partial(rare_among_many, "binomial"),
+    "3 of 20,000, from_loss": partial(rare_among_many, "binomial", True),
+    "3 of 20,000, Poisson": partial(rare_among_many, "poisson"),
+}
+OWN = {
+    make.__name__.replace("_", " "): partial(own, make, make not in own_models.SEVERAL_MINIMA)
+    for make in own_models.MODELS
 }

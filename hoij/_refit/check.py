@@ -62,7 +62,8 @@ def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> C
     sound = newton.regular & newton.positive
     z = jnp.where(sound & shrinks, refit.z - newton.step, refit.z)
     settled = sound & shrinks & rules.within_tolerance(contract, progress.error - gauge.rounding)
-    accepted = settled & (state.unique | rules.near_series(gauge, start, z))
+    on_branch = state.unique | rules.near_series(gauge, start, z)
+    accepted = settled & on_branch & rules.resolvable(contract, gauge, newton.gain)
     active = sound & shrinks & ~settled & (state.checks + 1 < _MAX_CHECKS)
     refit = refit._replace(z=z, rate=progress.rate, jacobians=refit.jacobians + (newton.unsolved == 0))
     return Check(refit.accepted(accepted, progress.error), active, state.unique, state.checks + 1, progress.history)

@@ -39,23 +39,25 @@ class Correction(NamedTuple):
     moves: Any  # and the moves that cause them.
 
 
-def correction(drift_form: Any, *, floored: bool) -> Phase:
-    """`drift_form` is that of `Certificate`. A `floored` pass asks the structure for a bound on the Jacobian."""
+def correction(drift_form: Any, *, with_floor: bool) -> Phase:
+    """`drift_form` is that of `Certificate`. `with_floor` asks the structure to bound J's eigenvalues below."""
 
     def evaluate(calls: Calls, state: Correction) -> Pass:
-        return calls.on_data(residual_pass, state.refit.z, shared=(drift_form,), floored=floored)
+        return calls.on_data(residual_pass, state.refit.z, shared=(drift_form,), with_floor=with_floor)
 
-    return Phase(_begin_floored if floored else begin, evaluate, advance)
+    return Phase(_begin_with_floor if with_floor else begin, evaluate, advance)
 
 
-def residual_pass(structure: Structure, drift_form: Array | None, w: Any, z: Array, *, floored: bool = False) -> Pass:
-    residual, floor = structure.equation_and_floor(z, w) if floored else (structure.equation(z, w), jnp.zeros(()))
+def residual_pass(
+    structure: Structure, drift_form: Array | None, w: Any, z: Array, *, with_floor: bool = False
+) -> Pass:
+    residual, floor = structure.equation_and_floor(z, w) if with_floor else (structure.equation(z, w), jnp.zeros(()))
     return Pass(residual, floor, jnp.zeros(()) if drift_form is None else jnp.linalg.norm(drift_form @ z))
 
 
-def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, floored: bool = False) -> Correction:
+def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, with_floor: bool = False) -> Correction:
     gauge = contract.gauge(start.distance)
-    certifiable = floored | (prospect.leverage < 1)
+    certifiable = with_floor | (prospect.leverage < 1)
     useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.tail, start.rate)
     active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge)
     blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
@@ -63,13 +65,14 @@ def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, fl
     return Correction(refit, active, prospect, jnp.int32(0), jnp.zeros_like(refit.z), -start.tangent, blank, blank)
 
 
-def _begin_floored(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Correction:
-    return begin(contract, start, refit, prospect, floored=True)
+def _begin_with_floor(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Correction:
+    return begin(contract, start, refit, prospect, with_floor=True)
 
 
 def advance(contract: Contract, start: Start, state: Correction, found: Pass) -> Correction:
     gauge, refit, residual = contract.gauge(start.distance), state.refit, found.residual
-    error = rules.error_after_pass(gauge.cautious_size(residual), found.floor, state.prospect.leverage + found.drift)
+    size = gauge.cautious_size(residual) + gauge.rounding
+    error = rules.error_after_pass(size, found.floor, state.prospect.leverage + found.drift)
     on_branch = state.prospect.unique | rules.near_series(gauge, start, refit.z - residual)
     settled = rules.within_tolerance(contract, error)
     accepted = settled & on_branch

@@ -36,11 +36,11 @@ class Descent(NamedTuple):
 
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
-    """For a refit with one minimum. Its best point so far is the first trial, on the way from the fit."""
-    gauge, zero = contract.gauge(start.distance), jnp.zeros_like(refit.z)
-    radius = _FIRST_RADIUS * first_radius(gauge, start)
+    """For a refit with one minimum. Its best point so far is the first trial, if the way there starts downhill."""
+    radius = _FIRST_RADIUS * first_radius(contract.gauge(start.distance), start)
     active = refit.pending & prospect.unique
-    return _descent(refit, active, jnp.array(False), zero, -start.tangent @ refit.z, radius)
+    z = jnp.where(active & ~(start.tangent @ refit.z > 0), start.tangent, refit.z)
+    return _descent(refit._replace(z=z), active, jnp.array(False), jnp.zeros_like(z), -start.tangent @ z, radius)
 
 
 def begin_anywhere(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
@@ -60,7 +60,7 @@ def begin_across_flats(contract: Contract, start: Start, refit: Refit, prospect:
 
 
 def first_radius(gauge: Gauge, start: Start) -> Array:
-    return jnp.maximum(jnp.linalg.norm(start.tangent), 1 / gauge.reach)
+    return jnp.maximum(jnp.linalg.norm(start.tangent), 1 / gauge.size_per_length)
 
 
 def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
@@ -79,6 +79,8 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     move = refit.z - state.anchor
     slope = newton.residual @ move
     lower = rules.sufficient_decrease(state.value, newton.value, state.slope, slope) | progress.converged
+    # At the fit the slope is only an estimate, so a point next to it, with a real value, takes its place.
+    lower |= jnp.isnan(state.value) & jnp.isfinite(newton.value) & (gauge.size(move) < rules.SHORT)
 
     length = jnp.linalg.norm(move)
     cut = shortening(state.value, newton.value, state.slope, slope)

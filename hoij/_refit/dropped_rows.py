@@ -45,13 +45,13 @@ class Units(NamedTuple):
     """What a row needs to measure its series."""
 
     measure: Any  # The largest entry of `measure @ z` is the contract's size of z.
-    reach: Any  # The size that a shift of length one can have.
+    size_per_length: Any  # The size that a shift of length one can have.
     drift: Any  # See `drift_form`.
 
     def size(self, z: Any) -> Any:
         """At least the contract's size, and at least what a shift of this length could have."""
         xp = z.__array_namespace__()
-        return xp.maximum(xp.max(abs(z @ self.measure.T), axis=-1), self.reach * xp.linalg.norm(z, axis=-1))
+        return xp.maximum(xp.max(abs(z @ self.measure.T), axis=-1), self.size_per_length * xp.linalg.norm(z, axis=-1))
 
 
 class RowRefit(NamedTuple):
@@ -72,10 +72,10 @@ def refit_dropped_rows(job: Job) -> tuple[Outcome, np.ndarray | None]:
     z, (error, exposure) = np.empty((n, structure.size)), np.empty((2, n))
     polynomial = None if order is None else np.empty_like(z)
     tensors = derivative_tensors(job.fast, [2], rough=order is None)
-    units = Units(scale.basis / scale.unit(_ONE_ROW).T, scale.reach(_ONE_ROW)[0], drift_form(tensors[0]))
+    units = Units(scale.basis / scale.unit(_ONE_ROW).T, scale.size_per_length(_ONE_ROW)[0], drift_form(tensors[0]))
     relative_rounding = 10 * np.finfo(job.fast.dtype).eps + EPS * min(centre.condition, _MAX_CONDITION)
     rows, k, wanted, limit = np.arange(n), max(order or 0, 2), order, MARGIN * job.options.aim
-    while len(rows) and (k == max(order or 0, 2) or _next_order_pays(job, len(rows), k)):
+    while len(rows) and (k == max(order or 0, 2) or _next_order_saves_time(job, len(rows), k)):
         tensors += derivative_tensors(job.fast, range(len(tensors) + 2, k + 1), rough=order is None)
         lengths = np.empty(n)
         for part, found in over_dropped_rows(
@@ -86,7 +86,7 @@ def refit_dropped_rows(job: Job) -> tuple[Outcome, np.ndarray | None]:
             exposure[part] = found.leverage * found.length**2
             if polynomial is not None and wanted is not None:
                 polynomial[part] = found.polynomial
-        error[rows] += scale.rounding(_ONE_ROW) + relative_rounding * units.reach * lengths[rows]
+        error[rows] += scale.rounding(_ONE_ROW) + relative_rounding * units.size_per_length * lengths[rows]
         error[rows] += _remainder(job, tensors, units).bounds(lengths[rows], limit - error[rows])
         rows, k, wanted = rows[~(error[rows] <= limit)], k + 1, None
     error = audit(job, z, error, exposure)
@@ -94,7 +94,7 @@ def refit_dropped_rows(job: Job) -> tuple[Outcome, np.ndarray | None]:
     return Outcome(np.arange(n), z, error, np.full(n, Method.SERIES), np.full(n, Reason.NONE)), polynomial
 
 
-def _next_order_pays(job: Job, count: int, order: int) -> bool:
+def _next_order_saves_time(job: Job, count: int, order: int) -> bool:
     """Whether the tensors of another order cost less than checking `count` rows, their compilation included."""
     if order > _HIGHEST_ORDER or not tensors_save_passes(job.structure, count, order):
         return False
@@ -119,7 +119,9 @@ def series_error(units: Units, steps: Sequence[Array], leverage: Array, own_rema
     """
     decay = jnp.maximum(leverage, decay_rate(steps))
     rate = jnp.maximum(decay, jnp.sqrt(jnp.abs(steps[0] @ units.drift @ steps[0])))
-    last = jnp.maximum(units.reach * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1), units.size(steps[-1]))
+    last = jnp.maximum(
+        units.size_per_length * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1), units.size(steps[-1])
+    )
     tail = _TAIL_SAFETY * jnp.maximum(last * rate, units.size(own_remainder)) / (1 - rate)
     return jnp.where(rate < _MAX_RATE, tail, jnp.inf)
 

@@ -27,6 +27,7 @@ _CUT_IF_SINGULAR = 0.9  # If only the very end is singular, go most of the way t
 _AT_THE_END = 0.02  # Singular at t = 1 and regular this near to it: the refit has lost a direction.
 _LEAST_STRIDE = 1e-4  # Of the way from the nearer end. A branch that needs shorter stages has ended.
 _LEAST_T = 1e-12
+_NEARLY_SINGULAR = 0.01
 _STILL_MOVING = 0.15  # Of the longest move. Stages shrink towards a fold, but not on the way to infinity.
 
 
@@ -91,7 +92,8 @@ def advance(contract: Contract, start: Start, state: Path, newton: Newton) -> Pa
     t = jnp.where(staged & (anchor.t + _STRETCH * stride > 1), 1, anchor.t + stride)
     new_stage = staged | ~sound
 
-    last_move = jnp.where(staged, moved, state.last_move)
+    # On the way to infinity, stages shrink at last only because J is about to count as singular.
+    last_move = jnp.where(staged & (contract.singular * newton.gain < _NEARLY_SINGULAR), moved, state.last_move)
     state = state._replace(
         refit=state.refit._replace(
             z=jnp.where(new_stage, _predicted(anchor, t), z), rate=progress.rate, jacobians=state.refit.jacobians + 1

@@ -72,7 +72,7 @@ def _float32_noise(centre: Centre, options: Options) -> np.ndarray:
     """Measured against float64, at a few points as far from the fit as a resample is."""
     scale = centre.scale
     points = np.random.default_rng(0).normal(size=(4, centre.local.size))
-    points /= scale.typical_reach(np.sqrt([centre.recipe.n]))
+    points /= scale.typical_size_per_length(np.sqrt([centre.recipe.n]))
     single, double = (centre.runner(options.mesh, dtype) for dtype in (np.float32, np.float64))
     gaps = np.array([single.whole(equation_at, z) - double.whole(equation_at, z) for z in points])
     return np.nan_to_num(_NOISE_SAFETY * np.abs(gaps @ scale.basis.T).max(axis=0), nan=np.inf)

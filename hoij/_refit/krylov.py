@@ -40,14 +40,16 @@ def krylov_step(
     residual, jacobian = structure.operator(z, w)
     # For a symmetric J, keeping each product orthogonal to the last keeps it orthogonal to all.
     reduce = partial(_reduce, jacobian, 1 if structure.minimises else min(structure.size, _MEMORY))
-    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), _NEGLIGIBLE * contract.aim / gauge.reach)
+    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), _NEGLIGIBLE * contract.aim / gauge.size_per_length)
     # With this companion the iteration accumulates the solution.
     left, step = reduce(residual, lambda r, _: -r, jnp.zeros(structure.size), goal)
-    wanted = gauge.typical_reach * jnp.linalg.norm(step) <= _WORTH_PROBING * contract.aim * structure.size**0.5
+    wanted = (
+        gauge.typical_size_per_length * jnp.linalg.norm(step) <= _WORTH_PROBING * contract.aim * structure.size**0.5
+    )
     floor = probed_floor(reduce, jnp.asarray(probes(structure.size, 1)[0], z.dtype), wanted)
     unsolved = (jnp.linalg.norm(left) + jnp.finfo(z.dtype).tiny) / floor
     sound, unknown = ~wanted | (floor > 0), jnp.full((), jnp.inf, z.dtype)
-    return Newton(unknown, residual, step, jnp.zeros_like(z), unsolved, sound, sound, unknown, preimages)
+    return Newton(unknown, residual, step, jnp.zeros_like(z), unsolved, 1 / floor, sound, sound, unknown, preimages)
 
 
 def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:

@@ -26,6 +26,7 @@ class Newton(NamedTuple):
     step: Any  # J^-1 residual, unless it had to be damped.
     tangent: Any  # dz/dt
     unsolved: Any  # The length by which `step` may be off.
+    gain: Any  # About the norm of J^-1, by which errors in the residual grow.
     regular: Any  # J is not singular to working precision.
     positive: Any  # As at the fit, J has no negative curvature; or for an equation, a positive determinant.
     drift: Any  # The relative change in J since `preimages` were last found.
@@ -60,7 +61,7 @@ def assess(contract: Contract, gauge: Gauge, z: Array, newton: Newton, history: 
     since_fit = rules.newton_rate(contract, gauge, step, from_identity, gauge.size(z))
     since_last = rules.newton_rate(contract, gauge, step, newton.drift, gauge.size(z - history.z))
     rate = jnp.minimum(since_fit, since_last)
-    error = rules.error_after_step(step, rate) + gauge.reach * newton.unsolved
+    error = rules.error_after_step(step, rate) + gauge.size_per_length * newton.unsolved
     stalled = rules.at_rounding_level(step, history.step, newton.drift) & ~rules.within_tolerance(contract, error)
     error = jnp.where(stalled, jnp.maximum(step, history.step), error)
     converged = newton.regular & (rules.within_tolerance(contract, error) | stalled)
@@ -127,13 +128,15 @@ def _newton(singular: Array, found: Linearisation, preimages: Array, solution: A
     tests = _right_sides(found)[2:]
     images, returns = jnp.split(jnp.concatenate([tests, preimages]) @ found.jacobian.T, 2)
     finite = jnp.isfinite(images.sum() + found.residual.sum())
-    condition = jnp.maximum(jnp.abs(images).max(), 1) * jnp.abs(solution[2:]).max()
+    gain = jnp.abs(solution[2:]).max()
+    condition = jnp.maximum(jnp.abs(images).max(), 1) * gain
     return Newton(
         value=jnp.where(finite, found.value, jnp.nan),
         residual=found.residual,
         step=solution[0],
         tangent=solution[1],
         unsolved=jnp.zeros(()),
+        gain=gain,
         regular=finite & (singular * condition < 1),
         positive=positive | ~finite,
         drift=jnp.sqrt(jnp.max(jnp.sum((returns - tests) ** 2, axis=1))),

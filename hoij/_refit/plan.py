@@ -32,8 +32,8 @@ INDEX_SECONDS = 0.05
 INDEX_TENSOR_ROWS = 1000
 # Leave-one-out tensors nest three derivatives, so compiling them costs about this for each operation of the program.
 TENSOR_SECONDS_PER_OPERATION = 0.05
-_ROWS_PER_PARAMETER = 40  # With fewer, cheap kernels finish few refits,
-_COSTLY_JACOBIAN_SECONDS = 5e-4  # and pay only if they spare Jacobians that cost this much.
+ROWS_PER_PARAMETER = 40  # With fewer, cheap kernels finish few refits,
+COSTLY_JACOBIAN_SECONDS = 5e-4  # and pay only if they spare Jacobians that cost this much.
 _FEW_ROWS = 0.25  # Of n / D. Weights that change more rows than this lose too much curvature for a floor.
 
 
@@ -85,7 +85,7 @@ def make_plan(job: Job, count: int) -> Plan:
         return centre.local_influence if job.weights.weighs_rows else None
 
     shape = fast.pass_shape(count, most) if large else fast.jacobian_shape(most)
-    cheap, outright = _cheap_stages(job, shape, seconds, certificate) if large else [], _outright_stages(job, count)
+    cheap, outright = _cheap_stages(job, shape, seconds, certificate) if large else [], _outright_stages(job)
     start = starter(job.structure, fast, influence, drops_single_rows=job.weights.drops_single_rows, by_series=large)
     return Plan(start, fast, shape, not large, cheap + outright, outright[0 if one_minimum else 1], prospect)
 
@@ -95,7 +95,7 @@ def _is_large(job: Job, count: int) -> bool:
     structure, runner = job.structure, job.fast
     if runner is not job.exact:  # Float32 was chosen for a device that is slow in float64.
         return True
-    if runner.n < _ROWS_PER_PARAMETER * structure.size and runner.jacobian_seconds < _COSTLY_JACOBIAN_SECONDS:
+    if runner.n < ROWS_PER_PARAMETER * structure.size and runner.jacobian_seconds < COSTLY_JACOBIAN_SECONDS:
         return False
     return count * runner.jacobian_seconds >= (INDEX_SECONDS if structure.in_blocks else CORRECTION_SECONDS)
 
@@ -111,13 +111,13 @@ def _cheap_stages(job: Job, shape: Shape, seconds: float, certificate: evidence.
     structure, fast = job.structure, job.fast
     stage = partial(Stage, runner=fast, contract=job.contract(fast), shape=shape, exact=False)
 
-    def floored(start: Start, prospect: Prospect) -> np.ndarray:
+    def few_rows_change(start: Start, prospect: Prospect) -> np.ndarray:
         return structure.has_floor & (start.distance**2 <= max(1, _FEW_ROWS * fast.n / structure.size))
 
     drift_form = None if certificate is None else certificate.drift_form
     stages = [
-        stage(correction(None, floored=True), wanted=floored),
-        stage(correction(drift_form, floored=False), wanted=lambda *known: ~floored(*known)),
+        stage(correction(None, with_floor=True), wanted=few_rows_change),
+        stage(correction(drift_form, with_floor=False), wanted=lambda *known: ~few_rows_change(*known)),
     ]
     if not structure.dense and (seconds >= PRODUCTS_SECONDS or fast is not job.exact):
         stages.append(stage(check.CHECK_BY_PRODUCTS, wanted=_everyone))
@@ -126,7 +126,7 @@ def _cheap_stages(job: Job, shape: Shape, seconds: float, certificate: evidence.
     return stages
 
 
-def _outright_stages(job: Job, count: int) -> list[Stage]:
+def _outright_stages(job: Job) -> list[Stage]:
     exact, most = job.exact, job.options.batch
     stage = partial(Stage, runner=exact, contract=job.contract(exact), shape=exact.jacobian_shape(most), exact=True)
     stages = [stage(descend.DESCEND_TO_ONLY_MINIMUM, wanted=lambda _, prospect: prospect.unique)]
@@ -137,7 +137,7 @@ def _outright_stages(job: Job, count: int) -> list[Stage]:
     elif job.structure.size <= NARROW:
         stages.append(stage(descend.DESCEND_FROM_FIT, wanted=_everyone))
     else:
-        stages.append(stage(QUASI_NEWTON, shape=exact.pass_shape(count, most), exact=False, wanted=_everyone))
+        stages.append(stage(QUASI_NEWTON, wanted=_everyone))
         stages.append(stage(descend.DESCEND_FURTHER, wanted=_everyone))
     return stages
 

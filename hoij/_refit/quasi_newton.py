@@ -1,6 +1,7 @@
-"""L-BFGS from the fit, to bring a refit with many parameters near the minimum that descent reaches.
+"""BFGS from the fit, to bring a refit with many parameters near the minimum that descent reaches.
 
-It needs only gradients, and the fit's coordinates precondition it. It accepts nothing: Newton's method finishes.
+It needs only gradients, and starts from the fit's Hessian. It accepts nothing: Newton's method finishes. Its dense
+matrix costs no more for each step than the change to the fit's coordinates does.
 """
 
 from typing import Any, NamedTuple
@@ -13,13 +14,13 @@ from hoij._problem.structure import Structure
 from hoij._refit import rules
 from hoij._refit.descend import first_radius, shortening
 from hoij._refit.phase import Calls, Phase, Prospect
-from hoij._refit.state import Contract, Refit
+from hoij._refit.state import Contract, Gauge, Refit
 from hoij._series.starts import Start
 
-_MEMORY = 16
-_MAX_GRADIENTS = 3000
-_SETTLED = 0.3  # Tolerances. Once steps are this short, one or two Newton steps finish.
-_MAX_GROWTH = 4.0  # Of a step over the last, so that none jumps far past the nearest minimum.
+_GRADIENTS_PER_PARAMETER = 15  # The work limit. A network needs about two.
+_GRADIENTS_PER_CALL = 50  # Between these the host can be interrupted. They cost about as much as one Jacobian.
+_SETTLED = 0.01  # Tolerances. Once steps are this short, one Newton step finishes.
+_GROWTH = 2.0  # Of the radius over the last move, so that no step jumps far past the nearest minimum.
 _FIRST_STEP = 0.25  # Of the first term, which trusts the fit's curvature further than it may hold.
 
 
@@ -30,44 +31,48 @@ class Search(NamedTuple):
     anchor: Any  # The lowest point so far,
     value: Any  # with its objective (NaN at the fit)
     gradient: Any  # and gradient.
-    moves: Any  # The latest first, each scaled with its change so that their product is one.
-    changes: Any
-
-
-def value_and_gradient(structure: Structure, w: Any, z: Array) -> tuple[Array, Array]:
-    return structure.evaluate(z, w)
+    inverse_hessian: Any
 
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Search:
     refit = refit._replace(z=jnp.where(refit.pending, _FIRST_STEP * start.tangent, refit.z))
-    blank, unknown = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype), jnp.full_like(refit.rate, jnp.nan)
-    return Search(refit, refit.pending, jnp.int32(0), jnp.zeros_like(refit.z), unknown, -start.tangent, blank, blank)
+    unknown, identity = jnp.full_like(refit.rate, jnp.nan), jnp.eye(len(refit.z))
+    return Search(refit, refit.pending, jnp.int32(0), jnp.zeros_like(refit.z), unknown, -start.tangent, identity)
 
 
-def evaluate(calls: Calls, state: Search) -> tuple[Array, Array]:
-    return calls.on_data(value_and_gradient, state.refit.z)
+def evaluate(calls: Calls, state: Search) -> Search:
+    return calls.on_data(bfgs_steps, calls.start, state, shared=(calls.contract,))
 
 
-def advance(contract: Contract, start: Start, state: Search, found: tuple[Array, Array]) -> Search:
-    (value, gradient), gauge = found, contract.gauge(start.distance)
+def advance(contract: Contract, start: Start, state: Search, found: Search) -> Search:
+    return found
+
+
+def bfgs_steps(structure: Structure, contract: Contract, w: Any, start: Start, first: Search) -> Search:
+    gauge = contract.gauge(start.distance)
+    radius = first_radius(gauge, start)
+    return jax.lax.while_loop(
+        lambda state: state.active & (state.gradients < first.gradients + _GRADIENTS_PER_CALL),
+        lambda state: _step(contract, gauge, radius, state, *structure.evaluate(state.refit.z, w)),
+        first,
+    )
+
+
+def _step(contract: Contract, gauge: Gauge, radius: Array, state: Search, value: Array, gradient: Array) -> Search:
     move, change = state.refit.z - state.anchor, gradient - state.gradient
     line = state.value, value, state.gradient @ move, gradient @ move
     lower = rules.sufficient_decrease(*line)
-
     curved = lower & (move @ change > 0)
-    moves, changes = (
-        jnp.where(curved, jnp.vstack([new / jnp.sqrt(move @ change), memory[:-1]]), memory)
-        for new, memory in ((move, state.moves), (change, state.changes))
-    )
-    step = -_inverse_hessian_times(moves, changes, gradient)
-    # Without positive curvature along the last move, the model is too timid.
-    longest = jnp.fmin(_MAX_GROWTH * jnp.linalg.norm(move), first_radius(gauge, start)) / jnp.linalg.norm(step)
-    step *= jnp.where(curved, jnp.fmin(first_radius(gauge, start) / jnp.linalg.norm(step), 1), longest)
+    inverse_hessian = jax.lax.cond(curved, _updated, lambda matrix, *_: matrix, state.inverse_hessian, move, change)
 
+    step = -inverse_hessian @ gradient
+    allowed = jnp.fmin(_GROWTH * jnp.linalg.norm(move), radius) / jnp.linalg.norm(step)
+    step *= jnp.where(curved, jnp.fmin(allowed, 1), allowed)  # Where the objective curves down, go further.
     anchor = jnp.where(lower, state.refit.z, state.anchor)
     z = anchor + jnp.where(lower, step, shortening(*line) * move)
-    moving = jnp.maximum(gauge.size(z - anchor), gauge.size(move)) > _SETTLED * contract.aim
-    active = moving & (state.gradients + 1 < _MAX_GRADIENTS)
+
+    active = gauge.size(z - anchor) > _SETTLED * contract.aim
+    active &= state.gradients + 1 < _GRADIENTS_PER_PARAMETER * len(z)
     return Search(
         refit=state.refit._replace(z=jnp.where(active, z, anchor)),
         active=active,
@@ -75,25 +80,15 @@ def advance(contract: Contract, start: Start, state: Search, found: tuple[Array,
         anchor=anchor,
         value=jnp.where(lower, value, state.value),
         gradient=jnp.where(lower, gradient, state.gradient),
-        moves=moves,
-        changes=changes,
+        inverse_hessian=inverse_hessian,
     )
 
 
-def _inverse_hessian_times(moves: Array, changes: Array, gradient: Array) -> Array:
-    """Nocedal's two loops. Blank pairs change nothing."""
-
-    def down(rest: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        share = pair[0] @ rest
-        return rest - share * pair[1], share
-
-    def up(step: Array, each: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        move, change, share = each
-        return step + (share - change @ step) * move, None
-
-    rest, shares = jax.lax.scan(down, gradient, (moves, changes))
-    curvature = changes[0] @ changes[0]
-    return jax.lax.scan(up, rest / jnp.where(curvature > 0, curvature, 1), (moves, changes, shares), reverse=True)[0]
+def _updated(inverse_hessian: Array, move: Array, change: Array) -> Array:
+    """The BFGS update, after which the matrix takes `change` to `move`."""
+    image, curvature = inverse_hessian @ change, move @ change
+    partner = ((1 + change @ image / curvature) * move / 2 - image) / curvature
+    return inverse_hessian + jnp.outer(move, partner) + jnp.outer(partner, move)
 
 
 QUASI_NEWTON = Phase(begin, evaluate, advance)

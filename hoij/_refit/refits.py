@@ -47,11 +47,15 @@ class Refits(Result):
     method: np.ndarray
     _flat: np.ndarray | None
     _names: tuple[str, ...]
-    reason: np.ndarray
+    reason: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.reason is None:  # The first release had no reasons.
+            vars(self)["reason"] = np.where(self.ok, "", "not recorded")[()]
+        super().__post_init__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release stored no reasons."""
-        vars(self).update({"reason": np.where(state["ok"], "", "not recorded")[()], **state})
+        vars(self).update(state)
         self.__post_init__()
 
     def _title(self) -> str:

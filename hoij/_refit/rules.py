@@ -33,9 +33,9 @@ def within_tolerance(contract: Contract, error: Array) -> Array:
     return error <= MARGIN * contract.aim
 
 
-def resolvable(contract: Contract, gauge: Gauge) -> Array:
-    """Whether rounding in this precision fits in what `within_tolerance` leaves."""
-    return gauge.rounding <= (1 - MARGIN) * contract.aim
+def resolvable(contract: Contract, gauge: Gauge, gain: Array | float = 1.0) -> Array:
+    """Whether rounding in this precision, once J^-1 has multiplied it by `gain`, fits in what the margin leaves."""
+    return gain * gauge.rounding <= (1 - MARGIN) * contract.aim
 
 
 def error_after_pass(residual: Array, floor: Array, deviation: Array) -> Array:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._solve.scale import REACH_CAP, Scale
+from hoij._solve.scale import MAX_SIZE_RATIO, Scale
+
+_LARGEST_ENTRY = 2.5  # Of a random vector, over its root mean square.
 
 
 class Status(IntEnum):
@@ -103,8 +105,8 @@ class Contract(NamedTuple):
         """For weights at this distance from one."""
         unit = jnp.maximum(distance * self.per_distance, self.least) + jnp.finfo(distance.dtype).tiny
         typical = 1 / unit[self.typical]
-        reach = jnp.minimum(1 / unit.min(), REACH_CAP * typical)
-        return Gauge(self.basis, unit, reach, typical, jnp.max(self.noise / unit), self.pace * distance)
+        size_per_length = jnp.minimum(1 / unit.min(), MAX_SIZE_RATIO * typical)
+        return Gauge(self.basis, unit, size_per_length, typical, jnp.max(self.noise / unit), self.pace * distance)
 
 
 class Gauge(NamedTuple):
@@ -112,14 +114,19 @@ class Gauge(NamedTuple):
 
     basis: Array
     unit: Array
-    reach: Array  # The size that a step of length one can have, whatever its direction.
-    typical_reach: Array
+    size_per_length: Array  # The size that a step of length one can have, whatever its direction.
+    typical_size_per_length: Array
     rounding: Array  # The size of the rounding error in any step.
     pace: Array  # The relative change in the Jacobian over a step of size one, near the fit.
 
     def size(self, z: Array) -> Array:
-        return jnp.max(jnp.abs(self.basis @ z) / self.unit)
+        """The contract's measure of `z`, or what a step of its length has in most directions if that is more.
+
+        Where parameters are strongly correlated, a long step can move none of them much. What it leaves may.
+        """
+        spread = min(1, _LARGEST_ENTRY / len(z) ** 0.5) * self.typical_size_per_length * jnp.linalg.norm(z)
+        return jnp.maximum(jnp.max(jnp.abs(self.basis @ z) / self.unit), spread)
 
     def cautious_size(self, z: Array) -> Array:
         """For a vector whose length is known better than its direction."""
-        return jnp.maximum(self.size(z), self.reach * jnp.linalg.norm(z))
+        return jnp.maximum(self.size(z), self.size_per_length * jnp.linalg.norm(z))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_MAX_STEPS = 1000
+_MAX_STEPS = 3000  # A small network needs about half of these.
 _LEAST_GAIN = 1e-11  # Relative to the objective. Newton's method finishes the search.
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from hoij._runtime.threads import product
 from hoij._solve.factor import EPS
 
-REACH_CAP = 30  # Times the median parameter's reach.
+MAX_SIZE_RATIO = 30  # Times the median parameter's size for a step of length one.
 
 
 class Scale(NamedTuple):
@@ -37,19 +37,21 @@ class Scale(NamedTuple):
         """The contract's measure: the largest shift in any parameter."""
         return np.max(np.abs(product(z, self.basis.T)) / self.unit(distance), axis=1)
 
-    def reach(self, distance: np.ndarray) -> np.ndarray:
+    def size_per_length(self, distance: np.ndarray) -> np.ndarray:
         """The size that a step of length one can have, whatever its direction.
 
         Parameters that the data leave almost untouched would make this useless, so it is capped, and
         callers also measure the steps that they know with `size`.
         """
-        return np.minimum(self._reaches(distance).max(axis=1), REACH_CAP * self.typical_reach(distance))
+        return np.minimum(
+            self._sizes_per_length(distance).max(axis=1), MAX_SIZE_RATIO * self.typical_size_per_length(distance)
+        )
 
-    def typical_reach(self, distance: np.ndarray) -> np.ndarray:
-        return np.median(self._reaches(distance), axis=1)
+    def typical_size_per_length(self, distance: np.ndarray) -> np.ndarray:
+        return np.median(self._sizes_per_length(distance), axis=1)
 
     def rounding(self, distance: np.ndarray) -> np.ndarray:
         return np.max(self.noise / self.unit(distance), axis=1)
 
-    def _reaches(self, distance: np.ndarray) -> np.ndarray:
+    def _sizes_per_length(self, distance: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.basis, axis=1) / self.unit(distance)

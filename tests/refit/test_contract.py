@@ -38,10 +38,20 @@ from tests.helpers import (
     ],
 )
 def test_small_calibration_study(name):
-    counts, worst = calibration.study(HARD[name](), rows=30, resamples=40, seed=1)
-    assert counts["exist"] > 30
-    assert (counts["false ok"], counts["given up"]) == (0, 0)
-    assert worst <= 1
+    assert_calibrated(HARD[name](), "as planned")
+
+
+@pytest.mark.parametrize("tier", ["passes", "tensors"])
+@pytest.mark.parametrize("name", ["Spector, from_loss", "gaussian, rare levels"])
+def test_a_tier_holds_the_contract_on_problems_too_small_for_it(name, tier):
+    assert_calibrated(HARD[name](), tier)
+
+
+def assert_calibrated(case, tier):
+    found = calibration.study(case._replace(resamples=40), [tier], rows=30)[tier]
+    assert found.counts["exist"] > 30
+    assert (found.counts["false ok"], found.counts["given up"]) == (0, 0)
+    assert found.worst <= 1
 
 
 def test_an_easy_problem_needs_no_outright_solve():

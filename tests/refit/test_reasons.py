@@ -1,0 +1,106 @@
+"""Why a refit is not `ok`, and which of several minima it is."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+
+import hoij
+from benchmarks import own, own_models
+from benchmarks.loops import Loop
+from hoij import AccuracyWarning, InputError
+from hoij.models import glm
+from tests.helpers import N, glm_case, resamples
+
+CLUSTERS = np.r_[np.linspace(-2, -1, 13), np.linspace(1, 2, 11)]
+MOSTLY_RIGHT = np.where(CLUSTERS < 0, 0.1, 1.0)  # These weights leave no minimum on the left.
+
+
+def cauchy_fit(**options):
+    return hoij.fit(hoij.Problem.from_loss(lambda centre, x: jnp.log1p((centre - x) ** 2), CLUSTERS), -1.5, **options)
+
+
+def test_a_lost_level_and_a_separated_one():
+    X, y, _, _ = glm_case()
+    level = np.r_[np.flatnonzero(y == 0)[:2], np.flatnonzero(y == 1)[:2]]
+    fit = hoij.fit(glm(np.column_stack([X[:, :2], np.isin(np.arange(N), level)]), y, "binomial"))
+    weights = np.ones((3, N))
+    weights[0, level], weights[1, level[:2]], weights[2, level[0]] = 0, 0, 0
+    with pytest.warns(AccuracyWarning, match="Merge rare levels.*grows without bound.*l2=") as caught:
+        refits = hoij.refit(fit, weights)
+    assert len(caught) == 1
+    assert refits.reason.tolist() == ["lost direction", "no finite root", ""]
+
+
+def test_an_equation_is_not_told_to_add_a_penalty_or_to_descend():
+    x = np.array([0.0, 0.0, 1.0, 2.0])
+    fit = hoij.fit(hoij.Problem.from_equation(lambda theta, w: w @ (x - jnp.exp(theta)), 4), 0.0)
+    with pytest.warns(AccuracyWarning) as caught:
+        assert hoij.refit(fit, [1, 1, 0, 0]).reason == "no finite root"
+    assert "l2=" not in str(caught[0].message) and "descent" not in str(caught[0].message)
+
+
+def test_a_branch_that_ends_and_the_minimum_that_descent_reaches():
+    with pytest.warns(AccuracyWarning, match="branch ends.*follow='descent'"):
+        assert hoij.refit(cauchy_fit(), MOSTLY_RIGHT).reason == "branch ends"
+    refits = hoij.refit(cauchy_fit(follow="descent"), MOSTLY_RIGHT, tol=1e-8)
+    root = optimize.brentq(lambda centre: MOSTLY_RIGHT @ ((centre - CLUSTERS) / (1 + (centre - CLUSTERS) ** 2)), 1, 2)
+    assert refits.ok and refits.reason == ""
+    assert_allclose(refits.theta, root, atol=1e-7)
+
+
+def test_descent_stays_in_the_fits_mode_while_there_is_one():
+    weights = np.where(CLUSTERS < 0, 0.8, 1.0)  # The other mode is now the lower.
+    branch, descent = (hoij.refit(cauchy_fit(follow=follow), weights).theta for follow in ("branch", "descent"))
+    assert branch < 0
+    assert_allclose(descent, branch, atol=1e-3)
+
+
+def test_descent_finds_strict_minima_of_a_network():
+    def loss(theta, row):
+        return (jnp.tanh(row[0] @ theta[:40].reshape(10, 4)) @ theta[40:] - row[1]) ** 2 / 2
+
+    model = own_models.network()
+    model = model._replace(loss=loss, init=model.init[:44])
+    fit, weights, loop = hoij.fit(model.problem(), model.init, follow="descent"), resamples(model.n, 6), Loop(model)
+    refits = hoij.refit(fit, weights)
+    assert refits.ok.all() and own.distance_from_minimum(loop, fit, refits.theta, weights) <= 1e-3
+    for theta, w in zip(refits.theta, weights, strict=True):
+        with jax.enable_x64(True):
+            (value, _, hessian), at_fit = loop.parts(theta, w), loop.parts(fit.theta, w)[0]
+        assert value < at_fit and np.linalg.eigvalsh(hessian)[0] > 0
+
+
+def test_the_work_limit(monkeypatch):
+    monkeypatch.setattr("hoij._refit.job._WORK_RANGE", (3, 3))
+    with pytest.warns(AccuracyWarning, match="given up at the work limit"):
+        refits = hoij.refit(cauchy_fit(), MOSTLY_RIGHT)
+    assert refits.reason == "work limit" and np.isnan(refits.theta)
+
+
+def test_rounding_and_a_short_series():
+    fit, weights = glm_case()[2], resamples(N, 3)
+    with pytest.warns(AccuracyWarning, match="rounding"):
+        assert set(hoij.refit(fit, weights, tol=1e-18).reason) == {"rounding"}
+    with pytest.warns(AccuracyWarning, match="Omit `order`"):
+        assert set(hoij.refit(fit, weights, order=1).reason) == {"series order"}
+
+
+def test_follow_is_checked():
+    with pytest.raises(InputError, match="'branch'"):
+        cauchy_fit(follow="nearest")
+    with pytest.raises(InputError, match="something to minimise"):
+        hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, CLUSTERS), 0.0, follow="descent")
+
+
+def test_refits_stored_without_reasons_open():
+    with pytest.warns(AccuracyWarning):
+        refits = hoij.refit(cauchy_fit(), [np.ones(24), MOSTLY_RIGHT])
+    assert_array_equal(pickle.loads(pickle.dumps(refits)).reason, ["", "branch ends"])
+    del vars(refits)["reason"]
+    opened = pickle.loads(pickle.dumps(refits))
+    assert opened.reason.tolist() == ["", "not recorded"] and list(opened.to_frame()["reason"]) == ["", "not recorded"]

@@ -1,0 +1,92 @@
+"""Each rule against the linear algebra or the closed form that it rests on."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hoij
+from benchmarks import calibration, problems
+from hoij._refit import evidence, rules
+from tests.helpers import assert_contract, glm_case, logistic_loss, resamples, true_errors, with_intercept
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_error_after_a_pass_is_a_bound(seed):
+    rng = np.random.default_rng(seed)
+    change, error = rng.normal(size=(5, 5)), rng.normal(size=5)
+    symmetric = change @ change.T / 5 + rng.uniform(0.06, 1) * np.eye(5)
+    deviation = rng.uniform(0, 0.9)
+    near = np.eye(5) + deviation * change / np.linalg.norm(change, 2)
+    for jacobian, known in ((symmetric, (np.linalg.eigvalsh(symmetric)[0], np.inf)), (near, (0.0, deviation))):
+        residual = jacobian @ error
+        bound = rules.error_after_pass(np.linalg.norm(residual), *map(jnp.asarray, known))
+        assert np.linalg.norm(error - residual) <= bound < np.inf
+
+
+def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
+    assert rules.error_after_pass(jnp.zeros(()), jnp.zeros(()), jnp.ones(())) == np.inf
+
+
+def test_the_pace_of_an_exponential():
+    """For exp(theta) - x, the Jacobian changes by its own size for each unit of theta."""
+    x = np.random.default_rng(0).exponential(size=400)
+    centre = hoij.fit(hoij.Problem.from_score(lambda theta, x: jnp.exp(theta) - x, x), 0.0)._centre
+    assert evidence.jacobian_pace(centre, centre.runner(None)) == pytest.approx(x.std() / x.mean() / 400, rel=1e-3)
+
+
+def test_a_jacobian_that_happens_to_equal_the_fits_does_not_pass_for_constant():
+    """Every refit of a rate has the fit's Jacobian at its root, although the Jacobian changes on the way."""
+    x = np.random.default_rng(0).exponential(size=12)
+    fit = hoij.fit(hoij.Problem.from_score(lambda theta, x: x * jnp.exp(theta) - 1, x), np.zeros(1))
+    weights = resamples(12, 2000)
+    refits = hoij.refit(fit, weights)
+    errors = true_errors(fit, refits.theta, weights, lambda w, _: np.log([w.sum() / (w @ x)]))
+    assert refits.ok.all() and np.all(errors <= refits.error + 1e-6)
+
+
+def test_correlated_parameters_do_not_hide_a_long_step():
+    """Without centring, a step in the level of the response barely moves the intercept or the slope."""
+    rng = np.random.default_rng(0)
+    year = rng.uniform(1990, 2020, (40, 1))
+    case = problems.glm(year, rng.gamma(1, np.exp((year[:, 0] - 2000) / 20)), "gamma")
+    assert_contract(hoij.fit(case.problem), resamples(40, 1500), case.solve)
+
+
+def test_float32_rounding_grows_where_curvature_is_lost():
+    case = problems.HARD["Spector, from_loss"]()
+    weights = calibration.drawn_weights(32, np.random.default_rng(1), 1500)
+    with pytest.warns(hoij.AccuracyWarning):
+        single, double = (
+            hoij.refit(fit := hoij.fit(case.problem, case.init, dtype=dtype), weights, tol=tol)
+            for dtype, tol in (("float32", 1e-3), ("float64", 1e-6))
+        )
+    far = np.argsort(-np.nan_to_num(np.abs(double.theta[:, 0])))[:100]
+    assert np.array_equal(single.ok, double.ok)
+    assert true_errors(fit, single.theta[far], weights[far], case.solve).max() <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("loss", "convex"),
+    [
+        (logistic_loss, True),
+        (lambda theta, row: jnp.maximum(0, 1 - (2 * row[1] - 1) * (row[0] @ theta)) ** 2, True),
+        (lambda theta, row: (jax.nn.sigmoid(row[0] @ theta) - row[1]) ** 2, False),
+    ],
+)
+def test_convex_rows_are_told_from_others(loss, convex):
+    X, y, _, _ = glm_case()
+    centre = hoij.fit(hoij.Problem.from_loss(loss, (with_intercept(X), y)), np.zeros(4))._centre
+    assert evidence.has_one_minimum(centre, centre.runner(None)) is convex
+
+
+def test_the_manual_lists_the_rules_that_exist():
+    root = Path(hoij.__file__).parent
+    table = (Path(__file__).parents[2] / "docs" / "accuracy.md").read_text().split("## The rules")[1].split("\n## ")[0]
+    named = set(re.findall(r"`\w+\.(\w+)`", table))
+    defined = set(re.findall(r"def (\w+)", "".join(path.read_text() for path in root.rglob("*.py"))))
+    assert named <= defined
+    assert set(re.findall(r"def (\w+)", Path(rules.__file__).read_text())) - {"bend"} <= named
