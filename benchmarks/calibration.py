@@ -92,7 +92,10 @@ def study(case, tiers=tuple(TIERS), rows=None):
         for tier in tiers:
             tried = hoij.fit(case.problem, fit.theta, dtype="float32") if tier == "float32" else fit
             with mock.patch.dict(vars(plan), TIERS[tier]):
-                findings[tier] = compare(fit, hoij.jackknife(tried).refits, dropped, left_out, truths[0])
+                if tier == "Jacobians only":  # It takes no shortcut for dropped rows, so the rest need not be refitted.
+                    findings[tier] = compare(fit, hoij.refit(tried, left_out), slice(None), left_out, truths[0])
+                else:
+                    findings[tier] = compare(fit, hoij.jackknife(tried).refits, dropped, left_out, truths[0])
                 if tier != "tensors":  # They serve only to leave rows out.
                     findings[tier] += compare(fit, hoij.refit(tried, drawn), slice(None), drawn, truths[1])
     return findings

@@ -1,7 +1,7 @@
 """Exact refits in NumPy and SciPy, sharing no code with hoij. Each solver returns NaN if there is no refit."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 # The loss of each family in the linear predictor, and its first two derivatives.
 LOSSES = {
@@ -41,6 +41,11 @@ def minimise(parts, start, steps=200):
 def has_full_rank(rows):
     norms = np.linalg.norm(rows, axis=0)
     return norms.all() and np.linalg.matrix_rank(rows / norms, tol=1e-10) == rows.shape[1]
+
+
+def keeps_curvature(hessian, at_fit):
+    """On the way to infinity, and where a direction is lost, next to none is left in some direction."""
+    return np.isfinite(hessian).all() and linalg.eigvalsh(hessian, at_fit)[0] > 1e-10
 
 
 def separates(x, y, family):
@@ -137,11 +142,11 @@ def follow(parts, longest, w, start):
     `parts(theta, w)` is the gradient and the Hessian. No step moves a parameter by more than its entry of `longest`.
     """
     theta, slope, t, stride = np.array(start, float), 0.0, 0.0, 0.02
-    root = np.linalg.inv(np.linalg.cholesky(parts(theta, np.ones(len(w)))[1]))
+    at_fit = parts(theta, np.ones(len(w)))[1]
     while t < 1:
         end = min(t + stride, 1)
         guess = theta + (end - t) * slope
-        trial = _corrected(parts, 1 + end * (w - 1), guess, longest, root, 1e-7 if end == 1 else 1e-3)
+        trial = _corrected(parts, 1 + end * (w - 1), guess, longest, at_fit, 1e-7 if end == 1 else 1e-3)
         if np.all(np.abs(trial - theta) < longest) and np.all(np.abs(trial - guess) < longest / 4):
             stride *= min(2, 0.8 / max(np.max(np.abs(trial - theta) / longest), 1e-9))
             theta, slope, t = trial, (trial - theta) / (end - t), end
@@ -150,13 +155,13 @@ def follow(parts, longest, w, start):
     return theta
 
 
-def _corrected(parts, w, theta, unit, root, enough):
+def _corrected(parts, w, theta, unit, at_fit, enough):
     """Newton's method; NaN unless it contracts fast and keeps some of the fit's curvature in every direction."""
     last = np.inf
     with np.errstate(all="ignore"):
         while True:
             gradient, hessian = parts(theta, w)
-            if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(root @ hessian @ root.T)[0] > 1e-10):
+            if not keeps_curvature(hessian, at_fit):
                 return np.nan * theta
             step = np.linalg.solve(hessian, gradient)
             theta, length = theta - step, np.max(np.abs(step) / unit)

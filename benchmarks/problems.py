@@ -181,10 +181,11 @@ def own(make, one_minimum):
             return loop.parts(theta, w)
 
     def solve(w, start):
-        if one_minimum:
-            return exact.minimise(lambda theta: parts(theta, w), start)
-        spread = np.sqrt(np.diag(np.linalg.inv(parts(start, np.ones(model.n))[2])))
-        return exact.follow(lambda *x: parts(*x)[1:], spread / 3, w, start)
+        at_fit = parts(start, np.ones(model.n))[2]
+        if not one_minimum:
+            return exact.follow(lambda *x: parts(*x)[1:], np.sqrt(np.diag(np.linalg.inv(at_fit))) / 3, w, start)
+        theta = exact.minimise(lambda theta: parts(theta, w), start)
+        return theta if exact.keeps_curvature(parts(theta, w)[2], at_fit) else np.nan * theta
 
     return Case(model.problem(), solve, model.init, 800)
 

@@ -14,6 +14,7 @@ from hoij._problem.structure import NARROW, Frame, Linearisation, Rows, solve_se
 from hoij._runtime.threads import product
 
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
+_BATCH_WIDTH = 512  # A couple of values for each of the refits that are evaluated together.
 _KEPT_CURVATURE = 0.75  # The k of `equation_and_floor`. Below one, rows whose curvature falls a little cost nothing.
 
 
@@ -45,10 +46,10 @@ class Index(Rows):
     def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
         """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
 
-        `part` holds about `width` values for each row; by default, one for each refit of a batch.
+        `part` holds about `width` values for each row; by default, as many as a batch of refits needs.
         """
         n = len(self.present)
-        count = -(-n // max(_BLOCK_ELEMENTS // (width or (64 if w is None else 128)), 16))
+        count = -(-n // max(_BLOCK_ELEMENTS // (width or (64 if w is None else _BATCH_WIDTH)), 16))
         size = -(-n // count)
 
         def block(i: Any) -> Any:

@@ -118,7 +118,7 @@ class Runner:
     def _pass_lanes(self) -> int:
         """Refits side by side turn products with the data into matrix products, but crowd the cache."""
         if self._in_blocks and self.size <= NARROW:
-            return 4 * _MOST_LANES
+            return 8 * _MOST_LANES
         return _MOST_LANES if self.size > NARROW or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
 
     def jacobian_shape(self, most: int | None = None) -> Shape:

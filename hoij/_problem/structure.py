@@ -72,6 +72,11 @@ class Structure:
     def equation(self, z: Array, w: Any = None, t: Any = 1.0) -> Array:
         return self.evaluate(z, w, t)[1]
 
+    def equation_dt(self, z: Array, w: Any) -> Array:
+        """The equation's derivative in t, at the weights `w`."""
+        one = jnp.ones((), z.dtype)
+        return jax.jvp(lambda t: self.equation(z, w, t), (one,), (one,))[1]
+
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0, *, together: bool = False) -> Linearisation:
         """`together` says that many refits are evaluated side by side."""
         if w is not None and self.linear:

@@ -52,10 +52,15 @@ class Traced:
 
 def trace(function: Callable[..., Any], name: str, *examples: Any, dtype: Any = np.float64) -> Traced:
     """Trace `function` at arguments shaped like `examples`. Errors call it `name`."""
-    traced, cached = _trace_once(function, name, examples, dtype)
     # JAX remembers one conversion of each NumPy array for as long as any compiled function uses it,
     # whatever the precision. Ours must not be the user's rounded one, nor theirs be ours.
-    if any(kind != dtype for kind in cached):
+    try:
+        traced, cached = _trace_once(function, name, examples, dtype)
+        stale = any(kind != dtype for kind in cached)
+    except InputError as error:
+        if not (stale := "the same dtypes" in str(error)):  # That is how an array of indices shows it.
+            raise
+    if stale:
         jax.clear_caches()
         traced, cached = _trace_once(function, name, examples, dtype)
     if cached and ambient_dtype() != dtype:

@@ -32,27 +32,35 @@ class Check(NamedTuple):
     history: History
 
 
-def rough_linearisation(structure: Structure, w: Any, z: Array) -> Linearisation:
+def by_matrix(*, with_tangent: bool) -> Phase:
+    """Without a tangent, it accepts only the refits that have one minimum."""
+
+    def evaluate(calls: Calls, state: Check) -> Newton:
+        found = calls.on_data(rough_linearisation, state.refit.z, with_tangent=with_tangent)
+        preimages = state.history.preimages
+        return calls.in_turn(newton_step, found, preimages, shared=(_ROUGH_SINGULAR,), minimises=calls.minimises)
+
+    return Phase(begin, evaluate, advance)
+
+
+def by_products(*, with_tangent: bool) -> Phase:
+    def evaluate(calls: Calls, state: Check) -> Newton:
+        each = state.refit.z, calls.start.distance, state.history.preimages
+        return calls.on_data(krylov_step, *each, shared=(calls.contract,), with_tangent=with_tangent)
+
+    return Phase(begin, evaluate, advance)
+
+
+def rough_linearisation(structure: Structure, w: Any, z: Array, *, with_tangent: bool) -> Linearisation:
     residual, jacobian = structure.rough_jacobian(z, w)
-    return Linearisation(jnp.zeros(()), residual, jnp.zeros_like(z), jacobian)
+    residual_dt = structure.equation_dt(z, w) if with_tangent else jnp.full_like(z, jnp.nan)
+    return Linearisation(jnp.zeros(()), residual, residual_dt, jacobian)
 
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Check:
     promising = prospect.unique | (refit.rate < _MAX_START_RATE)
     active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance))
     return Check(refit, active, prospect.unique, jnp.int32(0), History.at_fit(refit.z))
-
-
-def _by_matrix(calls: Calls, state: Check) -> Newton:
-    found = calls.on_data(rough_linearisation, state.refit.z)
-    return calls.in_turn(
-        newton_step, found, state.history.preimages, shared=(_ROUGH_SINGULAR,), minimises=calls.minimises
-    )
-
-
-def _by_products(calls: Calls, state: Check) -> Newton:
-    each = state.refit.z, calls.start.distance, state.history.preimages
-    return calls.on_data(krylov_step, *each, shared=(calls.contract,))
 
 
 def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> Check:
@@ -62,12 +70,8 @@ def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> C
     sound = newton.regular & newton.positive
     z = jnp.where(sound & shrinks, refit.z - newton.step, refit.z)
     settled = sound & shrinks & rules.within_tolerance(contract, progress.error - gauge.rounding)
-    on_branch = state.unique | rules.near_series(gauge, start, z)
+    on_branch = state.unique | rules.same_branch(gauge, z, start.tangent, newton.tangent)
     accepted = settled & on_branch & rules.resolvable(contract, gauge, newton.gain)
     active = sound & shrinks & ~settled & (state.checks + 1 < _MAX_CHECKS)
     refit = refit._replace(z=z, rate=progress.rate, jacobians=refit.jacobians + (newton.unsolved == 0))
     return Check(refit.accepted(accepted, progress.error), active, state.unique, state.checks + 1, progress.history)
-
-
-CHECK_BY_MATRIX = Phase(begin, _by_matrix, advance)
-CHECK_BY_PRODUCTS = Phase(begin, _by_products, advance)

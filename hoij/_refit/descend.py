@@ -20,6 +20,9 @@ _FIRST_RADIUS = 4.0  # First terms, if there is no other minimum to jump to. Oth
 _RADIUS_GROWTH = 2.0
 _LEAST_CUT, _MOST_CUT = 0.1, 0.5  # What a rejected step is shortened to.
 _FLAT = 1e-6  # A gradient of this size, where the Jacobian is singular, moves nothing any more.
+# Newton's method lands exactly on the kink at which a flat stretch of minima begins, and would take it for a strict
+# minimum. So its steps go this many tolerances too far, which leaves a gradient of at most that many.
+_OVERSHOOT, _FLAT_PAST_KINK = 0.01, 0.1
 _UNDIMINISHED = 0.7  # Steps that keep this share of their size are heading for infinity.
 
 
@@ -85,14 +88,16 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     length = jnp.linalg.norm(move)
     cut = shortening(state.value, newton.value, state.slope, slope)
     radius = jnp.where(lower, jnp.maximum(state.radius, _RADIUS_GROWTH * length), _RADIUS_GROWTH * cut * length)
-    forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), 1))
+    whole = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)
+    forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), whole))
     anchor = jnp.where(lower, refit.z, state.anchor)
     repeats = state.repeats + (lower & (progress.step > _UNDIMINISHED * state.history.step))
 
     refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), rate=progress.rate)
     refit = refit._replace(jacobians=refit.jacobians + 1)
     accepted = progress.converged & newton.positive
-    flat = lower & newton.positive & ~newton.regular & (gauge.size(newton.residual) <= _FLAT)
+    negligible = _FLAT + jnp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)
+    flat = lower & newton.positive & ~newton.regular & (gauge.size(newton.residual) <= negligible)
     curves_down = lower & ~newton.positive & ~state.may_curve_down
     exhausted = ~accepted & (refit.jacobians >= contract.max_jacobians)
     why_flat = jnp.where(repeats >= RUNAWAY_STEPS, Reason.NO_FINITE_ROOT.value, Reason.LOST_DIRECTION.value)

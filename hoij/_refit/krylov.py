@@ -21,6 +21,7 @@ _MAX_PRODUCTS = 80
 _MEMORY = 16  # Products that are kept orthogonal where J is not symmetric.
 _SOLVED = 1e-3  # The share of the residual that a step may leave,
 _NEGLIGIBLE = 0.01  # or this share of the tolerance.
+_TANGENT_SOLVED = 0.02  # Likewise for the tangent, which is only compared with the move.
 _WORTH_PROBING = 20  # Tolerances. A longer step cannot be accepted, so its Jacobian need not be tested yet.
 _PROBED = 1e-5  # What may be left of a probe whose entries are about one. It is also the chance of missing a direction.
 _VISIBLE = 1e3 * _PROBED  # Where the polynomial is above this, an eigenvalue would have left its trace in the probe.
@@ -33,7 +34,7 @@ Product = Callable[[Array], Array]
 
 
 def krylov_step(
-    structure: Structure, contract: Contract, w: Any, z: Array, distance: Array, preimages: Array
+    structure: Structure, contract: Contract, w: Any, z: Array, distance: Array, preimages: Array, *, with_tangent: bool
 ) -> Newton:
     """The Newton step at `z`. J counts as regular until a probe says otherwise, but is `unsolved` until then."""
     gauge = contract.gauge(distance)
@@ -48,8 +49,13 @@ def krylov_step(
     )
     floor = probed_floor(reduce, jnp.asarray(probes(structure.size, 1)[0], z.dtype), wanted)
     unsolved = (jnp.linalg.norm(left) + jnp.finfo(z.dtype).tiny) / floor
+    tangent = jnp.full_like(z, jnp.nan)
+    if with_tangent:
+        push = structure.equation_dt(z, w)
+        enough = jnp.where(wanted, _TANGENT_SOLVED * jnp.linalg.norm(push), jnp.inf)
+        tangent = -reduce(push, lambda r, _: -r, jnp.zeros(structure.size), enough)[1]
     sound, unknown = ~wanted | (floor > 0), jnp.full((), jnp.inf, z.dtype)
-    return Newton(unknown, residual, step, jnp.zeros_like(z), unsolved, 1 / floor, sound, sound, unknown, preimages)
+    return Newton(unknown, residual, step, tangent, unsolved, 1 / floor, sound, sound, unknown, preimages)
 
 
 def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:

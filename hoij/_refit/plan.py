@@ -85,7 +85,8 @@ def make_plan(job: Job, count: int) -> Plan:
         return centre.local_influence if job.weights.weighs_rows else None
 
     shape = fast.pass_shape(count, most) if large else fast.jacobian_shape(most)
-    cheap, outright = _cheap_stages(job, shape, seconds, certificate) if large else [], _outright_stages(job)
+    cheap = _cheap_stages(job, shape, seconds, certificate, one_minimum) if large else []
+    outright = _outright_stages(job)
     start = starter(job.structure, fast, influence, drops_single_rows=job.weights.drops_single_rows, by_series=large)
     return Plan(start, fast, shape, not large, cheap + outright, outright[0 if one_minimum else 1], prospect)
 
@@ -107,7 +108,9 @@ def _can_certify(job: Job) -> bool:
     return by_rows and not structure.has_floor and structure.size <= NARROW
 
 
-def _cheap_stages(job: Job, shape: Shape, seconds: float, certificate: evidence.Certificate | None) -> list[Stage]:
+def _cheap_stages(
+    job: Job, shape: Shape, seconds: float, certificate: evidence.Certificate | None, one_minimum: bool
+) -> list[Stage]:
     structure, fast = job.structure, job.fast
     stage = partial(Stage, runner=fast, contract=job.contract(fast), shape=shape, exact=False)
 
@@ -120,9 +123,9 @@ def _cheap_stages(job: Job, shape: Shape, seconds: float, certificate: evidence.
         stage(correction(drift_form, with_floor=False), wanted=lambda *known: ~few_rows_change(*known)),
     ]
     if not structure.dense and (seconds >= PRODUCTS_SECONDS or fast is not job.exact):
-        stages.append(stage(check.CHECK_BY_PRODUCTS, wanted=_everyone))
+        stages.append(stage(check.by_products(with_tangent=not one_minimum), wanted=_everyone))
     elif structure.dense and (structure.in_blocks or fast is not job.exact):
-        stages.append(stage(check.CHECK_BY_MATRIX, wanted=_everyone))
+        stages.append(stage(check.by_matrix(with_tangent=not one_minimum), wanted=_everyone))
     return stages
 
 

@@ -74,7 +74,7 @@ def at_rounding_level(step: Array, last_step: Array, drift: Array) -> Array:
 
 
 def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
-    """The series follows the fit's branch, so a root that lies close to it, and is regular, is on that branch."""
+    """The series follows the fit's branch, so a root close to it is on that branch, if few rows change."""
     return gauge.size(z - start.z) <= jnp.maximum(_NEAR_SERIES * gauge.size(start.tangent), SHORT)
 
 

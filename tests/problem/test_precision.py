@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import hoij
 from benchmarks.problems import simulate
@@ -26,6 +27,18 @@ def test_an_array_shared_with_32_bit_code_stays_right_on_both_sides(user_first, 
     for function in (theirs, jax.jit(lambda mean, w: w @ (x - mean))):
         value = function(0.0, jnp.ones(4))
         assert value.dtype == jnp.float32 and value == pytest.approx(4)
+
+
+def test_indices_shared_with_32_bit_code():
+    x, positions = np.random.default_rng(0).normal(size=(30, 2)), np.array([2, 0])
+
+    def loss(theta, row):
+        return jnp.sum((jnp.zeros(3).at[positions].set(theta)[::2] - row) ** 2)
+
+    jitted = jax.jit(loss)
+    jitted(np.zeros(2), x[0])
+    assert_allclose(hoij.fit(hoij.Problem.from_loss(loss, x), np.zeros(2)).theta, x.mean(axis=0)[::-1])
+    assert_allclose(jitted(np.zeros(2), x[0]), x[0] @ x[0], rtol=1e-6)
 
 
 def test_float32_closures_are_right_for_the_data_as_rounded():

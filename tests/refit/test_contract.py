@@ -47,8 +47,13 @@ def test_a_tier_holds_the_contract_on_problems_too_small_for_it(name, tier):
     assert_calibrated(HARD[name](), tier)
 
 
-def assert_calibrated(case, tier):
-    found = calibration.study(case._replace(resamples=40), [tier], rows=30)[tier]
+def test_a_cheap_check_does_not_jump_to_the_other_mode():
+    """That mode can lie just where the first term points, with much the same curvature."""
+    assert_calibrated(HARD["Cauchy location, two modes"](), "float32", resamples=250)
+
+
+def assert_calibrated(case, tier, resamples=40):
+    found = calibration.study(case._replace(resamples=resamples), [tier], rows=30)[tier]
     assert found.counts["exist"] > 30
     assert (found.counts["false ok"], found.counts["given up"]) == (0, 0)
     assert found.worst <= 1

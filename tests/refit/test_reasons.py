@@ -36,6 +36,15 @@ def test_a_lost_level_and_a_separated_one():
     assert refits.reason.tolist() == ["lost direction", "no finite root", ""]
 
 
+def test_a_flat_stretch_of_minima_is_no_refit():
+    """With two rows more than two thresholds apart, every point between their kinks minimises a Huber loss."""
+    x = np.array([-0.4, 0.1, 0.3, 0.5, 5.0, 6.3, 7.9, -0.2, 0.0])
+    problem = hoij.Problem.from_loss(lambda m, x: jnp.where(abs(x - m) < 1, (x - m) ** 2 / 2, abs(x - m) - 0.5), x)
+    pairs = [np.isin(np.arange(9), [near, far]) for near in range(4) for far in (4, 5, 6)]
+    with pytest.warns(AccuracyWarning):
+        assert set(hoij.refit(hoij.fit(problem, 0.0), pairs).reason) == {"lost direction"}
+
+
 def test_an_equation_is_not_told_to_add_a_penalty_or_to_descend():
     x = np.array([0.0, 0.0, 1.0, 2.0])
     fit = hoij.fit(hoij.Problem.from_equation(lambda theta, w: w @ (x - jnp.exp(theta)), 4), 0.0)
