@@ -18,6 +18,7 @@ from hoij._solve.scores import scores
 _LINES = 4  # Random directions. Every row is tested along each.
 _STOPS = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])  # Along a line, in bootstrap shifts: about as far as refits go.
 _NEAR = 0.25  # Of a bootstrap shift. No nearer, or rounding would show; no further, or the domain might end.
+_FAR = 3.0  # With four lines, few refits go further in any direction.
 _SLOPE_ROUNDING = 1e-9  # Relative to the slopes that are compared.
 _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
@@ -54,14 +55,19 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
 
 
 def jacobian_pace(centre: Centre, runner: Runner) -> float:
-    """`Contract.pace`. Along a line, G(z) + G(-z) is the change in the Jacobian between 0 and z, applied to z."""
+    """`Contract.pace`. Along a line, G(z) + G(-z) is the change in the Jacobian between 0 and z, applied to z.
+
+    The far points look for walls: an extreme row can be flat at the fit, and steep a little way off. So the whole
+    change on the way to them is taken to come within one shift.
+    """
 
     def measure() -> float:
-        shifts, distance = _NEAR * _random_shifts(centre), np.full(_LINES, np.sqrt(centre.recipe.n))
+        lines = _random_shifts(centre)
+        shifts, distance = np.vstack([_NEAR * lines, _FAR * lines]), np.full(2 * _LINES, np.sqrt(centre.recipe.n))
         ahead, behind = np.split(_residuals(runner, np.vstack([shifts, -shifts])), 2)
         sizes = np.maximum(centre.scale.size(shifts, distance), _NEAR)
-        paces = centre.scale.size(ahead + behind, distance) / sizes**2 / distance
-        return float(paces.max()) if np.isfinite(paces).all() else np.inf
+        paces = centre.scale.size(ahead + behind, distance) / (sizes * np.minimum(sizes, 1) * distance)
+        return float(np.nanmax(paces)) if np.isfinite(paces[:_LINES]).all() else np.inf
 
     return centre.remembered(jacobian_pace, measure) if centre.smooth else np.inf
 

@@ -11,7 +11,7 @@ import pytest
 import hoij
 from benchmarks import calibration, problems
 from hoij._refit import evidence, rules
-from tests.helpers import assert_contract, glm_case, logistic_loss, resamples, true_errors, with_intercept
+from tests.helpers import assert_contract, glm_case, logistic_loss, resamples, standard_errors, true_errors, with_intercept
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -32,10 +32,13 @@ def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
 
 
 def test_the_pace_of_an_exponential():
-    """For exp(theta) - x, the Jacobian changes by its own size for each unit of theta."""
+    """For exp(theta) - x, the Jacobian changes by its own size for each unit of theta.
+
+    The measured pace must not be less, and may be more by the length of the longest line.
+    """
     x = np.random.default_rng(0).exponential(size=400)
     centre = hoij.fit(hoij.Problem.from_score(lambda theta, x: jnp.exp(theta) - x, x), 0.0)._centre
-    assert evidence.jacobian_pace(centre, centre.runner(None)) == pytest.approx(x.std() / x.mean() / 400, rel=1e-3)
+    assert 1 <= evidence.jacobian_pace(centre, centre.runner(None)) / (x.std() / x.mean() / 400) <= 10
 
 
 def test_a_jacobian_that_happens_to_equal_the_fits_does_not_pass_for_constant():
@@ -54,6 +57,14 @@ def test_correlated_parameters_do_not_hide_a_long_step():
     year = rng.uniform(1990, 2020, (40, 1))
     case = problems.glm(year, rng.gamma(1, np.exp((year[:, 0] - 2000) / 20)), "gamma")
     assert_contract(hoij.fit(case.problem), resamples(40, 1500), case.solve)
+
+
+def test_an_extreme_row_that_is_flat_until_the_last_step():
+    case = problems.SKEWED["Cauchy features, logistic"]()
+    fit, weights = hoij.fit(case.problem), resamples(3000, 3000)
+    refits, tight = hoij.refit(fit, weights), hoij.refit(fit, weights, tol=1e-7)
+    worst = np.argsort(-np.max(np.abs(refits.theta - tight.theta) / standard_errors(fit), axis=1))[:10]
+    assert refits.ok.all() and true_errors(fit, refits.theta[worst], weights[worst], case.solve).max() <= 1e-3
 
 
 def test_float32_rounding_grows_where_curvature_is_lost():
