@@ -28,7 +28,7 @@ GROUPS = {"easy": EASY, "hard": HARD, "skewed and rare": SKEWED, "own models": O
 PROBLEMS = EASY | HARD | SKEWED | OWN
 
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
-_CHEAP = ("CORRECTION_SECONDS", "CERTIFICATE_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
+_CHEAP = ("CORRECTION_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
 _TENSORS = ("INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION")
 TIERS = {
     "as planned": {},

@@ -17,7 +17,7 @@ from hoij._runtime.precision import precision
 
 _HELD_VALUES = 2**25  # What the refits that are evaluated together may hold.
 _WEIGHT_VALUES = 2**21  # The float64 weights of a batch that gets Jacobians.
-_JACOBIAN_VALUES = 2**18  # The Jacobians of such a batch. Their array is cleared for every step.
+_JACOBIAN_VALUES = 2**19  # The Jacobians of such a batch. Their array is cleared for every step.
 _MOST_REFITS = 512  # In a batch. Every step of the engine costs a little for each, finished or not.
 _GROUP_SECONDS = 2e-3  # A loop's own cost is small beside this, and the last few refits of a batch waste no more.
 _SCAN_GROUP_SECONDS = 0.02  # A scan over numbers is slow unless refits run side by side.

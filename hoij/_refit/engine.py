@@ -59,7 +59,7 @@ def _direct(job: Job, ids: np.ndarray, order: int | None) -> Iterator[Outcome]:
     if not len(ids):
         return iter(())
     plan = make_plan(job, len(ids))
-    if plan.exact and job.fast.devices.mesh is None:
+    if plan.likely and job.fast.devices.mesh is None:
         Batch(job, plan, ids[:1], job.weights.batch(ids[:1])).rehearse()
 
     def refit_batch(part: np.ndarray, weights: Any) -> Outcome:

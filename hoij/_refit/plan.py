@@ -25,7 +25,6 @@ from hoij._series.starts import Start, Starter, starter
 # A tier is used if the job would otherwise spend this long on one Jacobian for each refit, in the profile's seconds.
 # These are below the cost of compiling, since a refit needs several Jacobians and a job is often run again.
 CORRECTION_SECONDS = 0.3
-CERTIFICATE_SECONDS = 0.5
 PRODUCTS_SECONDS = 1.5
 # A linear index has short kernels that serve every dataset of its size, so they are worth compiling sooner.
 INDEX_SECONDS = 0.05
@@ -54,7 +53,7 @@ class Plan(NamedTuple):
     shape: Shape  # whose batch is the job's.
     exact: bool  # The batch is that of the Jacobian kernel.
     stages: list[Stage]
-    first: Stage  # Of the stages that solve outright, the one that most refits meet first.
+    likely: list[Stage]  # Those that the job is all but sure to need.
     prospect: Callable[[np.ndarray, Start], Prospect]  # Of refits' numbers and starts.
 
 
@@ -73,7 +72,7 @@ def make_plan(job: Job, count: int) -> Plan:
     """For `count` of the job's refits."""
     centre, fast, most = job.centre, job.fast, job.options.batch
     seconds, large = count * fast.jacobian_seconds, _is_large(job, count)
-    certified = large and _can_certify(job) and seconds >= CERTIFICATE_SECONDS
+    certified = large and _can_certify(job)
     certificate = evidence.certificate(centre, centre.runner(job.options.mesh)) if certified else None
     one_minimum = evidence.has_one_minimum(centre, centre.runner(job.options.mesh))
 
@@ -88,7 +87,10 @@ def make_plan(job: Job, count: int) -> Plan:
     cheap = _cheap_stages(job, shape, seconds, certificate, one_minimum) if large else []
     outright = _outright_stages(job)
     start = starter(job.structure, fast, influence, drops_single_rows=job.weights.drops_single_rows, by_series=large)
-    return Plan(start, fast, shape, not large, cheap + outright, outright[0 if one_minimum else 1], prospect)
+    # Without a certificate, a refit is accepted by the first stage after the passes. An index may need no passes.
+    likely = [*cheap[1:], outright[0 if one_minimum else 1]][: 1 if certified or not large else 2]
+    likely = [] if large and job.structure.in_blocks else likely
+    return Plan(start, fast, shape, not large, cheap + outright, likely, prospect)
 
 
 def _is_large(job: Job, count: int) -> bool:
@@ -117,7 +119,9 @@ def _cheap_stages(
     def few_rows_change(start: Start, prospect: Prospect) -> np.ndarray:
         return structure.has_floor & (start.distance**2 <= max(1, _FEW_ROWS * fast.n / structure.size))
 
-    drift_form = None if certificate is None else certificate.drift_form
+    # Jobs with and without a certificate share one kernel, unless that product would be costly.
+    no_drift = np.zeros((structure.size, structure.size)) if structure.size <= NARROW else None
+    drift_form = no_drift if certificate is None else certificate.drift_form
     stages = [
         stage(correction(None, with_floor=True), wanted=few_rows_change),
         stage(correction(drift_form, with_floor=False), wanted=lambda *known: ~few_rows_change(*known)),

@@ -49,14 +49,14 @@ class Batch:
         return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, start)
 
     def rehearse(self) -> None:
-        """Compile side by side what the plan is sure to need: its start, and one step of its `first` stage."""
+        """Compile side by side the plan's start, and one step of each stage that it is likely to need."""
         with Rehearsal():
-            start, stage, everyone = self._start(), self.plan.first, np.arange(len(self.ids))
-            start, refit, prospect = pad_rows(
-                (start, _unsettled(start), self.plan.prospect(self.ids, start)), stage.shape.size
-            )
-            state = _begin(stage, start, refit, prospect)
-            self._advance(stage, everyone, start, state, state.active)
+            start = self._start()
+            known = start, _unsettled(start), self.plan.prospect(self.ids, start)
+            for stage in self.plan.likely:
+                start, refit, prospect = pad_rows(known, stage.shape.size)
+                state = _begin(stage, start, refit, prospect)
+                self._advance(stage, np.arange(len(self.ids)), start, state, state.active)
 
     def _run_stage(
         self, stage: Stage, part: np.ndarray, chosen: np.ndarray, start: Start, refit: Refit, prospect: Prospect

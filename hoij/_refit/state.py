@@ -7,6 +7,7 @@ coordinates, where the fit is at zero and its Jacobian is the identity.
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -119,6 +120,7 @@ class Gauge(NamedTuple):
     rounding: Array  # The size of the rounding error in any step.
     pace: Array  # The relative change in the Jacobian over a step of size one, near the fit.
 
+    @jax.jit  # A step calls it a dozen times, and then traces it once.
     def size(self, z: Array) -> Array:
         """The contract's measure of `z`, or what a step of its length has in most directions if that is more.
 

@@ -11,7 +11,15 @@ import pytest
 import hoij
 from benchmarks import calibration, problems
 from hoij._refit import evidence, rules
-from tests.helpers import assert_contract, glm_case, logistic_loss, resamples, standard_errors, true_errors, with_intercept
+from tests.helpers import (
+    assert_contract,
+    glm_case,
+    logistic_loss,
+    resamples,
+    standard_errors,
+    true_errors,
+    with_intercept,
+)
 
 
 @pytest.mark.parametrize("seed", range(5))
