@@ -14,7 +14,8 @@ from hoij._problem.structure import NARROW, Frame, Linearisation, Rows, solve_se
 from hoij._runtime.threads import product
 
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
-_BATCH_WIDTH = 512  # A couple of values for each of the refits that are evaluated together.
+_LEAST_WIDTH = 64  # The values that a row and its derivatives hold, however few refits there are.
+LEAST_SHARING = 16  # Refits among which it pays to share the rows' outer products.
 _KEPT_CURVATURE = 0.75  # The k of `equation_and_floor`. Below one, rows whose curvature falls a little cost nothing.
 
 
@@ -46,10 +47,10 @@ class Index(Rows):
     def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
         """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
 
-        `part` holds about `width` values for each row; by default, as many as a batch of refits needs.
+        `part` holds about `width` values for each row; by default, a couple for each refit.
         """
         n = len(self.present)
-        count = -(-n // max(_BLOCK_ELEMENTS // (width or (64 if w is None else _BATCH_WIDTH)), 16))
+        count = -(-n // max(_BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
         size = -(-n // count)
 
         def block(i: Any) -> Any:
@@ -84,15 +85,15 @@ class Index(Rows):
 
         return self.over_blocks(part, self.rows, w) + self.prior_equation(z)
 
-    def linearise(self, z: Array, w: Any = None, t: Any = 1.0, *, together: bool = False) -> Linearisation:
-        together &= self.dense
+    def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
+        together = self.dense and self.lanes >= LEAST_SHARING
 
         def part(rows: Any, unit: Array, change: Array) -> Linearisation:
             losses, slopes, curvatures = (self._weighted(order, z, rows, unit + t * change) for order in range(3))
             residual_dt = self._weighted(1, z, rows, change) @ rows["x"]
             return Linearisation(losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together))
 
-        found = self.over_blocks(part, self.rows, w, width=0 if together else 64)
+        found = self.over_blocks(part, self.rows, w)
         prior_value, prior = self.evaluate_prior(z)
         jacobian = self._full_jacobian(z, found.jacobian)
         return Linearisation(found.value + prior_value, found.residual + prior, found.residual_dt, jacobian)

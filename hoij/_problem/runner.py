@@ -10,13 +10,14 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as Spec
 
 from hoij._inputs.arrays import join, take_rows
+from hoij._problem.index import LEAST_SHARING
 from hoij._problem.structure import NARROW, Linearisation, Structure
-from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
 from hoij._runtime.precision import precision
 
 _HELD_VALUES = 2**25  # What the refits that are evaluated together may hold.
-_WEIGHT_VALUES = 2**21  # The float64 weights of a batch that gets Jacobians.
+_WEIGHT_VALUES = 2**19  # The float64 weights of a batch that gets Jacobians.
 _JACOBIAN_VALUES = 2**19  # The Jacobians of such a batch. Their array is cleared for every step.
 _MOST_REFITS = 512  # In a batch. Every step of the engine costs a little for each, finished or not.
 _GROUP_SECONDS = 2e-3  # A loop's own cost is small beside this, and the last few refits of a batch waste no more.
@@ -24,7 +25,6 @@ _SCAN_GROUP_SECONDS = 0.02  # A scan over numbers is slow unless refits run side
 _VECTOR_WIDTH = 8  # Operations on fewer values cost as much as on this many.
 _MOST_LANES = 32
 _CALL_SECONDS = 2.0  # Ctrl-C waits for a kernel.
-_LEAST_SHARING = 16  # Refits among which it pays to share a linear index's outer products.
 _SMALL_SECONDS = 5e-4  # With a cheaper Jacobian, the compiler's full effort costs more than it saves.
 _LARGEST_PADDED = 2**16  # With more rows, compiling is a small part of any job.
 
@@ -36,9 +36,9 @@ class Shape(NamedTuple):
     lanes: int
 
 
-def linearise(structure: Structure, w: Any, z: Array, t: Array, *, together: bool) -> Linearisation:
+def linearise(structure: Structure, w: Any, z: Array, t: Array) -> Linearisation:
     """The kernel that the fit and its refits share."""
-    return structure.linearise(z, w, t, together=together)
+    return structure.linearise(z, w, t)
 
 
 class Runner:
@@ -74,12 +74,11 @@ class Runner:
         **static: Any,
     ) -> Any:
         """`kernel(structure, *shared, w, *each)` for a batch of placed weights. The outputs stay on the devices."""
-        arguments = Arguments(self._structure, shared, weights, each, selection)
+        arguments = Arguments(replace(self._structure, lanes=lanes), shared, weights, each, selection)
         return self.devices.run(kernel, arguments, lanes=lanes, **{"effort": self.effort, **static})
 
     def linearise(self, weights: Any, z: Any, t: Any, selection: Selection, lanes: int) -> Linearisation:
-        together = self._in_blocks and lanes >= _LEAST_SHARING
-        return self.refits(linearise, weights, z, t, selection=selection, lanes=lanes, together=together)
+        return self.refits(linearise, weights, z, t, selection=selection, lanes=lanes)
 
     def place_weights(self, weights: Any, size: int, *, floating: bool = False) -> Any:
         """A batch of weight vectors on the devices, padded to `size`. With `floating`, counts share their kernels."""
@@ -88,7 +87,7 @@ class Runner:
             dtype = self.dtype if floating and leaf.dtype == np.uint8 else leaf.dtype
             if leaf.shape[:2] == (size, self.padded_rows):
                 return leaf.astype(dtype, copy=False)
-            full = np.empty((size, self.padded_rows, *leaf.shape[2:]), dtype)
+            full = aligned_empty((size, self.padded_rows, *leaf.shape[2:]), dtype)
             full[: len(leaf), : self.n], full[len(leaf) :, : self.n], full[:, self.n :] = leaf, leaf[-1], 1
             return full
 
@@ -100,7 +99,7 @@ class Runner:
         for start in range(0, len(jax.tree.leaves(weights)[0]), shape.size):
             batch, others = take_rows((weights, each), slice(start, start + shape.size))
             count = len(jax.tree.leaves(batch)[0])
-            selection = self.devices.select(np.arange(shape.size) < count)
+            selection = self.devices.select(np.arange(shape.size) < count) if shape.lanes < shape.size else None
             placed, others = self.place_weights(batch, shape.size), pad_rows(others, shape.size)
             outputs = self.refits(kernel, placed, *others, selection=selection, lanes=shape.lanes, **options)
             parts.append(take_rows(to_host(outputs), slice(count)))
@@ -117,8 +116,8 @@ class Runner:
 
     def _pass_lanes(self) -> int:
         """Refits side by side turn products with the data into matrix products, but crowd the cache."""
-        if self._in_blocks and self.size <= NARROW:
-            return 8 * _MOST_LANES
+        if self._in_blocks:
+            return (8 if self.size <= NARROW else 2) * _MOST_LANES
         return _MOST_LANES if self.size > NARROW or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
 
     def jacobian_shape(self, most: int | None = None) -> Shape:
@@ -128,7 +127,7 @@ class Runner:
         lanes = min(_GROUP_SECONDS / seconds, _MOST_LANES)
         if self.profile.width < _VECTOR_WIDTH:
             lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)
-        elif not (self._in_blocks and lanes >= _LEAST_SHARING):
+        elif not (self._in_blocks and lanes >= LEAST_SHARING):
             lanes = 1  # Its rows and parameters already fill the vector units, and one refit stays in cache.
         return self._shape(min(size, _CALL_SECONDS / seconds), lanes, most)
 

@@ -60,6 +60,7 @@ class Structure:
     convex: bool = static(False)  # The objective is convex for all weights that are not negative.
     linear: bool = static(True)  # G is linear in w.
     multilinear: bool = static(True)  # G is linear in any one weight, the others held fixed.
+    lanes: int = static(1)  # How many refits the kernel evaluates side by side.
     axis: str | None = static(None)  # The mesh axis over which rows are split.
 
     splits_rows = False
@@ -77,8 +78,7 @@ class Structure:
         one = jnp.ones((), z.dtype)
         return jax.jvp(lambda t: self.equation(z, w, t), (one,), (one,))[1]
 
-    def linearise(self, z: Array, w: Any = None, t: Any = 1.0, *, together: bool = False) -> Linearisation:
-        """`together` says that many refits are evaluated side by side."""
+    def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         if w is not None and self.linear:
             # With t as one more coordinate, a single derivative is traced and compiled.
             value, residual, matrix = self._derivative(lambda u: self.evaluate(u[:-1], w, u[-1]), jnp.append(z, t))
@@ -135,7 +135,7 @@ class Structure:
         return jnp.sqrt(squares), negatives == 0
 
     def profile(self) -> Profile:
-        leaves, treedef = jax.tree.flatten(replace(self, axis=None, frame=None))
+        leaves, treedef = jax.tree.flatten(replace(self, lanes=1, axis=None, frame=None))
         return _profile(treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     def jacobian_seconds(self) -> float:

@@ -105,6 +105,6 @@ def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
 
 def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, error: Array, rate: Array) -> Array:
     """Whether a Newton step would be accepted, by the rule that judges it, from a point with about this error."""
-    step = gauge.size(error)
-    expected = rules.newton_rate(contract, gauge, step, _DRIFT_PER_RATE * rate, gauge.size(start.tangent))
+    step = gauge.likely_size(error)
+    expected = rules.newton_rate(contract, gauge, step, _DRIFT_PER_RATE * rate, gauge.likely_size(start.tangent))
     return rules.within_tolerance(contract, rules.error_after_step(step, expected))

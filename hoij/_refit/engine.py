@@ -47,6 +47,7 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
         pairs = over_dropped_rows(row_series, job.structure, job.fast, ids, tensors, order=order)
         batches: Iterator[np.ndarray] = (derivatives for _, derivatives in pairs)
     else:
+        shape = shape._replace(size=shape.lanes * job.fast.devices.refit_shards)  # No refit finishes early.
         batches = _map_batches(job, ids, shape.size, lambda _, w: job.fast.map(series, w, shape=shape, order=order))
     with progress_bar(weights.count, options.progress) as bar:
         for batch in batches:

@@ -122,10 +122,10 @@ def _cheap_stages(
     # Jobs with and without a certificate share one kernel, unless that product would be costly.
     no_drift = np.zeros((structure.size, structure.size)) if structure.size <= NARROW else None
     drift_form = no_drift if certificate is None else certificate.drift_form
-    stages = [
-        stage(correction(None, with_floor=True), wanted=few_rows_change),
-        stage(correction(drift_form, with_floor=False), wanted=lambda *known: ~few_rows_change(*known)),
-    ]
+    stages = [stage(correction(None, with_floor=True), wanted=few_rows_change)]
+    # A narrow index's Jacobians cost little more than passes, and gain more.
+    if certificate is not None or not (structure.dense and structure.in_blocks):
+        stages.append(stage(correction(drift_form, with_floor=False), wanted=lambda *known: ~few_rows_change(*known)))
     if not structure.dense and (seconds >= PRODUCTS_SECONDS or fast is not job.exact):
         stages.append(stage(check.by_products(with_tangent=not one_minimum), wanted=_everyone))
     elif structure.dense and (structure.in_blocks or fast is not job.exact):

@@ -75,7 +75,8 @@ def at_rounding_level(step: Array, last_step: Array, drift: Array) -> Array:
 
 def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
     """The series follows the fit's branch, so a root close to it is on that branch, if few rows change."""
-    return gauge.size(z - start.z) <= jnp.maximum(_NEAR_SERIES * gauge.size(start.tangent), SHORT)
+    allowed = jnp.maximum(_NEAR_SERIES * jnp.linalg.norm(start.tangent), SHORT / gauge.size_per_length)
+    return jnp.linalg.norm(z - start.z) <= allowed
 
 
 def bend(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:

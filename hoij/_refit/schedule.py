@@ -17,7 +17,7 @@ from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Rehearsal, Selection
 from hoij._series.starts import Start
 
-_SMALL_MATRIX = 12  # Solving with fewer parameters is quick however it is compiled.
+_SMALL_MATRIX, _SMALL_STATE = 12, 40  # With no more parameters, a solve or a step is quick however it is compiled.
 _CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.
 
 
@@ -76,7 +76,7 @@ class Batch:
         devices, weights = stage.runner.devices, self._place(stage.runner, part, stage.shape.size, stage.exact)
         calls = _Calls(stage, stage.contract, self.job.structure.minimises, start, weights, devices.select(active))
         arguments = Arguments(shared=(stage.contract,), each=(start, state, stage.phase.evaluate(calls, state)))
-        return devices.run(masked, arguments, effort=Effort.LEAST, advance=stage.phase.advance)
+        return devices.run(masked, arguments, effort=_effort(stage, _SMALL_STATE), advance=stage.phase.advance)
 
     def _place(self, runner: Runner, part: np.ndarray, size: int, floating: bool) -> Any:
         key = (runner, size, floating, part.tobytes())
@@ -117,16 +117,20 @@ class _Calls:
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         devices = self.stage.runner.devices
-        effort = Effort.LEAST if self.stage.runner.size <= _SMALL_MATRIX else Effort.SOME
+        effort = _effort(self.stage, _SMALL_MATRIX)
         selection = self.selection if devices.is_cpu else None
         return devices.run(
             kernel, Arguments(shared=shared, each=each, selection=selection), lanes=1, effort=effort, **static
         )
 
 
+def _effort(stage: Stage, small: int) -> Effort:
+    return Effort.LEAST if stage.runner.size <= small else Effort.SOME
+
+
 def _begin(stage: Stage, start: Start, refit: Refit, prospect: Prospect) -> Any:
     arguments = Arguments(shared=(stage.contract,), each=(start, refit, prospect))
-    return stage.runner.devices.run(stage.phase.begin, arguments, effort=Effort.LEAST)
+    return stage.runner.devices.run(stage.phase.begin, arguments, effort=_effort(stage, _SMALL_STATE))
 
 
 def _unsettled(start: Start) -> Refit:

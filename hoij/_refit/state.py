@@ -126,8 +126,11 @@ class Gauge(NamedTuple):
 
         Where parameters are strongly correlated, a long step can move none of them much. What it leaves may.
         """
-        spread = min(1, _LARGEST_ENTRY / len(z) ** 0.5) * self.typical_size_per_length * jnp.linalg.norm(z)
-        return jnp.maximum(jnp.max(jnp.abs(self.basis @ z) / self.unit), spread)
+        return jnp.maximum(jnp.max(jnp.abs(self.basis @ z) / self.unit), self.likely_size(z))
+
+    def likely_size(self, z: Array) -> Array:
+        """From the length alone, which spares a product with the basis."""
+        return min(1, _LARGEST_ENTRY / len(z) ** 0.5) * self.typical_size_per_length * jnp.linalg.norm(z)
 
     def cautious_size(self, z: Array) -> Array:
         """For a vector whose length is known better than its direction."""

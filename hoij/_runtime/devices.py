@@ -1,5 +1,6 @@
 """Where kernels run: one device or a mesh, in one precision."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from hoij._errors import InputError
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, compiled
 from hoij._runtime.precision import has_float64, narrow, precision
 
+_ALIGNMENT = 64  # Bytes.
 _LEAST_KEPT = 2**12  # On a CPU a smaller array is passed with each call for less than it costs to place it.
 
 
@@ -75,6 +77,13 @@ class Devices:
 def to_host(tree: Any) -> Any:
     """Wait for a kernel's outputs, as NumPy arrays."""
     return jax.tree.map(np.asarray, tree)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that XLA on a CPU can use without copying it."""
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(length + _ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
 
 
 def pad_rows(tree: Any, size: int) -> Any:

@@ -39,11 +39,6 @@ def _digamma(x: Array) -> Array:
     return jax.lax.digamma(x)
 
 
-gammaln.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_positive, 0, x))
-_lgamma.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_any, 0, x))
-_digamma.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_any, 1, x))
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _polygamma(formula: Callable[[int, Array], Array], k: int, x: Array) -> Array:
     return formula(k, x)
@@ -76,3 +71,8 @@ def _for_any(k: int, x: Array) -> Array:
     pole = sum(float(a) * cotangent**power for power, a in enumerate(derivative.coef) if a)
     mirrored = _for_positive(k, jnp.where(negative, 1 - x, x))
     return jnp.where(negative, (-1) ** k * mirrored - pole, mirrored)
+
+
+gammaln.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_positive, 0, x))
+_lgamma.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_any, 0, x))
+_digamma.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_any, 1, x))

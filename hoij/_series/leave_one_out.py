@@ -47,7 +47,7 @@ def derivative_tensors(runner: Runner, degrees: Iterable[int], *, rough: bool = 
 
 def whole_polynomial(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
     """The equation's Taylor polynomial at unit weights, for each point."""
-    higher = ([_monomials(z, degree) for z in points] @ tensor for degree, tensor in enumerate(tensors, start=2))
+    higher = (_monomials(points.T, degree) @ tensor for degree, tensor in enumerate(tensors, start=2))
     return sum(higher, points)
 
 
@@ -161,10 +161,10 @@ def _polynomial(z: Array, derivatives: Sequence[Array]) -> Array:
     return sum((_monomials(z, k) @ derivatives[k] for k in range(1, len(derivatives))), derivatives[0][0])
 
 
-def _monomials(z: Array, degree: int) -> Any:
-    """z^alpha / alpha! for each sorted tuple of axes alpha."""
-    products = math.prod(z[axis] for axis in _multi_indices(len(z), degree).T)
-    return products * (1 / _factorials(len(z), degree)).astype(z.dtype)
+def _monomials(z: Any, degree: int) -> Any:
+    """z^alpha / alpha! for each sorted tuple of axes alpha. If `z` has a column for each point, this has a row."""
+    products: Any = math.prod(z[axis] for axis in _multi_indices(len(z), degree).T)
+    return products.T * (1 / _factorials(len(z), degree)).astype(z.dtype)
 
 
 def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Array:
