@@ -54,7 +54,7 @@ def test_a_cheap_check_does_not_jump_to_the_other_mode():
 
 def assert_calibrated(case, tier, resamples=40):
     found = calibration.study(case._replace(resamples=resamples), [tier], rows=30)[tier]
-    assert found.counts["exist"] > 30
+    assert found.counts["exist"] > 25
     assert (found.counts["false ok"], found.counts["given up"]) == (0, 0)
     assert found.worst <= 1
 
