@@ -15,6 +15,7 @@ from hoij._runtime.threads import product
 
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
 _LEAST_WIDTH = 64  # The values that a row and its derivatives hold, however few refits there are.
+_GRAM_WIDTH = 512  # XLA transposes a block for its Gram matrix, which is quick only if the block is this much smaller.
 LEAST_SHARING = 16  # Refits among which it pays to share the rows' outer products.
 _KEPT_CURVATURE = 0.75  # The k of `equation_and_floor`. Below one, rows whose curvature falls a little cost nothing.
 
@@ -93,7 +94,7 @@ class Index(Rows):
             residual_dt = self._weighted(1, z, rows, change) @ rows["x"]
             return Linearisation(losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together))
 
-        found = self.over_blocks(part, self.rows, w)
+        found = self.over_blocks(part, self.rows, w, width=0 if together or not self.dense else _GRAM_WIDTH)
         prior_value, prior = self.evaluate_prior(z)
         jacobian = self._full_jacobian(z, found.jacobian)
         return Linearisation(found.value + prior_value, found.residual + prior, found.residual_dt, jacobian)
@@ -105,6 +106,14 @@ class Index(Rows):
 
         residual, gram = self.over_blocks(part, self.rows, w)
         return residual + self.prior_equation(z), self._full_jacobian(z, gram)
+
+    def rough_gram(self, factors: Array) -> Array:
+        """The sum of each row's factor times x x', in float32."""
+
+        def part(rows: Any, unit: Array, change: Array) -> Array:
+            return _gram(rows[0].astype(jnp.float32), (unit * rows[1]).astype(jnp.float32), False)
+
+        return self.over_blocks(part, (self.rows["x"], factors), None, width=_GRAM_WIDTH)
 
     def operator(self, z: Array, w: Any) -> tuple[Array, Callable[[Array], Array]]:
         x, curvature = self.rows["x"], self._weighted(2, z, self.rows, self.weights(w, 1.0))
@@ -172,7 +181,7 @@ def _gram(x: Array, curvatures: Array, together: bool) -> Array:
     They share the rows' outer products, so that all their Jacobians are one matrix product.
     """
     if not together:
-        return jnp.einsum("ni,nj->ij", x * curvatures[:, None], x)
+        return (x.T * curvatures) @ x
     i, j = np.triu_indices(x.shape[1])
     return curvatures @ (x.T[i] * x.T[j]).T
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
+JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
 # Seconds on one CPU core. They are rough, and decide only how fast a job runs.
 ARITHMETIC_SECONDS = 0.5e-9  # For one value of a fused elementwise operation.
@@ -32,8 +32,9 @@ _KINKS = {
 }
 # JAX's own functions that are smooth, although they branch to avoid overflow or to choose a pivot.
 _SMOOTH_FUNCTIONS = {
-    *("logaddexp", "_logaddexp", "logaddexp2", "logsumexp", "softmax", "_softmax", "_softmax_deprecated"),
-    *("log_softmax", "ndtr", "_ndtr", "log_ndtr", "slogdet", "_slogdet_lu", "_det", "det", "solve", "_solve"),
+    *("logaddexp", "_logaddexp", "logaddexp2", "logsumexp", "_logsumexp_impl", "softmax", "_softmax"),
+    *("_softmax_deprecated", "log_softmax", "ndtr", "_ndtr", "log_ndtr", "_log_ndtr"),
+    *("slogdet", "_slogdet_lu", "_det", "_det_2x2", "_det_3x3", "det", "solve", "_solve"),
 }
 
 
@@ -133,7 +134,7 @@ def _is_float(atom: Any) -> bool:
 def _inside_smooth_function(equation: Any) -> bool:
     """Whether one of JAX's smooth functions made this operation, with no other code in between."""
     for frame in getattr(equation.source_info.traceback, "frames", ()):
-        if not frame.file_name.startswith(_JAX):
+        if not frame.file_name.startswith(JAX_SOURCE):
             return False
         if frame.function_name in _SMOOTH_FUNCTIONS:
             return True

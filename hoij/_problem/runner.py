@@ -1,6 +1,8 @@
 """A structure placed on devices, and the sizes in which its kernels run."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,9 @@ _VECTOR_WIDTH = 8  # Operations on fewer values cost as much as on this many.
 _MOST_LANES = 32
 _CALL_SECONDS = 2.0  # Ctrl-C waits for a kernel.
 _SMALL_SECONDS = 5e-4  # With a cheaper Jacobian, the compiler's full effort costs more than it saves.
+# For a cheaper Jacobian the refits' kernel serves wherever it can. That spares compilations, and wastes a little work.
+_SHARED_SECONDS = 0.02
+_FEW_POINTS = 8
 _LARGEST_PADDED = 2**16  # With more rows, compiling is a small part of any job.
 
 
@@ -39,6 +44,11 @@ class Shape(NamedTuple):
 def linearise(structure: Structure, w: Any, z: Array, t: Array) -> Linearisation:
     """The kernel that the fit and its refits share."""
     return structure.linearise(z, w, t)
+
+
+def equation(structure: Structure, *arguments: Any) -> Array:
+    """Of the weights, unless they are all one, and a position."""
+    return structure.equation(*reversed(arguments))
 
 
 class Runner:
@@ -95,14 +105,38 @@ class Runner:
 
     def map(self, kernel: Kernel, weights: Any, *each: Any, shape: Shape, **options: Any) -> Any:
         """`refits` for weights that are still on the host, a batch at a time, with the outputs there too."""
-        parts = []
-        for start in range(0, len(jax.tree.leaves(weights)[0]), shape.size):
-            batch, others = take_rows((weights, each), slice(start, start + shape.size))
-            count = len(jax.tree.leaves(batch)[0])
-            selection = self.devices.select(np.arange(shape.size) < count) if shape.lanes < shape.size else None
-            placed, others = self.place_weights(batch, shape.size), pad_rows(others, shape.size)
-            outputs = self.refits(kernel, placed, *others, selection=selection, lanes=shape.lanes, **options)
-            parts.append(take_rows(to_host(outputs), slice(count)))
+
+        def evaluate(weights: Any, each: Any, selection: Selection) -> Any:
+            placed, chosen = self.place_weights(weights, shape.size), selection if shape.lanes < shape.size else None
+            return self.refits(kernel, placed, *each, selection=chosen, lanes=shape.lanes, **options)
+
+        return self._in_batches(evaluate, weights, each, shape.size)
+
+    def linearisations(self, points: np.ndarray, weights: Any = None) -> Linearisation:
+        """On the host, by the kernel of the fit. The weights are ones by default."""
+        size, lanes = self.jacobian_shape()
+
+        def evaluate(weights: Any, points: np.ndarray, selection: Selection) -> Linearisation:
+            placed = self._unit_weights if weights is None else self.place_weights(weights, size, floating=True)
+            return self.linearise(placed, points, np.ones(size), selection, lanes)
+
+        return self._in_batches(evaluate, weights, points, size)
+
+    def residuals(self, points: np.ndarray, weights: Any = None) -> np.ndarray:
+        """Likewise, for a few points, by a kernel that forms no Jacobian."""
+        shape = self.pass_shape(_FEW_POINTS, _FEW_POINTS * self.devices.refit_shards)
+        return self.map(equation, weights, points, shape=shape)
+
+    @cached_property
+    def _unit_weights(self) -> Any:
+        return self.place_weights(np.ones((1, self.n)), self.jacobian_shape().size)
+
+    def _in_batches(self, evaluate: Callable[[Any, Any, Selection], Any], weights: Any, each: Any, size: int) -> Any:
+        parts, total = [], len(jax.tree.leaves((weights, each))[0])
+        for start in range(0, total, size):
+            batch, others = take_rows((weights, each), slice(start, start + size))
+            outputs = evaluate(batch, pad_rows(others, size), self.devices.select(np.arange(size) < total - start))
+            parts.append(take_rows(to_host(outputs), slice(total - start)))
         return parts[0] if len(parts) == 1 else join(parts)
 
     def pass_shape(self, count: int, most: int | None = None, *, extra: int = 0) -> Shape:
@@ -137,6 +171,11 @@ class Runner:
         if not self.devices.is_cpu:  # An accelerator wants all that fits in its memory at once.
             lanes = 8 * _HELD_VALUES / (self.footprint * self.size)
         return Shape(shards * size, min(power_below(lanes), size))
+
+
+def has_cheap_jacobian(structure: Structure) -> bool:
+    with precision():
+        return structure.jacobian_seconds() <= _SHARED_SECONDS
 
 
 def size_class(n: int) -> int:

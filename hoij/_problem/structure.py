@@ -198,9 +198,9 @@ class Structure:
         """The paper's g_0."""
         return self.evaluate_prior(z)[1]
 
-    def across_devices(self, value: Any) -> Any:
+    def across_devices(self, value: Any, reduce: Callable[[Any, str], Any] = jax.lax.psum) -> Any:
         """Complete a sum over rows that are split between devices."""
-        return value if self.axis is None else jax.lax.psum(value, self.axis)
+        return value if self.axis is None else reduce(value, self.axis)
 
 
 @jax.tree_util.register_dataclass

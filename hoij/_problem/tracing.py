@@ -18,11 +18,11 @@ import numpy as np
 from jax.extend import core
 
 from hoij._errors import PACKAGE, InputError
+from hoij._problem.profile import JAX_SOURCE
 from hoij._runtime.gamma import quick_derivatives
 from hoij._runtime.precision import ambient_dtype, precision
 from hoij._runtime.rewriting import rewritten
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 
 
@@ -185,7 +185,7 @@ class _Copier:
 def _runs_users_code(equation: Any) -> bool:
     """A callback or a derivative rule is Python that runs later, and the jaxpr shows only its name."""
     if equation.primitive.name.startswith("custom_jvp"):
-        return _JAX not in str(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+        return JAX_SOURCE not in str(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
     return "callback" in equation.primitive.name
 
 
@@ -218,7 +218,7 @@ def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
 
 
 def _explain(error: Exception, name: str) -> InputError:
-    libraries = (PACKAGE, _JAX, os.path.dirname(np.__file__))
+    libraries = (PACKAGE, JAX_SOURCE, os.path.dirname(np.__file__))
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
     where = f" at line {frames[-1].lineno} of {os.path.basename(frames[-1].filename)}" if frames else ""
     if isinstance(error, jax.errors.TracerArrayConversionError):

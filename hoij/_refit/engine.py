@@ -1,13 +1,11 @@
 """The engine's entry: it cuts a set of weights into batches and streams back checked refits."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from hoij._inputs.arrays import as_slice, take_rows
-from hoij._refit.dropped_rows import refit_dropped_rows
+from hoij._refit.dropped_rows import DroppedRowSeries
 from hoij._refit.job import Job
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.plan import make_plan, uses_tensors
@@ -21,7 +19,6 @@ from hoij._series.starts import weight_distance
 from hoij._solve.centre import Centre
 from hoij._weights.sets import Weights
 
-_YIELDED_ROWS = 2**15
 _DRAWN_TOGETHER = 64  # A scheme draws at most so many resamples from one stream, so batches end on its multiples.
 
 
@@ -77,12 +74,15 @@ def _direct(job: Job, ids: np.ndarray, order: int | None) -> Iterator[Outcome]:
 
 
 def _dropped_rows(job: Job) -> Iterator[Outcome]:
-    every, polynomial = refit_dropped_rows(job)
-    settled = np.isfinite(every.error)
-    parts = np.array_split(np.flatnonzero(settled), -(-len(settled) // _YIELDED_ROWS))
-    by_series = (take_rows(every, as_slice(part)) for part in parts if len(part))
-    for outcome in itertools.chain(by_series, _direct(job, np.flatnonzero(~settled), None)):
-        yield outcome if polynomial is None else _measured(job, outcome, polynomial[outcome.ids], np.ones(1))
+    series = DroppedRowSeries(job)
+
+    def outcomes() -> Iterator[Outcome]:
+        yield from series.outcomes()
+        yield from _direct(job, np.flatnonzero(~series.accepted), None)
+
+    if (polynomial := series.polynomial) is None:
+        return outcomes()
+    return (_measured(job, outcome, polynomial[outcome.ids], np.ones(1)) for outcome in outcomes())
 
 
 def _measured(job: Job, checked: Outcome, polynomial: np.ndarray, distance: np.ndarray) -> Outcome:

@@ -5,14 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from hoij._inputs.arrays import join
-from hoij._problem.runner import Runner
-from hoij._problem.structure import Linearisation, Rows
-from hoij._refit.correct import residual_pass
-from hoij._runtime.devices import pad_rows, to_host
+from hoij._problem.runner import Runner, has_cheap_jacobian
+from hoij._problem.structure import Rows
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
-from hoij._solve.point import SHARED_SECONDS
 from hoij._solve.scores import scores
 
 _LINES = 4  # Random directions. Every row is tested along each.
@@ -48,7 +44,7 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
         rows = np.array([scores(structure, runner, z) @ direction for z in points])
         if not _rising(rows, np.abs(rows).max(axis=0)):
             return False
-        penalty = _residuals(runner, points) @ direction - rows.sum(axis=1)
+        penalty = _residuals(centre, runner, points) @ direction - rows.sum(axis=1)
         return _rising(penalty, np.abs(rows).sum(axis=1).max())
 
     return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, _random_shifts(centre))))
@@ -64,7 +60,7 @@ def jacobian_pace(centre: Centre, runner: Runner) -> float:
     def measure() -> float:
         lines = _random_shifts(centre)
         shifts, distance = np.vstack([_NEAR * lines, _FAR * lines]), np.full(2 * _LINES, np.sqrt(centre.recipe.n))
-        ahead, behind = np.split(_residuals(runner, np.vstack([shifts, -shifts])), 2)
+        ahead, behind = np.split(_residuals(centre, runner, np.vstack([shifts, -shifts])), 2)
         sizes = np.maximum(centre.scale.size(shifts, distance), _NEAR)
         paces = centre.scale.size(ahead + behind, distance) / (sizes * np.minimum(sizes, 1) * distance)
         return float(np.nanmax(paces)) if np.isfinite(paces[:_LINES]).all() else np.inf
@@ -84,7 +80,7 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
         assert isinstance(structure, Rows)
         width = structure.size * (structure.size + runner.footprint // runner.n)
         leverage = map_rows(row_leverage, (structure.without_rows(),), structure.rows, width=width)
-        changes = _linearised(runner, np.vstack([shifts, -shifts])).jacobian - np.eye(structure.size)
+        changes = runner.linearisations(np.vstack([shifts, -shifts])).jacobian - np.eye(structure.size)
         drift = np.linalg.norm(changes, 2, axis=(1, 2)).max() if np.isfinite(changes).all() else np.inf
         variances, axes = np.linalg.eigh(centre.local_influence.T @ centre.local_influence)
         whitening = axes.T / np.sqrt(np.maximum(variances, _SPREAD_FLOOR * variances[-1]))[:, None]
@@ -107,19 +103,5 @@ def _random_shifts(centre: Centre) -> np.ndarray:
     return np.linalg.solve(centre.frame.basis, (signs @ centre.influence).T).T
 
 
-def _residuals(runner: Runner, points: np.ndarray) -> np.ndarray:
-    """At unit weights. Where Jacobians are cheap, the kernel that the fit compiled serves."""
-    if runner.jacobian_seconds <= SHARED_SECONDS:
-        return _linearised(runner, points).residual
-    ones = np.ones((len(points), runner.n), np.uint8)
-    return runner.map(residual_pass, ones, points, shape=runner.pass_shape(len(points)), shared=(None,)).residual
-
-
-def _linearised(runner: Runner, points: np.ndarray) -> Linearisation:
-    (size, lanes), parts = runner.jacobian_shape(), []
-    ones = runner.place_weights(np.ones((1, runner.n)), size)
-    for part in np.split(points, range(size, len(points), size)):
-        selection = runner.devices.select(np.arange(size) < len(part))
-        found = to_host(runner.linearise(ones, pad_rows(part, size), np.ones(size), selection, lanes))
-        parts.append(Linearisation(*(values[: len(part)] for values in found)))
-    return join(parts)
+def _residuals(centre: Centre, runner: Runner, points: np.ndarray) -> np.ndarray:
+    return runner.linearisations(points).residual if has_cheap_jacobian(centre.raw) else runner.residuals(points)

@@ -100,7 +100,9 @@ def _is_large(job: Job, count: int) -> bool:
         return True
     if runner.n < ROWS_PER_PARAMETER * structure.size and runner.jacobian_seconds < COSTLY_JACOBIAN_SECONDS:
         return False
-    return count * runner.jacobian_seconds >= (INDEX_SECONDS if structure.in_blocks else CORRECTION_SECONDS)
+    if structure.in_blocks:  # The few rows that tensors leave are as well served by its passes as a whole job is.
+        return job.weights.count * runner.jacobian_seconds >= INDEX_SECONDS
+    return count * runner.jacobian_seconds >= CORRECTION_SECONDS
 
 
 def _can_certify(job: Job) -> bool:

@@ -60,6 +60,17 @@ class Refit(NamedTuple):
         return self.status == Status.PENDING.value
 
 
+class RowRefit(NamedTuple):
+    """A dropped row's refit from derivative tensors, which give the equation's Taylor polynomial."""
+
+    z: Any
+    error: Any  # In solving that polynomial, less the row.
+    remainder: Any  # A bound on the error that the polynomial itself causes; infinite if none is known.
+    length: Any  # Of z.
+    leverage: Any
+    polynomial: Any = None  # The series of the order that the user asked for, if any.
+
+
 class Outcome(NamedTuple):
     """Finished refits, on the host."""
 

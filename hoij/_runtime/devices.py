@@ -90,7 +90,11 @@ def pad_rows(tree: Any, size: int) -> Any:
     """Repeat the last entry of each array, which is valid input where zeros may not be."""
 
     def padded(leaf: np.ndarray) -> np.ndarray:
-        return leaf if len(leaf) == size else leaf[np.minimum(np.arange(size), len(leaf) - 1)]
+        if len(leaf) == size:
+            return leaf
+        full = aligned_empty((size, *leaf.shape[1:]), leaf.dtype)
+        full[: len(leaf)], full[len(leaf) :] = leaf, leaf[-1]
+        return full
 
     return jax.tree.map(padded, tree)
 

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from hoij._runtime.devices import aligned_empty
+
 _MAX_WORKERS = 8
 _SERIAL_PRODUCT = 2**18  # Multiplications below which OpenBLAS stays on one thread.
 
@@ -47,7 +49,7 @@ def product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     if rows.ndim != 2 or not 32 <= block < len(rows):
         return rows @ matrix
     whole, matrix = len(rows) - len(rows) % block, np.ascontiguousarray(matrix)
-    result = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
+    result = aligned_empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
     np.matmul(
         rows[:whole].reshape(-1, block, len(matrix)), matrix, out=result[:whole].reshape(-1, block, matrix.shape[1])
     )

@@ -31,6 +31,7 @@ from hoij._series.terms import Term
 from hoij._solve.scores import weight_jacobian
 
 _TENSOR_ELEMENTS = 2**23
+_TENSOR_WIDTH = 1024  # Keeps a block's products in the nearest large cache.
 _OWN_ELEMENTS = 2**26  # Per-row derivatives of an opaque equation that are held at once.
 
 
@@ -120,11 +121,16 @@ def derivative_tensor(structure: Structure, *, degree: int, rough: bool) -> Arra
     if not isinstance(structure, Index):
         return along_axes(structure.equation)
 
-    def part(rows: Any, unit: Array, change: Array) -> Array:
-        x, slope = rows["x"].astype(dtype), unit * structure.slope(degree + 1, rows["base"], rows["data"])
-        return math.prod(x.T[axis] for axis in indices.T) @ (x * slope.astype(dtype)[:, None])
+    # Transposed before the loop, since within it XLA would transpose again for every product of columns.
+    all_columns = structure.rows["x"].T.astype(dtype)
 
-    total = structure.over_blocks(part, structure.rows, None, width=len(indices))
+    def part(rows: Any, unit: Array, change: Array) -> Array:
+        columns = jax.lax.dynamic_slice_in_dim(all_columns, rows["position"][0], len(unit), axis=1)
+        slope = unit * structure.slope(degree + 1, rows["base"], rows["data"])
+        return math.prod(columns[axis] for axis in indices.T) @ (rows["x"] * slope[:, None]).astype(dtype)
+
+    rows = {**structure.rows, "position": jnp.arange(len(structure.present))}
+    total = structure.over_blocks(part, rows, None, width=max(len(indices), _TENSOR_WIDTH))
     return total + along_axes(structure.prior_equation).astype(dtype)
 
 

@@ -8,15 +8,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from hoij._inputs.arrays import take_rows
-from hoij._problem.runner import Runner
+from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import NARROW, Frame, Structure
-from hoij._runtime.devices import to_host
 from hoij._runtime.kernels import Rehearsal
-from hoij._runtime.precision import precision
 from hoij._solve.scores import scores
-
-# A cheaper Jacobian is found with the refits' own kernel. That spares a compilation, and wastes the rest of a group.
-SHARED_SECONDS = 0.02
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
@@ -32,8 +27,7 @@ class Evaluator:
     """Evaluates a structure for the fit."""
 
     def __init__(self, structure: Structure, mesh: Mesh | None) -> None:
-        with precision():
-            self.shares_kernel = mesh is None and structure.jacobian_seconds() <= SHARED_SECONDS
+        self.shares_kernel = mesh is None and has_cheap_jacobian(structure)
         if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame.
             structure = structure.around(Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
         self.structure, self.runner = structure, Runner(structure, mesh)
@@ -51,10 +45,7 @@ class Evaluator:
         if not self.shares_kernel:
             residual, jacobian = self.runner.whole(newton_parts, theta)
             return None, residual, jacobian
-        size, lanes = self.runner.jacobian_shape()
-        selection = self.runner.devices.select(np.arange(size) == 0)
-        found = self.runner.linearise(self._unit_weights, np.tile(theta, (size, 1)), np.ones(size), selection, lanes)
-        value, residual, _, jacobian = take_rows(to_host(found), 0)
+        value, residual, _, jacobian = take_rows(self.runner.linearisations(theta[None]), 0)
         return float(value), residual, jacobian
 
     def value_and_gradient(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -64,10 +55,6 @@ class Evaluator:
         else:
             value, gradient = self.runner.whole(value_and_gradient, theta)
         return float(value), gradient
-
-    @cached_property
-    def _unit_weights(self) -> Any:
-        return self.runner.place_weights(np.ones((1, self.runner.n)), self.runner.jacobian_shape().size)
 
 
 class Point:

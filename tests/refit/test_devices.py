@@ -77,11 +77,11 @@ def test_float32_holds_the_contract_and_its_kernels_lower_for_accelerators(size,
 
     monkeypatch.setattr(devices, "compiled", recording)
     assert "solved" not in assert_contract(fit, resamples(2000, 20), solve).method
-    expected = {"masked", "residual_pass", "rough_linearisation" if size == D else "krylov_step"}
+    expected = {"masked", "rough_linearisation" if size == D else "krylov_step"}
     if not written:
         refits = hoij.jackknife(fit).refits
         assert refits.ok.all() and true_errors(fit, refits.theta[:20], 1 - np.eye(20, 2000), solve).max() < 1e-3
-        expected |= {"derivative_tensor", "row_refit"} if size == D else {"from_own_row"}
+        expected |= {"derivative_tensor", "two_steps"} if size == D else {"from_own_row"}
     assert {name for name, _ in calls} >= expected
     with precision(np.float32):
         for call, arguments in calls.values():

@@ -109,3 +109,13 @@ def test_the_manual_lists_the_rules_that_exist():
     defined = set(re.findall(r"def (\w+)", "".join(path.read_text() for path in root.rglob("*.py"))))
     assert named <= defined
     assert set(re.findall(r"def (\w+)", Path(rules.__file__).read_text())) - {"bend"} <= named
+
+
+@pytest.mark.parametrize(("family", "tails"), [("binomial", None), ("poisson", 4), ("gamma", 3)])
+def test_the_error_of_an_indexs_dropped_rows_is_a_bound(family, tails):
+    case = problems.simulated(3000, 5, family, tails=tails)
+    fit = hoij.fit(case.problem)
+    rows = calibration.dropped_rows(fit, np.random.default_rng(0), 120)
+    refits = hoij.jackknife(fit).refits
+    errors = true_errors(fit, refits.theta[rows], 1.0 * (np.arange(3000) != rows[:, None]), case.solve)
+    assert refits.ok.all() and np.all(errors <= refits.error[rows] + 1e-7)

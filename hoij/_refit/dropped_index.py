@@ -1,0 +1,110 @@
+"""Leave-one-out for a linear index, where all that a dropped row does itself is a multiple of its x.
+
+Those terms of the series have a sum, which is Sherman and Morrison's. One more step takes in the second derivatives
+of the other rows. What both leave out is a sum of scalar remainders, which one pass over the rows bounds.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._problem.index import Index
+from hoij._problem.runner import Runner
+from hoij._refit.state import RowRefit
+from hoij._runtime.rows import block_batches
+
+_MAX_RATE = 0.3  # With a larger change in the Jacobian, a residual says little of the error.
+_SAFETY = 2.0  # For a remainder that is not convex in size, and for what it adds to the change in the Jacobian.
+_SPARE_RADIUS = 1.05  # For the second step.
+_FORM_ROUNDING = 1e-5  # Relative to its largest value, the error of a quadratic form in float32.
+
+
+class Forms(NamedTuple):
+    """Quadratic forms in a row's x: the D of the equation's second-order part, then the drift's and the remainder's."""
+
+    coefficients: Any  # Of the products x_i x_j, for i <= j.
+    most_drift: Any  # The largest eigenvalues of the last two.
+    most_remainder: Any
+    radius: Any  # Of the ball in which the remainder is bounded.
+    size_per_length: Any
+
+
+def step_dropped_rows(
+    structure: Index, runner: Runner, second: np.ndarray, drift: np.ndarray, size_per_length: float
+) -> Iterator[tuple[np.ndarray, RowRefit]]:
+    """Batches of row numbers, with their refits. `second` is the tensor of degree two, and `drift` its `drift_form`."""
+    radius, remainder = runner.whole(remainder_form)
+    if not (structure.has_floor and np.isfinite(remainder).all()):  # A user's penalty has a remainder of its own.
+        radius, remainder = 0.0, np.zeros_like(drift)
+    i, j = np.triu_indices(structure.size)
+    coefficients = np.vstack([second.T, 2 * drift[i, j], 2 * remainder[i, j]]) / np.where(i == j, 2, 1)
+    largest = [np.linalg.norm(form, 2) if np.isfinite(form).all() else np.inf for form in (drift, remainder)]
+    forms = Forms(coefficients.astype(np.float32), *map(np.float64, (*largest, radius, size_per_length)))
+    shared = (structure.without_rows(), forms)
+    start = 0
+    for found in block_batches(two_steps, shared, structure.rows, mesh=runner.devices.mesh, dtype=runner.dtype):
+        yield start + np.arange(len(found.z)), found
+        start += len(found.z)
+
+
+def remainder_form(structure: Index) -> tuple[Array, Array]:
+    """A radius that holds the refits, and a matrix K with |R(z)|^2 <= |K| z'Kz within it.
+
+    R is the equation less its polynomial of degree two: the sum of x r(x @ z), for each row's own scalar remainder r.
+    That is convex in size, so |r(d)| <= k |d| with the k found at the ends of the row's range. K is the sum of k x x'.
+    """
+    rows = structure.rows
+    first, second, third = (structure.slope(order, rows["base"], rows["data"]) for order in (1, 2, 3))
+    length = jnp.linalg.norm(rows["x"], axis=1)
+    leverage = jnp.abs(second) * length**2
+    shifts = jnp.where(leverage < _MAX_RATE, jnp.abs(first) * length / (1 - leverage), 0)
+    radius = _SPARE_RADIUS * structure.across_devices(shifts.max(), jax.lax.pmax)
+
+    def remainder(move: Array) -> Array:
+        moved = structure.slope(1, rows["base"] + move, rows["data"])
+        return jnp.abs(moved - first - second * move - third * move**2 / 2)
+
+    end = radius * length
+    secant = jnp.where(end > 0, jnp.maximum(remainder(end), remainder(-end)) / end, 0)
+    return radius, structure.rough_gram(secant)
+
+
+def two_steps(model: Index, forms: Forms, rows: Any) -> RowRefit:
+    """For a block of rows, which lie along the last axis."""
+    x, data = rows["x"], jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), rows["data"])
+    squared = jnp.sum(x**2, axis=0)
+    slope, curvature = (model.slope(order, rows["base"], data) for order in (1, 2))
+    kept = 1 - curvature * squared
+    multiple = slope / kept  # The first step is this multiple of x.
+
+    i, j = np.triu_indices(model.size)
+    rough = x.astype(jnp.float32)
+    values = multiple**2 * (forms.coefficients @ (rough[i] * rough[j]))
+    index = rows["base"] + multiple * squared
+    moved_slope = model.slope(1, index, data)
+    residual = values[:-2] + (multiple - moved_slope) * x
+    index_step = jnp.sum(x * residual, axis=0) / kept
+    step = residual + curvature * index_step * x
+    z, first, second = multiple * x - step, jnp.abs(multiple) * jnp.sqrt(squared), jnp.sqrt(jnp.sum(step**2, axis=0))
+
+    def at_most(value: Array, largest: Array) -> Array:
+        """The root of a form anywhere on the second step, from its `value` at the first."""
+        return jnp.sqrt(jnp.abs(value) + _FORM_ROUNDING * largest * first**2) + jnp.sqrt(largest) * second
+
+    drift = at_most(values[-2], forms.most_drift)
+    last_slope, last_curvature = (model.slope(order, index - index_step, data) for order in (1, 2))
+    own = jnp.abs(last_slope - moved_slope + curvature * index_step) * jnp.sqrt(squared)
+    leverage = jnp.maximum(jnp.abs(curvature), jnp.abs(last_curvature)) * squared
+    gain = jnp.where(leverage + drift < _MAX_RATE, _SAFETY * forms.size_per_length / (1 - leverage - drift), jnp.inf)
+    remainder = jnp.sqrt(forms.most_remainder) * at_most(values[-1], forms.most_remainder)
+    return RowRefit(
+        z=z,
+        error=gain * (own + drift * second + _FORM_ROUNDING * jnp.sqrt(forms.most_drift) * first**2),
+        remainder=jnp.where(first + second < forms.radius, gain * remainder, jnp.inf),
+        length=first + second,
+        leverage=leverage,
+    )
