@@ -15,7 +15,8 @@ from benchmarks import applied, core, own
 from benchmarks.timing import line
 
 WORKLOADS = [
-    *(core.bootstrap, core.taylor, core.leave_one_out, core.one_step, core.linear_in_n, core.cold, core.memory),
+    *(core.bootstrap, core.device, core.taylor, core.leave_one_out, core.one_step, core.linear_in_n),
+    *(core.cold, core.memory),
     *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
     *(own.own, own.network),
 ]

@@ -18,25 +18,32 @@ from threadpoolctl import threadpool_limits
 
 import hoij
 from benchmarks import exact
-from benchmarks.problems import EASY, HARD, OWN, SKEWED
+from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
+from hoij._inference.bootstrap import make_scheme
 from hoij._refit import plan
+from hoij._weights.seeds import entropy
 
 TOL = 1e-3
 METHODS = ("series", "corrected", "solved", "failed")
 COUNTS = ("refits", "exist", "over tol", "false ok", "given up")
-GROUPS = {"easy": EASY, "hard": HARD, "skewed and rare": SKEWED, "own models": OWN}
-PROBLEMS = EASY | HARD | SKEWED | OWN
+GROUPS = {"easy": EASY, "hard": HARD, "skewed and rare": SKEWED, "borderline": BORDERLINE, "own models": OWN}
+PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN
 
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
 _CHEAP = ("CORRECTION_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
+_DRAWN = ("SAMPLED_ROWS_PER_PARAMETER", "SAMPLED_REFITS", "FLOAT32_SECONDS_PER_OPERATION")
 _TENSORS = ("INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION")
 TIERS = {
     "as planned": {},
     "Jacobians only": dict.fromkeys(_CHEAP + _TENSORS, np.inf),
     "passes": dict.fromkeys(_CHEAP, 0) | dict.fromkeys(_TENSORS, np.inf),
+    "drawn": dict.fromkeys(_CHEAP + _DRAWN, 0),
     "tensors": dict.fromkeys(_CHEAP + _TENSORS, 0),
     "float32": {},
 }
+# Resamples are drawn by `bootstrap`, except in these tiers, where the same weights are given to `refit`.
+_GIVEN = ("Jacobians only", "passes")
+_SCHEMES = {"multinomial": 1, "bayesian": 10, "rademacher": 20}  # One resample for so many of a problem's.
 
 
 @dataclass
@@ -59,15 +66,13 @@ def dropped_rows(fit, rng, count):
     return np.concatenate([ranked[: count // 2], rng.permutation(ranked[count // 2 :])[: count // 2]])
 
 
-def drawn_weights(n, rng, resamples):
-    """Resamples, and a third as many other weights: folds, the Bayesian bootstrap's, and a few rows dropped."""
+def subsets(n, rng, resamples):
+    """Folds, and weights that drop three rows."""
     folds = [rng.permutation(n) % k != np.arange(k)[:, None] for k in (2, 5, 10) * max(1, resamples // 150)]
-    few = [rng.permutation(n) >= 3 for _ in range(resamples // 10)]
-    counts = rng.multinomial(n, np.full(n, 1 / n), resamples)
-    return np.vstack([counts, *folds, rng.exponential(size=(resamples // 10, n)), *few])
+    return 1.0 * np.vstack([*folds, *(rng.permutation(n) >= 3 for _ in range(resamples // 10))])
 
 
-def compare(fit, refits, chosen, weights, truth):
+def compare(fit, refits, weights, truth, chosen=slice(None)):
     theta, ok, exists = refits.theta[chosen], refits.ok[chosen], ~np.isnan(truth).any(axis=1)
     counts = Counter(refits.method[chosen].tolist())
     counts.update({"refits": len(ok), "exist": exists.sum(), "false ok": np.sum(ok & ~exists)})
@@ -87,18 +92,29 @@ def study(case, tiers=tuple(TIERS), rows=None):
         warnings.simplefilter("ignore", hoij.AccuracyWarning)
         fit = hoij.fit(case.problem, case.init)
         dropped = dropped_rows(fit, rng, rows or 2 * case.resamples)
-        left_out, drawn = 1.0 * (np.arange(fit.n) != dropped[:, None]), drawn_weights(fit.n, rng, case.resamples)
-        truths = [np.array([case.solve(w, fit.theta) for w in weights]) for weights in (left_out, drawn)]
+        counts = {name: max(case.resamples // share, 2) for name, share in _SCHEMES.items()}
+        sets = {name: make_scheme(fit._centre, name, count, entropy(1)).matrix() for name, count in counts.items()}
+        sets |= {"rows": 1.0 * (np.arange(fit.n) != dropped[:, None]), "subsets": subsets(fit.n, rng, case.resamples)}
+        sets = {
+            name: (weights, np.array([case.solve(w, fit.theta) for w in weights])) for name, weights in sets.items()
+        }
         for tier in tiers:
             tried = hoij.fit(case.problem, fit.theta, dtype="float32") if tier == "float32" else fit
             with mock.patch.dict(vars(plan), TIERS[tier]):
-                if tier == "Jacobians only":  # It takes no shortcut for dropped rows, so the rest need not be refitted.
-                    findings[tier] = compare(fit, hoij.refit(tried, left_out), slice(None), left_out, truths[0])
-                else:
-                    findings[tier] = compare(fit, hoij.jackknife(tried).refits, dropped, left_out, truths[0])
-                if tier != "tensors":  # They serve only to leave rows out.
-                    findings[tier] += compare(fit, hoij.refit(tried, drawn), slice(None), drawn, truths[1])
+                findings[tier] = sum(tried_in(tier, tried, sets, dropped), Findings())
     return findings
+
+
+def tried_in(tier, fit, sets, dropped):
+    """The findings for each set of weights that the tier serves."""
+    for name in {"tensors": ["rows"], "drawn": _SCHEMES}.get(tier, sets):
+        weights, truth = sets[name]
+        if name == "rows" and tier != "Jacobians only":  # That tier has no shortcut, so other rows can be spared.
+            yield compare(fit, hoij.jackknife(fit).refits, weights, truth, dropped)
+        elif name in _SCHEMES and tier not in _GIVEN:
+            yield compare(fit, hoij.bootstrap(fit, n_resamples=len(weights), scheme=name, rng=1).refits, weights, truth)
+        else:
+            yield compare(fit, hoij.refit(fit, weights), weights, truth)
 
 
 def study_named(name):

@@ -1,5 +1,6 @@
 """The bootstrap and leave-one-out, for L2 = 1 logistic regression on Gaussian features."""
 
+import compileall
 import importlib.util
 import warnings
 from functools import partial
@@ -20,6 +21,7 @@ from benchmarks.timing import (
     logistic_seconds,
     run_script,
     seconds,
+    serial_seconds,
     worst_error,
 )
 
@@ -53,21 +55,54 @@ def newton_seconds(x, y, theta, weights):
         return min(seconds(lambda b=b: call(weights[:b]).block_until_ready(), 9) / b for b in (1, 8, 32))
 
 
+def equation(theta, w, data):
+    return (w * (jax.nn.sigmoid(data[0] @ theta) - data[1])) @ data[0]
+
+
+def product_rate(dtype):
+    """This machine's operations per second in a large matrix product."""
+    square = RNG.normal(size=(1500, 1500)).astype(dtype)
+    return 2 * 1500**3 / fastest([lambda: square @ square])
+
+
 def bootstrap():
     X, y, fit, solve = logistic(10_000, 20)
-    ours, result = seconds(lambda: hoij.bootstrap(fit, rng=0)), hoij.bootstrap(fit, rng=0)
-    weights = result.weights()[:100]
-    error = worst_error(fit, result.distribution[:100], weights, solve)
-    loop = 2000 * logistic_seconds(X, y, lambda: RNG.integers(10_000, size=10_000))
-    name, x = "bootstrap, N = 10,000, D = 20, B = 2,000", exact.with_intercept(X)
-    yield Row(name, ours, "scikit-learn loop", loop, 30, error)
-    yield Row(name, ours, "three jitted Newton steps", 2000 * newton_seconds(x, y, fit.theta, weights), 6, error)
+    x, name = exact.with_intercept(X), "bootstrap, N = 10,000, D = 20, B = 2,000"
+    problems = {
+        "from_loss": hoij.Problem.from_loss(row_loss, (x, y), penalty=lambda theta: theta[1:] @ theta[1:] / 2),
+        "from_equation": hoij.Problem.from_equation(
+            lambda theta, w, data: equation(theta, w, data) + theta.at[0].set(0), len(y), data=(x, y)
+        ),
+    }
+    fits = {name: fit} | {f"the same, by {way}": hoij.fit(problem, np.zeros(20)) for way, problem in problems.items()}
+    results = {label: hoij.bootstrap(each, rng=0) for label, each in fits.items()}
+    weights, resample = results[name].weights()[:100], partial(RNG.integers, 10_000, size=10_000)
+    peers = {
+        "scikit-learn loop": 2000 * logistic_seconds(X, y, resample),
+        "three jitted Newton steps": 2000 * newton_seconds(x, y, fit.theta, weights),
+        "warm-started scikit-learn loop": 2000 * logistic_seconds(X, y, resample, start=fit.theta),
+    }
+    for label, each in fits.items():
+        ours = seconds(partial(hoij.bootstrap, each, rng=0), 9)
+        error = worst_error(each, results[label].distribution[:100], weights, solve)
+        for (peer, theirs), target in zip(peers.items(), (70, 20, None) if each is fit else (20, 5), strict=False):
+            yield Row(label, ours, peer, theirs, target, error)
 
-    problem = hoij.Problem.from_loss(row_loss, (x, y), penalty=lambda theta: theta[1:] @ theta[1:] / 2)
-    written = hoij.fit(problem, np.zeros(20))
-    ours = seconds(lambda: hoij.bootstrap(written, rng=0), 1)
-    error = worst_error(written, hoij.refit(written, weights).theta, weights, solve)
-    yield Row("the same, written with from_loss", ours, "scikit-learn loop", loop, None, error)
+
+def device():
+    """With weights drawn by compiled code: where a serial run's time goes, and how near its kernel is to the limit."""
+    fits = {"N = 10,000, D = 20": logistic(10_000, 20)[2]}
+    fits["breast cancer"] = hoij.fit(hoij.models.glm(*cancer(), "binomial", l2=1.0))
+    for name, fit in fits.items():
+        whole, kernels = serial_seconds(partial(hoij.bootstrap, fit, rng=0, draw_on="device"))
+        host = whole - sum(kernels.values())
+        note = f"{host / whole:.1%} is outside compiled code"
+        yield Row(f"the host's part of a bootstrap, {name}", host, "the whole serial run", whole, 10, None, note)
+        if "open_batch" in kernels:
+            # Its start takes seven products with the data, and its one pass two.
+            least = 2000 * 9 * 2 * fit.n * len(fit.names) / product_rate(np.float32)
+            note = f"{least / kernels['open_batch']:.0%} of the float32 product rate"
+            yield Row("its kernel", kernels["open_batch"], "its nine products at BLAS's peak", least, None, None, note)
 
 
 def taylor():
@@ -77,8 +112,7 @@ def taylor():
     error, name = worst_error(fit, values, weights[:100], solve), "taylor, order 3, the same shape"
     if importlib.util.find_spec("vittles"):
         yield Row(name, ours, "vittles", 2000 * vittles_seconds(x, y, fit, weights[0]), 60, error, "the bare series")
-    square = RNG.normal(size=(1500, 1500))
-    rate = 2 * 1500**3 / fastest([lambda: square @ square])
+    rate = product_rate(np.float64)
     yield Row(name, ours, "its five products at BLAS's peak", 2000 * 5 * 2 * x.size / rate, None, error)
 
 
@@ -108,7 +142,15 @@ def leave_one_out():
     X, y, fit, solve = logistic(100_000, 20)
     name, ours = "leave-one-out, N = 100,000, D = 20", seconds(lambda: hoij.cross_validate(fit), 9)
     error = dropped_row_error(fit, hoij.cross_validate(fit).refits.theta, solve)
-    yield Row(name, ours, "5 scikit-learn fits", 5 * logistic_seconds(X, y, lambda: slice(None), 5), 1, error)
+    two_fits = 2 * logistic_seconds(X, y, lambda: slice(None), 5)
+    fresh = iter([hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), fit.theta) for _ in range(6)])
+    yield Row(name, ours, "2 scikit-learn fits", two_fits, 1, error)
+    yield Row(
+        "the same, first on each fit",
+        seconds(lambda: hoij.cross_validate(next(fresh))),
+        "2 scikit-learn fits",
+        two_fits,
+    )
     yield Row(name, ours, "13 x hoij at N = 10,000", 13 * seconds(lambda: hoij.cross_validate(small), 9), 1, error)
 
     X, y, fit, solve = logistic(2000, 200)
@@ -131,9 +173,6 @@ def one_step():
 
 
 def linear_in_n():
-    def equation(theta, w, data):
-        return (w * (jax.nn.sigmoid(data[0] @ theta) - data[1])) @ data[0]
-
     makers = {
         "from_equation": lambda x, y: hoij.Problem.from_equation(equation, len(y), data=(x, y)),
         "from_loss": lambda x, y: hoij.Problem.from_loss(row_loss, (x, y)),
@@ -147,7 +186,7 @@ def linear_in_n():
         solve = partial(exact.glm, exact.with_intercept(X), y, "binomial", 0.0)
         error = dropped_row_error(fit, hoij.jackknife(fit).refits.theta, solve, 5)
         yield Row(
-            f"jackknife, {name}, N = 200,000, D = 10", times[1], "15 x hoij at N = 20,000", 15 * times[0], 1, error
+            f"jackknife, {name}, N = 200,000, D = 10", times[1], "13 x hoij at N = 20,000", 13 * times[0], 1, error
         )
 
 
@@ -175,6 +214,7 @@ for rows in rng.integers(569, size=(2000, 569)):
 
 
 def cold():
+    compileall.compile_dir(hoij.__path__[0], quiet=1)  # As pip has done for the peer.
     ours = np.median([run_script(COLD_START + COLD_HOIJ)[0] for _ in range(3)])
     theirs = min(run_script(COLD_START + COLD_SKLEARN.format(solver))[0] for solver in SOLVERS)
     X, y = cancer()

@@ -201,6 +201,30 @@ def skewed_counts():
     return glm(X, 1.0 * rng.poisson(np.sqrt(X[:, 0])), "poisson")
 
 
+def rare_events():
+    X = simulate(4000, 3, "binomial")[0]
+    return glm(X, 1.0 * (np.random.default_rng(1).random(4000) < expit(X[:, 0] / 2 - 2.6)), "binomial")
+
+
+def student_regression():
+    """Its rows are not convex."""
+    X, y = simulate(2500, 3, "gaussian")
+    x, y = with_intercept(X), y + np.random.default_rng(1).standard_cauchy(2500)
+
+    def parts(theta, w):
+        r = x @ theta - y
+        return (w * r / (4 + r**2)) @ x, (x.T * (w * (4 - r**2) / (4 + r**2) ** 2)) @ x
+
+    problem = hoij.Problem.from_loss(lambda theta, row: jnp.log1p((row[0] @ theta - row[1]) ** 2 / 4), (x, y))
+    return Case(problem, partial(exact.follow, parts, 0.03), np.zeros(3), 1000)
+
+
+def three_classes():
+    X = simulate(3000, 4, "binomial")[0]
+    y = np.argmax(X / 2 + np.random.default_rng(1).gumbel(size=X.shape), axis=1)
+    return Case(hoij.models.multinomial(X, y), partial(exact.multinomial, with_intercept(X), y, 0.0), None, 1000)
+
+
 EASY = {
     "logistic 10,000 x 20": partial(simulated, 10_000, 20, "binomial", 1.0),
     "Poisson 10,000 x 20": partial(simulated, 10_000, 20, "poisson"),
@@ -245,6 +269,18 @@ SKEWED = {
     "3 of 20,000, logistic": partial(rare_among_many, "binomial"),
     "3 of 20,000, from_loss": partial(rare_among_many, "binomial", True),
     "3 of 20,000, Poisson": partial(rare_among_many, "poisson"),
+}
+# With just enough rows for each parameter, or for each level, that resamples may be accepted without a Jacobian.
+BORDERLINE = {
+    "logistic 1,200 x 5": partial(simulated, 1200, 5, "binomial"),
+    "gamma 3,000 x 5": partial(simulated, 3000, 5, "gamma"),
+    "Poisson, 6 degrees of freedom": partial(simulated, 4000, 4, "poisson", tails=6),
+    "a level of 150, Poisson": lambda: glm(*with_rare_levels(3000, "poisson", [150]), "poisson"),
+    "a level of 200, from_loss": lambda: written_logistic(*with_rare_levels(3000, "binomial", [200])),
+    "rare events": rare_events,
+    "Huber 2,000 x 4": lambda: huber(*simulate(2000, 4, "gaussian")),
+    "Student's regression": student_regression,
+    "three classes": three_classes,
 }
 OWN = {
     make.__name__.replace("_", " "): partial(own, make, make not in own_models.SEVERAL_MINIMA)

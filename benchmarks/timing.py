@@ -4,15 +4,20 @@ import subprocess
 import sys
 import time
 import warnings
+from collections import Counter
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
+import jax
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import hoij
 from benchmarks import exact
+from hoij._refit import engine
+from hoij._runtime.kernels import Compiled
 
 SOLVERS = ("lbfgs", "newton-cholesky")
 
@@ -36,7 +41,7 @@ class Row(NamedTuple):
 
 
 def line(*cells):
-    return "{:<44}{:>10}  {:<34}{:>10}{:>8}{:>12}{:>8}  {}".format(*cells).rstrip()
+    return "{:<52}{:>10}  {:<34}{:>10}{:>8}{:>12}{:>8}  {}".format(*cells).rstrip()
 
 
 def seconds(function, repeats=5):
@@ -59,14 +64,31 @@ def fastest(functions, repeats=5):
     return min(times)
 
 
-def logistic_seconds(X, y, choose_rows, repeats=15, solvers=SOLVERS):
-    """One turn of a scikit-learn refit loop."""
+def logistic_seconds(X, y, choose_rows, repeats=15, solvers=SOLVERS, start=None):
+    """One turn of a scikit-learn refit loop, from zero or from `start`, whose first entry is the intercept."""
 
     def refit(solver):
-        rows = choose_rows()
-        LogisticRegression(solver=solver).fit(X[rows], y[rows])
+        rows, model = choose_rows(), LogisticRegression(solver=solver, warm_start=start is not None)
+        if start is not None:
+            model.intercept_, model.coef_ = start[:1].copy(), start[None, 1:].copy()
+        model.fit(X[rows], y[rows])
 
     return fastest([partial(refit, solver) for solver in solvers], repeats)
+
+
+def serial_seconds(function):
+    """The time of a warm call in which nothing overlaps, and the time spent in each of its kernels."""
+    kernels, call = Counter(), Compiled.__call__
+
+    def waited_for(self, arguments):
+        start = time.perf_counter()
+        outputs = jax.block_until_ready(call(self, arguments))
+        kernels[self.jitted.__name__] += time.perf_counter() - start
+        return outputs
+
+    function()
+    with mock.patch.object(Compiled, "__call__", waited_for), mock.patch.object(engine, "workers", lambda _: 1):
+        return seconds(function, 0), kernels
 
 
 def worst_error(fit, thetas, weights, solve):

@@ -16,9 +16,11 @@ from hoij._inference.reweighted import resample_errors
 from hoij._inference.statistic import Statistic, StatisticFunction, centred
 from hoij._refit.options import Options, check_memory
 from hoij._refit.refits import Refits
+from hoij._runtime.devices import has_accelerator
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights import schemes
+from hoij._weights.device import MAX_UNITS
 from hoij._weights.seeds import entropy
 from hoij._weights.smoothing import Smoothed
 
@@ -148,6 +150,7 @@ def bootstrap(
     omit: int | None = None,
     columns: Sequence[str] | None = None,
     noise_covariance: Any = None,
+    draw_on: str | None = None,
     order: int | None = None,
     tol: float = 1e-3,
     progress: bool | None = None,
@@ -180,6 +183,9 @@ def bootstrap(
         For "smoothed": the columns that get noise. By default, floating columns with more than two values.
     noise_covariance : array, optional
         For "smoothed": the covariance of that noise; by default the columns' own covariance over n.
+    draw_on : {"host", "device"}, optional
+        Where the weights are drawn; a seed gives other weights in each. By default on the host if JAX runs on a CPU,
+        and otherwise on the device. Only "multinomial", "poisson", "bayesian" and the multipliers can be drawn there.
     order, tol, progress, batch, mesh
         As for `refit`.
 
@@ -199,6 +205,7 @@ def bootstrap(
         scheme,
         check_count("n_resamples", n_resamples, 2),
         entropy(rng, options.mesh),
+        draw_on,
         groups=groups,
         strata=strata,
         subsample_size=subsample_size,
@@ -232,7 +239,9 @@ def bootstrap(
     )
 
 
-def make_scheme(centre: Centre, name: str, count: int, seed: tuple[int, ...], **options: Any) -> schemes.Scheme:
+def make_scheme(
+    centre: Centre, name: str, count: int, seed: tuple[int, ...], draw_on: str | None = None, **options: Any
+) -> schemes.Scheme:
     check_choice("scheme", name, SCHEMES)
     given = {key: value for key, value in options.items() if value is not None}
     for key in given:
@@ -248,6 +257,20 @@ def make_scheme(centre: Centre, name: str, count: int, seed: tuple[int, ...], **
             raise InputError(f"Groups {listed(levels[split])} span several strata. Give each group one stratum.")
     if np.bincount(strata).max() < 2:
         raise InputError("Every stratum has one row or group, so nothing can be resampled. Use coarser `strata`.")
-    scheme = SCHEMES[name](centre, count, seed, groups, strata)
+    scheme = SCHEMES[name](centre, count, seed, groups, strata, _draws_on_device(name, len(strata), draw_on))
     scheme.configure(**given)
     return scheme
+
+
+def _draws_on_device(name: str, units: int, draw_on: str | None) -> bool:
+    able = [other for other, kind in SCHEMES.items() if kind.device_draw is not None]
+    if draw_on is None:
+        return has_accelerator() and name in able and units <= MAX_UNITS
+    check_choice("draw_on", draw_on, ("host", "device"))
+    if draw_on == "device" and name not in able:
+        raise InputError(
+            f"scheme={name!r} cannot be drawn on the device. Omit `draw_on`, or choose from {listed(map(repr, able))}."
+        )
+    if draw_on == "device" and units > MAX_UNITS:
+        raise InputError(f"At most {MAX_UNITS:,} rows or groups can be resampled on the device. Omit `draw_on`.")
+    return draw_on == "device"

@@ -13,8 +13,6 @@ from hoij._problem.profile import MULTIPLY_ADD_SECONDS, Profile
 from hoij._problem.structure import NARROW, Frame, Linearisation, Rows, solve_seconds
 from hoij._runtime.threads import product
 
-_BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
-_LEAST_WIDTH = 64  # The values that a row and its derivatives hold, however few refits there are.
 _GRAM_WIDTH = 512  # XLA transposes a block for its Gram matrix, which is quick only if the block is this much smaller.
 LEAST_SHARING = 16  # Refits among which it pays to share the rows' outer products.
 _KEPT_CURVATURE = 0.75  # The k of `equation_and_floor`. Below one, rows whose curvature falls a little cost nothing.
@@ -44,34 +42,6 @@ class Index(Rows):
         if order:
             return jax.jvp(derivative, (eta,), (jnp.ones_like(eta),))[1]
         return (jax.vmap(self.function) if eta.ndim else self.function)(eta, data)
-
-    def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
-        """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
-
-        `part` holds about `width` values for each row; by default, a couple for each refit.
-        """
-        n = len(self.present)
-        count = -(-n // max(_BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
-        size = -(-n // count)
-
-        def block(i: Any) -> Any:
-            start = jnp.minimum(i * size, n - size)  # The last block overlaps; its repeated rows weigh nothing.
-
-            def cut(leaf: Array) -> Array:
-                return jax.lax.dynamic_slice_in_dim(leaf, start, size)
-
-            unit = cut(self.present) * (start + jnp.arange(size) >= i * size)
-            change = jnp.zeros_like(unit) if w is None else unit * (cut(w).astype(unit.dtype) - 1)
-            return part(jax.tree.map(cut, rows), unit, change)
-
-        if count == 1:
-            return self.across_devices(block(0))
-
-        def add(total: Any, i: Array) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, total, block(i)), None
-
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-        return self.across_devices(jax.lax.scan(add, zero, jnp.arange(count))[0])
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
@@ -143,6 +113,14 @@ class Index(Rows):
 
         residual, lost = self.over_blocks(part, rows, w)
         return residual + self.prior_equation(z), _KEPT_CURVATURE - lost
+
+    def weight_sizes(self, w: Any) -> tuple[Array, Array]:
+        def part(rows: None, unit: Array, change: Array) -> tuple[Array, Array]:
+            negatives = jnp.zeros(()) if w.dtype == jnp.uint8 else jnp.sum(jnp.minimum(change + 1, 0))
+            return change**2 @ unit, negatives
+
+        squares, negatives = self.over_blocks(part, None, w)
+        return jnp.sqrt(squares), negatives == 0
 
     def traced_form(self, theta: Array, w: Array) -> Array:
         losses = self.slope(0, _eta(theta, self.rows), self.rows["data"])

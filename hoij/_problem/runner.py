@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -15,7 +16,7 @@ from hoij._inputs.arrays import join, take_rows
 from hoij._problem.index import LEAST_SHARING
 from hoij._problem.structure import NARROW, Linearisation, Structure
 from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
-from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
+from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, gives_rows
 from hoij._runtime.precision import precision
 
 _HELD_VALUES = 2**25  # What the refits that are evaluated together may hold.
@@ -51,6 +52,13 @@ def equation(structure: Structure, *arguments: Any) -> Array:
     return structure.equation(*reversed(arguments))
 
 
+@gives_rows
+def make_weights(maker: Callable[[Array], Array], number: Array, *, rows: int, floating: bool) -> Array:
+    """One weight vector, as `Runner.place_weights` would give it."""
+    weights = maker(number)
+    return jnp.pad(weights.astype(float) if floating else weights, (0, rows - len(weights)), constant_values=1)
+
+
 class Runner:
     """A mesh axis named "rows" splits rows; all others split refits."""
 
@@ -67,11 +75,11 @@ class Runner:
         self.footprint = self.profile.footprint // self.devices.row_shards + 16 * self.size
         self.effort = Effort.SOME if self.jacobian_seconds <= _SMALL_SECONDS else Effort.FULL
         structure = replace(structure, axis="rows") if self.devices.row_shards > 1 else structure
-        self._structure = self.devices.keep(structure, structure.partition())
+        self.placed = self.devices.keep(structure, structure.partition())
 
     def whole(self, kernel: Kernel, *args: Any, **static: Any) -> Any:
         """`kernel(structure, *args, **static)`, on the host."""
-        return to_host(self.devices.run(kernel, Arguments(self._structure, args), effort=self.effort, **static))
+        return to_host(self.devices.run(kernel, Arguments(self.placed, args), effort=self.effort, **static))
 
     def refits(
         self,
@@ -84,7 +92,7 @@ class Runner:
         **static: Any,
     ) -> Any:
         """`kernel(structure, *shared, w, *each)` for a batch of placed weights. The outputs stay on the devices."""
-        arguments = Arguments(replace(self._structure, lanes=lanes), shared, weights, each, selection)
+        arguments = Arguments(replace(self.placed, lanes=lanes), shared, weights, each, selection)
         return self.devices.run(kernel, arguments, lanes=lanes, **{"effort": self.effort, **static})
 
     def linearise(self, weights: Any, z: Any, t: Any, selection: Selection, lanes: int) -> Linearisation:
@@ -103,6 +111,20 @@ class Runner:
 
         return self.devices.keep(jax.tree.map(padded, weights), Spec("refits", "rows"))
 
+    def keep_rows(self, tree: Any) -> Any:
+        """Arrays with an entry for each row, padded with zeros, and whole on every device."""
+
+        def padded(leaf: np.ndarray) -> np.ndarray:
+            return np.pad(leaf, [(0, self.padded_rows - self.n)] + [(0, 0)] * (leaf.ndim - 1))
+
+        return self.devices.keep(tree if self.padded_rows == self.n else jax.tree.map(padded, tree))
+
+    def make_weights(self, maker: Any, ids: np.ndarray, size: int, *, floating: bool = False) -> Any:
+        """Likewise, for the vectors `maker(id)`, which never leave the devices. Its padding may be zero."""
+        selection = self.devices.select(np.arange(size) < len(ids)) if self.devices.is_cpu else None
+        arguments = Arguments(shared=(maker,), each=(pad_rows(ids.astype(np.int32), size),), selection=selection)
+        return self.devices.run(make_weights, arguments, lanes=1, rows=self.padded_rows, floating=floating)
+
     def map(self, kernel: Kernel, weights: Any, *each: Any, shape: Shape, **options: Any) -> Any:
         """`refits` for weights that are still on the host, a batch at a time, with the outputs there too."""
 
@@ -117,7 +139,7 @@ class Runner:
         size, lanes = self.jacobian_shape()
 
         def evaluate(weights: Any, points: np.ndarray, selection: Selection) -> Linearisation:
-            placed = self._unit_weights if weights is None else self.place_weights(weights, size, floating=True)
+            placed = self.unit_weights if weights is None else self.place_weights(weights, size, floating=True)
             return self.linearise(placed, points, np.ones(size), selection, lanes)
 
         return self._in_batches(evaluate, weights, points, size)
@@ -128,8 +150,8 @@ class Runner:
         return self.map(equation, weights, points, shape=shape)
 
     @cached_property
-    def _unit_weights(self) -> Any:
-        return self.place_weights(np.ones((1, self.n)), self.jacobian_shape().size)
+    def unit_weights(self) -> Any:
+        return self.place_weights(_ones((size := self.jacobian_shape().size, self.padded_rows), self.dtype), size)
 
     def _in_batches(self, evaluate: Callable[[Any, Any, Selection], Any], weights: Any, each: Any, size: int) -> Any:
         parts, total = [], len(jax.tree.leaves((weights, each))[0])
@@ -171,6 +193,14 @@ class Runner:
         if not self.devices.is_cpu:  # An accelerator wants all that fits in its memory at once.
             lanes = 8 * _HELD_VALUES / (self.footprint * self.size)
         return Shape(shards * size, min(power_below(lanes), size))
+
+
+@lru_cache(maxsize=2)
+def _ones(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """A path of fits shares these, which would otherwise cost each as much as a Jacobian."""
+    ones = aligned_empty(shape, dtype)
+    ones[:] = 1
+    return ones
 
 
 def has_cheap_jacobian(structure: Structure) -> bool:

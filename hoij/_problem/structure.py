@@ -24,6 +24,8 @@ from hoij._runtime.devices import pad_rows
 NARROW = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
 _FEW_PRODUCTS = 12  # About what it takes to solve with a Jacobian and to probe it, without forming it.
 _PASS_ELEMENTS = 2**22  # Intermediate values that one group of derivative passes may hold.
+_BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
+_LEAST_WIDTH = 64  # The values that a row and its derivatives hold, however few refits there are.
 _SECANT_STEP = 1e-6  # In t. The slope that it gives only predicts and compares, so six digits are plenty.
 
 
@@ -175,6 +177,36 @@ class Structure:
         order = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
         outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[order], inputs))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
+
+    def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
+        """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
+
+        `part` holds about `width` values for each row; by default, a couple for each refit.
+        """
+        n = len(self.present)
+        count = -(-n // max(_BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
+        size = -(-n // count)
+
+        def block(i: Any) -> Any:
+            start = jnp.minimum(i * size, n - size)  # The last block overlaps; its repeated rows weigh nothing.
+
+            def cut(leaf: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(leaf, start, size)
+
+            unit = cut(self.present)
+            if count * size > n:
+                unit *= jnp.arange(size, dtype=jnp.int32) >= jnp.int32(i * size - start)
+            change = jnp.zeros_like(unit) if w is None else unit * (cut(w).astype(unit.dtype) - 1)
+            return part(jax.tree.map(cut, rows), unit, change)
+
+        if count == 1:
+            return self.across_devices(block(0))
+
+        def add(total: Any, i: Array) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, block(i)), None
+
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
+        return self.across_devices(jax.lax.scan(add, zero, jnp.arange(count))[0])
 
     def _passes_at_once(self) -> int:
         return max(1, _PASS_ELEMENTS // self.profile().footprint)

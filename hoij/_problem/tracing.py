@@ -9,7 +9,7 @@ import gc
 import os
 import traceback
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,7 @@ from hoij._errors import PACKAGE, InputError
 from hoij._problem.profile import JAX_SOURCE
 from hoij._runtime.gamma import quick_derivatives
 from hoij._runtime.precision import ambient_dtype, precision
-from hoij._runtime.rewriting import rewritten
+from hoij._runtime.rewriting import equations, rewritten
 
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 
@@ -108,14 +108,6 @@ def check_callable(function: Any, name: str, signature: str) -> None:
 def one_row(data: Any) -> Any:
     """The shapes of one row of `data`, as an example for `trace`."""
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), data)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every operation of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def _trace_once(function: Callable[..., Any], name: str, examples: Any, dtype: Any) -> tuple[Traced, list[np.dtype]]:

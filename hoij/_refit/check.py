@@ -3,6 +3,7 @@
 Each step measures the error that it removes and tests the Jacobian. A refit in any doubt is left to a later phase.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,14 +13,13 @@ from jax import Array
 from hoij._problem.structure import Linearisation, Structure
 from hoij._refit import rules
 from hoij._refit.krylov import krylov_step
-from hoij._refit.newton import History, Newton, assess, newton_step
+from hoij._refit.newton import FLOAT32_SINGULAR, History, Newton, assess, newton_step
 from hoij._refit.phase import Calls, Phase, Prospect
 from hoij._refit.state import Contract, Refit
 from hoij._series.starts import Start
 
 _MAX_CHECKS = 12
 _MAX_START_RATE = 0.9  # Beyond this the start says nothing of the branch.
-_ROUGH_SINGULAR = np.float64(1e-3)  # A float32 Jacobian is trusted only this far from singular.
 # Newton's steps must shrink by this much to stay near one root. With only one to find, they need just not overshoot.
 _SHRINK, _SHRINK_IF_UNIQUE = 0.7, 1.5
 
@@ -32,17 +32,19 @@ class Check(NamedTuple):
     history: History
 
 
+@cache
 def by_matrix(*, with_tangent: bool) -> Phase:
     """Without a tangent, it accepts only the refits that have one minimum."""
 
     def evaluate(calls: Calls, state: Check) -> Newton:
         found = calls.on_data(rough_linearisation, state.refit.z, with_tangent=with_tangent)
-        preimages = state.history.preimages
-        return calls.in_turn(newton_step, found, preimages, shared=(_ROUGH_SINGULAR,), minimises=calls.minimises)
+        preimages, singular = state.history.preimages, np.array(FLOAT32_SINGULAR, state.refit.z.dtype)
+        return calls.in_turn(newton_step, found, preimages, shared=(singular,), minimises=calls.minimises)
 
     return Phase(begin, evaluate, advance)
 
 
+@cache
 def by_products(*, with_tangent: bool) -> Phase:
     def evaluate(calls: Calls, state: Check) -> Newton:
         each = state.refit.z, calls.start.distance, state.history.preimages
@@ -65,11 +67,11 @@ def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) ->
 
 def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> Check:
     gauge, refit = contract.gauge(start.distance), state.refit
-    progress = assess(contract, gauge, refit.z, newton, state.history)
+    progress = assess(contract, start, refit.z, newton, state.history)
     shrinks = progress.step < jnp.where(state.unique, _SHRINK_IF_UNIQUE, _SHRINK) * state.history.step
     sound = newton.regular & newton.positive
     z = jnp.where(sound & shrinks, refit.z - newton.step, refit.z)
-    settled = sound & shrinks & rules.within_tolerance(contract, progress.error - gauge.rounding)
+    settled = sound & shrinks & progress.settled
     on_branch = state.unique | rules.same_branch(gauge, z, start.tangent, newton.tangent)
     accepted = settled & on_branch & rules.resolvable(contract, gauge, newton.gain)
     active = sound & shrinks & ~settled & (state.checks + 1 < _MAX_CHECKS)

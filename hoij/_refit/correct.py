@@ -4,6 +4,7 @@ In the fit's coordinates a residual is already a step, and each one gains an ord
 certificate for its Jacobian is accepted here. Any other is brought near enough for one Newton step to finish it.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,11 +40,12 @@ class Correction(NamedTuple):
     moves: Any  # and the moves that cause them.
 
 
-def correction(drift_form: Any, *, with_floor: bool) -> Phase:
-    """`drift_form` is that of `Certificate`. `with_floor` asks the structure to bound J's eigenvalues below."""
+@cache
+def correction(*, with_floor: bool) -> Phase:
+    """`with_floor` asks the structure to bound J's eigenvalues below."""
 
     def evaluate(calls: Calls, state: Correction) -> Pass:
-        return calls.on_data(residual_pass, state.refit.z, shared=(drift_form,), with_floor=with_floor)
+        return calls.on_data(residual_pass, state.refit.z, shared=(calls.contract.drift_form,), with_floor=with_floor)
 
     return Phase(_begin_with_floor if with_floor else begin, evaluate, advance)
 
@@ -57,8 +59,8 @@ def residual_pass(
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, with_floor: bool = False) -> Correction:
     gauge = contract.gauge(start.distance)
-    certifiable = with_floor | (prospect.leverage < 1)
-    useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.tail, start.rate)
+    certifiable = with_floor | (prospect.deviation < 1)
+    useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail, start.rate)
     active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge)
     blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
     # At the fit the residual is minus the first term. That makes the start itself the first pass.
@@ -72,9 +74,12 @@ def _begin_with_floor(contract: Contract, start: Start, refit: Refit, prospect: 
 def advance(contract: Contract, start: Start, state: Correction, found: Pass) -> Correction:
     gauge, refit, residual = contract.gauge(start.distance), state.refit, found.residual
     size = gauge.cautious_size(residual) + gauge.rounding
-    error = rules.error_after_pass(size, found.floor, state.prospect.leverage + found.drift)
-    on_branch = state.prospect.unique | rules.near_series(gauge, start, refit.z - residual)
-    settled = rules.within_tolerance(contract, error)
+    deviation = state.prospect.deviation + found.drift
+    doubted = rules.contradicts(contract, gauge, deviation, state.last_residual, residual)
+    prospect = state.prospect._replace(deviation=jnp.where(doubted, jnp.inf, state.prospect.deviation))
+    error = rules.error_after_pass(size, found.floor, prospect.deviation + found.drift)
+    on_branch = prospect.unique | rules.near_series(gauge, start, refit.z - residual)
+    settled = rules.settles(contract, gauge, start, refit.z - residual, error)
     accepted = settled & on_branch
 
     rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
@@ -85,10 +90,10 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     z = jnp.where(accepted, refit.z - residual, jnp.where(helps, refit.z - shares @ moves - rest, refit.z))
 
     slowest = jnp.where(state.passes == 0, rate, jnp.maximum(rate, refit.rate))
-    ready = jnp.isinf(error) & _one_check_would_do(contract, gauge, start, rate * rest, slowest)
+    ready = jnp.isinf(error) & _one_check_would_do(contract, gauge, start, z, rate * rest, slowest)
     active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
     advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
-    return Correction(advanced, active, state.prospect, state.passes + 1, refit.z, residual, changes, moves)
+    return Correction(advanced, active, prospect, state.passes + 1, refit.z, residual, changes, moves)
 
 
 def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
@@ -103,8 +108,8 @@ def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
     return jnp.vstack([scale * new, changes]), jnp.vstack([scale * (move - known @ moves), moves])
 
 
-def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, error: Array, rate: Array) -> Array:
-    """Whether a Newton step would be accepted, by the rule that judges it, from a point with about this error."""
+def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array, rate: Array) -> Array:
+    """Whether a Newton step would be accepted, by the rule that judges it, from a point `z` with about this error."""
     step = gauge.likely_size(error)
     expected = rules.newton_rate(contract, gauge, step, _DRIFT_PER_RATE * rate, gauge.likely_size(start.tangent))
-    return rules.within_tolerance(contract, rules.error_after_step(step, expected))
+    return rules.settles(contract, gauge, start, z + error, rules.error_after_step(step, expected))

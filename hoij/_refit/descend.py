@@ -78,7 +78,7 @@ def evaluate(calls: Calls, state: Descent) -> Newton:
 
 def advance(contract: Contract, start: Start, state: Descent, newton: Newton) -> Descent:
     gauge, refit = contract.gauge(start.distance), state.refit
-    progress = assess(contract, gauge, refit.z, newton, state.history)
+    progress = assess(contract, start, refit.z, newton, state.history)
     move = refit.z - state.anchor
     slope = newton.residual @ move
     lower = rules.sufficient_decrease(state.value, newton.value, state.slope, slope) | progress.converged
@@ -96,7 +96,7 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), rate=progress.rate)
     refit = refit._replace(jacobians=refit.jacobians + 1)
     accepted = progress.converged & newton.positive
-    negligible = _FLAT + jnp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)
+    negligible = _FLAT + gauge.rounding + jnp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)
     flat = lower & newton.positive & ~newton.regular & (gauge.size(newton.residual) <= negligible)
     curves_down = lower & ~newton.positive & ~state.may_curve_down
     exhausted = ~accepted & (refit.jacobians >= contract.max_jacobians)

@@ -33,17 +33,21 @@ class Forms(NamedTuple):
     size_per_length: Any
 
 
-def step_dropped_rows(
+def index_forms(
     structure: Index, runner: Runner, second: np.ndarray, drift: np.ndarray, size_per_length: float
-) -> Iterator[tuple[np.ndarray, RowRefit]]:
-    """Batches of row numbers, with their refits. `second` is the tensor of degree two, and `drift` its `drift_form`."""
+) -> Forms:
+    """`second` is the tensor of degree two, and `drift` its `drift_form`."""
     radius, remainder = runner.whole(remainder_form)
     if not (structure.has_floor and np.isfinite(remainder).all()):  # A user's penalty has a remainder of its own.
         radius, remainder = 0.0, np.zeros_like(drift)
     i, j = np.triu_indices(structure.size)
     coefficients = np.vstack([second.T, 2 * drift[i, j], 2 * remainder[i, j]]) / np.where(i == j, 2, 1)
     largest = [np.linalg.norm(form, 2) if np.isfinite(form).all() else np.inf for form in (drift, remainder)]
-    forms = Forms(coefficients.astype(np.float32), *map(np.float64, (*largest, radius, size_per_length)))
+    return Forms(coefficients.astype(np.float32), *map(np.float64, (*largest, radius, size_per_length)))
+
+
+def step_dropped_rows(structure: Index, runner: Runner, forms: Forms) -> Iterator[tuple[np.ndarray, RowRefit]]:
+    """Batches of row numbers, with their refits."""
     shared = (structure.without_rows(), forms)
     start = 0
     for found in block_batches(two_steps, shared, structure.rows, mesh=runner.devices.mesh, dtype=runner.dtype):

@@ -6,6 +6,7 @@ the equation, and `audit` compares their sum with real residuals.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._problem.index import Index
 from hoij._problem.structure import Rows
-from hoij._refit.dropped_index import step_dropped_rows
+from hoij._refit.dropped_index import index_forms, step_dropped_rows
 from hoij._refit.job import Job
 from hoij._refit.remainder import PROBES, Remainder
 from hoij._refit.rules import MARGIN
@@ -66,7 +67,7 @@ class DroppedRowSeries:
         n, scale, order = job.centre.recipe.n, job.centre.scale, job.options.order
         self.accepted = np.zeros(n, bool)
         self.polynomial = None if order is None else np.empty((n, job.structure.size))  # Of that order, for every row.
-        self._tensors = derivative_tensors(job.fast, range(2, max(order or 0, 2) + 1), rough=order is None)
+        self._tensors = [self._tensor(degree) for degree in range(2, max(order or 0, 2) + 1)]
         drift = drift_form(self._tensors[0])
         self._units = Units(scale.basis / scale.unit(_ONE_ROW).T, scale.size_per_length(_ONE_ROW)[0], drift)
 
@@ -90,10 +91,16 @@ class DroppedRowSeries:
             rows, wanted, order = rows[~(error[rows] <= self.limit)], None, len(self._tensors) + 2
             if not _next_order_saves_time(job, len(rows), order):
                 break
-            self._tensors += derivative_tensors(job.fast, [order], rough=self.polynomial is None)
+            self._tensors.append(self._tensor(order))
         error, ids = audit(job, z, error, exposure), np.arange(n)
         for part in (slice(start, start + _YIELDED_ROWS) for start in range(0, n, _YIELDED_ROWS)):
             yield from self._accept(error[part] <= self.limit, ids[part], z[part], error[part])
+
+    def _tensor(self, degree: int) -> np.ndarray:
+        """It is kept with the fit, for every later way of leaving rows out."""
+        runner, rough = self.job.fast, self.polynomial is None
+        key = (derivative_tensors, runner, degree, rough)
+        return self.job.centre.remembered(key, lambda: derivative_tensors(runner, [degree], rough=rough)[0])
 
     def _series(self, rows: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
         """Batches of `rows` with their series, to the order of the tensors, and their polynomials of order `wanted`."""
@@ -102,7 +109,8 @@ class DroppedRowSeries:
         # The steps know only the lengths of their errors, so the size of a length must not have been capped.
         uncapped = np.linalg.norm(units.measure, axis=1).max() <= _SAME * units.size_per_length
         if isinstance(structure, Index) and order == 2 and wanted is None and uncapped:
-            return step_dropped_rows(structure, runner, tensors[0], units.drift, units.size_per_length)
+            find = partial(index_forms, structure, runner, tensors[0], units.drift, units.size_per_length)
+            return step_dropped_rows(structure, runner, self.job.centre.remembered((index_forms, runner), find))
         return over_dropped_rows(row_refit, structure, runner, rows, tensors, units, order=order, wanted=wanted)
 
     def _accept(self, chosen: np.ndarray, *rows: np.ndarray) -> Iterator[Outcome]:

@@ -1,25 +1,31 @@
 """The engine's entry: it cuts a set of weights into batches and streams back checked refits."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hoij._refit.dropped_rows import DroppedRowSeries
+from hoij._refit.foresight import rehearse_small_job
 from hoij._refit.job import Job
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.plan import make_plan, uses_tensors
-from hoij._refit.schedule import Batch
-from hoij._refit.state import Method, Outcome, Reason
-from hoij._runtime.threads import ahead, product, workers
-from hoij._series.algorithm import increments
+from hoij._refit.schedule import Batch, rehearse
+from hoij._refit.state import Outcome
+from hoij._runtime.kernels import Rehearsal
+from hoij._runtime.threads import ahead, one_ahead, product, workers
 from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
-from hoij._series.starts import weight_distance
 from hoij._solve.centre import Centre
+from hoij._solve.point import ALSO_REHEARSED
 from hoij._weights.sets import Weights
 
+Step = Callable[[Any], Any]
+
 _DRAWN_TOGETHER = 64  # A scheme draws at most so many resamples from one stream, so batches end on its multiples.
+
+ALSO_REHEARSED.append(rehearse_small_job)
 
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
@@ -29,7 +35,7 @@ def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outco
         if uses_tensors(job, max(options.order or 0, 2)):
             outcomes = _dropped_rows(job)
         else:
-            outcomes = _direct(job, np.arange(weights.count), options.order)
+            outcomes = _direct(job, np.arange(weights.count))
         for outcome in outcomes:
             bar.update(len(outcome.ids))
             yield outcome
@@ -45,32 +51,24 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
         batches: Iterator[np.ndarray] = (derivatives for _, derivatives in pairs)
     else:
         shape = shape._replace(size=shape.lanes * job.fast.devices.refit_shards)  # No refit finishes early.
-        batches = _map_batches(job, ids, shape.size, lambda _, w: job.fast.map(series, w, shape=shape, order=order))
+        batches = _map_batches(
+            job, ids, shape.size, weights.batch, lambda w: job.fast.map(series, w, shape=shape, order=order)
+        )
     with progress_bar(weights.count, options.progress) as bar:
         for batch in batches:
             bar.update(len(batch))
             yield product(batch.reshape(-1, len(basis)), basis.T).reshape(batch.shape)
 
 
-def _direct(job: Job, ids: np.ndarray, order: int | None) -> Iterator[Outcome]:
+def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
     """The refits `ids`, each by passes over the data."""
     if not len(ids):
         return iter(())
     plan = make_plan(job, len(ids))
     if plan.likely and job.fast.devices.mesh is None:
-        Batch(job, plan, ids[:1], job.weights.batch(ids[:1])).rehearse()
-
-    def refit_batch(part: np.ndarray, weights: Any) -> Outcome:
-        outcome = Batch(job, plan, part, weights).run()
-        if order is None:
-            return outcome
-        polynomial = np.zeros_like(outcome.z)
-        if order:
-            shape = job.fast.pass_shape(plan.shape.size, job.options.batch)
-            polynomial += sum(increments(job.fast.map(series, weights, shape=shape, order=order).astype(float)))
-        return _measured(job, outcome, polynomial, job.fast.map(weight_distance, weights, shape=plan.shape))
-
-    return _map_batches(job, ids, plan.shape.size, refit_batch)
+        with Rehearsal():
+            rehearse(plan, job.supply.batch(ids[:1]).placed)
+    return _map_batches(job, ids, plan.shape.size, partial(Batch, job, plan), Batch.launch, Batch.outcome)
 
 
 def _dropped_rows(job: Job) -> Iterator[Outcome]:
@@ -78,38 +76,28 @@ def _dropped_rows(job: Job) -> Iterator[Outcome]:
 
     def outcomes() -> Iterator[Outcome]:
         yield from series.outcomes()
-        yield from _direct(job, np.flatnonzero(~series.accepted), None)
+        yield from _direct(job.without_order(), np.flatnonzero(~series.accepted))
 
     if (polynomial := series.polynomial) is None:
         return outcomes()
-    return (_measured(job, outcome, polynomial[outcome.ids], np.ones(1)) for outcome in outcomes())
+    return (job.measured(outcome, polynomial[outcome.ids], np.ones(1)) for outcome in outcomes())
 
 
-def _measured(job: Job, checked: Outcome, polynomial: np.ndarray, distance: np.ndarray) -> Outcome:
-    """The polynomial in place of a checked refit, with its distance from that refit as its error."""
-    error = job.centre.scale.size(polynomial - checked.z, distance) + checked.error
-    truncated = (checked.error <= job.options.tol) & ~(error <= job.options.tol)
-    reason = np.where(truncated, Reason.SERIES_ORDER, checked.reason)
-    method = np.full(len(error), Method.SERIES)
-    return Outcome(checked.ids, polynomial, np.where(np.isnan(error), np.inf, error), method, reason)
+def _map_batches(
+    job: Job, ids: np.ndarray, size: int, draw: Step, launch: Step, finish: Step = lambda result: result
+) -> Iterator[Any]:
+    """`finish(launch(draw(some ids)))` for each batch in order, with later batches already under way."""
 
-
-def _map_batches(job: Job, ids: np.ndarray, size: int, work: Callable[[np.ndarray, Any], Any]) -> Iterator[Any]:
-    """`work(ids, their weights)` for each batch in order, with later batches already under way."""
-
-    def draw(part: np.ndarray) -> tuple[np.ndarray, Any]:
-        return part, job.weights.batch(part)
-
-    def finish(drawn: tuple[np.ndarray, Any]) -> Any:
+    def finished(launched: Any) -> Any:
         with np.errstate(all="ignore"):  # A refit that overflows fails its check.
-            return work(*drawn)
+            return finish(launched)
 
     count = workers(job.fast.devices.mesh)
     step = _even_batches(len(ids), size, count)
     parts = (ids[start : start + step] for start in range(0, len(ids), step))
-    if count == 1:  # Batches must reach a mesh in one order, so only the drawing runs ahead.
-        return map(finish, ahead(draw, parts, 1))
-    return ahead(lambda part: finish(draw(part)), parts, count, job.stopped.set)
+    if count == 1:  # Programs must reach a mesh in one order, so one thread starts them all.
+        return map(finished, one_ahead(map(launch, ahead(draw, parts, 1))))
+    return ahead(lambda part: finished(launch(draw(part))), parts, count, job.stopped.set)
 
 
 def _even_batches(count: int, size: int, workers: int) -> int:

@@ -1,5 +1,6 @@
 """What is learnt once about a fit, by looking around it, so that each refit need not learn it again."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jax import Array
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import Rows
 from hoij._runtime.rows import map_rows
+from hoij._series import indices
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 
@@ -18,6 +20,8 @@ _FAR = 3.0  # With four lines, few refits go further in any direction.
 _SLOPE_ROUNDING = 1e-9  # Relative to the slopes that are compared.
 _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
+_SAMPLES = 24  # Resamples. They all miss a pair of rows that matter with a chance of 2^-24.
+_SPREADS = 6.0  # If one row makes all the spread, its count is further out 1e-5 of the time. The margin covers that.
 
 
 class Certificate(NamedTuple):
@@ -44,7 +48,7 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
         rows = np.array([scores(structure, runner, z) @ direction for z in points])
         if not _rising(rows, np.abs(rows).max(axis=0)):
             return False
-        penalty = _residuals(centre, runner, points) @ direction - rows.sum(axis=1)
+        penalty = residuals(centre, runner, points) @ direction - rows.sum(axis=1)
         return _rising(penalty, np.abs(rows).sum(axis=1).max())
 
     return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, _random_shifts(centre))))
@@ -60,7 +64,7 @@ def jacobian_pace(centre: Centre, runner: Runner) -> float:
     def measure() -> float:
         lines = _random_shifts(centre)
         shifts, distance = np.vstack([_NEAR * lines, _FAR * lines]), np.full(2 * _LINES, np.sqrt(centre.recipe.n))
-        ahead, behind = np.split(_residuals(centre, runner, np.vstack([shifts, -shifts])), 2)
+        ahead, behind = np.split(residuals(centre, runner, np.vstack([shifts, -shifts])), 2)
         sizes = np.maximum(centre.scale.size(shifts, distance), _NEAR)
         paces = centre.scale.size(ahead + behind, distance) / (sizes * np.minimum(sizes, 1) * distance)
         return float(np.nanmax(paces)) if np.isfinite(paces[:_LINES]).all() else np.inf
@@ -89,6 +93,43 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
     return centre.remembered(certificate, measure)
 
 
+def resampled_deviation(centre: Centre, runner: Runner, groups: np.ndarray | None) -> float:
+    """A bound on |J - I| that holds for all but a negligible share of independent weights with a variance of one.
+
+    To first order E = J - I is a sum of independent matrices, each a weight less one times what its rows do to J, both
+    directly and by moving theta. By the matrix Bernstein inequality, |E| is a few times s = |mean E'E|^(1/2). That
+    mean is taken over real Jacobians. A rare level or an extreme row makes s large, and then the bound is of no use.
+    """
+
+    def measure() -> float:
+        weights = sign_weights(centre.recipe.n, groups, _SAMPLES)
+        shifts = np.array([(w - 1.0) @ centre.local_influence for w in weights])
+        changes = runner.linearisations(shifts, weights).jacobian - np.eye(centre.local.size)
+        if not np.isfinite(changes).all():
+            return np.inf
+        spread = max(np.linalg.norm(np.concatenate(side), 2) for side in (changes, changes.swapaxes(1, 2)))
+        return float(_SPREADS * spread / np.sqrt(_SAMPLES))
+
+    return centre.remembered((resampled_deviation, None if groups is None else groups.tobytes()), measure)
+
+
+def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynomials | None:
+    """The rows' terms as polynomials in a few indices, if they have that form. They are placed for `user`."""
+
+    def find() -> indices.Polynomials | None:
+        terms_at, shifts = partial(scores, centre.local, runner), _random_shifts(centre, indices.SHIFTS)
+        found = indices.find_polynomials(terms_at, shifts, runner.profile.residual_seconds / runner.padded_rows)
+        return None if found is None else user.keep_rows(found._replace(rest=None))._replace(rest=found.rest)
+
+    return centre.remembered((polynomials, user), find)
+
+
+def sign_weights(n: int, groups: np.ndarray | None, count: int) -> np.ndarray:
+    """Fixed resamples in which each row, or each group, is dropped or doubled."""
+    weights = 2 * np.random.default_rng(0).integers(2, size=(count, n), dtype=np.uint8)
+    return weights if groups is None else weights[:, groups]
+
+
 def row_leverage(model: Rows, row: Any) -> Array:
     return model.row_leverage(row)
 
@@ -97,11 +138,14 @@ def _rising(slopes: np.ndarray, size: Any) -> bool:
     return bool(np.all(np.diff(slopes, axis=0) >= -_SLOPE_ROUNDING * size))
 
 
-def _random_shifts(centre: Centre) -> np.ndarray:
+def _random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:
     """The first terms of random weights with a variance of one."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_LINES, centre.recipe.n))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, centre.recipe.n))
     return np.linalg.solve(centre.frame.basis, (signs @ centre.influence).T).T
 
 
-def _residuals(centre: Centre, runner: Runner, points: np.ndarray) -> np.ndarray:
-    return runner.linearisations(points).residual if has_cheap_jacobian(centre.raw) else runner.residuals(points)
+def residuals(centre: Centre, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:
+    """At a few points, by whichever kernel costs less."""
+    if has_cheap_jacobian(centre.raw):
+        return runner.linearisations(points, weights).residual
+    return runner.residuals(points, weights)

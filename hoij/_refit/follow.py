@@ -68,7 +68,7 @@ def evaluate(calls: Calls, state: Path) -> Newton:
 
 def advance(contract: Contract, start: Start, state: Path, newton: Newton) -> Path:
     gauge, anchor = contract.gauge(start.distance), state.anchor
-    progress = assess(contract, gauge, state.refit.z, newton, state.history)
+    progress = assess(contract, start, state.refit.z, newton, state.history)
     z, stride, final = state.refit.z - newton.step, state.t - anchor.t, state.t == 1
     move, before, after = z - anchor.z, stride * anchor.tangent, stride * newton.tangent
     moved = gauge.size(move)

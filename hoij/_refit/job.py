@@ -1,26 +1,27 @@
 """What every batch of one call shares."""
 
+import copy
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from jax import Array
 
 from hoij._errors import warn
 from hoij._problem.runner import Runner
-from hoij._problem.structure import Structure
-from hoij._refit import evidence, rules
+from hoij._refit import evidence, float32, rules
+from hoij._refit.newton import FLOAT32_SINGULAR
 from hoij._refit.options import Options
-from hoij._refit.state import Contract
+from hoij._refit.state import Contract, Method, Outcome, Reason
 from hoij._solve.centre import Centre
 from hoij._solve.factor import EPS
 from hoij._weights.sets import Weights
+from hoij._weights.supply import Supply
 
 # The least curvature that counts, as a share of that at the fit. It is a multiple of the rounding in a Jacobian.
 _SINGULAR_PER_CONDITION, _SINGULAR_RANGE = 10 * EPS, (1e-12, 1e-4)
 # One refit may have this much work in Jacobians, within a range. The least is what a root that runs away needs.
 _WORK_SECONDS, _WORK_RANGE = 1.0, (100, 600)
-_NOISE_SAFETY = 3.0  # Four points do not show the largest rounding error.
 
 
 @dataclass
@@ -34,45 +35,69 @@ class Job:
         centre, mesh = self.centre, self.options.mesh
         self.exact = self.weights.runner(centre, mesh, np.float64)
         self.fast = self.exact if centre.dtype == np.float64 else self.weights.runner(centre, mesh, centre.dtype)
-        self.structure = self.weights.structure(centre, centre.dtype)
-        self._float32_noise = 0 if self.fast is self.exact else self._review_float32()
+        self.structure, self.supply = self.weights.structure(centre, centre.dtype), Supply(self.weights)
+        if self.fast is not self.exact:
+            self._review_float32(
+                "Refits that need more are solved in float64, which is slow.", "fit with dtype='float64'"
+            )
 
-    def contract(self, runner: Runner) -> Contract:
-        """For work on `fast`, which is in the fit's working precision, or on `exact`, which is in float64."""
-        centre = self.centre
+    def contract(self, runner: Runner, noise: np.ndarray | float = 0.0) -> Contract:
+        """For work on `fast`, which is in the fit's working precision, or on `exact`, which is in float64.
+
+        `noise` is any further rounding error in theta.
+        """
+        centre, single = self.centre, runner.dtype == np.float32
+        singular = np.clip(_SINGULAR_PER_CONDITION * centre.condition, *_SINGULAR_RANGE)
         return Contract.of(
             centre.scale,
-            centre.scale.noise + (0 if runner is self.exact else self._float32_noise),
+            centre.scale.noise + noise + (float32.noise_of_fit(centre, self.options.mesh) if single else 0),
             aim=self.options.aim,
+            tol=self.options.tol,
             smooth=centre.smooth,
             pace=evidence.jacobian_pace(centre, centre.runner(self.options.mesh)),
-            singular=np.clip(_SINGULAR_PER_CONDITION * centre.condition, *_SINGULAR_RANGE),
+            singular=FLOAT32_SINGULAR if single else singular,
             max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),
         )
 
-    def _review_float32(self) -> np.ndarray:
-        """How far float32 arithmetic moves a step, with a warning if that is too far."""
+    def without_order(self) -> "Job":
+        """The same job, for checked refits."""
+        job = copy.copy(self)
+        job.options = replace(self.options, order=None)
+        return job
+
+    def measured(self, checked: Outcome, polynomial: np.ndarray, distance: np.ndarray) -> Outcome:
+        """The polynomial in place of a checked refit, with its distance from that refit as its error."""
+        miss = self.centre.scale.size(polynomial - checked.z, distance)
+        error, reason = polynomial_error(miss, checked.error, checked.reason, self.options.tol)
+        return Outcome(checked.ids, polynomial, error, np.full(len(error), Method.SERIES), reason)
+
+    def _review_float32(self, fate: str, remedy: str) -> None:
+        """Warn if float32 arithmetic moves a step too far."""
         centre, options = self.centre, self.options
-        noise = centre.remembered(_float32_noise, lambda: _float32_noise(centre, options))
+        noise = float32.noise_of_fit(centre, options.mesh)
         reached = np.max(noise / centre.scale.unit(np.sqrt([centre.recipe.n]))) / (1 - rules.MARGIN)
         if reached > options.aim:
             warn(
                 f"In float32, rounding and this problem's conditioning put tol={options.tol:g} out of reach: about "
-                f"{reached:.0e} is attainable. Refits that need more are solved in float64, which is slow. Raise "
-                "`tol`, centre and scale the data, or fit with dtype='float64'."
+                f"{reached:.0e} is attainable. {fate} Raise `tol`, centre and scale the data, or {remedy}."
             )
-        return noise
 
 
-def equation_at(structure: Structure, z: Array) -> Array:
-    return structure.equation(z)
+@dataclass
+class TracedJob(Job):
+    """A job within the user's own program, all of which is in that program's precision."""
+
+    dtype: Any = np.float64
+
+    def __post_init__(self) -> None:
+        self.exact = self.fast = self.centre.runner(None, self.dtype)
+        self.structure = self.centre.structure(self.dtype)
+        if self.dtype == np.float32:
+            self._review_float32("Refits that need more are not `ok`.", "trace under `jax.enable_x64(True)`")
 
 
-def _float32_noise(centre: Centre, options: Options) -> np.ndarray:
-    """Measured against float64, at a few points as far from the fit as a resample is."""
-    scale = centre.scale
-    points = np.random.default_rng(0).normal(size=(4, centre.local.size))
-    points /= scale.typical_size_per_length(np.sqrt([centre.recipe.n]))
-    single, double = (centre.runner(options.mesh, dtype) for dtype in (np.float32, np.float64))
-    gaps = np.array([single.whole(equation_at, z) - double.whole(equation_at, z) for z in points])
-    return np.nan_to_num(_NOISE_SAFETY * np.abs(gaps @ scale.basis.T).max(axis=0), nan=np.inf)
+def polynomial_error(miss: Any, error: Any, reason: Any, tol: float) -> tuple[Any, Any]:
+    """The error and reason of polynomials that are `miss` away from checked refits with this `error` and `reason`."""
+    xp, total = miss.__array_namespace__(), miss + error
+    truncated = (total > tol) & ((error <= tol) | (miss > error))
+    return xp.where(xp.isnan(total), xp.inf, total), xp.where(truncated, Reason.SERIES_ORDER.value, reason)

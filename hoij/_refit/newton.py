@@ -11,9 +11,11 @@ from jax.lax import linalg
 
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
-from hoij._refit.state import Contract, Gauge
+from hoij._refit.state import Contract
+from hoij._series.starts import Start
 
 PROBES = 3  # One random vector can be nearly orthogonal to a change in J; three seldom are.
+FLOAT32_SINGULAR = 1e-3  # A float32 Jacobian is trusted only this far from singular.
 _NEGATIVE = 1e-8  # Curvature below minus this is real, and not a zero that was rounded.
 _LEAST_SHIFT = 1e-3  # Against negative curvature.
 _SHIFT_GROWTH = 4.0
@@ -50,22 +52,28 @@ class Progress(NamedTuple):
     step: Array  # The size of the Newton step.
     rate: Array
     error: Array  # After that step.
-    converged: Array
+    settled: Array  # It needs no more steps,
+    converged: Array  # or they would not help; and J is regular.
     history: History
 
 
-def assess(contract: Contract, gauge: Gauge, z: Array, newton: Newton, history: History) -> Progress:
+def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: History) -> Progress:
     """What the Newton step from `z` achieves. J is compared both with the fit's and with the refit's last."""
+    gauge = contract.gauge(start.distance)
     step = gauge.size(newton.step)
     from_identity = gauge.size(newton.step - newton.residual) / step
     since_fit = rules.newton_rate(contract, gauge, step, from_identity, gauge.size(z))
     since_last = rules.newton_rate(contract, gauge, step, newton.drift, gauge.size(z - history.z))
     rate = jnp.minimum(since_fit, since_last)
     error = rules.error_after_step(step, rate) + gauge.size_per_length * newton.unsolved
-    stalled = rules.at_rounding_level(step, history.step, newton.drift) & ~rules.within_tolerance(contract, error)
+    settled = rules.settles(contract, gauge, start, z - newton.step, error)
+    stalled = rules.at_rounding_level(step, history.step, newton.drift) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error)
-    converged = newton.regular & (rules.within_tolerance(contract, error) | stalled)
-    return Progress(step, rate, error + gauge.rounding, converged, History(z, step, newton.preimages))
+    # Unlike float64's, float32's rounding is near the tolerance, so it matters that J^-1 multiplies it.
+    error += gauge.rounding * (jnp.fmax(newton.gain, 1) if z.dtype == jnp.float32 else 1)
+    return Progress(
+        step, rate, error, settled, newton.regular & (settled | stalled), History(z, step, newton.preimages)
+    )
 
 
 def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:

@@ -41,7 +41,11 @@ class Prospect(NamedTuple):
     """What the plan knows of one refit."""
 
     unique: Any  # It has at most one strict minimum, so any that is found is the right one.
-    leverage: Any  # A bound on the change in the Jacobian at the fit; infinite if there is none.
+    deviation: Any  # A bound on |J - I|, but for any drift that the contract adds. It is infinite if there is none.
+
+    def given(self, start: Start) -> "Prospect":
+        """A negative weight can add a minimum."""
+        return self._replace(unique=self.unique & start.nonnegative)
 
 
 def masked(contract: Contract, start: Start, state: Any, found: Any, *, advance: Kernel) -> Any:

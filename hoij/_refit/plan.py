@@ -4,23 +4,22 @@ Every job has the Jacobian kernel, which the fit compiled. Each further kernel m
 saves, as judged from sizes and operation counts.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hoij._problem.runner import Runner, Shape
+from hoij._problem.runner import Shape
 from hoij._problem.structure import NARROW, Rows
-from hoij._refit import check, descend, evidence
+from hoij._refit import check, descend, evidence, float32, rules
 from hoij._refit.correct import correction
 from hoij._refit.follow import FOLLOW
 from hoij._refit.job import Job
-from hoij._refit.phase import Phase, Prospect
+from hoij._refit.program import PRODUCT_LANES
 from hoij._refit.quasi_newton import QUASI_NEWTON
-from hoij._refit.state import Contract
+from hoij._refit.stages import Plan, Stage
 from hoij._series.leave_one_out import tensors_save_passes
-from hoij._series.starts import Start, Starter, starter
+from hoij._series.starts import Source, Way, best_way, plain_way
 
 # A tier is used if the job would otherwise spend this long on one Jacobian for each refit, in the profile's seconds.
 # These are below the cost of compiling, since a refit needs several Jacobians and a job is often run again.
@@ -34,27 +33,18 @@ TENSOR_SECONDS_PER_OPERATION = 0.05
 ROWS_PER_PARAMETER = 40  # With fewer, cheap kernels finish few refits,
 COSTLY_JACOBIAN_SECONDS = 5e-4  # and pay only if they spare Jacobians that cost this much.
 _FEW_ROWS = 0.25  # Of n / D. Weights that change more rows than this lose too much curvature for a floor.
+# Independent weights get one sampled bound on J in place of a Jacobian each. With fewer rows it would be useless.
+SAMPLED_ROWS_PER_PARAMETER = 100
+SAMPLED_REFITS = 100  # These repay the sample, for each `NARROW` parameters.
+_USEFUL_DEVIATION = 0.85  # A looser bound asks for more passes than a Jacobian costs.
+# Float32 passes, with polynomials to start them, are one more compilation of the user's function.
+FLOAT32_SECONDS_PER_OPERATION = 0.015  # Of one pass for each refit; twice that if each needs a check as well.
+_FLOAT32_AIM = 1e-4  # They are seldom good enough for a smaller tolerance,
+_FLOAT32_SHARE = 0.05  # or for weights that change a smaller share of the rows.
+_FLOAT32_ROUNDING = (1 - rules.MARGIN) / 2  # Of the tolerance. Weights that move less than most still have room.
+_POLYNOMIAL_VALUES = 2**22  # Rows times parameters. A larger problem needs few passes, and more memory to look.
 
-
-class Stage(NamedTuple):
-    """A phase, and how it is run."""
-
-    phase: Phase
-    runner: Runner
-    contract: Contract
-    shape: Shape
-    exact: bool  # It uses the fit's Jacobian kernel.
-    wanted: Callable[[Start, Prospect], np.ndarray]  # Of a batch: the refits that it may help.
-
-
-class Plan(NamedTuple):
-    start: Starter
-    runner: Runner  # For the start,
-    shape: Shape  # whose batch is the job's.
-    exact: bool  # The batch is that of the Jacobian kernel.
-    stages: list[Stage]
-    likely: list[Stage]  # Those that the job is all but sure to need.
-    prospect: Callable[[np.ndarray, Start], Prospect]  # Of refits' numbers and starts.
+_NO_BOUND = np.array(np.inf)
 
 
 def uses_tensors(job: Job, order: int) -> bool:
@@ -71,26 +61,27 @@ def uses_tensors(job: Job, order: int) -> bool:
 def make_plan(job: Job, count: int) -> Plan:
     """For `count` of the job's refits."""
     centre, fast, most = job.centre, job.fast, job.options.batch
-    seconds, large = count * fast.jacobian_seconds, _is_large(job, count)
-    certified = large and _can_certify(job)
-    certificate = evidence.certificate(centre, centre.runner(job.options.mesh)) if certified else None
     one_minimum = evidence.has_one_minimum(centre, centre.runner(job.options.mesh))
+    outright = _outright_stages(job, one_minimum)
+    if not _is_large(job, count):
+        way, shape = plain_way(job.options.order, by_rows=_acts_by_rows(job)), fast.jacobian_shape(most)
+        return Plan(way, _influence(job, way), fast, shape, None, outright, outright[:1], one_minimum, _NO_BOUND)
 
-    def prospect(ids: np.ndarray, start: Start) -> Prospect:
-        leverage = np.full(len(ids), np.inf) if certificate is None else certificate.leverage[ids]
-        return Prospect(start.nonnegative & one_minimum, leverage)
-
-    def influence() -> np.ndarray | None:
-        return centre.local_influence if job.weights.weighs_rows else None
-
-    shape = fast.pass_shape(count, most) if large else fast.jacobian_shape(most)
-    cheap = _cheap_stages(job, shape, seconds, certificate, one_minimum) if large else []
-    outright = _outright_stages(job)
-    start = starter(job.structure, fast, influence, drops_single_rows=job.weights.drops_single_rows, by_series=large)
-    # Without a certificate, a refit is accepted by the first stage after the passes. An index may need no passes.
-    likely = [*cheap[1:], outright[0 if one_minimum else 1]][: 1 if certified or not large else 2]
-    likely = [] if large and job.structure.in_blocks else likely
-    return Plan(start, fast, shape, not large, cheap + outright, likely, prospect)
+    shape, distance = fast.pass_shape(count, most), job.weights.typical_distance()
+    deviation, drift_form = _bound_on_jacobian(job, count)
+    certified = bool(np.any(deviation < 1))
+    if certified and fast.devices.is_cpu:
+        shape = shape._replace(lanes=min(shape.lanes, PRODUCT_LANES))
+    with_floor = job.structure.has_floor and distance**2 <= max(1, _FEW_ROWS * fast.n / job.structure.size)
+    passes = _passes(job, shape, drift_form, with_floor=with_floor, certified=certified)
+    opening, *stages = [*passes, *_checks(job, shape, count, one_minimum), *outright]
+    sampled = certified and job.weights.independent
+    rough = bool(passes) and not with_floor and _repays_rough_passes(job, count if sampled else count // 2, distance)
+    way, known = _start(job, find_polynomials=rough, unchecked=sampled)
+    # Passes leave some refits to the next stage, unless one bound covers them all. An index may need no second stage.
+    likely = [] if sampled or job.structure.in_blocks else stages[:1]
+    plan = Plan(way, known, fast, shape, opening, stages, likely, one_minimum, deviation)
+    return _narrowed(job, plan, opening, distance) if rough else plan
 
 
 def _is_large(job: Job, count: int) -> bool:
@@ -101,7 +92,7 @@ def _is_large(job: Job, count: int) -> bool:
     if runner.n < ROWS_PER_PARAMETER * structure.size and runner.jacobian_seconds < COSTLY_JACOBIAN_SECONDS:
         return False
     if structure.in_blocks:  # The few rows that tensors leave are as well served by its passes as a whole job is.
-        return job.weights.count * runner.jacobian_seconds >= INDEX_SECONDS
+        return max(count, job.weights.count) * runner.jacobian_seconds >= INDEX_SECONDS
     return count * runner.jacobian_seconds >= CORRECTION_SECONDS
 
 
@@ -112,44 +103,91 @@ def _can_certify(job: Job) -> bool:
     return by_rows and not structure.has_floor and structure.size <= NARROW
 
 
-def _cheap_stages(
-    job: Job, shape: Shape, seconds: float, certificate: evidence.Certificate | None, one_minimum: bool
-) -> list[Stage]:
-    structure, fast = job.structure, job.fast
-    stage = partial(Stage, runner=fast, contract=job.contract(fast), shape=shape, exact=False)
+def _acts_by_rows(job: Job) -> bool:
+    return job.weights.weighs_rows and job.fast.devices.row_shards == 1
 
-    def few_rows_change(start: Start, prospect: Prospect) -> np.ndarray:
-        return structure.has_floor & (start.distance**2 <= max(1, _FEW_ROWS * fast.n / structure.size))
 
-    # Jobs with and without a certificate share one kernel, unless that product would be costly.
+def _start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tuple[Way, Any]:
+    """The way in which a large job starts, and what that needs."""
+    structure, by_rows, found = job.structure, _acts_by_rows(job), None
+    may_have = by_rows and structure.linear and not structure.in_blocks
+    if find_polynomials and may_have and job.fast.n * structure.size <= _POLYNOMIAL_VALUES:
+        found = evidence.polynomials(job.centre, job.centre.runner(job.options.mesh), job.fast)
+    facts = {"drops_rows": job.weights.drops_single_rows, "polynomials": found is not None, "unchecked": unchecked}
+    way = best_way(structure, job.options.order, by_rows=by_rows, **facts)
+    return way, found or _influence(job, way)
+
+
+def _influence(job: Job, way: Way) -> Any:
+    """Each row's first term, if the way needs it."""
+    if way.source is not Source.INFLUENCE:
+        return None
+    return job.centre.remembered((_influence, job.fast), lambda: job.fast.keep_rows(job.centre.local_influence))
+
+
+def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """`Prospect.deviation`, for each refit or for all, and `Contract.drift_form`."""
+    centre, structure, weights = job.centre, job.structure, job.weights
+    runner = centre.runner(job.options.mesh)
+    if _can_certify(job):
+        return evidence.certificate(centre, runner)
+    # Jobs with and without a drift share one program, unless that product would be costly.
     no_drift = np.zeros((structure.size, structure.size)) if structure.size <= NARROW else None
-    drift_form = no_drift if certificate is None else certificate.drift_form
-    stages = [stage(correction(None, with_floor=True), wanted=few_rows_change)]
-    # A narrow index's Jacobians cost little more than passes, and gain more.
-    if certificate is not None or not (structure.dense and structure.in_blocks):
-        stages.append(stage(correction(drift_form, with_floor=False), wanted=lambda *known: ~few_rows_change(*known)))
-    if not structure.dense and (seconds >= PRODUCTS_SECONDS or fast is not job.exact):
-        stages.append(stage(check.by_products(with_tangent=not one_minimum), wanted=_everyone))
-    elif structure.dense and (structure.in_blocks or fast is not job.exact):
-        stages.append(stage(check.by_matrix(with_tangent=not one_minimum), wanted=_everyone))
-    return stages
+    many_rows = runner.n >= SAMPLED_ROWS_PER_PARAMETER * structure.size
+    repaid = count >= SAMPLED_REFITS * max(1, structure.size / NARROW)
+    if weights.independent and structure.linear and many_rows and repaid:
+        deviation = evidence.resampled_deviation(centre, runner, weights.groups)
+        if deviation < _USEFUL_DEVIATION:
+            return np.array(deviation), no_drift
+    return _NO_BOUND, no_drift
 
 
-def _outright_stages(job: Job) -> list[Stage]:
-    exact, most = job.exact, job.options.batch
-    stage = partial(Stage, runner=exact, contract=job.contract(exact), shape=exact.jacobian_shape(most), exact=True)
-    stages = [stage(descend.DESCEND_TO_ONLY_MINIMUM, wanted=lambda _, prospect: prospect.unique)]
-    if not job.centre.descends:
-        stages.append(stage(FOLLOW, wanted=_everyone))
-        if job.structure.minimises:
-            stages.append(stage(descend.DESCEND_ACROSS_FLATS, wanted=_everyone))
-    elif job.structure.size <= NARROW:
-        stages.append(stage(descend.DESCEND_FROM_FIT, wanted=_everyone))
+def _passes(job: Job, shape: Shape, drift_form: np.ndarray | None, *, with_floor: bool, certified: bool) -> list[Stage]:
+    """The stage of residual passes, if the job has one."""
+    structure, fast = job.structure, job.fast
+    if structure.dense and structure.in_blocks and not (with_floor or certified):
+        return []  # A narrow index's Jacobians cost little more than passes, and gain more.
+    return [Stage(correction(with_floor=with_floor), fast, job.contract(fast)._replace(drift_form=drift_form), shape)]
+
+
+def _checks(job: Job, shape: Shape, count: int, one_minimum: bool) -> list[Stage]:
+    """The stage of Newton steps with a cheap Jacobian, if the job has one."""
+    structure, fast, by_choice = job.structure, job.fast, job.fast is not job.exact
+    if structure.dense:
+        phase, repaid = check.by_matrix, structure.in_blocks
     else:
-        stages.append(stage(QUASI_NEWTON, wanted=_everyone))
-        stages.append(stage(descend.DESCEND_FURTHER, wanted=_everyone))
-    return stages
+        phase, repaid = check.by_products, count * fast.jacobian_seconds >= PRODUCTS_SECONDS
+    return [Stage(phase(with_tangent=not one_minimum), fast, job.contract(fast), shape)] if repaid or by_choice else []
 
 
-def _everyone(start: Start, prospect: Prospect) -> np.ndarray:
-    return np.ones(len(start.rate), bool)
+def _outright_stages(job: Job, one_minimum: bool) -> list[Stage]:
+    exact, most = job.exact, job.options.batch
+    stage = partial(Stage, runner=exact, contract=job.contract(exact), shape=exact.jacobian_shape(most), outright=True)
+    stages = [stage(descend.DESCEND_TO_ONLY_MINIMUM, needs_one_minimum=True)] if one_minimum else []
+    if not job.centre.descends:
+        phases = (
+            [FOLLOW, descend.DESCEND_ACROSS_FLATS] if job.structure.minimises and not job.centre.smooth else [FOLLOW]
+        )
+    else:
+        phases = [descend.DESCEND_FROM_FIT] if job.structure.size <= NARROW else [QUASI_NEWTON, descend.DESCEND_FURTHER]
+    return stages + [stage(phase) for phase in phases]
+
+
+def _repays_rough_passes(job: Job, count: int, distance: float) -> bool:
+    runner = job.fast
+    if not job.weights.weighs_rows or job.options.order is not None or distance**2 < _FLOAT32_SHARE * runner.n:
+        return False
+    cost = FLOAT32_SECONDS_PER_OPERATION * runner.profile.operations
+    return job.structure.in_blocks or count * runner.profile.residual_seconds >= cost
+
+
+def _narrowed(job: Job, plan: Plan, opening: Stage, distance: float) -> Plan:
+    """The plan with float32 passes in its opening, if they agree well enough with float64."""
+    if job.fast.dtype == np.float32 or job.options.aim < _FLOAT32_AIM:
+        return plan
+    opening = opening._replace(narrowed=True)
+    noise = float32.noise_of_passes(job.centre, plan._replace(opening=opening), floating=not job.weights.whole_numbers)
+    if not np.max(noise / job.centre.scale.unit(np.array([distance]))) <= _FLOAT32_ROUNDING * job.options.aim:
+        return plan
+    contract = job.contract(job.fast, noise)._replace(drift_form=opening.contract.drift_form)
+    return plan._replace(opening=opening._replace(contract=contract))

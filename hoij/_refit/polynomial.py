@@ -99,8 +99,8 @@ def error_bound(fit: Fit, weights: Any, order: int, *, constants: Mapping[str, A
 def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
     """The derivatives of flat theta, with shape `(..., order, D)`."""
     order, size = options.order or 0, centre.raw.size
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weights)):
-        return _traced_shifts(centre, jnp.asarray(weights), order)
+    if is_traced(weights):
+        return traced_shifts(centre, jnp.asarray(weights), order)
     given = Given.checked(weights, centre.recipe)
     check_memory(given.count, max(order, 1) * size, "Pass fewer weight vectors at a time")
     values = (
@@ -114,7 +114,12 @@ def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
     return values[0] if given.single else values
 
 
-def _traced_shifts(centre: Centre, weights: jax.Array, order: int) -> jax.Array:
+def is_traced(weights: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weights))
+
+
+def traced_shifts(centre: Centre, weights: jax.Array, order: int) -> jax.Array:
+    """`_shifts` within the user's own program."""
     check_shape(weights.shape, centre.recipe.n)
     dtype = ambient_dtype()
     if not order:

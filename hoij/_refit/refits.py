@@ -4,19 +4,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from hoij._display import Result
-from hoij._errors import warn
+from hoij._errors import InputError, warn
 from hoij._inputs.arrays import as_slice
 from hoij._refit import reasons
 from hoij._refit.engine import stream
 from hoij._refit.options import Options, check_memory, fits_in_memory
+from hoij._refit.polynomial import is_traced
 from hoij._refit.state import Method, Reason
+from hoij._refit.traced import traced_refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
-from hoij._weights.sets import Given, Weights
+from hoij._weights.sets import Given, Weights, check_shape
 
 METHODS = np.array([method.name.lower() for method in Method])
 
@@ -80,6 +84,47 @@ class Refits(Result):
         return " ".join(notes + ([f"{inexact:,} are above the tolerance."] if inexact else []))
 
 
+@jax.tree_util.register_pytree_node_class
+class TracedRefits(Refits):
+    """The `Refits` of traced weights, which `jit` and `vmap` can return. `method` and `reason` can then be read."""
+
+    def __init__(self, names: tuple[str, ...], *parts: Any) -> None:
+        vars(self).update(
+            zip(("theta", "error", "ok", "_values", "_method", "_reason"), parts, strict=True), _names=names
+        )
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+        return tuple(value for name, value in vars(self).items() if name != "_names"), self._names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], parts: Any) -> "TracedRefits":
+        return cls(names, *parts)
+
+    @property
+    def _flat(self) -> np.ndarray:
+        return np.reshape(np.asarray(vars(self)["_values"]), (-1, len(self._names)))
+
+    @property
+    def method(self) -> np.ndarray:
+        return METHODS[self._codes("method")]
+
+    @property
+    def reason(self) -> np.ndarray:
+        return reasons.named(self._codes("reason"))
+
+    def _codes(self, name: str) -> np.ndarray:
+        if is_traced(codes := vars(self)[f"_{name}"]):
+            raise InputError(f"`{name}` is text, which JAX cannot trace. Return the refits whole, and read it outside.")
+        return np.asarray(codes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arrays = jax.tree.map(np.asarray, (self.theta, self.error, self.ok))
+        return Refits, (*arrays, self.method, self._flat, self._names, self.reason)
+
+    def __repr__(self) -> str:
+        return f"Traced refits of shape {self.ok.shape}" if is_traced(self.ok) else super().__repr__()
+
+
 def refit(
     fit: Fit,
     weights: Any,
@@ -91,6 +136,9 @@ def refit(
     mesh: Mesh | None = None,
 ) -> Refits:
     """The solution for each weight vector, with its error estimated.
+
+    It works under `jit`, `vmap` and `grad`. Traced weights give traced `theta`, `error` and `ok`, in the precision of
+    the surrounding code, and theta has the implicit derivative. Nothing can then warn of a refit, so look at `ok`.
 
     Parameters
     ----------
@@ -123,13 +171,24 @@ def refit(
     (array([1.5  , 2.667]), array([ True,  True]))
     """
     centre = centre_of(fit)
+    options = Options.checked(centre, order, tol, progress, batch, mesh)
+    if is_traced(weights):
+        return _traced(fit, jnp.asarray(weights), options)
     given = Given.checked(weights, centre.recipe)
     check_memory(given.count, centre.local.size, "Pass fewer weight vectors at a time")
-    refits = collect(fit, given, Options.checked(centre, order, tol, progress, batch, mesh))
+    refits = collect(fit, given, options)
     if not given.single or refits._flat is None:
         return refits
     theta = centre.layout.unravel(refits._flat[0])
     return Refits(theta, refits.error[0], refits.ok[0], refits.method[0], refits._flat, fit.names, refits.reason[0])
+
+
+def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
+    check_shape(weights.shape, fit.n)
+    found = traced_refits(fit._centre, jnp.atleast_2d(weights), options)
+    flat, error, method, reason = found if weights.ndim == 2 else (part[0] for part in found)
+    theta, shown = fit._centre.layout.unravel(flat), flat[..., : len(fit.names)]
+    return TracedRefits(fit.names, theta, error, error <= options.tol, shown, method, reason)
 
 
 def collect(

@@ -12,6 +12,9 @@ from hoij._series.starts import Start
 MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
 SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
 
+_ROUGHLY = 0.2  # The share by which the error of a polynomial that is not `ok` may be off.
+_TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the tolerance may be reported as outside it.
+_UNSEEN_RESIDUAL = 0.01  # Tolerances. A residual that exceeds its bound by less may be the fit's own.
 _LEAST_FLOOR = 0.05  # A lower floor asks for more passes than a Newton step costs.
 _MILD_DRIFT = 0.3  # Up to here, J is taken to have changed at an even pace.
 _PACE_SAFETY = 10.0  # The pace along the last step may be this many times the average.
@@ -26,11 +29,25 @@ _MAX_BEND = 1.0  # Of a stage: how far its two tangents may differ.
 _MAX_DEFECT = 0.2  # Of a stage: how far their mean may miss it.
 _AFFINE_DRIFT = 1e-7  # Rounding, for a fit with a condition number up to 1e9.
 _ARMIJO = 1e-4  # The usual share of the promised decrease.
-_VALUE_ROUNDING = 1e-10  # Relative; a sum of many rows can be off by this much.
+_VALUE_ROUNDING = {"float64": 1e-10, "float32": 1e-5}  # Relative; a sum of many rows can be off by this much.
 
 
 def within_tolerance(contract: Contract, error: Array) -> Array:
     return error <= MARGIN * contract.aim
+
+
+def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
+    """Whether a refit at `z` with this error needs no more work.
+
+    If it only measures a polynomial, that is off by `miss`, give or take `error`. Then the error must say on which
+    side of the tolerance the polynomial is, and roughly how far outside it.
+    """
+    if start.polynomial is None:
+        return within_tolerance(contract, error)
+    miss = gauge.measure(z - start.polynomial)
+    inside = MARGIN * jnp.minimum(contract.tol - miss, contract.aim)
+    outside = jnp.minimum(miss - contract.tol, jnp.minimum(_ROUGHLY * miss, SHORT))
+    return error <= jnp.maximum(jnp.maximum(inside, outside), _TOO_CLOSE_TO_TELL * contract.aim)
 
 
 def resolvable(contract: Contract, gauge: Gauge, gain: Array | float = 1.0) -> Array:
@@ -48,6 +65,12 @@ def error_after_pass(residual: Array, floor: Array, deviation: Array) -> Array:
     by_deviation = jnp.where(deviation < 1 - _LEAST_FLOOR, deviation / (1 - deviation), jnp.inf)
     gain = jnp.minimum(by_floor, by_deviation)
     return jnp.where(jnp.isfinite(gain), gain * residual, jnp.inf)
+
+
+def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
+    """A pass multiplies the residual by I - J. If that leaves over `deviation` of it, that was no bound on |J - I|."""
+    excess = jnp.linalg.norm(after) - deviation * jnp.linalg.norm(before)
+    return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
 
 
 def newton_rate(contract: Contract, gauge: Gauge, step: Array, drift: Array, travelled: Array) -> Array:
@@ -106,6 +129,6 @@ def sufficient_decrease(before: Array, after: Array, slope_before: Array, slope_
     Where the values cannot tell, because they are equal to rounding or the first is NaN for unknown, the trapezoid
     rule gives their difference from the slopes.
     """
-    untold = ~(jnp.abs(after - before) > _VALUE_ROUNDING * jnp.abs(before))
+    untold = ~(jnp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * jnp.abs(before))
     gain = jnp.where(untold, (slope_before + slope_after) / 2, after - before)
     return jnp.isfinite(after) & jnp.isfinite(slope_after) & (gain <= _ARMIJO * slope_before)

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._series.starts import Start
 from hoij._solve.scale import MAX_SIZE_RATIO, Scale
 
 _LARGEST_ENTRY = 2.5  # Of a random vector, over its root mean square.
+_CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.
 
 
 class Status(IntEnum):
@@ -42,6 +44,24 @@ class Refit(NamedTuple):
     jacobians: Any  # How often its own Jacobian has been formed.
     status: Any
     reason: Any  # The latest obstacle, which becomes the verdict if no phase gets past it.
+
+    @classmethod
+    def at(cls, start: Start) -> "Refit":
+        """A batch at its start, on the host or in a program. A refit with unit weights is the fit itself."""
+        xp, same = start.z.__array_namespace__(), start.distance == 0
+        return cls(
+            z=xp.where(xp.isfinite(start.z) & ~same[:, None], start.z, 0),
+            error=xp.where(same, 0, xp.full_like(start.rate, xp.inf)),
+            rate=start.rate.copy(),
+            jacobians=xp.zeros(len(same), xp.int32),
+            status=xp.where(same, Status.ACCEPTED.value, Status.PENDING.value).astype(xp.int32),
+            reason=xp.zeros(len(same), xp.int32),
+        )
+
+    def only(self, chosen: Any) -> "Refit":
+        """A batch in which no phase takes up the refits that are not `chosen`."""
+        xp = self.status.__array_namespace__()
+        return self._replace(status=xp.where(chosen, self.status, Status.FAILED.value))
 
     def accepted(self, where: Array, error: Array) -> "Refit":
         return self._replace(
@@ -89,6 +109,13 @@ class Method(IntEnum):
     SOLVED = 2
     FAILED = 3
 
+    @classmethod
+    def of(cls, refit: Refit, by_series: Any) -> Any:
+        """For a finished batch. `by_series` says where the start was already within the tolerance."""
+        xp = refit.status.__array_namespace__()
+        kinds = [refit.status != Status.ACCEPTED.value, by_series, refit.jacobians <= _CORRECTING_JACOBIANS]
+        return xp.select(kinds, [cls.FAILED.value, cls.SERIES.value, cls.CORRECTED.value], cls.SOLVED.value)
+
 
 class Contract(NamedTuple):
     """What all the refits of a job are held to. Each parameter is rescaled so that float32 can hold its unit."""
@@ -98,11 +125,13 @@ class Contract(NamedTuple):
     least: Any
     noise: Any
     typical: Any  # The parameter with the median unit.
-    aim: Any  # The tolerance.
+    aim: Any  # What an error estimate must reach,
+    tol: Any  # which is less than the user's tolerance if that is large.
     smooth: Any  # The equation has no kink.
     pace: Any  # The relative change in the Jacobian over the shift that weights at a distance of one cause.
     singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
     max_jacobians: Any  # The work limit of one refit.
+    drift_form: Any = None  # That of `Certificate`, for passes.
 
     @classmethod
     def of(cls, scale: Scale, noise: np.ndarray, **terms: Any) -> "Contract":
@@ -133,11 +162,15 @@ class Gauge(NamedTuple):
 
     @jax.jit  # A step calls it a dozen times, and then traces it once.
     def size(self, z: Array) -> Array:
-        """The contract's measure of `z`, or what a step of its length has in most directions if that is more.
+        """The `measure` of `z`, or what a step of its length has in most directions if that is more.
 
         Where parameters are strongly correlated, a long step can move none of them much. What it leaves may.
         """
-        return jnp.maximum(jnp.max(jnp.abs(self.basis @ z) / self.unit), self.likely_size(z))
+        return jnp.maximum(self.measure(z), self.likely_size(z))
+
+    def measure(self, z: Array) -> Array:
+        """The largest shift in any parameter."""
+        return jnp.max(jnp.abs(self.basis @ z) / self.unit)
 
     def likely_size(self, z: Array) -> Array:
         """From the length alone, which spares a product with the basis."""

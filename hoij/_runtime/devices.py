@@ -14,7 +14,7 @@ from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, compiled
 from hoij._runtime.precision import has_float64, narrow, precision
 
 _ALIGNMENT = 64  # Bytes.
-_LEAST_KEPT = 2**12  # On a CPU a smaller array is passed with each call for less than it costs to place it.
+_LEAST_KEPT = 2**14  # On a CPU a smaller array is passed with each call for less than it costs to place it.
 
 
 def check_mesh(mesh: Any) -> None:
@@ -24,6 +24,10 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
+def has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 class Devices:
     """The user's devices as a grid of "refits" by "rows". Rows are split only if `split_rows` allows it."""
 
@@ -31,7 +35,7 @@ class Devices:
         self.dtype = np.dtype(dtype)
         on_host = self.dtype == np.float64 and not has_float64()
         self.mesh = None if mesh is None or on_host else _arrange(mesh, split_rows)
-        self.is_cpu = on_host or jax.default_backend() == "cpu"
+        self.is_cpu = on_host or not has_accelerator()
         self.refit_shards, self.row_shards = (1, 1) if self.mesh is None else self.mesh.devices.shape
 
     def keep(self, tree: Any, specs: Any = None) -> Any:
@@ -40,8 +44,9 @@ class Devices:
             tree = self._place(tree, Spec() if specs is None else specs)
             if self.mesh is not None:
                 return tree
-            least = _LEAST_KEPT if self.is_cpu else 0
-            return jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.size >= least else leaf, tree)
+            (leaves, treedef), least = jax.tree.flatten(tree), _LEAST_KEPT if self.is_cpu else 0
+            kept = iter(jax.device_put([leaf for leaf in leaves if leaf.size >= least]))
+            return treedef.unflatten(next(kept) if leaf.size >= least else leaf for leaf in leaves)
 
     def run(
         self, kernel: Kernel, arguments: Arguments, *, lanes: int = 0, effort: Effort = Effort.FULL, **static: Any

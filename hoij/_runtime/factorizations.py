@@ -45,22 +45,22 @@ _OPERAND_AXES = {
 }
 
 
-def without_batched_lapack(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, for pytrees of traced arrays."""
+def without_batched_lapack(function: Callable[..., Any], *args: Any, under_vmap: bool = False) -> Any:
+    """`function(*args)`, for pytrees of traced arrays. `under_vmap` says that a batch may still be added later."""
     closed, shapes = jax.make_jaxpr(jax.jit(function, inline=False), return_shape=True)(*args)
-    outputs = core.jaxpr_as_fun(rewritten(closed, _safe_factorization))(*jax.tree.leaves(args))
+    outputs = core.jaxpr_as_fun(rewritten(closed, partial(_safe_factorization, under_vmap)))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _safe_factorization(equation: Any) -> Callable[..., Any] | None:
+def _safe_factorization(under_vmap: bool, equation: Any) -> Callable[..., Any] | None:
     if (name := equation.primitive.name) not in _OPERAND_AXES:
         return None
     first, last = equation.invars[0].aval, equation.invars[-1].aval
     batch = first.shape[: -_OPERAND_AXES[name]]
     on_cpu = original = partial(equation.primitive.bind, **equation.params)
+    if (under_vmap or math.prod(batch) > 1) and (plain := _plain_form(equation)):
+        return partial(_by_platform, plain, original)
     if math.prod(batch) > 1:
-        if plain := _plain_form(equation):
-            return partial(_by_platform, plain, original)
         on_cpu = partial(_one_at_a_time, original, batch)
     if name == "triangular_solve" and last.size >= max(_MANY_VALUES, _MANY_SIDES * first.size):
         on_cpu = partial(_by_inverse, on_cpu, equation.params["left_side"])

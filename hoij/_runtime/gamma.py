@@ -52,7 +52,7 @@ def _polygamma_jvp(formula: Any, k: int, primals: tuple[Array], tangents: tuple[
 @partial(jax.jit, static_argnums=0)
 def _for_positive(k: int, x: Array) -> Array:
     """The recurrence up to x + 12, and Stirling's series there."""
-    near = jnp.sum((1 / (x[..., None] + jnp.arange(_SHIFT, dtype=x.dtype))) ** (k + 1), axis=-1)
+    near = sum((1 / (x + step)) ** (k + 1) for step in range(_SHIFT))
     u = 1 / (x + _SHIFT)
     series: Any = 0.0
     for j in range(len(_BERNOULLI), 0, -1):

@@ -24,6 +24,20 @@ from hoij._runtime.factorizations import without_batched_lapack
 Kernel = Callable[..., Any]
 
 _CACHE_LOCK = threading.Lock()
+_TAKE_BATCH: set[Kernel] = set()
+_GIVE_ROWS: set[Kernel] = set()
+
+
+def takes_batch(kernel: Kernel) -> Kernel:
+    """Marks a kernel that is written for all of a device's items at once."""
+    _TAKE_BATCH.add(kernel)
+    return kernel
+
+
+def gives_rows(kernel: Kernel) -> Kernel:
+    """Marks a kernel whose output is the `by_row` of others. It stays split over a mesh, as they need it."""
+    _GIVE_ROWS.add(kernel)
+    return kernel
 
 
 class Effort(Enum):
@@ -46,6 +60,11 @@ class Selection(NamedTuple):
 
     order: Any  # Positions in the batch, with the chosen ones first.
     count: Any  # Of shape (1,): how many are chosen.
+
+    @classmethod
+    def of(cls, chosen: Array) -> "Selection":
+        """Within a program: the items at which `chosen` is true."""
+        return cls(jnp.argsort(~chosen).astype(jnp.int32), chosen.sum(dtype=jnp.int32)[None])
 
 
 class Arguments(NamedTuple):
@@ -118,7 +137,8 @@ def compiled(
 @lru_cache(maxsize=512)
 def _compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: int, effort: Effort) -> Compiled:
     def on_one_device(arguments: Arguments) -> Any:
-        return without_batched_lapack(partial(_evaluate, partial(kernel, **dict(static)), lanes), arguments)
+        function = partial(kernel, **dict(static))
+        return without_batched_lapack(partial(evaluate, function, lanes, whole=kernel in _TAKE_BATCH), arguments)
 
     def on_mesh(arguments: Arguments) -> Any:
         table = None if arguments.table is None else arguments.table.partition()
@@ -136,7 +156,8 @@ def _compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes:
 
     on_one_device.__name__ = on_mesh.__name__ = kernel.__name__
     jit = partial(jax.jit, compiler_options=_compiler_options(effort))
-    return Compiled(jit(on_one_device) if mesh is None else jit(on_mesh, out_shardings=NamedSharding(mesh, Spec())))
+    spec = Spec("refits", "rows") if kernel in _GIVE_ROWS else Spec()
+    return Compiled(jit(on_one_device) if mesh is None else jit(on_mesh, out_shardings=NamedSharding(mesh, spec)))
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
@@ -156,11 +177,12 @@ def _has_older_emitters() -> bool:
     return True
 
 
-def _evaluate(kernel: Kernel, lanes: int, arguments: Arguments) -> Any:
+def evaluate(kernel: Kernel, lanes: int, arguments: Arguments, *, whole: bool = False) -> Any:
+    """Trace a kernel for each item of a batch, or once if it takes the batch `whole`."""
     shared = arguments.shared if arguments.table is None else (arguments.table, *arguments.shared)
     each = arguments.each if arguments.by_row is None else (arguments.by_row, *arguments.each)
-    if not each:
-        return kernel(*shared)
+    if whole or not each:
+        return kernel(*shared, *each)
     if arguments.selection is None:
         return jax.vmap(partial(kernel, *shared))(*each)
     return _over_selection(kernel, shared, each, arguments.selection, lanes)

@@ -1,6 +1,6 @@
 """Replacing operations of a traced program, at any depth, with functions that compute the same."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -8,6 +8,14 @@ from jax.extend import core
 
 # For an equation of a jaxpr: a function of its operands to use in its place, or None to keep it.
 Replacement = Callable[[Any], Callable[..., Any] | None]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def rewritten(value: Any, replacement: Replacement) -> Any:

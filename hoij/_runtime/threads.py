@@ -2,14 +2,13 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
-from hoij._runtime.devices import aligned_empty
+from hoij._runtime.devices import aligned_empty, has_accelerator
 
 _MAX_WORKERS = 8
 _SERIAL_PRODUCT = 2**18  # Multiplications below which OpenBLAS stays on one thread.
@@ -17,7 +16,7 @@ _SERIAL_PRODUCT = 2**18  # Multiplications below which OpenBLAS stays on one thr
 
 def workers(mesh: Any) -> int:
     """How many batches to have under way. On a CPU, one does not fill the cores."""
-    if mesh is not None or jax.default_backend() != "cpu":
+    if mesh is not None or has_accelerator():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _MAX_WORKERS)
@@ -41,6 +40,16 @@ def ahead(
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """The items, each once the next has been made. A device then has its next program while the host waits."""
+    pending: deque[Any] = deque()
+    for item in items:
+        pending.append(item)
+        if len(pending) > 1:
+            yield pending.popleft()
+    yield from pending
 
 
 def product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:

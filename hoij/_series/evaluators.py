@@ -14,10 +14,10 @@ from hoij._series.algorithm import TableSum, evaluate_derivatives, sum_table
 from hoij._series.terms import Term
 
 
-def series(structure: Structure, w: Any, *, order: int, rough: bool = False) -> Array:
-    """The `(order, D)` derivatives. A `rough` series only starts a checked refit, and may use float32."""
+def series(structure: Structure, w: Any, *, order: int) -> Array:
+    """The `(order, D)` derivatives."""
     if isinstance(structure, Index):
-        return evaluate_derivatives(_by_products(structure, w, order, rough), order, True)
+        return evaluate_derivatives(_by_products(structure, w, order), order, True)
     return plain_series(structure, w, order=order)
 
 
@@ -26,20 +26,19 @@ def plain_series(structure: Structure, w: Any, *, order: int) -> Array:
     return evaluate_derivatives(table_sum, order, structure.linear)
 
 
-def _by_products(structure: Index, w: Any, order: int, rough: bool) -> TableSum:
+def _by_products(structure: Index, w: Any, order: int) -> TableSum:
     """For a linear index, a term is x times a derivative of the loss times the product of x @ direction."""
     zero, rows = jnp.zeros(structure.size), structure.rows
-    dtype = jnp.float32 if rough else zero.dtype
-    slopes = [structure.slope(k + 1, rows["base"], rows["data"]).astype(dtype) for k in range(order + 1)]
+    slopes = [structure.slope(k + 1, rows["base"], rows["data"]) for k in range(order + 1)]
 
     def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
         def part(block: Any, unit: Array, change: Array) -> Array:
-            x, slopes = block[0].astype(dtype), block[1]
-            moves = [derivative.astype(dtype) @ x.T for derivative in lower]
+            x, slopes = block
+            moves = [derivative @ x.T for derivative in lower]
             sums: list[Any] = [0, 0]
             for a, orders, omega in table:
                 sums[omega] += a * slopes[len(orders)] * math.prod(moves[k - 1] for k in orders)
-            return ((unit.astype(dtype) * sums[0] + change.astype(dtype) * sums[1]) @ x).astype(zero.dtype)
+            return (unit * sums[0] + change * sums[1]) @ x
 
         unweighted = [term for term in table if term.omega == 0]
         prior = sum_table(lambda z, t: structure.prior_equation(z), zero, unweighted, lower)

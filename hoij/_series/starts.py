@@ -1,25 +1,26 @@
-"""Where a checked refit starts. `starter` picks the way that suits a structure, so that the engine need not know it."""
+"""Where a checked refit starts. `best_way` suits that to a structure, so that the engine need not know it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hoij._problem.index import Index
-from hoij._problem.runner import Runner
 from hoij._problem.structure import NARROW, Rows, Structure
-from hoij._runtime.kernels import Effort, Selection
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
+from hoij._series.indices import polynomial_passes, polynomials_of
 
 _DIVERGING = 0.9  # Terms that shrink more slowly than this make a worse start than the first term alone.
 _UNKNOWN_RATE = 0.5  # One term shows no rate. This one is neither hopeless, nor so good that no correction is tried.
 _MAX_LEVERAGE = 0.99  # At one, a row's own terms have no sum.
 # Terms shrink by about sqrt(D / n). With this many rows for each parameter, two terms leave what one check removes.
 _ROWS_FOR_TWO_TERMS = 400
+_LEFT_FOR_ONE_PASS = 2e-5  # Of the first term. Without a check, this is what one pass can accept.
+_MAX_ORDER = 4
 
 
 class Start(NamedTuple):
@@ -31,48 +32,75 @@ class Start(NamedTuple):
     tail: Any  # A guess at what `z` leaves out.
     distance: Any  # The norm of w - 1.
     nonnegative: Any  # No weight is negative.
+    polynomial: Any = None  # The series of the order that the user asked for, if any.
 
 
-# Of a batch's placed weights, its refits' numbers, a selection and its lanes.
-Starter = Callable[[Any, np.ndarray, Selection, int], Start]
+class Source(Enum):
+    """What a start is computed from."""
+
+    SERIES = auto()
+    INFLUENCE = auto()  # One term, as a product with each row's own. It calls no user code.
+    POLYNOMIALS = auto()  # Those of `indices.py`.
+    OWN_ROW = auto()
 
 
-def starter(
-    structure: Structure, runner: Runner, influence: Callable[[], Any], *, drops_single_rows: bool, by_series: bool
-) -> Starter:
-    """`influence()` gives each row's first term, or None if the weights do not act through those.
+class Way(NamedTuple):
+    """How a job's refits start."""
 
-    Only a job that is large enough to repay a compilation asks to start `by_series`.
-    """
-    whole_rows = runner.devices.row_shards == 1
-    if drops_single_rows and isinstance(structure, Rows) and structure.size > NARROW and whole_rows and by_series:
-        return lambda w, ids, selection, lanes: runner.refits(from_own_row, w, ids, selection=selection, lanes=lanes)
-    order = _series_order(structure) if by_series else 1
-    if order > 1 or not whole_rows or (terms := influence()) is None:
-        return lambda w, ids, selection, lanes: runner.refits(
-            from_series, w, selection=selection, lanes=lanes, order=order
-        )
-    shared = runner.devices.keep((np.pad(terms, ((0, runner.padded_rows - len(terms)), (0, 0))),))
-    return lambda w, ids, selection, lanes: runner.refits(from_influence, w, shared=shared, effort=Effort.LEAST)
+    source: Source
+    order: int = 1
+    wanted: int | None = None  # The order of `Start.polynomial`.
 
 
-def _series_order(structure: Structure) -> int:
-    """A linear index has cached derivatives, so a term costs less than a correction. Elsewhere it costs more."""
-    if not isinstance(structure, Index):
-        return 1
-    return 2 if len(structure.present) >= _ROWS_FOR_TWO_TERMS * structure.size else 3
+def plain_way(wanted: int | None, *, by_rows: bool) -> Way:
+    """The way that compiles least. With `by_rows` the weights act through the rows, and each device has them all."""
+    order = max(wanted or 0, 1)
+    return Way(Source.INFLUENCE if by_rows and order == 1 else Source.SERIES, order, wanted)
 
 
-def from_influence(structure: Structure, influence: Array, w: Array) -> Start:
-    """The first term, by one matrix product that calls no user code."""
-    return _from_terms([(w.astype(influence.dtype) - 1) @ influence], *structure.weight_sizes(w))
+def best_way(
+    structure: Structure, wanted: int | None, *, by_rows: bool, drops_rows: bool, polynomials: bool, unchecked: bool
+) -> Way:
+    """For a large job. `polynomials` have been found for its rows, and `unchecked` refits get no Newton step."""
+    if wanted is not None:
+        if isinstance(structure, Index):
+            return Way(Source.SERIES, max(wanted, _cheap_order(structure, unchecked=False)), wanted)
+    elif by_rows and drops_rows and isinstance(structure, Rows) and structure.size > NARROW:
+        return Way(Source.OWN_ROW)
+    elif polynomials or isinstance(structure, Index):
+        return Way(Source.POLYNOMIALS, _cheap_order(structure, unchecked=unchecked))
+    return plain_way(wanted, by_rows=by_rows)
 
 
-def from_series(structure: Structure, w: Any, *, order: int) -> Start:
-    return _from_terms(increments(series(structure, w, order=order, rough=True)), *structure.weight_sizes(w))
+def _cheap_order(structure: Structure, *, unchecked: bool) -> int:
+    """Where a term costs less than a pass: the order after which one check, or one pass, should finish."""
+    rows_per_parameter = len(structure.present) / structure.size
+    if unchecked:
+        enough = (k for k in range(2, _MAX_ORDER) if rows_per_parameter ** (-k / 2) <= _LEFT_FOR_ONE_PASS)
+        return next(enough, _MAX_ORDER)
+    return 2 if rows_per_parameter >= _ROWS_FOR_TWO_TERMS else 3
 
 
-def from_own_row(structure: Rows, w: Array, i: Array) -> Start:
+def start_refit(structure: Structure, known: Any, w: Any, number: Array, *, way: Way) -> Start:
+    """`known` is the rows' influence or their polynomials, if the way needs those. A linear index has its own."""
+    if way.source is Source.OWN_ROW:
+        assert isinstance(structure, Rows)
+        return _from_own_row(structure, number)
+    if way.source is Source.INFLUENCE:
+        terms = [(w.astype(known.dtype) - 1) @ known]
+    elif way.source is Source.POLYNOMIALS:
+        polynomials = polynomials_of(structure, way.order) if isinstance(structure, Index) else known
+        terms = polynomial_passes(structure, polynomials, w, way.order)
+    else:
+        terms = increments(series(structure, w, order=way.order))
+    first = terms[0]
+    rate = jnp.nan_to_num(decay_rate(terms), nan=1) if len(terms) > 1 else jnp.full((), _UNKNOWN_RATE, first.dtype)
+    z = jnp.where(rate < _DIVERGING, sum(terms[1:], first), first)
+    polynomial = None if way.wanted is None else sum(terms[: way.wanted], jnp.zeros_like(first))
+    return Start(z, first, rate, terms[-1] * rate, *structure.weight_sizes(w), polynomial)
+
+
+def _from_own_row(structure: Rows, i: Array) -> Start:
     """A dropped row's own terms are a geometric series. For a linear index, its sum is Sherman and Morrison's."""
     row = jax.tree.map(lambda leaf: leaf[i], structure.rows)
     first, jacobian = jax.linearize(lambda z: structure.row_equation(z, row), jnp.zeros(structure.size))
@@ -81,18 +109,7 @@ def from_own_row(structure: Rows, w: Array, i: Array) -> Start:
     return Start(z, first, leverage, z * leverage**2, jnp.ones((), z.dtype), jnp.array(True))
 
 
-def weight_distance(structure: Structure, w: Any) -> Array:
-    return structure.weight_sizes(w)[0]
-
-
 def decay_rate(terms: Sequence[Array]) -> Array:
     """Each term is compared with the first, since one that happens to vanish would mislead its successor."""
     lengths = [jnp.linalg.norm(term) + jnp.finfo(term.dtype).tiny for term in terms]
     return jnp.max(jnp.stack([(lengths[k] / lengths[0]) ** (1 / k) for k in range(1, len(terms))]))
-
-
-def _from_terms(terms: list[Array], distance: Array, nonnegative: Array) -> Start:
-    first = terms[0]
-    rate = jnp.nan_to_num(decay_rate(terms), nan=1) if len(terms) > 1 else jnp.full((), _UNKNOWN_RATE, first.dtype)
-    z = jnp.where(rate < _DIVERGING, sum(terms[1:], first), first)
-    return Start(z, first, rate, terms[-1] * rate, distance, nonnegative)

@@ -110,7 +110,7 @@ def fit(
     if recipe.prepare is not None:
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        frame, influence, scale, condition = _solve(recipe, structure, start, names, mesh)
+        frame, influence, scale, condition = _solve(recipe, structure, start, names, mesh, follow)
     centre = Centre(recipe, layout, structure, frame, influence, scale, condition, dtype, mesh, follow == "descent")
     result = Fit(layout.unravel(frame.origin.copy()), recipe.n, names, centre)
     if recipe.review is not None:
@@ -144,11 +144,11 @@ def _start(recipe: Recipe, init: Any) -> tuple[np.ndarray, Layout]:
 
 
 def _solve(
-    recipe: Recipe, structure: Structure, start: np.ndarray, names: tuple[str, ...], mesh: Mesh | None
+    recipe: Recipe, structure: Structure, start: np.ndarray, names: tuple[str, ...], mesh: Mesh | None, follow: str
 ) -> tuple[Frame, np.ndarray, Scale, float]:
     try:
         evaluator = Evaluator(structure, mesh)
-        evaluator.rehearse(start)
+        evaluator.rehearse(start, follow == "descent" or structure.convex or recipe.unimodal)
         first = Point(evaluator, start)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(

@@ -1,5 +1,7 @@
 """The equation at unit weights, one point at a time."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +14,9 @@ from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import NARROW, Frame, Structure
 from hoij._runtime.kernels import Rehearsal
 from hoij._solve.scores import scores
+
+# Later layers add what they would have compiled beside a fit's kernels.
+ALSO_REHEARSED: list[Callable[[Runner, bool], None]] = []
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
@@ -28,17 +33,19 @@ class Evaluator:
 
     def __init__(self, structure: Structure, mesh: Mesh | None) -> None:
         self.shares_kernel = mesh is None and has_cheap_jacobian(structure)
-        if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame.
-            structure = structure.around(Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
+        if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame. This one moves no data.
+            structure = replace(structure, frame=Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
         self.structure, self.runner = structure, Runner(structure, mesh)
 
-    def rehearse(self, theta: np.ndarray) -> None:
-        """Compile the two kernels that every fit needs, side by side."""
+    def rehearse(self, theta: np.ndarray, descends: bool) -> None:
+        """Compile side by side the two kernels that every fit needs. `descends` says that refits need no branch."""
         if self.shares_kernel:
             with Rehearsal() as rehearsal:
                 self.linearise(theta)
                 if rehearsal.compiling:
                     scores(self.structure, self.runner, theta)
+                    for rehearse in ALSO_REHEARSED:
+                        rehearse(self.runner, descends)
 
     def linearise(self, theta: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """The value (None unless it comes free), the equation and the Jacobian."""

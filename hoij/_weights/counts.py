@@ -16,14 +16,14 @@ def poisson(rng: np.random.Generator, mean: float, count: int, n: int) -> np.nda
     # A few values of the first byte straddle a step of the distribution function, and need more digits.
     undecided = np.flatnonzero(draws == _UNDECIDED)
     uniform = (raw.view(np.uint8)[undecided] + rng.random(len(undecided))) / 256
-    draws[undecided] = np.searchsorted(cdf, uniform, side="right")
+    draws[undecided] = (cdf[:, None] <= uniform).sum(axis=0, dtype=np.uint8)
     return draws.reshape(count, n)
 
 
 def multinomial(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
     """Given their total, Poisson counts are multinomial. So aim a little under n, and draw the rest uniformly."""
     draws = poisson(rng, max(1 - 2.5 / math.sqrt(n), 0), count, n)
-    missing = n - np.einsum("ij->i", draws.astype(np.int32))
+    missing = n - _totals(draws)
     draws[missing < 0], missing[missing < 0] = 0, n
     cells = np.repeat(np.arange(count) * n, missing) + rng.integers(n, size=missing.sum())
     np.add.at(draws.reshape(-1), cells, np.uint8(1))
@@ -34,6 +34,13 @@ def tally(picks: np.ndarray, n: int) -> np.ndarray:
     """How often each of 0 to n - 1 occurs in each row of `picks`."""
     cells = picks + n * np.arange(len(picks))[:, None]
     return np.bincount(cells.ravel(), minlength=len(picks) * n).reshape(-1, n)
+
+
+def _totals(draws: np.ndarray) -> np.ndarray:
+    """The sum of each row. Eight counts fit in a byte, and bytes are added many at a time."""
+    whole = draws.shape[1] // 8 * 8
+    eighths = draws[:, :whole].reshape(len(draws), 8, whole // 8).sum(axis=1, dtype=np.uint8)
+    return eighths.sum(axis=1, dtype=int) + draws[:, whole:].sum(axis=1, dtype=int)
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,6 @@
 """Bootstrap schemes. Each draws weights for units, which are rows or groups of rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,9 +9,9 @@ import numpy as np
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inputs.arrays import join, rows_by_code, sum_by, take_rows
 from hoij._solve.centre import Centre
-from hoij._weights import counts
+from hoij._weights import counts, device
 from hoij._weights.seeds import generator
-from hoij._weights.sets import Weights, compact
+from hoij._weights.sets import Maker, Weights, compact
 
 Generator = np.random.Generator
 
@@ -21,11 +21,13 @@ class Scheme(Weights):
     centre: Centre
     count: int
     seed: tuple[int, ...]
-    groups: np.ndarray | None  # The unit of each row.
+    groups: np.ndarray | None = field()  # The unit of each row.
     strata: np.ndarray  # The stratum of each unit.
+    on_device: bool = False
 
     noun = "resamples"
     options: ClassVar[tuple[str, ...]] = ("groups", "strata")  # What `bootstrap` may be given.
+    device_draw: ClassVar[device.Draw | None] = None  # What `draw` is on a device, with other random numbers.
     studentizes = True  # A resample has a sandwich of its own.
     skewness = 1.0  # Of one unit's weight.
     spread = 1.0  # Rescales a replicate's deviation from the estimate.
@@ -37,7 +39,19 @@ class Scheme(Weights):
         """The `(resamples, units)` weights of consecutive resamples."""
         raise NotImplementedError
 
+    def maker(self) -> Maker | None:
+        draw = type(self).device_draw
+        if draw is None or not self.on_device:
+            return None
+        groups = None if self.groups is None else self.groups.astype(np.int32)
+        return device.Drawn(np.array(self.seed, np.uint32), groups, device.Strata.of(self.strata), draw, self.units)
+
+    def typical_distance(self) -> float:
+        return self.centre.recipe.n**0.5
+
     def batch(self, ids: np.ndarray) -> Any:
+        if (maker := self.maker()) is not None:
+            return device.fetched(maker, ids, self.centre.recipe.n)
         # Fixed runs of resamples share a random stream, so that batches and devices cannot change them.
         run = 2 ** int(np.clip(np.log2(2**18 / self.width), 0, 6))
         parts = []
@@ -80,6 +94,8 @@ class Scheme(Weights):
 
 
 class Multinomial(Scheme):
+    independent, device_draw = True, device.multinomial
+
     def draw(self, rng: Generator, ids: np.ndarray) -> Any:
         sizes = self.stratum_sizes
         if len(sizes) == 1:
@@ -91,6 +107,7 @@ class Multinomial(Scheme):
 
 class Poisson(Scheme):
     options = ("groups",)
+    independent, device_draw = True, device.poisson
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
         return counts.poisson(rng, 1.0, len(ids), self.units)
@@ -99,7 +116,8 @@ class Poisson(Scheme):
 class Bayesian(Scheme):
     """Dirichlet weights that add up to each stratum's size."""
 
-    skewness = 2.0
+    skewness, whole_numbers = 2.0, False
+    independent, device_draw = True, device.bayesian
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
         weights = rng.standard_exponential((len(ids), self.units))
@@ -107,7 +125,8 @@ class Bayesian(Scheme):
 
 
 class Gaussian(Scheme):
-    options, skewness, studentizes = ("groups",), 0.0, False
+    options, skewness, studentizes, whole_numbers = ("groups",), 0.0, False, False
+    independent, device_draw = True, device.gaussian
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
         return rng.normal(1, 1, (len(ids), self.units))
@@ -115,6 +134,7 @@ class Gaussian(Scheme):
 
 class Rademacher(Scheme):
     options, skewness = ("groups",), 0.0
+    independent, device_draw = True, device.rademacher
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
         return 2 * rng.integers(2, size=(len(ids), self.units), dtype=np.uint8)
@@ -123,7 +143,7 @@ class Rademacher(Scheme):
 class Subsample(Scheme):
     """m of the n units without replacement. Each weighs n / m, so that a penalty keeps its strength."""
 
-    options = ("groups", "strata", "subsample_size")
+    options, whole_numbers = ("groups", "strata", "subsample_size"), False
 
     def configure(self, subsample_size: Any = None, **options: Any) -> None:
         m = self.units // 2 if subsample_size is None else subsample_size

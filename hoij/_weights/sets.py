@@ -1,17 +1,23 @@
 """Sets of weight vectors, made a batch at a time so that the whole set is never held."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import as_slice, check_finite, floats, shared_index
 from hoij._problem.recipe import Recipe
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
+from hoij._runtime.devices import has_accelerator
 from hoij._solve.centre import Centre
+
+Maker = Callable[[Array], Array]  # A callable pytree that gives a weight vector from its number, within a program.
 
 
 class Weights:
@@ -21,10 +27,22 @@ class Weights:
     noun = "refits"
     weighs_rows = True  # The vectors are weights, and do not move the data.
     drops_single_rows = False  # Vector i drops row i and no other.
+    whole_numbers = True  # A batch is uint8.
+    independent = False  # The weights of rows, or of `groups`, are all but independent, with a variance of one.
+    groups: np.ndarray | None = None  # For such weights: the group of each row.
 
     def batch(self, ids: np.ndarray) -> Any:
         """The vectors `ids`, on a leading axis. Counts are uint8, to keep transfers small."""
         raise NotImplementedError
+
+    def maker(self) -> Maker | None:
+        """What makes these vectors on the devices, if they are not to be sent from the host."""
+        return None
+
+    def typical_distance(self) -> float:
+        """About the norm of w - 1."""
+        sample = self.batch(np.unique([0, self.count // 2, self.count - 1]))
+        return float(np.median(np.linalg.norm(sample - 1.0, axis=1)))
 
     def structure(self, centre: Centre, dtype: Any) -> Structure:
         """The equation that these vectors enter, in the fit's coordinates."""
@@ -45,6 +63,7 @@ class Given(Weights):
 
     array: np.ndarray
     single: bool
+    whole_numbers = False
 
     @classmethod
     def checked(cls, weights: Any, recipe: Recipe) -> "Given":
@@ -65,6 +84,18 @@ class Given(Weights):
         return np.asarray(self.array[as_slice(ids)], float)
 
 
+@dataclass
+class Unknown(Weights):
+    """Traced vectors. They are planned for as if they were resamples."""
+
+    count: int
+    n: int
+    whole_numbers = False
+
+    def typical_distance(self) -> float:
+        return self.n**0.5
+
+
 def check_shape(shape: tuple[int, ...], n: int) -> None:
     if len(shape) not in (1, 2) or shape[-1] != n or not shape[0]:
         raise InputError(f"`weights` has shape {shape}, and the fit has {n:,} rows. Pass shape ({n},) or (B, {n}).")
@@ -83,6 +114,9 @@ class DroppedRows(Weights):
         weights[np.arange(len(ids)), ids] = 0
         return weights
 
+    def maker(self) -> Maker | None:
+        return _dropper(np.arange(self.count))
+
 
 @dataclass
 class DroppedGroups(Weights):
@@ -98,8 +132,20 @@ class DroppedGroups(Weights):
     def batch(self, ids: np.ndarray) -> np.ndarray:
         return (self.codes != ids[:, None]).view(np.uint8)
 
+    def maker(self) -> Maker | None:
+        return _dropper(self.codes)
+
     def label(self, ids: np.ndarray) -> Sequence[Any]:
         return self.levels[ids].tolist()
+
+
+def _dropper(codes: np.ndarray) -> Maker | None:
+    """On a CPU the host makes them as quickly, and compiles nothing."""
+    return Partial(_all_but, codes.astype(np.int32)) if has_accelerator() else None
+
+
+def _all_but(codes: Array, dropped: Array) -> Array:
+    return (codes != dropped).astype(jnp.uint8)
 
 
 def leave_one_out(centre: Centre, groups: Any) -> Weights:

@@ -1,6 +1,7 @@
 """Run by test_devices.py: `mesh_job.py OUTPUT` on four virtual devices, or `... OUTPUT PORT RANK` as one of two."""
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ from jax.sharding import Mesh
 
 import hoij
 from benchmarks.problems import simulate
+from hoij._refit import plan
 from tests.helpers import logistic_loss, resamples, with_intercept
 
 
@@ -16,6 +18,8 @@ def results(mesh, everything):
     X, y = simulate(1003, 3, "binomial")
     fit = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), mesh=mesh)
     found = {"bootstrap": hoij.bootstrap(fit, n_resamples=37, rng=1).distribution}
+    with mock.patch.object(plan, "INDEX_SECONDS", 0):  # As a large job, whose batch is one program.
+        found["on device"] = hoij.bootstrap(fit, n_resamples=101, rng=1, draw_on="device", tol=1e-5).distribution
     found["leave one out"] = hoij.cross_validate(fit).predictions
     if everything:
         X, y = simulate(1003, 45, "binomial")

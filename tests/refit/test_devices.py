@@ -46,7 +46,7 @@ def assert_same(path, expected, count):
 
 def test_four_devices_for_refits_and_for_rows(on_one_device, tmp_path):
     run_jobs([[tmp_path / "out.npz"]], 4)
-    assert_same(tmp_path / "out.npz", on_one_device, 7)
+    assert_same(tmp_path / "out.npz", on_one_device, 10)
 
 
 def test_two_processes(on_one_device, tmp_path):
@@ -55,7 +55,7 @@ def test_two_processes(on_one_device, tmp_path):
         port = free.getsockname()[1]
     run_jobs([[tmp_path / f"{rank}.npz", port, rank] for rank in range(2)], 1)
     for rank in range(2):
-        assert_same(tmp_path / f"{rank}.npz", on_one_device, 4)
+        assert_same(tmp_path / f"{rank}.npz", on_one_device, 6)
 
 
 @pytest.mark.parametrize(("size", "written"), [(D, False), (45, False), (45, True)])
@@ -77,11 +77,12 @@ def test_float32_holds_the_contract_and_its_kernels_lower_for_accelerators(size,
 
     monkeypatch.setattr(devices, "compiled", recording)
     assert "solved" not in assert_contract(fit, resamples(2000, 20), solve).method
-    expected = {"masked", "rough_linearisation" if size == D else "krylov_step"}
+    assert hoij.bootstrap(fit, n_resamples=120, rng=0, draw_on="device").refits.ok.all()
+    expected = {"make_weights", "open_batch", *["masked", "krylov_step"] * (size > D)}
     if not written:
         refits = hoij.jackknife(fit).refits
         assert refits.ok.all() and true_errors(fit, refits.theta[:20], 1 - np.eye(20, 2000), solve).max() < 1e-3
-        expected |= {"derivative_tensor", "two_steps"} if size == D else {"from_own_row"}
+        expected |= {"derivative_tensor", "two_steps"} if size == D else set()
     assert {name for name, _ in calls} >= expected
     with precision(np.float32):
         for call, arguments in calls.values():

@@ -77,7 +77,7 @@ def test_an_extreme_row_that_is_flat_until_the_last_step():
 
 def test_float32_rounding_grows_where_curvature_is_lost():
     case = problems.HARD["Spector, from_loss"]()
-    weights = calibration.drawn_weights(32, np.random.default_rng(1), 1500)
+    weights = resamples(32, 1500, seed=1)
     with pytest.warns(hoij.AccuracyWarning):
         single, double = (
             hoij.refit(fit := hoij.fit(case.problem, case.init, dtype=dtype), weights, tol=tol)

@@ -1,0 +1,52 @@
+"""How far float32 arithmetic moves a refit. That is always measured against float64, and added to its error."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from hoij._problem.structure import Structure
+from hoij._refit import evidence
+from hoij._refit.stages import Plan
+from hoij._solve.centre import Centre
+
+_POINTS = 4
+_TRIAL_REFITS = 8
+_TRIAL_DEVIATION = np.array(0.5)  # With any bound on J, every refit of the trial makes a pass.
+_SAFETY = 3.0  # A few points do not show the largest rounding error.
+
+
+def equation_at(structure: Structure, z: Array) -> Array:
+    return structure.equation(z)
+
+
+def noise_of_fit(centre: Centre, mesh: Mesh | None) -> np.ndarray:
+    """For a problem that is traced in float32: at a few points as far from the fit as a resample is."""
+
+    def measure() -> np.ndarray:
+        points = np.random.default_rng(0).normal(size=(_POINTS, centre.local.size))
+        points /= centre.scale.typical_size_per_length(np.sqrt([centre.recipe.n]))
+        single, double = (centre.runner(mesh, dtype) for dtype in (np.float32, np.float64))
+        return _noise(centre, [single.whole(equation_at, z) - double.whole(equation_at, z) for z in points])
+
+    return centre.remembered(noise_of_fit, measure)
+
+
+def noise_of_passes(centre: Centre, plan: Plan, *, floating: bool) -> np.ndarray:
+    """For a plan whose opening is narrowed: by a trial of that very program, with weights that may be `floating`."""
+    runner, count = plan.runner, min(_TRIAL_REFITS, plan.shape.size)
+
+    def measure() -> np.ndarray:
+        weights = evidence.sign_weights(runner.n, None, count)
+        placed = runner.place_weights(weights, plan.shape.size, floating=floating)
+        state = plan._replace(deviation=_TRIAL_DEVIATION).launch(placed, np.zeros(count, int))[1]
+        z, residuals = (np.asarray(values)[:count] for values in (state.last_z, state.last_residual))
+        return _noise(centre, residuals - evidence.residuals(centre, runner, z, weights))
+
+    return centre.remembered((noise_of_passes, runner, plan.way, plan.shape), measure)
+
+
+def _noise(centre: Centre, gaps: Any) -> np.ndarray:
+    """In each entry of theta, from the gaps between some residuals in the two precisions."""
+    return np.nan_to_num(_SAFETY * np.abs(gaps @ centre.scale.basis.T).max(axis=0), nan=np.inf)

@@ -1,0 +1,176 @@
+"""`refit` within the user's own program: the whole plan under masks, and the implicit derivative."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._problem.runner import Runner
+from hoij._refit.job import TracedJob, polynomial_error
+from hoij._refit.options import Options
+from hoij._refit.phase import Prospect
+from hoij._refit.plan import make_plan
+from hoij._refit.polynomial import traced_shifts
+from hoij._refit.program import Program
+from hoij._refit.stages import Plan, Stage
+from hoij._refit.state import Method, Reason, Refit, Status
+from hoij._runtime.devices import power_below
+from hoij._runtime.factorizations import without_batched_lapack
+from hoij._runtime.precision import ambient_dtype, precision
+from hoij._series.algorithm import increments
+from hoij._series.starts import Start
+from hoij._solve.centre import Centre
+from hoij._weights.sets import Unknown
+
+_JACOBIAN_VALUES = 2**22  # Of the refits that go through the plan together.
+
+
+class Found(NamedTuple):
+    """For each refit."""
+
+    theta: Any  # Flat, with any auxiliary parameters.
+    error: Any
+    method: Any
+    reason: Any
+
+
+def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
+    """For a matrix of traced weights, in the precision of the surrounding program."""
+    dtype, options = ambient_dtype(), replace(options, mesh=None, progress=False)
+    key = (traced_refits, dtype, options)
+    return centre.remembered(key, lambda: jax.jit(partial(_refits, centre, options, dtype)))(weights.astype(dtype))
+
+
+def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -> Found:
+    job = _on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
+
+    @cache
+    def plan_for(count: int) -> Plan:
+        return _on_the_side(make_plan, job, count)
+
+    @jax.custom_jvp
+    def roots(weights: Array) -> Found:
+        return _folding(lambda weights: _roots(plan_for(len(weights)), weights))(weights)
+
+    @roots.defjvp
+    def implicit(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Found, Found]:
+        found = roots(*primals)
+        none = np.zeros(found.error.shape, jax.dtypes.float0)
+        change = _implicit_change(job.fast, found.theta, *primals, *tangents)
+        return found, Found(change, jnp.zeros_like(found.error), none, none)
+
+    with precision(dtype):
+        (shift, error, method, reason), basis = roots(weights), centre.frame.basis.astype(dtype)
+        shift = shift @ basis.T
+        if options.order is not None:
+            terms = increments(traced_shifts(centre, weights, options.order))
+            polynomial, method = sum(terms, jnp.zeros_like(shift)), jnp.full_like(method, Method.SERIES.value)
+            miss = jnp.max(jnp.abs(polynomial - shift) / _unit(centre, weights), axis=1)
+            error, reason = polynomial_error(jax.lax.stop_gradient(miss), error, reason, options.tol)
+            shift = polynomial
+        origin = centre.frame.origin.astype(dtype)
+        if dtype == np.float32:  # Theta itself must be rounded.
+            rounding = np.finfo(dtype).eps * np.abs(origin) / _unit(centre, jax.lax.stop_gradient(weights))
+            error += jnp.where(error > 0, rounding.max(axis=1), 0)
+        rounded = ~(error <= options.tol) & (reason == Reason.NONE.value)
+        return Found(origin + shift, error, method, jnp.where(rounded, Reason.ROUNDING.value, reason))
+
+
+def _unit(centre: Centre, weights: Array) -> Array:
+    """`Scale.unit`"""
+    distance, scale = jnp.linalg.norm(weights - 1, axis=1, keepdims=True), centre.scale
+    per_distance, least = (values.astype(weights.dtype) for values in (scale.per_distance, scale.least))
+    return jnp.maximum(distance * per_distance, least) + jnp.finfo(weights.dtype).tiny
+
+
+def _on_the_side(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+    """A call that runs its kernels at once, where this thread would add them to the program that it is tracing."""
+    with ThreadPoolExecutor(1, "hoij") as pool:
+        return pool.submit(function, *args, **keywords).result()
+
+
+def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of batches, to which `vmap` gives a longer batch. Its loops then still skip finished refits."""
+    folded = jax.custom_batching.custom_vmap(function)
+
+    @folded.def_vmap
+    def rule(size: int, mapped: list[bool], *args: Array) -> tuple[Any, Any]:
+        full = (
+            arg if each else jnp.broadcast_to(arg, (size, *arg.shape)) for arg, each in zip(args, mapped, strict=True)
+        )
+        outputs = folded(*(arg.reshape(-1, *arg.shape[2:]) for arg in full))
+        outputs = jax.tree.map(lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return folded
+
+
+def _roots(plan: Plan, weights: Array) -> Found:
+    """With z in place of theta."""
+    runner, count = plan.runner, len(weights)
+    size = power_below(min(plan.shape.size, _JACOBIAN_VALUES / runner.size**2, 2 * count - 1))
+    stages = [stage for stage in (plan.opening, *plan.stages) if stage is not None]
+
+    def in_batches(weights: Array) -> Found:
+        # As constants, the data would have the compiler work out at length all that depends on it alone.
+        structure, known = jax.lax.optimization_barrier((runner.placed, plan.known))
+
+        def batch(weights: Array) -> Found:
+            def program(lanes: int, narrowed: bool = False) -> Program:
+                return Program(replace(structure, lanes=min(lanes, size)), weights, runner.devices.is_cpu, narrowed)
+
+            finite = jnp.isfinite(weights).all(axis=1)
+            start = program(plan.shape.lanes).start(plan.way, known, jnp.zeros(size, jnp.int32), finite)
+            refit = Refit.at(start).only(finite).stopped(~finite, Reason.NO_FINITE_ROOT.value)
+            prospect = Prospect(*map(jnp.asarray, plan.prospect(np.zeros(size, int)))).given(start)
+            for stage in stages:
+                contract = jax.tree.map(jnp.asarray, stage.contract)
+                refit = (
+                    program(stage.shape.lanes, stage.narrowed).run(stage.phase, contract, start, refit, prospect).refit
+                )
+            return _found(stages[-1], start, refit)
+
+        filled = jnp.pad(weights, ((0, -count % size), (0, runner.padded_rows - runner.n)), constant_values=1)
+        found = jax.lax.map(batch, filled.reshape(-1, size, runner.padded_rows))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
+
+    with precision(runner.dtype):
+        return without_batched_lapack(in_batches, weights)
+
+
+def _found(stage: Stage, start: Start, refit: Refit) -> Found:
+    contract, exists = jax.tree.map(jnp.asarray, stage.contract), refit.status == Status.ACCEPTED.value
+    moved = jax.vmap(lambda distance, move: contract.gauge(distance).measure(move))(start.distance, refit.z - start.z)
+    method, reason = Method.of(refit, moved <= contract.aim), jnp.where(exists, Reason.NONE.value, refit.reason)
+    return Found(jnp.where(exists[:, None], refit.z, jnp.nan), jnp.where(exists, refit.error, jnp.inf), method, reason)
+
+
+def _implicit_change(runner: Runner, z: Array, weights: Array, change: Array) -> Array:
+    """dz = -J^-1 (dG/dw) dw. It is NaN where there is no refit, and can be differentiated again."""
+
+    def for_each(function: Callable[..., Array], z: Array, weights: Array) -> Array:
+        def mapped(z: Array, weights: Array) -> Array:
+            structure = jax.lax.optimization_barrier(runner.placed)
+            filled = jnp.pad(weights, ((0, 0), (0, runner.padded_rows - runner.n)), constant_values=1)
+            lanes = min(runner.jacobian_shape().lanes, len(z))
+            return jax.lax.map(lambda each: function(structure, *each), (z, filled), batch_size=lanes)
+
+        return without_batched_lapack(mapped, z, weights, under_vmap=True)
+
+    with precision(runner.dtype):
+        jacobians = for_each(lambda structure, z, w: structure.linearise(z, w).jacobian, z, weights)
+        equations = partial(for_each, lambda structure, z, w: structure.equation(z, w), z)
+        push = jax.jvp(equations, (weights,), (change,))[1]
+        solve = _folding(partial(without_batched_lapack, jax.vmap(jnp.linalg.solve)))
+        return -jax.lax.custom_linear_solve(
+            lambda vectors: jnp.einsum("bij,bj->bi", jacobians, vectors),
+            push,
+            solve=lambda _, sides: solve(jacobians, sides),
+            transpose_solve=lambda _, sides: solve(jacobians.mT, sides),
+        )

@@ -1,0 +1,129 @@
+"""Resamples that are drawn by compiled code, so that no weight crosses from the host.
+
+Each resample has a key of its own, and no sum of floats enters it. So no batch or mesh can change a weight.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._inputs.arrays import join
+from hoij._problem.runner import make_weights
+from hoij._runtime.devices import Devices, pad_rows, power_below
+from hoij._runtime.kernels import Arguments
+
+MAX_UNITS = 2**24  # With more, the sums of `bayesian` could overflow.
+_FETCHED_VALUES = 2**20  # In one call.
+_POISSON_COUNTS = 12  # A larger count has a chance below 2^-32.
+_TICKS = 2**19  # In an exponential of one. A float32 draw is below 17, so its ticks fit in three bytes.
+
+
+class Strata(NamedTuple):
+    """For each unit, except `members`."""
+
+    code: Any
+    size: Any
+    first: Any  # Where its stratum begins in `members`,
+    members: Any  # which lists the units by stratum.
+
+    @classmethod
+    def of(cls, codes: np.ndarray) -> "Strata | None":
+        """None for a single stratum."""
+        sizes = np.bincount(codes)
+        parts = (codes, sizes[codes], (np.cumsum(sizes) - sizes)[codes], np.argsort(codes, kind="stable"))
+        return cls(*(part.astype(np.uint32) for part in parts)) if len(sizes) > 1 else None
+
+
+Draw = Callable[[Array, int, Strata | None], Array]  # Of a key, the number of units, and their strata.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Drawn:
+    """The `Maker` of a scheme."""
+
+    seed: Any  # Four words.
+    groups: Any  # The unit of each row, if that is not the row itself.
+    strata: Strata | None
+    draw: Draw = field(metadata={"static": True})
+    units: int = field(metadata={"static": True})
+
+    def __call__(self, number: Array) -> Array:
+        with jax.threefry_partitionable(True):  # The generator is named in full, so that no setting changes it.
+            key = jax.random.wrap_key_data(self.seed[:2] ^ self.seed[2:], impl="threefry2x32")
+            weights = self.draw(jax.random.fold_in(key, number), self.units, self.strata)
+        return weights if self.groups is None else weights[self.groups]
+
+
+def fetched(maker: Callable[[Array], Array], ids: np.ndarray, n: int) -> np.ndarray:
+    """The vectors `ids`, on the host."""
+    devices, size = Devices(), min(power_below(_FETCHED_VALUES / n), 64)
+    maker, parts = devices.keep(maker), []
+    for start in range(0, len(ids), size):
+        part = ids[start : start + size].astype(np.int32)
+        selection = devices.select(np.arange(size) < len(part))
+        arguments = Arguments(shared=(maker,), each=(pad_rows(part, size),), selection=selection)
+        parts.append(np.asarray(devices.run(make_weights, arguments, lanes=1, rows=n, floating=False))[: len(part)])
+    return join(parts)
+
+
+def multinomial(key: Array, units: int, strata: Strata | None) -> Array:
+    """Each unit's place in the resample is filled by a uniform pick from its stratum."""
+    if strata is None:
+        picks = _uniform_below(key, units, np.uint32(units))
+    else:
+        picks = strata.members[strata.first + _uniform_below(key, units, strata.size)]
+    return jnp.zeros(units, jnp.int32).at[picks].add(1, mode="promise_in_bounds").astype(jnp.uint8)
+
+
+def poisson(key: Array, units: int, strata: Strata | None) -> Array:
+    """By inverting the distribution function, in 32 bits."""
+    cdf = np.cumsum([math.exp(-1) / math.factorial(k) for k in range(_POISSON_COUNTS)])
+    bits = _bits(key, units)
+    return sum((bits >= step for step in np.round(cdf * 2**32).astype(np.uint32)), jnp.zeros(units, jnp.uint8))
+
+
+def bayesian(key: Array, units: int, strata: Strata | None) -> Array:
+    """Exponentials over their stratum's mean. They are summed as integers, a byte at a time, which is exact."""
+    ticks = (_TICKS * jax.random.exponential(key, (units,), jnp.float32)).astype(jnp.uint32) + 1
+
+    def total(values: Array) -> Array:
+        if strata is None:
+            return values.sum(dtype=jnp.uint32)
+        return jnp.zeros(units, jnp.uint32).at[strata.code].add(values)[strata.code]
+
+    totals = sum(256.0**k * total((ticks >> 8 * k) & 255).astype(float) for k in range(3))
+    return ticks.astype(float) * ((units if strata is None else strata.size) / totals)
+
+
+def gaussian(key: Array, units: int, strata: Strata | None) -> Array:
+    return 1 + jax.random.normal(key, (units,), jnp.float32).astype(float)
+
+
+def rademacher(key: Array, units: int, strata: Strata | None) -> Array:
+    return (_bits(key, units) & 2).astype(jnp.uint8)
+
+
+def _bits(key: Array, count: int) -> Array:
+    return jax.random.bits(key, (count,), jnp.uint32)
+
+
+def _uniform_below(key: Array, count: int, limit: Any) -> Array:
+    """Exactly uniform: the 2^32 mod `limit` lowest values would favour some remainders, and are drawn again."""
+    least = (jnp.zeros((), jnp.uint32) - limit) % limit
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return (state[0] == 0) | jnp.any(state[1] < least)
+
+    def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, bits = state
+        kept = (attempt > 0) & (bits >= least)
+        return attempt + 1, jnp.where(kept, bits, _bits(jax.random.fold_in(key, attempt), count))
+
+    return jax.lax.while_loop(unfinished, draw, (jnp.uint32(0), jnp.zeros(count, jnp.uint32)))[1] % limit
