@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, starmap
 from typing import Any
 
 import jax
@@ -11,16 +12,17 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import FitError, InputError, listed, warn
-from hoij._inference.cross_validation import Split, held_out, make_split
+from hoij._inference.cross_validation import CrossValidation, Split, held_out, make_split
 from hoij._inputs.arrays import vector
 from hoij._inputs.layout import Layout
 from hoij._problem.problem import Problem
 from hoij._problem.tracing import check_callable
 from hoij._refit.options import Options, progress_bar
-from hoij._runtime.threads import ahead
+from hoij._runtime.threads import ahead, workers
 from hoij._solve.fit import Fit, fit
 
 _FIRST_GRID = 9
+_SMALL_FIT = 2**20  # Rows times parameters. Scoring such a fit does not fill the cores, and several fit in memory.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,9 +147,12 @@ class _Trials:
         self.leader: tuple[tuple[int, float], float, Fit, str] | None = None
 
     def run(self, values: Iterable[float]) -> Iterator[float]:
-        """The score of each value. Without a mesh, one value is scored while the next is fitted."""
+        """The score of each value. Without a mesh, values are scored while the next is fitted."""
         fits = map(self._fit, map(float, values))
-        return ahead(self._score, fits, 1) if self.mesh is None else map(self._score, fits)
+        first = next(fits)
+        small = first[1] is not None and first[1]._centre.influence.size <= _SMALL_FIT
+        fits, count = chain([first], fits), min(workers(self.mesh), 2 if small else 1)
+        return starmap(self._record, ahead(self._score, fits, count) if self.mesh is None else map(self._score, fits))
 
     def summary(self, values: np.ndarray) -> Tuning:
         if self.leader is None:
@@ -182,11 +187,19 @@ class _Trials:
         self.thetas[value], self.split = fitted.theta, self.split or self.make_split(fitted._centre)
         return value, fitted
 
-    def _score(self, trial: tuple[float, Fit | None]) -> float:
+    def _score(self, trial: tuple[float, Fit | None]) -> tuple[float, Fit | None, CrossValidation | None]:
         value, fitted = trial
         if fitted is None or self.split is None:
+            return value, None, None
+        return (
+            value,
+            fitted,
+            held_out(fitted, self.split, self.loss, Options.checked(fitted._centre, None, *self.options)),
+        )
+
+    def _record(self, value: float, fitted: Fit | None, result: CrossValidation | None) -> float:
+        if fitted is None or result is None:
             return np.inf
-        result = held_out(fitted, self.split, self.loss, Options.checked(fitted._centre, None, *self.options))
         self.results[value] = result.mean, result.standard_error
         rank = int(np.isnan(result.losses).sum()), result.mean  # A mean that leaves out more rows is not a better one.
         if self.leader is None or rank < self.leader[0]:

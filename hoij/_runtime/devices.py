@@ -46,7 +46,7 @@ class Devices:
                 return tree
             (leaves, treedef), least = jax.tree.flatten(tree), _LEAST_KEPT if self.is_cpu else 0
             kept = iter(jax.device_put([leaf for leaf in leaves if leaf.size >= least]))
-            return treedef.unflatten(next(kept) if leaf.size >= least else leaf for leaf in leaves)
+            return jax.tree.unflatten(treedef, [next(kept) if leaf.size >= least else leaf for leaf in leaves])
 
     def run(
         self, kernel: Kernel, arguments: Arguments, *, lanes: int = 0, effort: Effort = Effort.FULL, **static: Any

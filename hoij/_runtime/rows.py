@@ -14,7 +14,7 @@ from hoij._runtime.threads import ahead, workers
 
 _ROW_ELEMENTS = 2**21
 _FEW_VALUES = 2**18  # So little work takes a few milliseconds, however it is compiled.
-_BLOCK_ROWS, _BLOCKS = 256, 32  # The products of two columns of a block stay in cache, and a batch outweighs its call.
+_BLOCK_ROWS, _BLOCKS = 256, 48  # The products of two columns of a block stay in cache, and a batch outweighs its call.
 
 
 def row_batches(
@@ -48,7 +48,9 @@ def block_batches(
     The rows lie along the last axis of every array, both ways, so that each operation is on a long vector.
     """
     count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
-    blocks, shared = _BLOCKS * devices.refit_shards, devices.keep(shared)
+    needed = -(-count // (_BLOCK_ROWS * devices.refit_shards))
+    even = -(-needed // -(-needed // _BLOCKS))
+    blocks, shared = (even + -even % 8) * devices.refit_shards, devices.keep(shared)  # Each size is compiled.
     size = blocks * _BLOCK_ROWS
 
     def in_blocks(leaf: np.ndarray) -> np.ndarray:

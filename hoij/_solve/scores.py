@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._problem.index import Index
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
 from hoij._runtime.rows import row_batches
@@ -26,10 +27,16 @@ def row_score(structure: Rows, z: Array, row: Any) -> Array:
     return structure.row_equation(z, row)
 
 
+def index_slopes(structure: Index, z: Array) -> Array:
+    return structure.slope(1, structure.rows["base"] + structure.rows["x"] @ z, structure.rows["data"])
+
+
 def scores(structure: Structure, runner: Runner, z: np.ndarray) -> np.ndarray:
     """The `(n, D)` derivatives, which for a sum of rows are the paper's g_n."""
     if not isinstance(structure, Rows):
         return runner.whole(opaque_scores, z)[: runner.n]
+    if isinstance(structure, Index) and runner.devices.row_shards == 1:
+        return runner.whole(index_slopes, z)[: runner.n, None] * structure.rows["x"]
     values, start = np.empty((len(structure.present), structure.size)), 0
     width = structure.size + runner.footprint // len(values)
     for batch in row_batches(row_score, (structure.without_rows(), z), structure.rows, width=width):
