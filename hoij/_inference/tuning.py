@@ -148,7 +148,7 @@ class _Trials:
 
     def run(self, values: Iterable[float]) -> Iterator[float]:
         """The score of each value. Without a mesh, values are scored while the next is fitted."""
-        fits = map(self._fit, map(float, values))
+        fits: Iterator[tuple[float, Fit | None]] = map(self._fit, map(float, values))
         first = next(fits)
         small = first[1] is not None and first[1]._centre.influence.size <= _SMALL_FIT
         fits, count = chain([first], fits), min(workers(self.mesh), 2 if small else 1)

@@ -1,5 +1,6 @@
 """What is learnt once about a fit, by looking around it, so that each refit need not learn it again."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -103,7 +104,7 @@ def resampled_deviation(centre: Centre, runner: Runner, groups: np.ndarray | Non
 
     def measure() -> float:
         weights = sign_weights(centre.recipe.n, groups, _SAMPLES)
-        shifts = np.array([(w - 1.0) @ centre.local_influence for w in weights])
+        shifts = _first_terms(centre, (w - 1.0 for w in weights))
         changes = runner.linearisations(shifts, weights).jacobian - np.eye(centre.local.size)
         if not np.isfinite(changes).all():
             return np.inf
@@ -141,7 +142,11 @@ def _rising(slopes: np.ndarray, size: Any) -> bool:
 def _random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:
     """The first terms of random weights with a variance of one."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, centre.recipe.n))
-    return np.linalg.solve(centre.frame.basis, (signs @ centre.influence).T).T
+    return _first_terms(centre, signs)
+
+
+def _first_terms(centre: Centre, changes: Iterable[np.ndarray]) -> np.ndarray:
+    return np.linalg.solve(centre.frame.basis, np.transpose([change @ centre.influence for change in changes])).T
 
 
 def residuals(centre: Centre, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:

@@ -18,6 +18,7 @@ from hoij._refit.job import Job
 from hoij._refit.program import PRODUCT_LANES
 from hoij._refit.quasi_newton import QUASI_NEWTON
 from hoij._refit.stages import Plan, Stage
+from hoij._series import indices
 from hoij._series.leave_one_out import tensors_save_passes
 from hoij._series.starts import Source, Way, best_way, plain_way
 
@@ -111,7 +112,7 @@ def _start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tuple[Way, A
     """The way in which a large job starts, and what that needs."""
     structure, by_rows, found = job.structure, _acts_by_rows(job), None
     may_have = by_rows and structure.linear and not structure.in_blocks
-    if find_polynomials and may_have and job.fast.n * structure.size <= _POLYNOMIAL_VALUES:
+    if find_polynomials and may_have and job.fast.n * max(structure.size, indices.SHIFTS) <= _POLYNOMIAL_VALUES:
         found = evidence.polynomials(job.centre, job.centre.runner(job.options.mesh), job.fast)
     facts = {"drops_rows": job.weights.drops_single_rows, "polynomials": found is not None, "unchecked": unchecked}
     way = best_way(structure, job.options.order, by_rows=by_rows, **facts)

@@ -92,7 +92,7 @@ def _unit(centre: Centre, weights: Array) -> Array:
 def _on_the_side(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
     """A call that runs its kernels at once, where this thread would add them to the program that it is tracing."""
     with ThreadPoolExecutor(1, "hoij") as pool:
-        return pool.submit(function, *args, **keywords).result()
+        return pool.submit(np.errstate(all="ignore")(function), *args, **keywords).result()
 
 
 def _folding(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -35,9 +35,10 @@ class Strata(NamedTuple):
     @classmethod
     def of(cls, codes: np.ndarray) -> "Strata | None":
         """None for a single stratum."""
-        sizes = np.bincount(codes)
+        if len(sizes := np.bincount(codes)) == 1:
+            return None
         parts = (codes, sizes[codes], (np.cumsum(sizes) - sizes)[codes], np.argsort(codes, kind="stable"))
-        return cls(*(part.astype(np.uint32) for part in parts)) if len(sizes) > 1 else None
+        return cls(*(part.astype(np.uint32) for part in parts))
 
 
 Draw = Callable[[Array, int, Strata | None], Array]  # Of a key, the number of units, and their strata.

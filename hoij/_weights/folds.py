@@ -10,7 +10,7 @@ import numpy as np
 from hoij._errors import InputError, check_count
 from hoij._inputs.arrays import rows_by_code
 from hoij._weights.seeds import entropy, generator
-from hoij._weights.sets import Weights, compact
+from hoij._weights.sets import Maker, Weights, compact, dropper
 
 
 @dataclass
@@ -32,6 +32,14 @@ class Folds(Weights):
             else:
                 w[:] = np.bincount(train, minlength=self.n)
         return compact(weights)
+
+    def maker(self) -> Maker | None:
+        held_out = np.concatenate(self.tests)
+        if any(train is not None for train in self.trains) or np.bincount(held_out).max() > 1:
+            return None
+        codes = np.full(self.n, -1)
+        codes[held_out] = np.repeat(np.arange(self.count), [len(test) for test in self.tests])
+        return dropper(codes)
 
 
 def make_folds(cv: Any, n: int, y: Any, groups: np.ndarray | None, repeats: int = 1, rng: Any = None) -> Folds:

@@ -115,7 +115,7 @@ class DroppedRows(Weights):
         return weights
 
     def maker(self) -> Maker | None:
-        return _dropper(np.arange(self.count))
+        return dropper(np.arange(self.count))
 
 
 @dataclass
@@ -133,14 +133,14 @@ class DroppedGroups(Weights):
         return (self.codes != ids[:, None]).view(np.uint8)
 
     def maker(self) -> Maker | None:
-        return _dropper(self.codes)
+        return dropper(self.codes)
 
     def label(self, ids: np.ndarray) -> Sequence[Any]:
         return self.levels[ids].tolist()
 
 
-def _dropper(codes: np.ndarray) -> Maker | None:
-    """On a CPU the host makes them as quickly, and compiles nothing."""
+def dropper(codes: np.ndarray) -> Maker | None:
+    """Vector i drops the rows whose code is i. On a CPU the host makes it as quickly, and compiles nothing."""
     return Partial(_all_but, codes.astype(np.int32)) if has_accelerator() else None
 
 

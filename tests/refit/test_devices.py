@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose
 
 import hoij
 from benchmarks.problems import simulate
+from hoij._refit.schedule import Batch
 from hoij._runtime import devices
 from hoij._runtime.precision import precision
 from hoij._weights.schemes import Multinomial
-from tests.helpers import D, assert_contract, glm_case, logistic_loss, resamples, true_errors, with_intercept
+from tests.helpers import D, N, assert_contract, glm_case, logistic_loss, resamples, true_errors, with_intercept
 from tests.refit import mesh_job
 
 
@@ -98,6 +99,15 @@ def test_float32_says_when_the_tolerance_is_out_of_reach():
     x = with_intercept(X)
     with pytest.warns(hoij.AccuracyWarning, match="float32.*out of reach"):
         assert_contract(fit, resamples(2000, 5), lambda w, _: np.linalg.solve((x.T * w) @ x, (x.T * w) @ (y + 1e6)))
+
+
+def test_a_device_gets_its_next_batch_before_the_host_waits(monkeypatch):
+    events = []
+    monkeypatch.setattr("hoij._refit.engine.workers", lambda mesh: 1)
+    for step in (Batch.launch, Batch.finish):
+        monkeypatch.setattr(Batch, step.__name__, lambda batch, step=step: events.append(step.__name__) or step(batch))
+    assert hoij.refit(glm_case()[2], resamples(N, 12), batch=4).ok.all()
+    assert events == ["launch", "launch", "finish", "launch", "finish", "finish"]
 
 
 def test_an_interrupt_stops_the_workers(monkeypatch):

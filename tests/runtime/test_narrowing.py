@@ -2,14 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import gammaln, logsumexp
 from numpy.testing import assert_allclose
 
 from hoij._runtime.narrowing import in_float32
 from hoij._runtime.precision import precision
 
 FUNCTIONS = {
-    "special": lambda x: jnp.logaddexp(0, x) + gammaln(x**2 + 1) + log_ndtr(x) + jnp.arange(4.0),
+    "special": lambda x: jnp.logaddexp(0, x) + gammaln(x**2 + 1) + logsumexp(x) + jnp.arange(4.0),
     "scan": lambda x: jax.lax.scan(lambda total, value: (0.5 * total + value, total), 0.1, x)[1],
     "branch": lambda x: jax.lax.cond(x[0] > 0, jnp.sin, lambda x: x.at[1].add(2.0), x),
     "solve": lambda x: jnp.linalg.solve(np.eye(4) + jnp.outer(x, x), x) + jnp.cumsum(jnp.sort(x)),

@@ -74,6 +74,8 @@ def test_an_accelerator_gets_no_weights_from_the_host(monkeypatch):
     assert_allclose(
         hoij.jackknife(fit, groups=groups).refits.theta, [X[groups != g].mean() for g in range(10)], atol=1e-5
     )
+    folds = hoij.cross_validate(fit, cv=4, loss=lambda mean, x: (x - mean) ** 2).refits.theta
+    assert_allclose(folds, (X.sum() - X.reshape(4, -1).sum(axis=1)) / (0.75 * N), atol=1e-5)
 
 
 def test_a_scheme_that_needs_the_host_says_so():
