@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as Spec
 from hoij._inputs.arrays import join, take_rows
 from hoij._problem.index import LEAST_SHARING
 from hoij._problem.structure import NARROW, Linearisation, Structure
+from hoij._problem.tracing import Traced
 from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, gives_rows
 from hoij._runtime.precision import precision
@@ -66,7 +67,7 @@ class Runner:
         self.devices = Devices(mesh, dtype, split_rows=structure.splits_rows)
         self.dtype, self.n, self.size = self.devices.dtype, len(structure.present), structure.size
         if structure.can_pad:
-            rows = size_class(self.n)
+            rows = size_class(self.n, shared=not isinstance(structure.function, Traced))
             structure = structure.padded(rows + -rows % self.devices.row_shards)
         self.padded_rows, self._in_blocks = len(structure.present), structure.in_blocks
         with precision(self.dtype):
@@ -208,11 +209,12 @@ def has_cheap_jacobian(structure: Structure) -> bool:
         return structure.jacobian_seconds() <= _SHARED_SECONDS
 
 
-def size_class(n: int) -> int:
+def size_class(n: int, *, shared: bool = True) -> int:
     """The number of rows to which `n` is padded, so that nearby values of `n` share their compiled kernels.
 
-    Padding adds at most a quarter to a small problem, whose compilation costs more than its passes.
+    Padding adds at most a sixteenth. It may add a quarter to a small problem whose function is `shared` by many
+    datasets, as a ready-made model's is, since compiling that costs more than its passes.
     """
     if n > _LARGEST_PADDED:
         return n
-    return n + -n % max(power_below(n) // (4 if n <= 2**12 else 16), 8)
+    return n + -n % max(power_below(n) // (4 if shared and n <= 2**12 else 16), 8)

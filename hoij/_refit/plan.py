@@ -26,6 +26,7 @@ from hoij._series.starts import Source, Way, best_way, plain_way
 # These are below the cost of compiling, since a refit needs several Jacobians and a job is often run again.
 CORRECTION_SECONDS = 0.3
 PRODUCTS_SECONDS = 1.5
+_PRODUCTS_PER_CHECK = 18  # A dozen, each half as costly again as one of those that form a Jacobian side by side.
 # A linear index has short kernels that serve every dataset of its size, so they are worth compiling sooner.
 INDEX_SECONDS = 0.05
 INDEX_TENSOR_ROWS = 1000
@@ -37,6 +38,7 @@ _FEW_ROWS = 0.25  # Of n / D. Weights that change more rows than this lose too m
 # Independent weights get one sampled bound on J in place of a Jacobian each. With fewer rows it would be useless.
 SAMPLED_ROWS_PER_PARAMETER = 100
 SAMPLED_REFITS = 100  # These repay the sample, for each `NARROW` parameters.
+_CERTIFIED_PER_LEFT = 10  # With a bound on J, passes leave at most about one refit in so many.
 _USEFUL_DEVIATION = 0.85  # A looser bound asks for more passes than a Jacobian costs.
 # Float32 passes, with polynomials to start them, are one more compilation of the user's function.
 FLOAT32_SECONDS_PER_OPERATION = 0.015  # Of one pass for each refit; twice that if each needs a check as well.
@@ -75,14 +77,20 @@ def make_plan(job: Job, count: int) -> Plan:
         shape = shape._replace(lanes=min(shape.lanes, PRODUCT_LANES))
     with_floor = job.structure.has_floor and distance**2 <= max(1, _FEW_ROWS * fast.n / job.structure.size)
     passes = _passes(job, shape, drift_form, with_floor=with_floor, certified=certified)
-    opening, *stages = [*passes, *_checks(job, shape, count, one_minimum), *outright]
+    unsettled = count // _CERTIFIED_PER_LEFT if certified and not job.structure.in_blocks else count
+    opening, *stages = [*passes, *_checks(job, shape, unsettled, one_minimum), *outright]
     sampled = certified and job.weights.independent
     rough = bool(passes) and not with_floor and _repays_rough_passes(job, count if sampled else count // 2, distance)
     way, known = _start(job, find_polynomials=rough, unchecked=sampled)
     # Passes leave some refits to the next stage, unless one bound covers them all. An index may need no second stage.
     likely = [] if sampled or job.structure.in_blocks else stages[:1]
     plan = Plan(way, known, fast, shape, opening, stages, likely, one_minimum, deviation)
-    return _narrowed(job, plan, opening, distance) if rough else plan
+    if rough:
+        return _narrowed(job, plan, opening, distance)
+    if fast.devices.is_cpu and fast is job.exact and not (sampled or job.structure.in_blocks):
+        # The parts of an opening compile side by side in half its time, and a CPU loses little by looping over them.
+        return plan._replace(opening=None, stages=[opening, *stages], likely=[opening, *likely])
+    return plan
 
 
 def _is_large(job: Job, count: int) -> bool:
@@ -157,7 +165,8 @@ def _checks(job: Job, shape: Shape, count: int, one_minimum: bool) -> list[Stage
     if structure.dense:
         phase, repaid = check.by_matrix, structure.in_blocks
     else:
-        phase, repaid = check.by_products, count * fast.jacobian_seconds >= PRODUCTS_SECONDS
+        spent = 0 if structure.in_blocks else _PRODUCTS_PER_CHECK * fast.profile.product_seconds
+        phase, repaid = check.by_products, count * max(fast.jacobian_seconds - spent, 0) >= PRODUCTS_SECONDS
     return [Stage(phase(with_tangent=not one_minimum), fast, job.contract(fast), shape)] if repaid or by_choice else []
 
 

@@ -4,9 +4,11 @@ A kernel is a module-level function written for one item, such as a refit or a r
 argument, so it is compiled again only for a new shape or a new user function.
 """
 
+import gc
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import ContextVar
 from enum import Enum
 from functools import cache, lru_cache, partial
@@ -23,6 +25,11 @@ from hoij._runtime.factorizations import without_batched_lapack
 
 Kernel = Callable[..., Any]
 
+# Compiler options that each save about a third of the work on a small kernel.
+_SHORTCUTS = {
+    "xla_cpu_use_fusion_emitters": False,  # The older emitters write LLVM's code directly, and not through MLIR.
+    "xla_cpu_parallel_codegen_split_count": 1,  # Splitting a module costs more than it gains beside other compilations.
+}
 _CACHE_LOCK = threading.Lock()
 _TAKE_BATCH: set[Kernel] = set()
 _GIVE_ROWS: set[Kernel] = set()
@@ -88,9 +95,14 @@ class Rehearsal:
     def __enter__(self) -> Self:
         self.compiling = False  # Some kernel was new.
         self._pool, self._token = ThreadPoolExecutor(thread_name_prefix="hoij"), self.current.set(self)
+        # Tracing makes many objects and little garbage. A full collection of a user's heap takes a tenth of a second.
+        self._collects = gc.isenabled()
+        gc.disable()
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._collects:
+            gc.enable()
         self.current.reset(self._token)
         self._pool.shutdown()
 
@@ -163,18 +175,18 @@ def _compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes:
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
     if effort is Effort.FULL:
         return None
-    older_emitters = {"xla_cpu_use_fusion_emitters": False} if _has_older_emitters() else {}
-    return {"xla_backend_optimization_level": effort.value, **older_emitters}
+    return {"xla_backend_optimization_level": effort.value, **_known_shortcuts()}
 
 
 @cache
-def _has_older_emitters() -> bool:
-    """They write LLVM's code directly, which is quicker than going through MLIR. Not every XLA has them."""
-    try:
-        jax.jit(lambda: None).lower().compile({"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _known_shortcuts() -> dict[str, Any]:
+    """Those of `_SHORTCUTS` that this version of XLA has."""
+    lowered, known = jax.jit(lambda: None).lower(), {}
+    for name, value in _SHORTCUTS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            lowered.compile({name: value})
+            known[name] = value
+    return known
 
 
 def evaluate(kernel: Kernel, lanes: int, arguments: Arguments, *, whole: bool = False) -> Any:

@@ -49,11 +49,9 @@ def _retyped(value: Any) -> Any:
         if all(new is old for new, old in zip(parts, value, strict=True)):
             return value
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-    if isinstance(value, core.Jaxpr):
-        return _retyped_jaxpr(value)
-    if isinstance(value, core.ClosedJaxpr):
+    if isinstance(value, core.ClosedJaxpr):  # First, since newer versions of JAX have one class for both.
         return core.ClosedJaxpr(_retyped_jaxpr(value.jaxpr), [_rounded(constant) for constant in value.consts])
-    return value
+    return _retyped_jaxpr(value) if isinstance(value, core.Jaxpr) else value
 
 
 def _retyped_jaxpr(jaxpr: Any) -> Any:

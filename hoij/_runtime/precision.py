@@ -1,7 +1,7 @@
 """The floating-point settings under which hoij computes. They never outlast a call."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -14,14 +14,15 @@ from hoij._errors import InputError
 def precision(dtype: Any = np.float64) -> Iterator[None]:
     """Compute in `dtype` with full-precision products, in this thread alone."""
     double = np.dtype(dtype) == np.float64
-    with ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(double))
-        stack.enter_context(jax.default_matmul_precision("highest"))
-        stack.enter_context(jax.numpy_rank_promotion("allow"))
-        stack.enter_context(jax.numpy_dtype_promotion("standard"))
-        stack.enter_context(jax.debug_nans(False))  # NaN marks a step that failed, and is handled.
-        if double and not has_float64():
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+    on_host = jax.default_device(jax.local_devices(backend="cpu")[0]) if double and not has_float64() else nullcontext()
+    with (
+        jax.enable_x64(double),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),  # NaN marks a step that failed, and is handled.
+        on_host,
+    ):
         yield
 
 
