@@ -22,7 +22,8 @@ class Loop:
     def fit(self, init):
         """The estimate, and standard errors from the Hessian. It shares the one kernel of `newton`."""
         ones = np.ones(self.n)
-        theta = optimize.minimize(lambda theta: self.parts(theta, ones)[:2], init, jac=True, method="BFGS").x
+        theta = optimize.minimize(lambda theta: self.parts(theta, ones)[:2], init, jac=True, method="L-BFGS-B").x
+        assert np.isfinite(self.parts(theta, ones)[2]).all()
         return theta, np.sqrt(np.diag(np.linalg.inv(self.parts(theta, ones)[2])))
 
     def newton(self, theta, w, se, last_step=_LAST_STEP):

@@ -21,6 +21,7 @@ MOVE_SECONDS = 3e-9  # For one value that is gathered or joined, which breaks up
 SPECIAL_SECONDS = 12e-9  # For one exponential, logarithm or the like.
 GAMMA_SECONDS = 200e-9  # For the log-gamma function or its like, with its derivatives.
 
+_SHORT_PROGRAM = 60  # Operations. Up to here, what every kernel needs is most of the compiling.
 _SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf", "erfc"}
 _GAMMA = {"lgamma", "digamma", "polygamma"}
 _MOVES = {"gather", "scatter", "scatter-add", "concatenate", "dynamic_slice", "cumsum"}
@@ -47,6 +48,11 @@ class Profile(NamedTuple):
     operations: int  # The length of the program, which decides how long it takes to compile.
     width: float  # The values that one operation handles, on average. In a scan over numbers they are few.
     smooth: bool  # Proved to have no kink in theta.
+
+    @property
+    def length(self) -> float:
+        """How many times longer it takes to compile than a short loss."""
+        return max(1, self.operations / _SHORT_PROGRAM)
 
 
 def profile_of(function: Callable[..., Any], *shapes: Any, differentiated: bool) -> Profile:

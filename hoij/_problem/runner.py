@@ -29,7 +29,8 @@ _SCAN_GROUP_SECONDS = 0.02  # A scan over numbers is slow unless refits run side
 _VECTOR_WIDTH = 8  # Operations on fewer values cost as much as on this many.
 _MOST_LANES = 32
 _CALL_SECONDS = 2.0  # Ctrl-C waits for a kernel.
-_SMALL_SECONDS = 5e-4  # With a cheaper Jacobian, the compiler's full effort costs more than it saves.
+# With a cheaper Jacobian, for each unit of `Profile.length`, the compiler's full effort costs more than it saves.
+_SMALL_SECONDS = 5e-4
 # For a cheaper Jacobian the refits' kernel serves wherever it can. That spares compilations, and wastes a little work.
 _SHARED_SECONDS = 0.02
 _FEW_POINTS = 8
@@ -74,7 +75,7 @@ class Runner:
             self.profile = structure.profile()
             self.jacobian_seconds = structure.jacobian_seconds()
         self.footprint = self.profile.footprint // self.devices.row_shards + 16 * self.size
-        self.effort = Effort.SOME if self.jacobian_seconds <= _SMALL_SECONDS else Effort.FULL
+        self.effort = Effort.SOME if self.jacobian_seconds <= _SMALL_SECONDS * self.profile.length else Effort.FULL
         structure = replace(structure, axis="rows") if self.devices.row_shards > 1 else structure
         self.placed = self.devices.keep(structure, structure.partition())
 

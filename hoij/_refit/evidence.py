@@ -1,16 +1,14 @@
 """What is learnt once about a fit, by looking around it, so that each refit need not learn it again."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from hoij._problem.runner import Runner, has_cheap_jacobian
-from hoij._problem.structure import Rows
-from hoij._runtime.rows import map_rows
 from hoij._series import indices
+from hoij._series.quadratic import Quadratic
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 
@@ -18,6 +16,7 @@ _LINES = 4  # Random directions. Every row is tested along each.
 _STOPS = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])  # Along a line, in bootstrap shifts: about as far as refits go.
 _NEAR = 0.25  # Of a bootstrap shift. No nearer, or rounding would show; no further, or the domain might end.
 _FAR = 3.0  # With four lines, few refits go further in any direction.
+_DIFFERENCE = 0.01  # Of a bootstrap shift. That is a hundred times theta's rounding, or more.
 _SLOPE_ROUNDING = 1e-9  # Relative to the slopes that are compared.
 _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
@@ -82,9 +81,7 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
 
     def measure() -> Certificate:
         structure, shifts = centre.local, _random_shifts(centre)
-        assert isinstance(structure, Rows)
-        width = structure.size * (structure.size + runner.footprint // runner.n)
-        leverage = map_rows(row_leverage, (structure.without_rows(),), structure.rows, width=width)
+        leverage = np.sqrt(sum(np.einsum("ij,ij->i", column, column) for column in _row_slopes(centre, runner)))
         changes = runner.linearisations(np.vstack([shifts, -shifts])).jacobian - np.eye(structure.size)
         drift = np.linalg.norm(changes, 2, axis=(1, 2)).max() if np.isfinite(changes).all() else np.inf
         variances, axes = np.linalg.eigh(centre.local_influence.T @ centre.local_influence)
@@ -125,14 +122,35 @@ def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynom
     return centre.remembered((polynomials, user), find)
 
 
+def quadratic(centre: Centre, runner: Runner, user: Runner) -> Quadratic:
+    """For an equation that is linear in the weights. It is placed for `user`."""
+
+    def measure() -> Quadratic:
+        steps = _axis_steps(centre)
+        changes = runner.linearisations(steps).jacobian - np.eye(len(steps))
+        slopes = np.stack(list(_row_slopes(centre, runner)), axis=2).reshape(centre.recipe.n, -1)
+        influence, slopes = user.keep_rows((centre.local_influence, slopes))
+        return Quadratic(influence, slopes, np.moveaxis(changes, 0, 2) / np.diag(steps))
+
+    return centre.remembered((quadratic, user), measure)
+
+
 def sign_weights(n: int, groups: np.ndarray | None, count: int) -> np.ndarray:
     """Fixed resamples in which each row, or each group, is dropped or doubled."""
     weights = 2 * np.random.default_rng(0).integers(2, size=(count, n), dtype=np.uint8)
     return weights if groups is None else weights[:, groups]
 
 
-def row_leverage(model: Rows, row: Any) -> Array:
-    return model.row_leverage(row)
+def _axis_steps(centre: Centre) -> np.ndarray:
+    """For finite differences along each of the fit's coordinates."""
+    size = centre.local.size
+    return np.diag(_DIFFERENCE / centre.scale.size(np.eye(size), np.full(size, np.sqrt(centre.recipe.n))))
+
+
+def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
+    """For each coordinate, the `(n, D)` derivatives of the rows' terms in it."""
+    at_fit = scores(centre.local, runner, np.zeros(centre.local.size))
+    return ((scores(centre.local, runner, step) - at_fit) / step.sum() for step in _axis_steps(centre))
 
 
 def _rising(slopes: np.ndarray, size: Any) -> bool:

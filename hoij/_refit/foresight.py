@@ -13,7 +13,8 @@ from hoij._refit.follow import FOLLOW
 from hoij._refit.schedule import rehearse
 from hoij._refit.stages import Plan, Stage
 from hoij._refit.state import Contract
-from hoij._series.starts import plain_way
+from hoij._series.quadratic import Quadratic
+from hoij._series.starts import Source, Way
 from hoij._solve.scale import Scale
 
 _SHORT_LOSS = 46  # Operations. Such a loss is mostly convex, and a longer likelihood seldom is.
@@ -26,10 +27,14 @@ def rehearse_small_job(runner: Runner, descends: bool) -> None:
         return
     descends |= structure.minimises and structure.linear and runner.profile.operations <= _SHORT_LOSS
     ones, numbers = np.ones(size), dict.fromkeys(("aim", "tol", "pace", "singular"), 1.0)
+    smooth = structure.convex or runner.profile.smooth
     contract = Contract.of(
-        Scale(np.eye(size), ones, ones, ones), ones, smooth=True, max_jacobians=np.int32(1), **numbers
+        Scale(np.eye(size), ones, ones, ones), ones, smooth=smooth, max_jacobians=np.int32(1), **numbers
     )
     stage = Stage(DESCEND_TO_ONLY_MINIMUM if descends else FOLLOW, runner, contract, shape, outright=True)
-    influence, way = runner.keep_rows(np.zeros((runner.n, size))), plain_way(None, by_rows=True)
-    likely = Plan(way, influence, runner, shape, None, [stage], [stage], descends, np.array(np.inf))
+    way, known = Way(Source.INFLUENCE), runner.keep_rows(np.zeros((runner.n, size)))
+    if plan.suits_quadratic(runner):
+        slopes = runner.keep_rows(np.zeros((runner.n, size**2)))
+        way, known = Way(Source.QUADRATIC), Quadratic(known, slopes, np.zeros((size,) * 3))
+    likely = Plan(way, known, runner, shape, None, [stage], [stage], descends, np.array(np.inf))
     rehearse(likely, lambda *_: runner.unit_weights)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hoij._problem.runner import Shape
+from hoij._problem.runner import Runner, Shape
 from hoij._problem.structure import NARROW, Rows
 from hoij._refit import check, descend, evidence, float32, rules
 from hoij._refit.correct import correction
@@ -46,6 +46,7 @@ _FLOAT32_AIM = 1e-4  # They are seldom good enough for a smaller tolerance,
 _FLOAT32_SHARE = 0.05  # or for weights that change a smaller share of the rows.
 _FLOAT32_ROUNDING = (1 - rules.MARGIN) / 2  # Of the tolerance. Weights that move less than most still have room.
 _POLYNOMIAL_VALUES = 2**22  # Rows times parameters. A larger problem needs few passes, and more memory to look.
+_QUADRATIC_SIZE, _QUADRATIC_VALUES = 16, 2**20  # Its parameters, and the entries of all its rows' Jacobians.
 
 _NO_BOUND = np.array(np.inf)
 
@@ -68,7 +69,7 @@ def make_plan(job: Job, count: int) -> Plan:
     outright = _outright_stages(job, one_minimum)
     if not _is_large(job, count):
         way, shape = plain_way(job.options.order, by_rows=_acts_by_rows(job)), fast.jacobian_shape(most)
-        return Plan(way, _influence(job, way), fast, shape, None, outright, outright[:1], one_minimum, _NO_BOUND)
+        return Plan(*_supplied(job, way), fast, shape, None, outright, outright[:1], one_minimum, _NO_BOUND)
 
     shape, distance = fast.pass_shape(count, most), job.weights.typical_distance()
     deviation, drift_form = _bound_on_jacobian(job, count)
@@ -102,7 +103,7 @@ def _is_large(job: Job, count: int) -> bool:
         return False
     if structure.in_blocks:  # The few rows that tensors leave are as well served by its passes as a whole job is.
         return max(count, job.weights.count) * runner.jacobian_seconds >= INDEX_SECONDS
-    return count * runner.jacobian_seconds >= CORRECTION_SECONDS
+    return count * runner.jacobian_seconds >= CORRECTION_SECONDS * runner.profile.length
 
 
 def _can_certify(job: Job) -> bool:
@@ -124,14 +125,23 @@ def _start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tuple[Way, A
         found = evidence.polynomials(job.centre, job.centre.runner(job.options.mesh), job.fast)
     facts = {"drops_rows": job.weights.drops_single_rows, "polynomials": found is not None, "unchecked": unchecked}
     way = best_way(structure, job.options.order, by_rows=by_rows, **facts)
-    return way, found or _influence(job, way)
+    return _supplied(job, way) if found is None else (way, found)
 
 
-def _influence(job: Job, way: Way) -> Any:
-    """Each row's first term, if the way needs it."""
+def suits_quadratic(runner: Runner) -> bool:
+    """Whether a quadratic model is a better start than the first term, at little more cost."""
+    small = runner.size <= _QUADRATIC_SIZE and runner.n * runner.size**2 <= _QUADRATIC_VALUES
+    return small and runner.placed.linear
+
+
+def _supplied(job: Job, way: Way) -> tuple[Way, Any]:
+    """The way, or a better one that calls no user code either, and what it needs."""
+    centre, fast = job.centre, job.fast
     if way.source is not Source.INFLUENCE:
-        return None
-    return job.centre.remembered((_influence, job.fast), lambda: job.fast.keep_rows(job.centre.local_influence))
+        return way, None
+    if way.wanted is None and suits_quadratic(fast):
+        return Way(Source.QUADRATIC), evidence.quadratic(centre, centre.runner(job.options.mesh), fast)
+    return way, centre.remembered((_supplied, fast), lambda: fast.keep_rows(centre.local_influence))
 
 
 def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | None]:

@@ -96,7 +96,8 @@ def _advance(stage: Stage, weights: Any, start: Start, state: Any, active: np.nd
     devices = stage.runner.devices
     calls = _Calls(stage, stage.contract, stage.runner.placed.minimises, start, weights, devices.select(active))
     arguments = Arguments(shared=(stage.contract,), each=(start, state, stage.phase.evaluate(calls, state)))
-    return devices.run(masked, arguments, effort=_effort(stage, NARROW), advance=stage.phase.advance)
+    small = NARROW if stage.contract.smooth else _SMALL_MATRIX  # Across kinks a refit takes several times the steps.
+    return devices.run(masked, arguments, effort=_effort(stage, small), advance=stage.phase.advance)
 
 
 @dataclass

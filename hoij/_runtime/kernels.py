@@ -26,7 +26,7 @@ from hoij._runtime.factorizations import without_batched_lapack
 Kernel = Callable[..., Any]
 
 # Compiler options that each save about a third of the work on a small kernel.
-_SHORTCUTS = {
+_SHORTCUTS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The older emitters write LLVM's code directly, and not through MLIR.
     "xla_cpu_parallel_codegen_split_count": 1,  # Splitting a module costs more than it gains beside other compilations.
 }
