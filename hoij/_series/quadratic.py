@@ -25,5 +25,5 @@ def quadratic_steps(model: Quadratic, w: Array) -> list[Array]:
     slopes, steps = (change @ model.slopes).reshape(len(z), len(z)), [first]
     while len(steps) < ORDER:
         steps.append(first - z - (slopes + model.curvature @ z / 2) @ z)
-        z += steps[-1]
+        z = z + steps[-1]
     return steps
