@@ -9,7 +9,6 @@ import multiprocessing
 import sys
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from unittest import mock
 
@@ -134,8 +133,8 @@ def main():
     names = [name for name in PROBLEMS if any(text in name for text in sys.argv[1:] or [""])]
     results = {}
     # Each compiled kernel holds memory maps, of which a process may have only so many.
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=16) as pool:
-        for name, by_tier in zip(names, pool.map(study_named, names), strict=True):
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
+        for name, by_tier in zip(names, pool.imap(study_named, names), strict=True):
             results[name] = by_tier
             report(name, by_tier["as planned"])
             for tier, findings in list(by_tier.items())[1:]:
