@@ -3,13 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark calibration
+.PHONY: demo test oldest lint benchmark calibration
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+# The tests, on the oldest version of each dependency that pyproject.toml allows.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[a-z_-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-oldest/floors.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors.txt --editable ".[test]"
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile -q -W "default::DeprecationWarning" $(TESTS)
 
 lint: $(VENV)/lint.installed $(VENV)/examples.installed
 	$(BIN)/ruff check .

@@ -3,13 +3,14 @@
 from hoij import causal, ensemble, models, plot
 from hoij._errors import AccuracyWarning, FitError, InputError
 from hoij._inference.abc import abc_interval
-from hoij._inference.bootstrap import bootstrap
-from hoij._inference.criteria import information_criteria
-from hoij._inference.cross_validation import cross_validate
-from hoij._inference.influential import most_influential
-from hoij._inference.jackknife import jackknife
+from hoij._inference.bootstrap import Bootstrap, bootstrap
+from hoij._inference.criteria import InformationCriteria, information_criteria
+from hoij._inference.cross_validation import CrossValidation, Difference, cross_validate
+from hoij._inference.influential import Influential, most_influential
+from hoij._inference.intervals import Interval
+from hoij._inference.jackknife import Jackknife, jackknife
 from hoij._inference.sandwich import covariance, influence
-from hoij._inference.tuning import tune
+from hoij._inference.tuning import Tuning, tune
 from hoij._interop.sklearn import from_sklearn
 from hoij._interop.statsmodels import from_statsmodels
 from hoij._problem.problem import Problem
@@ -17,16 +18,28 @@ from hoij._refit.polynomial import derivatives, error_bound, taylor
 from hoij._refit.refits import Refits, refit
 from hoij._series.terms import Term, terms
 from hoij._solve.fit import Fit, fit
+from hoij.causal._dml import Debiased
+from hoij.ensemble._variance import EnsembleVariance
 
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
+    "Bootstrap",
+    "CrossValidation",
+    "Debiased",
+    "Difference",
+    "EnsembleVariance",
     "Fit",
     "FitError",
+    "Influential",
+    "InformationCriteria",
     "InputError",
+    "Interval",
+    "Jackknife",
     "Problem",
     "Refits",
     "Term",
+    "Tuning",
     "abc_interval",
     "bootstrap",
     "causal",
@@ -49,3 +62,8 @@ __all__ = [
     "terms",
     "tune",
 ]
+
+# A pickle names its class by module. This one stays, wherever the code moves.
+for _name in __all__:
+    if isinstance(globals()[_name], type) and not issubclass(globals()[_name], Exception):
+        globals()[_name].__module__ = __name__

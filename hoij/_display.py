@@ -1,20 +1,29 @@
-"""How results show themselves: as text, as HTML and as a data frame."""
+"""What results share: they are immutable, can be stored, and show themselves as text, HTML or a data frame."""
 
+import copy
+import dataclasses
 import html
 import importlib.util
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
 from hoij._errors import check_choice, import_extra
+from hoij._stored import FORMAT, check_format
 
 _SHOWN_ROWS = 12
 
 
 class Result:
-    """Base of every result. A subclass is a frozen dataclass with a title, columns and notes."""
+    """Base of every result. A subclass is a frozen dataclass with a title, columns and notes.
+
+    Its fields are what is stored, so they hold only arrays, plain containers and public objects. Anything else is a
+    `cached_property`.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -22,6 +31,36 @@ class Result:
                 for leaf in jax.tree.leaves(value):
                     if isinstance(leaf, np.ndarray):
                         leaf.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)
+        return {"format": FORMAT} | {field.name.lstrip("_"): getattr(self, field.name) for field in fields}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" in state:  # The first format has no number, and its keys are the fields' own names.
+            check_format(state)
+            keys = {field.name: field.name.lstrip("_") for field in dataclasses.fields(self)}
+            state = {name: state[key] for name, key in keys.items() if key in state}
+        vars(self).update(state)
+        self.__post_init__()
+
+    def __copy__(self) -> Self:
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self))
+        return clone
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """What is private never changes, so a copy shares it, and with it the devices and the compiled code."""
+        clone = copy.copy(self)
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        vars(clone).update(copy.deepcopy(public, memo))
+        clone.__post_init__()
+        return clone
+
+    def _having(self, **cached: Any) -> Self:
+        """With the values of some cached properties, which whoever makes the result has already."""
+        vars(self).update(cached)
+        return self
 
     def _title(self) -> str:
         raise NotImplementedError

@@ -30,8 +30,9 @@ def test_a_pages_code_runs_and_its_links_exist(page):
 
 def test_docstring_examples():
     runner, names = doctest.DocTestRunner(), {"hoij": hoij, "np": np, "jnp": jnp}
-    for module in pkgutil.walk_packages(hoij.__path__, "hoij."):
-        for example in doctest.DocTestFinder().find(importlib.import_module(module.name), globs=names):
+    modules = [importlib.import_module(module.name) for module in pkgutil.walk_packages(hoij.__path__, "hoij.")]
+    for owner, module in [*zip(modules, modules, strict=True), (hoij.Problem, False)]:
+        for example in doctest.DocTestFinder().find(owner, module=module, globs=names):
             runner.run(example)
     assert runner.tries > 40 and not runner.failures
 

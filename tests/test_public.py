@@ -10,17 +10,10 @@ from pathlib import Path
 import pytest
 
 import hoij
-from hoij._inference import bootstrap, criteria, cross_validation, influential, jackknife, tuning
-from hoij.causal._dml import Debiased
-from hoij.ensemble._variance import EnsembleVariance
 
-RESULTS = [
-    *(hoij.Fit, hoij.Refits, jackknife.Jackknife, bootstrap.Bootstrap, cross_validation.CrossValidation),
-    *(cross_validation.Difference, tuning.Tuning, influential.Influential, criteria.InformationCriteria),
-    *(Debiased, EnsembleVariance),
-]
 LAYERS = [
     "_errors",
+    "_stored",
     "_display",
     "_inputs",
     "_runtime",
@@ -50,7 +43,7 @@ def signature(function):
 
 
 def surface():
-    for name, value in {**dict(public_objects()), **{kind.__name__: kind for kind in RESULTS}}.items():
+    for name, value in public_objects():
         yield name + ("" if inspect.isclass(value) else signature(value))
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         for member in sorted({*dir(value), *fields} - {*dir(Exception), *dir(tuple)}):

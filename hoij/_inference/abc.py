@@ -58,7 +58,7 @@ def abc_interval(
     def curvatures(weights: Weights) -> Iterator[np.ndarray]:
         return map(measure.second_derivatives, stream_derivatives(measure.centre, weights, 2, options))
 
-    influence = measure.influence - measure.influence.mean(axis=0)
+    influence = measure.centre.recipe.centred(measure.influence)
     sigma = np.linalg.norm(influence, axis=0)
     sigma = np.where(sigma > 0, sigma, 1)
     least_favourable = influence / sigma
@@ -66,7 +66,7 @@ def abc_interval(
     # The bias is half the trace of the second derivative, over directions that keep the total weight.
     each_row = sum(part.sum(axis=0) for part in curvatures(DroppedRows(fit.n)))
     all_rows = next(curvatures(Given(np.full((1, fit.n), 2.0), True)))[0]
-    bias = (each_row - all_rows / fit.n) / 2
+    bias = (each_row - all_rows / measure.centre.recipe.count) / 2
     quadratic = np.diag(np.concatenate(list(curvatures(_Tilted(least_favourable, np.ones(size)))))) / (2 * sigma)
     shifted = z + ndtri(2 * ndtr(acceleration) * ndtr(quadratic - bias / sigma))
     defined = np.isfinite(shifted) & (acceleration * shifted < 1)

@@ -14,7 +14,11 @@ from hoij._errors import InputError, check_choice, check_count, listed, warn
 from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
 from hoij._inference.reweighted import resample_errors
 from hoij._inference.statistic import Statistic, StatisticFunction, centred
-from hoij._refit.options import Options, check_memory
+from hoij._inputs.arrays import floats
+from hoij._inputs.layout import Layout, flatten
+from hoij._inputs.limits import check_memory
+from hoij._problem.recipe import Recipe
+from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._runtime.devices import has_accelerator
 from hoij._solve.centre import Centre
@@ -38,6 +42,7 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     "smoothed": Smoothed,
 }
 _METHODS = ("bca", "bc", "percentile", "basic", "normal", "studentized", "max-t")
+_SAME = 1e-3  # Standard errors, by which an opened result's statistic may differ from the stored one.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,15 +63,14 @@ class Bootstrap(Result):
     bias: Any
     distribution: Any
     refits: Refits
-    _measure: Statistic
-    _scheme: schemes.Scheme
-    _usable: np.ndarray
-    _replicates: np.ndarray  # Flat, and only the usable ones.
     _table: dict[str, Any]
+    _fit: Fit
+    _statistic: StatisticFunction | None
+    _drawing: dict[str, Any]  # The arguments of `make_scheme`.
 
     def weights(self) -> np.ndarray:
         """The `(n_resamples, n)` weights, drawn again from the same seed."""
-        check_memory(self._scheme.count, self._measure.fit.n, "Draw fewer resamples to inspect their weights")
+        check_memory(self._scheme.count, self._fit.n, "Draw fewer resamples to inspect their weights")
         return self._scheme.matrix()
 
     def confidence_interval(
@@ -83,19 +87,19 @@ class Bootstrap(Result):
         alternative : {"two-sided", "less", "greater"}
             "less" gives only an upper limit and "greater" only a lower one; the other is infinite.
         """
-        return Interval(*map(self._measure.layout.unravel, self._limits(confidence_level, method, alternative)))
+        return Interval(*map(Layout.of(self.estimate).unravel, self._limits(confidence_level, method, alternative)))
 
     def _limits(self, confidence_level: float, method: str, alternative: str = "two-sided") -> np.ndarray:
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, _METHODS)
         levels = tail_levels(confidence_level, alternative)
         finite = (levels > 0) & (levels < 1)
-        limits = np.outer([-np.inf, np.inf], np.ones(self._measure.layout.size))
+        limits = np.outer([-np.inf, np.inf], np.ones(len(self._table["name"])))
         limits[finite] = self._finite_limits(levels[finite], method) if len(self._replicates) > 1 else np.nan
         return limits
 
     def _finite_limits(self, levels: np.ndarray, method: str) -> np.ndarray:
-        replicates, estimate, se = self._replicates, self._measure.estimate, self._table["standard_error"]
+        replicates, estimate, se = self._replicates, self._table["estimate"], self._table["standard_error"]
         if method == "normal":
             return estimate + ndtri(levels)[:, None] * se
         if method == "percentile":
@@ -116,6 +120,33 @@ class Bootstrap(Result):
         return quantiles(replicates, corrected, levels)
 
     @cached_property
+    def _measure(self) -> Statistic:
+        measure = Statistic(self._fit, self._statistic)
+        estimate, se = self._table["estimate"], np.nan_to_num(self._table["standard_error"])
+        if measure.estimate.shape != estimate.shape or not np.allclose(measure.estimate, estimate, 1e-6, _SAME * se):
+            raise InputError("`statistic` no longer gives the stored estimate, so it has changed. Bootstrap again.")
+        return measure
+
+    @cached_property
+    def _scheme(self) -> schemes.Scheme:
+        return make_scheme(self._fit._centre, **self._drawing)
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        count = self._drawing["count"]
+        values, layout = flatten(self.distribution, "distribution")
+        parts = np.split(values, np.cumsum([np.prod(shape) for shape in layout.shapes])[:-1])
+        return np.hstack([part.reshape(count, -1) for part in parts])
+
+    @property
+    def _usable(self) -> np.ndarray:
+        return np.isfinite(self._values).all(axis=1)
+
+    @cached_property
+    def _replicates(self) -> np.ndarray:
+        return self._values if self._usable.all() else self._values[self._usable]
+
+    @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self._scheme.moments(self._measure.influence)
 
@@ -127,7 +158,7 @@ class Bootstrap(Result):
         return (self._replicates - self._measure.estimate) / np.where(errors > 0, errors, 1e-150)
 
     def _title(self) -> str:
-        return f"Bootstrap with {self._scheme.count:,} resamples"
+        return f"Bootstrap with {self._drawing['count']:,} resamples"
 
     def _columns(self) -> dict[str, Any]:
         return self._table
@@ -172,7 +203,7 @@ def bootstrap(
     strata : array of shape (n,), optional
         Labels of strata, which are resampled separately.
     statistic : callable, optional
-        A JAX function of theta that returns any array or pytree.
+        A function of theta that returns any array or pytree. It is quickest if JAX can trace it.
     subsample_size : int, optional
         For "subsample": how many rows or groups to keep; half by default. Deviations are rescaled to the full size.
     block_length : int, optional
@@ -200,8 +231,8 @@ def bootstrap(
     centre = centre_of(fit)
     options = Options.checked(centre, order, tol, progress, batch, mesh)
     measure = Statistic(fit, statistic)
-    weights = make_scheme(
-        centre,
+    drawing = _drawing(
+        centre.recipe,
         scheme,
         check_count("n_resamples", n_resamples, 2),
         entropy(rng, options.mesh),
@@ -214,6 +245,7 @@ def bootstrap(
         columns=columns,
         noise_covariance=noise_covariance,
     )
+    weights = make_scheme(centre, **drawing)
     if groups is not None:
         measure.review_clusters(weights.units)
     refits, values, usable = measure.replicate(weights, options)
@@ -225,41 +257,59 @@ def bootstrap(
     bias = (mean - measure.estimate) * weights.spread
     table = {"estimate": measure.estimate, "standard_error": deviations.std(axis=0, ddof=1), "bias": bias}
     estimate, se, bias, distribution = map(measure.layout.unravel, (*table.values(), values))
-    return Bootstrap(
-        estimate,
-        se,
-        bias,
-        distribution,
-        refits,
-        measure,
-        weights,
-        usable,
-        replicates,
-        {"name": measure.names, **table},
+    result = Bootstrap(
+        estimate, se, bias, distribution, refits, {"name": measure.names, **table}, fit, statistic, drawing
     )
+    return result._having(_measure=measure, _scheme=weights, _values=values, _replicates=replicates)
 
 
-def make_scheme(
-    centre: Centre, name: str, count: int, seed: tuple[int, ...], draw_on: str | None = None, **options: Any
-) -> schemes.Scheme:
+def _drawing(
+    recipe: Recipe, name: str, count: int, seed: tuple[int, ...], draw_on: str | None, **options: Any
+) -> dict[str, Any]:
+    """The user's options as checked copies, with codes for labels. They make the same scheme again at any time."""
     check_choice("scheme", name, SCHEMES)
     given = {key: value for key, value in options.items() if value is not None}
     for key in given:
         if key not in SCHEMES[name].options:
             takers = listed((repr(other) for other, kind in SCHEMES.items() if key in kind.options), 11)
             raise InputError(f"`{key}` has no meaning for scheme={name!r}. Omit it, or choose from {takers}.")
+    units = recipe.count
+    if "strata" in given:
+        given["strata"] = recipe.labels(given["strata"], "strata", as_declared=False).codes
+    if "groups" in given:
+        codes, levels = recipe.groups(given["groups"], as_declared=SCHEMES[name].in_order)
+        given["groups"], units = codes, len(levels)
+        strata = given.get("strata")
+        if strata is not None and (split := (codes >= 0) & (_by_unit(strata, codes)[codes] != strata)).any():
+            spread = listed(levels[np.unique(codes[split])])
+            raise InputError(f"Groups {spread} span several strata. Give each group one stratum.")
+    if "noise_covariance" in given:
+        given["noise_covariance"] = np.array(floats(given["noise_covariance"], "noise_covariance"))
+    if "columns" in given:
+        given["columns"] = [given["columns"]] if isinstance(given["columns"], str) else list(given["columns"])
+    return {"name": name, "count": count, "seed": seed, "on_device": _draws_on_device(name, units, draw_on), **given}
+
+
+def make_scheme(
+    centre: Centre, name: str, count: int, seed: tuple[int, ...], on_device: bool | None = None, **options: Any
+) -> schemes.Scheme:
+    """From what `_drawing` gives."""
     recipe = centre.recipe
-    groups, levels = recipe.groups(given["groups"]) if "groups" in given else (None, None)
-    strata = recipe.codes(given["strata"], "strata")[0] if "strata" in given else np.zeros(recipe.n, int)
-    if groups is not None and levels is not None:
-        by_row, strata = strata, strata[np.unique(groups, return_index=True)[1]]
-        if len(split := np.unique(groups[by_row != strata[groups]])):
-            raise InputError(f"Groups {listed(levels[split])} span several strata. Give each group one stratum.")
+    groups = options.get("groups", recipe.rows_as_groups())
+    strata = options.get("strata", np.zeros(recipe.n, int))
+    strata = strata if groups is None else _by_unit(strata, groups)
     if np.bincount(strata).max() < 2:
         raise InputError("Every stratum has one row or group, so nothing can be resampled. Use coarser `strata`.")
-    scheme = SCHEMES[name](centre, count, seed, groups, strata, _draws_on_device(name, len(strata), draw_on))
-    scheme.configure(**given)
+    on_device = _draws_on_device(name, len(strata), None) if on_device is None else on_device
+    scheme = SCHEMES[name](centre, count, seed, groups, strata, on_device)
+    scheme.configure(**options)
     return scheme
+
+
+def _by_unit(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The value in each group's first row."""
+    codes, first = np.unique(groups, return_index=True)
+    return values[first[codes >= 0]]
 
 
 def _draws_on_device(name: str, units: int, draw_on: str | None) -> bool:

@@ -81,7 +81,7 @@ def information_criteria(
     centre, (function, rows, _) = fit._centre, likelihood
     options = Options.checked(centre, None, 1e-3, progress, batch, mesh)
     scheme = make_scheme(centre, "multinomial", check_count("n_resamples", n_resamples, 2), entropy(rng, options.mesh))
-    theta, influence = centre.frame.origin, centre.influence - centre.influence.mean(axis=0)
+    theta, influence = centre.frame.origin, centre.recipe.centred(centre.influence)
     losses, slopes = map_rows(loss_and_slope, (function, theta), (rows, influence), width=4 * len(theta))
     optimism = []
 

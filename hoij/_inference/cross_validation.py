@@ -4,21 +4,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inputs.arrays import as_slice, rows_by_code, take_rows
-from hoij._problem.problem import scalar
-from hoij._problem.recipe import Scoring
+from hoij._inference.pairing import describe_rows, paired_rows
+from hoij._inference.scorer import Scorer, prediction_shape
+from hoij._inputs.arrays import as_slice, rows_by_code
 from hoij._problem.structure import Structure
-from hoij._problem.tracing import check_callable, one_row, trace
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
-from hoij._runtime.precision import precision
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
@@ -51,7 +48,8 @@ class CrossValidation(Result):
     mean, standard_error : float
         Over the held-out rows. The standard error treats rows, or groups if given, as independent.
     losses : ndarray of shape (n,)
-        Each row's held-out loss: averaged if it was held out several times, and NaN if never or with no refit.
+        Each row's held-out loss: averaged if it was held out several times, and NaN if never, with no refit or
+        with zero weight.
     predictions : ndarray or None
         The held-out predictions, likewise. None if the problem makes none.
     refits : Refits
@@ -64,18 +62,22 @@ class CrossValidation(Result):
     refits: Refits
     _clusters: np.ndarray | None
     _name: str
+    _rows: dict[str, Any] | None = None  # From `describe_rows`. The first release did not store it.
 
     def compare(self, other: "CrossValidation") -> Difference:
-        """This model's loss minus another's, on the rows that both held out. Use the same folds for both."""
-        if not isinstance(other, CrossValidation) or len(other.losses) != len(self.losses):
-            raise InputError(
-                "`other` is not a cross-validation of the same rows. Pass `cross_validate` of a rival fit."
-            )
+        """This model's loss minus another's, on the rows that both held out. Use the same folds for both.
+
+        Rows are matched by their pandas index, or by their place in the frame. The responses must be the same.
+        """
+        if not isinstance(other, CrossValidation):
+            raise InputError(f"`other` is a {type(other).__name__}. Pass `cross_validate` of a rival fit.")
         if self._name != other._name and "loss" not in (self._name, other._name):
             raise InputError(
                 f"One model is scored by {self._name} and one by {other._name}. Give both the same `loss`."
             )
-        return Difference(*_mean_and_error(self.losses - other.losses, self._clusters))
+        ours, theirs = paired_rows(self._rows, other._rows, (~np.isnan(self.losses), ~np.isnan(other.losses)))
+        clusters = None if self._clusters is None else self._clusters[ours]
+        return Difference(*_mean_and_error(self.losses[ours] - other.losses[theirs], clusters))
 
     def _title(self) -> str:
         return f"Cross-validation of {np.count_nonzero(~np.isnan(self.losses)):,} rows"
@@ -126,9 +128,9 @@ def cross_validate(
     groups : array of shape (n,), optional
         Labels of rows that are held out together.
     loss : callable, optional
-        A JAX function that scores one held-out row: `loss(prediction, y)` for a ready-made regression,
+        A function that scores one held-out row: `loss(prediction, y)` for a ready-made regression,
         `loss(eta, row)` for `from_index`, and `loss(theta, row)` otherwise, where `row` is the row's position if the
-        problem has no data. Required if the problem has no loss of its own.
+        problem has no data. Required if the problem has no loss of its own. It is quickest if JAX can trace it.
     repeats : int
         With a number of folds: how many random splits to average.
     rng : int, numpy.random.Generator or JAX key, optional
@@ -148,74 +150,63 @@ def cross_validate(
 
 
 def make_split(centre: Centre, cv: Any, groups: Any, repeats: int = 1, rng: Any = None) -> Split:
-    recipe = centre.recipe
-    if (check_count("repeats", repeats, 1) > 1 or rng is not None) and not isinstance(cv, int | np.integer):
+    recipe, consecutive = centre.recipe, isinstance(cv, int | np.integer)
+    if (check_count("repeats", repeats, 1) > 1 or rng is not None) and not consecutive:
         raise InputError("`repeats` and `rng` shuffle a number of folds. Pass `cv` as a number, or omit them.")
     if cv is None and groups is None:
         return Split(DroppedRows(recipe.n), None, None)
     codes = None
     if groups is not None:
-        codes, levels = recipe.groups(groups)
+        codes, levels = recipe.groups(groups, as_declared=cv is None or (consecutive and rng is None and repeats == 1))
         if cv is None:
             return Split(DroppedGroups(codes, levels), rows_by_code(codes), codes)
     y = recipe.scoring(centre.layout, centre.raw).observed
-    folds = make_folds(cv, recipe.n, y if isinstance(y, np.ndarray) else None, codes, repeats, rng)
+    folds = make_folds(
+        cv, recipe.n, y if isinstance(y, np.ndarray) else None, codes, repeats, rng, recipe.rows_as_groups()
+    )
     return Split(folds, folds.tests, codes)
 
 
 def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValidation:
     centre, n = fit._centre, fit.n
-    scoring = centre.recipe.scoring(centre.layout, centre.raw)
-    own = None if loss is None else _traced_loss(centre, scoring, loss)
-    by_difference = scoring.by_difference and own is None
-    if own is None and scoring.loss is None and not by_difference:
-        raise InputError("This problem has no loss for a held-out row. Pass one: `loss=lambda theta, row: ...`.")
-    shared = (scoring.predict, scoring.loss if own is None else None, own)
-    width = centre.raw.size + sum(leaf[0].size for leaf in jax.tree.leaves(scoring.inputs))
+    scorer = Scorer(centre, loss)
+    scoring, present = scorer.scoring, np.ones(n, bool) if centre.recipe.present is None else centre.recipe.present
     times, totals = np.zeros(n), {"loss": np.zeros(n)}
     if scoring.predict is not None:
-        totals["prediction"] = np.zeros((n, *_prediction_shape(centre, scoring)))
+        totals["prediction"] = np.zeros((n, *prediction_shape(centre, scoring)))
 
     def use(ids: np.ndarray, thetas: np.ndarray) -> None:
         tests = None if split.tests is None else [split.tests[i] for i in ids]
         rows = ids if tests is None else np.concatenate(tests)
         owner = np.arange(len(ids)) if tests is None else np.repeat(np.arange(len(ids)), [len(test) for test in tests])
         np.add.at(times, rows, 1.0)
-        if by_difference:
-            np.add.at(
-                totals["loss"],
-                rows,
-                (_added_objective(centre, split, ids, thetas) / np.bincount(owner))[owner],
-            )
-        step = max(1, _SCORED_VALUES // width)
+        if scorer.by_difference:
+            sharers = np.maximum(np.bincount(owner, present[rows]), 1)
+            np.add.at(totals["loss"], rows, (_added_objective(centre, split, ids, thetas) / sharers)[owner])
+        step = max(1, _SCORED_VALUES // scorer.width)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             where, whose = (as_slice(rows[part]), part) if tests is None else (rows[part], owner[part])
-            data = take_rows((scoring.inputs, None if own is None else scoring.observed), where)
-            for key, values in map_rows(score_row, shared, (thetas[whose], *data), width=width).items():
+            for key, values in scorer.scores(thetas[whose], where).items():
                 np.add.at(totals[key], rows[part], values)
 
     refits = collect(fit, split.weights, options, use)
     means = {key: (total.T / np.where(times > 0, times, np.nan)).T for key, total in totals.items()}
-    losses = means["loss"] if scoring.weight is None else scoring.weight * means["loss"]
-    if len(bad := np.flatnonzero((times > 0) & ~np.isfinite(losses))):
+    if "prediction" in means and len(absent := np.flatnonzero(~present & (times == 0))):  # The fit has held these out.
+        means["prediction"][absent] = scorer.scores(np.tile(centre.frame.origin, (len(absent), 1)), absent)[
+            "prediction"
+        ]
+    losses = np.where(present, means["loss"], np.nan) * (1 if scoring.weight is None else scoring.weight)
+    if len(bad := np.flatnonzero(present & (times > 0) & ~np.isfinite(losses))):
         warn(f"The held-out loss is not finite in rows {listed(bad)}; NaN is left out. Check the range of the loss.")
     clusters = split.clusters
-    if by_difference and split.tests is not None and clusters is None:
+    if scorer.by_difference and split.tests is not None and clusters is None:
         clusters = np.zeros(n, int)  # The rows of a fold share one value.
         for fold, test in enumerate(split.tests):
             clusters[test] = fold
-    name = scoring.name if own is None else "loss"
-    return CrossValidation(*_mean_and_error(losses, clusters), losses, means.get("prediction"), refits, clusters, name)
-
-
-def score_row(predict: Any, default: Any, own: Any, row: Any) -> dict[str, Array]:
-    theta, inputs, observed = row
-    scores = {} if predict is None else {"prediction": predict(theta, inputs)}
-    if own is not None:
-        scores["loss"] = own(scores.get("prediction", theta), observed)
-    elif default is not None:
-        scores["loss"] = default(theta, inputs)
-    return scores
+    name, rows = scoring.name if loss is None else "loss", describe_rows(centre.recipe, scoring)
+    return CrossValidation(
+        *_mean_and_error(losses, clusters), losses, means.get("prediction"), refits, clusters, name, rows
+    )
 
 
 def objective_gain(structure: Structure, row: Any) -> Array:
@@ -230,27 +221,6 @@ def _added_objective(centre: Centre, split: Split, ids: np.ndarray, thetas: np.n
     for w, i in zip(both, ids, strict=True):
         w[i if split.tests is None else split.tests[i]] += 1
     return map_rows(objective_gain, (centre.raw,), (thetas, train, both), width=centre.runner(centre.mesh).footprint)
-
-
-def _prediction_shape(centre: Centre, scoring: Scoring) -> tuple[int, ...]:
-    with precision():
-        return _predict.eval_shape(scoring.predict, centre.frame.origin, one_row(scoring.inputs)).shape
-
-
-@jax.jit
-def _predict(predict: Any, theta: Array, row: Any) -> Array:
-    return predict(theta, row)
-
-
-def _traced_loss(centre: Centre, scoring: Scoring, loss: Any) -> Any:
-    takes_theta = scoring.predict is None
-    check_callable(loss, "loss", "theta, row" if takes_theta else "prediction, y")
-    first = centre.frame.origin if takes_theta else np.zeros(_prediction_shape(centre, scoring))
-
-    def flat(value: Array, row: Any) -> Array:
-        return scalar(loss(centre.layout.unravel(value) if takes_theta else value, row), "loss")
-
-    return trace(flat, "loss", first, one_row(scoring.observed))
 
 
 def _mean_and_error(losses: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:

@@ -74,7 +74,10 @@ def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 
     estimate, influence = float(measure.estimate[0]), measure.influence[:, 0].copy()
     rows = search.greedy()
     # Reordering as the refit moves nearly always wins, but the first order is cheap to try as well.
-    plain = np.argsort(-search.side * influence, kind="stable")[: fit.n // 2 if rows is None else len(rows) - 1]
+    counted = np.arange(fit.n)[measure.centre.recipe.counted]
+    plain = counted[np.argsort(-search.side * influence[counted], kind="stable")][
+        : search.limit if rows is None else len(rows) - 1
+    ]
     if len(plain) and search.passes(plain):
         rows = search.shortest(plain, 0)
     if rows is None:
@@ -88,6 +91,7 @@ def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 
 class _Search:
     def __init__(self, measure: Statistic, target: float) -> None:
         self.measure, self.target, self.n = measure, target, measure.fit.n
+        self.limit = measure.centre.recipe.count // 2
         self.side = 1.0 if measure.estimate[0] >= target else -1.0
         self.options = Options.checked(measure.centre, None, 1e-5, False, None, None)
 
@@ -111,7 +115,7 @@ class _Search:
         return rows
 
     def greedy(self) -> np.ndarray | None:
-        runner, limit = self.measure.centre.runner(None), self.n // 2
+        runner, limit = self.measure.centre.runner(None), self.limit
         rows, free = np.empty(0, int), np.ones(self.n, bool)
         value, gain, most = self.measure.estimate[0], self.side * self.measure.influence[:, 0], limit
         while len(rows) < limit and len(useful := np.flatnonzero(free & (gain > 0))):
@@ -127,7 +131,7 @@ class _Search:
             if self.side * (reached - self.target) < 0:
                 return self.shortest(trial, len(rows))
             rows, value, free[chosen], most = trial, reached, False, 2 * most
-            shared = (self.measure.function,)
-            influence = runner.map(influence_at, self.weights(rows), z, shape=Shape(1, 1), shared=shared)
+            gradient = np.array(self.measure.gradients(self.measure.centre.theta(z)))
+            influence = runner.map(influence_at, self.weights(rows), z, gradient, shape=Shape(1, 1))
             gain = self.side * influence[0, 0, : self.n]
         return None

@@ -9,7 +9,8 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._inference.statistic import Statistic, StatisticFunction, centred
-from hoij._refit.options import Options, check_memory
+from hoij._inputs.limits import check_memory
+from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import leave_one_out
@@ -61,9 +62,9 @@ def jackknife(
     ----------
     fit : Fit
     groups : array of shape (n,), optional
-        Labels of any type. Refits follow their sorted order.
+        Labels of any type. Refits follow their declared order, or else their sorted one.
     statistic : callable, optional
-        A JAX function of theta that returns any array or pytree.
+        A function of theta that returns any array or pytree. It is quickest if JAX can trace it.
     order, tol, progress, batch, mesh
         As for `refit`.
 
@@ -81,6 +82,8 @@ def jackknife(
     if groups is not None:
         measure.review_clusters(weights.count)
     refits, values, usable = measure.replicate(weights, options)
+    if groups is None and centre.recipe.present is not None:
+        usable &= centre.recipe.present
     mean, deviations = centred(values if usable.all() else values[usable])
     count = len(deviations)
     covariance = (count - 1) / count * (deviations.T @ deviations)

@@ -1,7 +1,5 @@
 """Influence values at a refit, and the refit's own sandwich."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,21 +12,21 @@ from hoij._refit.refits import Refits
 from hoij._weights.schemes import Scheme
 
 
-def influence_at(structure: Structure, statistic: Any, w: Array, z: Array) -> Array:
-    """The `(size, n)` derivatives of a statistic in the weights, at the refit `z` of `w`."""
+def influence_at(structure: Structure, w: Array, z: Array, gradient: Array) -> Array:
+    """The `(size, n)` derivatives in the weights of a statistic that has this `gradient` at the refit `z` of `w`."""
     w = w.astype(z.dtype)
-    gradient = jax.jacfwd(lambda z: statistic(structure.theta(z)))(z)
     directions = jnp.linalg.solve(structure.linearise(z, w).jacobian.T, gradient.T).T
     pull = jax.vjp(lambda w: structure.equation(z, w), w)[1]
     return -jax.vmap(pull)(directions)[0]
 
 
 def refit_variance(
-    structure: Structure, statistic: Any, groups: Array, strata: Array, w: Array, z: Array, *, layers: int
+    structure: Structure, groups: Array, strata: Array, w: Array, z: Array, gradient: Array, *, layers: int
 ) -> Array:
     """The sandwich variance that a resample would give if it were the data."""
     n = len(groups)  # The structure may have more rows, as padding.
-    units = jax.ops.segment_sum(influence_at(structure, statistic, w, z).T[:n], groups, len(strata))
+    groups = jnp.where(groups < 0, len(strata), groups)  # Sums leave out a position beyond their end.
+    units = jax.ops.segment_sum(influence_at(structure, w, z, gradient).T[:n], groups, len(strata))
     copies = jnp.zeros(len(strata)).at[groups].set(w[:n].astype(z.dtype))[:, None]
     means = jax.ops.segment_sum(copies * units, strata, layers) / jax.ops.segment_sum(copies, strata, layers)
     return jnp.sum(copies * (units - means[strata]) ** 2, axis=0)
@@ -45,11 +43,13 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
         raise InputError("A studentized interval needs every refit, and they did not fit in memory. Use method='bca'.")
     centre, n = measure.centre, measure.fit.n
     runner = centre.runner(None)
-    shared = (measure.function, np.arange(n) if scheme.groups is None else scheme.groups, scheme.strata)
+    shared = (np.arange(n) if scheme.groups is None else scheme.groups, scheme.strata)
     shape, layers = runner.pass_shape(len(ids), extra=measure.width * runner.footprint), len(scheme.stratum_sizes)
     variances = []
     for start in range(0, len(ids), shape.size):
         part = ids[start : start + shape.size]
-        z = centre.position(refits._flat[part])
-        variances.append(runner.map(refit_variance, scheme.batch(part), z, shape=shape, shared=shared, layers=layers))
+        each = centre.position(refits._flat[part]), np.array(measure.gradients(refits._flat[part]))
+        variances.append(
+            runner.map(refit_variance, scheme.batch(part), *each, shape=shape, shared=shared, layers=layers)
+        )
     return np.sqrt(np.concatenate(variances))

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, check_choice, check_count, warn
 from hoij._inference.statistic import Statistic, StatisticFunction
-from hoij._inputs.arrays import label_array, sum_by
+from hoij._inputs.arrays import sum_by
+from hoij._inputs.columns import Labels, frame_columns
+from hoij._inputs.limits import check_memory
 from hoij._problem.recipe import Recipe
-from hoij._refit.options import Options, check_memory
+from hoij._refit.options import Options
 from hoij._solve.fit import Fit
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
@@ -42,12 +45,12 @@ def covariance(
     groups : array of shape (n,), optional
         Cluster labels. A tuple of two such arrays, or shape (n, 2), clusters both ways.
     statistic : callable, optional
-        A JAX function of theta, whose covariance is found by the delta method.
+        A function of theta, whose covariance is found by the delta method.
     kind : {"HC0", "HC1", "HC3"}
         HC1 multiplies by `n / (n - D)`, or by `G / (G - 1) * (n - 1) / (n - D)` for G clusters. HC3 is the
-        jackknife form: it sums the squared shifts of the leave-one-out refits.
+        jackknife form: it sums the squared shifts of the leave-one-out refits, and is NaN if one is missing.
     lags : int
-        Newey-West: the number of lags, with Bartlett weights, for rows (or sorted groups) in time order.
+        Newey-West: the number of lags, with Bartlett weights, for rows, or ordered groups, in time order.
     progress, batch, mesh
         As for `refit`; only HC3 needs refits.
 
@@ -61,7 +64,7 @@ def covariance(
     check_choice("kind", kind, ("HC0", "HC1", "HC3"))
     check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
     ways = _clusterings(measure.centre.recipe, groups)
-    fewest = min((len(levels) for _, levels in ways), default=fit.n)
+    fewest = min((len(levels) for _, levels in ways), default=measure.centre.recipe.count)
     lags = check_count("lags", lags, 0, fewest - 1)
     if ways:
         measure.review_clusters(fewest)
@@ -72,31 +75,36 @@ def covariance(
     if lags:
         raise InputError("`lags` needs one order in time, and `groups` gives two. Pass one of them, or omit `lags`.")
     (first, _), (second, levels) = ways
-    cells, codes = np.unique(first * len(levels) + second, return_inverse=True)
-    total = sum(one_way(way, 0) for way in ways) - one_way((codes, cells), 0)
-    return _semidefinite(total)
+    counted, codes = first >= 0, np.full(fit.n, -1)
+    cells, codes[counted] = np.unique((first * len(levels) + second)[counted], return_inverse=True)
+    total = sum(one_way(way, 0) for way in ways) - one_way(Labels(codes, cells), 0)
+    return _semidefinite(total) if np.isfinite(total).all() else total
 
 
-def _clusterings(recipe: Recipe, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _clusterings(recipe: Recipe, groups: Any) -> list[Labels]:
     if groups is None:
         return []
+    if is_into_dataframe(groups) and groups.shape[1] == 2:
+        return [recipe.groups(series) for _, series in frame_columns(groups, "groups")]
     if isinstance(groups, tuple | list) and len(groups) == 2 and all(np.ndim(way) for way in groups):
         return [recipe.groups(way) for way in groups]
-    if label_array(groups).shape[1:] == (2,):
-        return [recipe.groups(way) for way in np.asarray(recipe.aligned(groups, "groups")).T]
-    return [recipe.groups(groups)]
+    if isinstance(groups, list) and groups and isinstance(groups[0], list | np.ndarray):
+        groups = np.array(groups, object)
+    return [
+        recipe.groups(way) for way in (np.asarray(groups).T if getattr(groups, "shape", ())[1:] == (2,) else [groups])
+    ]
 
 
-def _one_way(
-    measure: Statistic, kind: str, options: Options | None, way: tuple[np.ndarray, np.ndarray] | None, lags: int
-) -> np.ndarray:
-    n, size = measure.fit.n, len(measure.fit.names)
-    if options is not None:  # HC3
-        _, values, usable = measure.replicate(DroppedRows(n) if way is None else DroppedGroups(*way), options)
-        shifts = np.where(usable[:, None], values - measure.estimate, 0)
+def _one_way(measure: Statistic, kind: str, options: Options | None, way: Labels | None, lags: int) -> np.ndarray:
+    recipe = measure.centre.recipe
+    n, size = recipe.count, len(measure.fit.names)
+    if options is not None:  # HC3. A missing shift may be of any size, so nothing can stand in for it.
+        weights = DroppedRows(recipe.n) if way is None else DroppedGroups(*way)
+        shifts = measure.replicate(weights, options, fate=", and so is HC3")[1] - measure.estimate
     else:
-        shifts = measure.influence - measure.influence.mean(axis=0)
-        shifts = shifts if way is None else sum_by(way[0], shifts)
+        shifts = recipe.centred(measure.influence)
+        shifts = shifts if way is None else sum_by(way.codes, shifts)
+    shifts = shifts[recipe.counted] if way is None else shifts
     total = shifts.T @ shifts
     for lag in range(1, lags + 1):
         product = shifts[lag:].T @ shifts[:-lag]

@@ -1,6 +1,7 @@
 """A user's function of theta: its value, its derivatives and its replicates."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +10,23 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import InputError, warn
-from hoij._inputs.layout import Layout, ravel
-from hoij._problem.tracing import call, check_callable, trace
-from hoij._refit.options import Options, check_memory
+from hoij._inference.user_functions import OnHost, prepared
+from hoij._inputs.layout import Layout, flatten, ravel
+from hoij._inputs.limits import check_memory
+from hoij._problem.tracing import Traced, call, check_callable
+from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
-from hoij._runtime.factorizations import without_batched_lapack
-from hoij._runtime.precision import precision
 from hoij._runtime.rows import map_rows
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Weights
 
 StatisticFunction = Callable[[Any], Any]
+
+# Central differences of fourth order: where the function is evaluated, and the weights for its first two derivatives.
+_STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
+_SLOPE, _CURVATURE = np.array([1, -8, 8, -1]) / 12, np.array([-1, 16, 16, -1]) / 12
+_CURVE_STEP = 0.05  # Of a bootstrap shift. A second difference squares it, so it is longer than a first's.
+_NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # What JAX raises for an operation without a rule.
 
 
 class Statistic:
@@ -27,51 +34,95 @@ class Statistic:
 
     def __init__(self, fit: Fit, statistic: StatisticFunction | None) -> None:
         self.fit, self.centre = fit, centre_of(fit)
-        layout, origin = self.centre.layout, self.centre.frame.origin
-        self.layout, self.names, self.is_theta = layout, fit.names, statistic is None
-        self.function: Any = jax.tree_util.Partial(_leading, np.zeros(layout.size))
+        self.layout, self.names = self.centre.layout, fit.names
+        self._function: Traced | OnHost | None = None
         if statistic is not None:
-            check_callable(statistic, "statistic", "theta")
-
-            def flat(theta: Array) -> Array:
-                value = statistic(layout.unravel(theta))
-                self.layout = Layout.of(value)
-                if not self.layout.size:
-                    raise InputError("`statistic` returns nothing. Return a number, an array or a pytree of them.")
-                return ravel(value)
-
-            self.function = trace(flat, "statistic", origin)
-            self.names = self.layout.names("statistic")
-        self.estimate = self.values(origin[None])[0]
+            self._examine(statistic)
+        self.estimate = self.values(self.centre.frame.origin[None])[0]
         if not np.isfinite(self.estimate).all():
             raise InputError("`statistic` is not finite at the fit. Look for a `log`, `sqrt` or division out of range.")
+
+    def _examine(self, statistic: StatisticFunction) -> None:
+        check_callable(statistic, "statistic", "theta")
+        unravel, origin = self.centre.layout.unravel, self.centre.frame.origin
+        layouts: list[Layout] = []
+
+        def flat(theta: Array) -> Array:
+            layouts.append(Layout.of(value := statistic(unravel(theta))))
+            return ravel(value) if layouts[-1].size else theta[:0]
+
+        def plain(theta: np.ndarray) -> np.ndarray:
+            value, layout = flatten(statistic(unravel(theta.copy())), "statistic")
+            layouts[:] = [layout]
+            return value
+
+        self._function = prepared(flat, plain, "statistic", origin)
+        if isinstance(self._function, OnHost):
+            self._function(origin)
+        self.layout = layouts[-1]
+        if not self.layout.size:
+            raise InputError("`statistic` returns no number. Return a number, an array or a pytree of them.")
+        self.names = self.layout.names("statistic")
 
     @property
     def width(self) -> int:
         return self.layout.size + self.centre.raw.size
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
-        if self.is_theta:
+        if self._function is None:
             return thetas[:, : self.layout.size].copy()
-        return map_rows(call, (self.function,), (thetas,), width=self.width)
+        if isinstance(self._function, Traced):
+            return map_rows(call, (self._function,), (thetas,), width=self.width)
+        return np.array([self._on_host(self._function, theta) for theta in thetas])
+
+    def _on_host(self, function: OnHost, theta: np.ndarray) -> np.ndarray:
+        value = None if np.isnan(theta).any() else function(theta, may_fail=True)
+        flat = np.full(self.layout.size, np.nan) if value is None else np.asarray(value, float)
+        if len(flat) != self.layout.size:
+            raise InputError(
+                f"`statistic` returns {self.layout.size} values at the fit and {len(flat)} at a refit. Return as many."
+            )
+        return flat
+
+    def gradients(self, thetas: np.ndarray) -> np.ndarray:
+        """The `(points, size, D)` derivatives in the fit's coordinates."""
+        basis, size = self.centre.frame.basis, self.layout.size
+        if self._function is None:
+            return np.broadcast_to(basis[:size], (len(thetas), size, len(basis)))
+        if isinstance(self._function, Traced):
+            with suppress(*_NO_DERIVATIVE):
+                return map_rows(_gradient, (self._function,), thetas, width=size * len(basis)) @ basis
+        steps = self.centre.axis_steps
+        points = thetas[:, None, None] + _STENCIL[:, None, None] * (basis * steps).T
+        values = self.values(points.reshape(-1, len(basis))).reshape(*points.shape[:3], size)
+        return np.einsum("k,pkds->psd", _SLOPE, values - values[:, :1]) / steps
 
     @cached_property
     def influence(self) -> np.ndarray:
         """The `(n, size)` derivatives in the weights. Not to be changed."""
-        if self.is_theta:
+        if self._function is None:
             return self.centre.influence[:, : self.layout.size]
         check_memory(self.fit.n, self.layout.size, "Return fewer values from `statistic`")
-        with precision():
-            gradient = np.asarray(_gradient(self.function, self.centre.frame.origin))
+        (gradient,) = self.gradients(self.centre.frame.origin[None])
         if not np.isfinite(gradient).all():
             raise InputError(
                 "`statistic` has no finite derivative at the fit. Use a smooth one, or a percentile interval."
             )
-        return self.centre.influence @ gradient.T
+        return self.centre.local_influence @ gradient.T
 
     def second_derivatives(self, derivatives: np.ndarray) -> np.ndarray:
         """Along each curve of theta whose first two derivatives are given, with shape `(curves, 2, D)`."""
-        return map_rows(_curvature, (self.function, self.centre.frame.origin), derivatives, width=4 * self.width)
+        origin, first, second = self.centre.frame.origin, derivatives[:, 0], derivatives[:, 1]
+        if self._function is None:
+            return second[:, : self.layout.size]
+        if isinstance(self._function, Traced):
+            with suppress(*_NO_DERIVATIVE):
+                return map_rows(_curvature, (self._function, origin), derivatives, width=4 * self.width)
+        sizes = np.max(np.abs(first) / self.centre.scale.unit(np.sqrt([self.fit.n])), axis=1, keepdims=True)
+        moves = _CURVE_STEP * first / np.where(sizes > 0, sizes, 1)
+        rises = np.array([self.values(origin + stop * moves) - self.estimate for stop in _STENCIL])
+        turn = self.gradients(origin[None])[0] @ np.linalg.inv(self.centre.frame.basis)
+        return np.tensordot(_CURVATURE, rises, 1) * (sizes / _CURVE_STEP) ** 2 + second @ turn.T
 
     def review_clusters(self, count: int) -> None:
         if count <= self.layout.size:
@@ -80,7 +131,7 @@ class Statistic:
                 "errors are unreliable. Use finer clusters."
             )
 
-    def replicate(self, weights: Weights, options: Options) -> tuple[Refits, np.ndarray, np.ndarray]:
+    def replicate(self, weights: Weights, options: Options, **warning: str) -> tuple[Refits, np.ndarray, np.ndarray]:
         """The refits, the statistic at each (NaN where there is none), and which of these summaries can use."""
         remedy = "Pass a `statistic=` that returns only the values that you need, or use fewer refits"
         check_memory(weights.count, self.layout.size, remedy)
@@ -89,7 +140,7 @@ class Statistic:
         def use(ids: np.ndarray, thetas: np.ndarray) -> None:
             values[ids] = self.values(thetas)
 
-        refits = collect(self.fit, weights, options, use)
+        refits = collect(self.fit, weights, options, use, **warning)
         usable = np.isfinite(values).all(axis=1)
         if lost := np.count_nonzero(~usable & np.isfinite(refits.error)):
             warn(
@@ -107,13 +158,8 @@ def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, values - mean
 
 
-def _leading(like: Array, theta: Array) -> Array:
-    return theta[: len(like)]
-
-
-@jax.jit
 def _gradient(function: Any, theta: Array) -> Array:
-    return without_batched_lapack(lambda f, at: jax.jacfwd(f)(at), function, theta)
+    return jax.jacfwd(function)(theta)
 
 
 def _curvature(function: Any, theta: Array, derivatives: Array) -> Array:

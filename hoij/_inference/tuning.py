@@ -6,7 +6,6 @@ from functools import partial
 from itertools import chain, starmap
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -14,7 +13,7 @@ from hoij._display import Result
 from hoij._errors import FitError, InputError, listed, warn
 from hoij._inference.cross_validation import CrossValidation, Split, held_out, make_split
 from hoij._inputs.arrays import vector
-from hoij._inputs.layout import Layout
+from hoij._inputs.layout import Layout, flatten
 from hoij._problem.problem import Problem
 from hoij._problem.tracing import check_callable
 from hoij._refit.options import Options, progress_bar
@@ -172,7 +171,8 @@ class _Trials:
         if len(near) < 2:
             return self.thetas[near[0]] if near else self.init
         share = np.clip((value - near[0]) / (near[1] - near[0] or 1), -1, 1)
-        return jax.tree.map(lambda a, b: a + share * (b - a), *(self.thetas[other] for other in near))
+        (nearest, layout), (other, _) = (flatten(self.thetas[each], "theta") for each in near)
+        return layout.unravel(nearest + share * (other - nearest))
 
     def _fit(self, value: float) -> tuple[float, Fit | None]:
         try:

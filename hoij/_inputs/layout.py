@@ -1,6 +1,8 @@
 """Pytrees as flat vectors, in `ravel_pytree` order, and back."""
 
 import math
+import numbers
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,19 +12,20 @@ import numpy as np
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import floats, is_number_list
+from hoij._inputs.limits import check_parameters
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The structure and leaf shapes of a pytree."""
+    """The structure of a pytree, and the shapes of its numeric leaves."""
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    fixed: tuple[tuple[int, Any], ...] = ()  # The other leaves, each with its position among all.
 
     @classmethod
     def of(cls, tree: Any) -> "Layout":
-        leaves, treedef = jax.tree.flatten(tree)
-        return cls(treedef, tuple(tuple(np.shape(leaf)) for leaf in leaves))
+        return _split(tree)[1]
 
     @property
     def size(self) -> int:
@@ -35,13 +38,18 @@ class Layout:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape)[()])
             start = stop
+        for position, leaf in self.fixed:
+            leaves.insert(position, leaf)
         return self.treedef.unflatten(leaves)
 
     def names(self, root: str) -> tuple[str, ...]:
         """A label for each entry, such as `theta[0]`, `slope[2]` or `layer.bias[1]`."""
         names: list[str] = []
-        paths = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
-        for (path, _), shape in zip(paths, self.shapes, strict=True):
+        numbered = jax.tree.leaves_with_path(self.treedef.unflatten(range(self.treedef.num_leaves)))
+        fixed = dict(self.fixed)
+        for path, shape in zip(
+            (path for path, position in numbered if position not in fixed), self.shapes, strict=True
+        ):
             keys = (f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path)
             stem = "".join(keys)
             stem = stem[1:] if stem.startswith(".") else root + stem
@@ -51,13 +59,50 @@ class Layout:
 
 def ravel(tree: Any) -> jax.Array:
     """A traced pytree as one floating vector."""
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in _split(tree)[0]])
+
+
+def flatten(tree: Any, name: str) -> tuple[np.ndarray, Layout]:
+    """A user's pytree as a float64 vector, and its layout. A list of numbers is one array."""
+    leaves, layout = _split(tree, is_number_list)
+    return np.concatenate([np.empty(0), *(floats(leaf, name).ravel() for leaf in leaves)]), layout
 
 
 def flatten_start(init: Any) -> tuple[np.ndarray, Layout]:
-    """A starting point as a float64 vector, and its layout."""
-    tree = jax.tree.map(lambda leaf: floats(leaf, "init"), init, is_leaf=is_number_list)
-    flat = np.concatenate([np.empty(0), *(leaf.ravel() for leaf in jax.tree.leaves(tree))])
+    size = _split(init, is_number_list)[1].size
+    remedy = "Hold some fixed (for a network, all but the last layers), or use fewer features"
+    check_parameters(size, f"theta has {size:,} entries", remedy)
+    flat, layout = flatten(init, "init")
     if not flat.size or not np.isfinite(flat).all():
         raise InputError("`init` is empty or not finite. Pass a finite starting value for every parameter.")
-    return flat, Layout.of(tree)
+    return flat, layout
+
+
+def _split(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Layout]:
+    """The numeric leaves, and the layout."""
+    parts = jax.tree.leaves(tree, lambda node: _is_module(node) or (is_leaf is not None and is_leaf(node)))
+    varies = [flag for part in parts for flag in (_varies(part, is_leaf) if _is_module(part) else [_is_numeric(part)])]
+    leaves, treedef = jax.tree.flatten(tree, is_leaf)
+    numeric = [leaf for leaf, flag in zip(leaves, varies, strict=True) if flag]
+    fixed = tuple((i, _own_copy(leaf)) for i, leaf in enumerate(leaves) if not varies[i])
+    return numeric, Layout(treedef, tuple(tuple(np.shape(leaf)) for leaf in numeric), fixed)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, numbers.Number | list | range) or (hasattr(leaf, "shape") and not isinstance(leaf, str))
+
+
+def _is_module(node: Any) -> bool:
+    return "equinox" in sys.modules and isinstance(node, sys.modules["equinox"].Module)
+
+
+def _varies(module: Any, is_leaf: Any) -> list[bool]:
+    """Equinox's parameters are the floating arrays. A module of nothing but floats is a plain record of parameters."""
+    leaves = jax.tree.leaves(module, is_leaf)
+    arrays = [hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
+    plain = all(array or isinstance(leaf, float | list) for leaf, array in zip(leaves, arrays, strict=True))
+    return [array or plain for array in arrays]
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

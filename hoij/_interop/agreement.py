@@ -1,5 +1,7 @@
 """Checking that an adapted problem is the one that the other library solved."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hoij._errors import InputError, warn
@@ -8,16 +10,27 @@ from hoij._solve.fit import Fit
 _EXACT, _ITERATIVE = 1e-3, 0.1  # In standard errors.
 
 
-def check_agreement(fit: Fit, coefficients: np.ndarray, *, iterative: bool, stopped_early: bool, causes: str) -> None:
-    """`stopped_early` says that the other library's own stopping rule can account for a gap."""
-    unit = fit._centre.scale.unit(np.sqrt([fit.n]))[0, : coefficients.size]
-    gaps = np.abs(np.ravel(fit.theta) - coefficients.ravel()) / unit
-    if gaps.max() <= (_ITERATIVE if iterative else _EXACT):
+def gaps(fit: Fit, coefficients: np.ndarray) -> np.ndarray:
+    """From the exact solution, in standard errors."""
+    return (
+        np.abs(np.ravel(fit.theta) - coefficients.ravel())
+        / fit._centre.scale.unit(np.sqrt([fit.n]))[0, : coefficients.size]
+    )
+
+
+def check_agreement(
+    fit: Fit, coefficients: np.ndarray, *, iterative: bool, explains: Callable[[float], bool], causes: str
+) -> None:
+    """`explains` says whether the other library's own solver can account for a gap of some size."""
+    each = gaps(fit, coefficients)
+    if each.max() <= (_ITERATIVE if iterative else _EXACT):
         return
-    found = f"The model's coefficients are up to {gaps.max():.2g} standard errors ({fit.names[gaps.argmax()]}) from the"
-    if not stopped_early:
+    found = f"The model's coefficients are up to {each.max():.2g} standard errors ({fit.names[each.argmax()]}) from the"
+    if not explains(each.max()):
         raise InputError(f"{found} solution of this problem, so it is not the one that was fitted. {causes}")
+    if each.max() <= _ITERATIVE:
+        return
     warn(
-        f"{found} exact solution, because its solver stopped early. The fit and its refits are the exact ones. "
-        "Tighten the solver's tolerance, allow it more iterations, or scale the features to make them agree."
+        f"{found} exact solution, because its solver stopped early or rounded. The fit and its refits are the exact "
+        "ones. Tighten the solver's tolerance, allow it more iterations, or scale the features to make them agree."
     )

@@ -1,25 +1,22 @@
 """scikit-learn's smooth linear models, as problems whose refits are what `estimator.fit` would give."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
+from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, import_extra, listed
-from hoij._inputs.arrays import label_codes, shared_index, vector
-from hoij._inputs.layout import Layout
-from hoij._interop.agreement import check_agreement
-from hoij._problem.index import Index
-from hoij._problem.problem import Problem, index_loss, revised
-from hoij._problem.structure import Rows, Structure
+from hoij._inputs.columns import Column, frame_columns
+from hoij._inputs.source import Source
+from hoij._inputs.tables import numeric_table
+from hoij._interop.agreement import check_agreement, gaps
+from hoij._interop.penalised import linear_problem
+from hoij._problem.problem import revised
 from hoij._solve.fit import Fit, fit
-from hoij.models._design import summed
-from hoij.models._glm import glm
-from hoij.models._multinomial import multinomial
 
+_SOLVER_SPREAD = 5.0  # Two runs of a stochastic solver end within this many times each other's gap.
 _FAMILIES = {
     "LinearRegression": "gaussian",
     "Ridge": "gaussian",
@@ -52,31 +49,65 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -
     array([2.575, 0.95 ])
     """
     family = _family(estimator)
-    shared_index(X=X, y=y, sample_weight=sample_weight)
-    coefficients = np.atleast_2d(estimator.coef_.toarray() if hasattr(estimator.coef_, "toarray") else estimator.coef_)
-    if estimator.fit_intercept:
-        coefficients = np.column_stack([np.ravel(estimator.intercept_), coefficients])
-    if family == "binomial":
-        problem = _classifier(estimator, X, y, sample_weight)
-        coefficients = coefficients[0] if len(coefficients) == 1 else coefficients[1:] - coefficients[0]
-    elif len(coefficients) > 1:
-        raise InputError("The estimator has several targets. Fit, and adapt, one estimator for each.")
-    else:
-        coefficients, alpha = coefficients[0], float(np.ravel(getattr(estimator, "alpha", 0.0))[0])
-        problem = glm(X, y, family, l2=alpha, intercept=estimator.fit_intercept, sample_weight=sample_weight)
-        if family != "gaussian" and alpha:
-            problem = _penalised_per_row(problem)
+    source, X = Source.shared_by(X=X, y=y, sample_weight=sample_weight), _in_fitted_order(estimator, X)
+    coefficients, classifies = _coefficients(estimator), family == "binomial"
+    problem = linear_problem(
+        numeric_table(X, "X") if is_into_dataframe(X) else X,
+        _classes(estimator, y) if classifies else y,
+        family=family,
+        l2=_logistic_strength(estimator) if classifies else float(np.ravel(getattr(estimator, "alpha", 0.0))[0]),
+        intercept=bool(estimator.fit_intercept),
+        sample_weight=sample_weight,
+        class_weight=_class_weight(estimator) if classifies else None,
+    )
     if np.shape(problem._recipe.start) != coefficients.shape:
         raise InputError("`X` does not have the estimator's features. Pass the numeric columns that it was fitted on.")
-    result = fit(problem, coefficients)
-    iterations = getattr(estimator, "n_iter_", None)
-    early = iterations is not None and (
-        np.max(iterations) >= (estimator.max_iter or np.inf)
-        or _mean_gradient(result, coefficients) <= 10 * estimator.tol
+    result, iterations = fit(revised(problem, source=source), coefficients), getattr(estimator, "n_iter_", None)
+
+    def explains(gap: float) -> bool:
+        if iterations is not None and (
+            np.max(iterations) >= (estimator.max_iter or np.inf)
+            or _mean_gradient(result, coefficients) <= 10 * estimator.tol
+        ):
+            return True
+        return gap <= _SOLVER_SPREAD * gaps(result, _fitted_again(estimator, X, y, sample_weight)).max()
+
+    causes = (
+        "Pass the same `X`, `y` and `sample_weight` that went to `fit`, with the same preprocessing, and change none "
+        "of the estimator's parameters in between."
     )
-    causes = "Pass the same `X`, `y` and `sample_weight` that went to `fit`, with the same preprocessing."
-    check_agreement(result, coefficients, iterative=iterations is not None, stopped_early=early, causes=causes)
+    check_agreement(result, coefficients, iterative=iterations is not None, explains=explains, causes=causes)
     return result
+
+
+def _in_fitted_order(estimator: Any, X: Any) -> Any:
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    if not names or not is_into_dataframe(X):
+        return X
+    keys = [key for key, _ in frame_columns(X, "X")]
+    return X[names] if set(names) <= set(keys) and keys != names else X
+
+
+def _coefficients(estimator: Any) -> np.ndarray:
+    """Laid out as theta is."""
+    dense = estimator.coef_.toarray() if hasattr(estimator.coef_, "toarray") else estimator.coef_
+    coefficients = np.atleast_2d(dense).astype(float)
+    if len(coefficients) > 1 and not hasattr(estimator, "classes_"):
+        raise InputError("The estimator has several targets. Fit, and adapt, one estimator for each.")
+    if estimator.fit_intercept:
+        coefficients = np.column_stack([np.ravel(estimator.intercept_), coefficients])
+    return coefficients[0] if len(coefficients) == 1 else coefficients[1:] - coefficients[0]
+
+
+def _fitted_again(estimator: Any, X: Any, y: Any, sample_weight: Any) -> np.ndarray:
+    """What the estimator's own solver makes of this data shows how near to the solution it can be expected to get."""
+    again = import_extra("sklearn.base", "sklearn").clone(estimator)
+    if getattr(again, "random_state", 0) is None:  # It must not draw from the user's global stream.
+        again.set_params(random_state=0)
+    if estimator.coef_.dtype == np.float32:
+        X = np.asarray(X, np.float32)
+    with warnings.catch_warnings(action="ignore"):
+        return _coefficients(again.fit(X, y, sample_weight=sample_weight))
 
 
 def _family(estimator: Any) -> str:
@@ -115,79 +146,20 @@ def _logistic_strength(estimator: Any) -> float:
     return float(estimator.alpha if isinstance(C, str) else 1 / C)
 
 
-def _classifier(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Problem:
-    codes, classes = label_codes(y, "y", len(X))
-    if not np.array_equal(classes, estimator.classes_):
+def _classes(estimator: Any, y: Any) -> Column:
+    """`y`, in the estimator's order of classes whatever its own."""
+    column = replace(Column.of(y, "y"), declared=None)
+    if not np.array_equal(classes := column.labels().levels, estimator.classes_):
         raise InputError(
             f"`y` has the classes {listed(classes)}, unlike the estimator. Pass the `y` that it was fitted on."
         )
-    base = np.ones(len(codes)) if sample_weight is None else vector(sample_weight, "sample_weight", len(codes))
-    weight = base
-    if isinstance(estimator.class_weight, dict):
-        weight = base * np.array([estimator.class_weight.get(label, 1.0) for label in classes.tolist()])[codes]
-    options = {"l2": _logistic_strength(estimator), "intercept": estimator.fit_intercept, "sample_weight": weight}
-    problem = glm(X, codes, "binomial", **options) if len(classes) == 2 else multinomial(X, y, **options)
-    scoring = problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))._replace(weight=base)
-    problem = revised(problem, scoring=lambda *_: scoring)  # Class weights shape the fit, and not its score.
-    return _balanced(problem, codes, base) if estimator.class_weight == "balanced" else problem
+    return column
 
 
-def _structure(problem: Problem) -> Structure:
-    return problem._recipe.build(Layout.of(problem._recipe.start), np.float64)
-
-
-def _row_loss(problem: Problem) -> tuple[Any, Any, Any]:
-    """A ready-made problem's `loss(theta, row)`, its rows and its penalty."""
-    structure = _structure(problem)
-    function = Partial(index_loss, structure.function) if isinstance(structure, Index) else structure.function
-    return function, structure.rows, structure.prior
-
-
-def _penalised_per_row(problem: Problem) -> Problem:
-    """These estimators penalise the mean loss, so a refit on fewer rows has a weaker penalty on the sum."""
-    loss, rows, penalty = _row_loss(problem)
-    function, size = Partial(_loss_with_penalty, loss, penalty), rows["x"].shape[1]
-    structure = summed(function, rows, size, minimises=True, convex=True)
-    return _restructured(problem, structure)
-
-
-def _loss_with_penalty(loss: Any, penalty: Any, theta: Array, row: Any) -> Array:
-    return loss(theta, row) + row["data"]["weight"] * penalty(theta)
-
-
-def _balanced(problem: Problem, codes: np.ndarray, weight: np.ndarray) -> Problem:
-    """Balanced class weights depend on the rows, so they are auxiliary parameters that each refit solves for."""
-    loss, rows, penalty = _row_loss(problem)
-    totals, coefficients = np.bincount(codes, weight), np.zeros(np.size(problem._recipe.start))
-    rows = {"row": rows, "class": np.eye(len(totals))[codes], "weight": weight}
-    prior = Partial(_penalty_gradient, penalty, coefficients)
-    structure = summed(Partial(_balanced_score, loss), rows, len(coefficients) + len(totals), prior=prior)
-    start = totals.mean() / totals
-    return revised(_restructured(problem, structure), prepare=lambda theta, _: np.append(theta, start), columns=())
-
-
-def _balanced_score(loss: Any, flat: Array, row: Any) -> Array:
-    classes = len(row["class"])
-    theta, own = flat[:-classes], flat[-classes:] * row["class"]
-    return jnp.concatenate([own.sum() * jax.grad(loss)(theta, row["row"]), row["weight"] * (classes * own - 1)])
-
-
-def _penalty_gradient(penalty: Any, like: Array, flat: Array) -> Array:
-    return jax.grad(lambda flat: penalty(flat[: len(like)]))(flat)
-
-
-def _restructured(problem: Problem, structure: Rows) -> Problem:
-    """The same model for prediction and scoring, estimated by another equation."""
-    scoring = problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))
-    like = np.zeros(np.size(problem._recipe.start))
-    scoring = scoring._replace(
-        predict=Partial(_on_coefficients, scoring.predict, like), loss=Partial(_on_coefficients, scoring.loss, like)
-    )
-    return revised(problem, build=lambda *_: structure, scoring=lambda *_: scoring, family=None, likelihood=None)
-
-
-def _on_coefficients(function: Any, like: Array, flat: Array, row: Any) -> Array:
-    return function(flat[: len(like)], row)
+def _class_weight(estimator: Any) -> Any:
+    if not isinstance(estimator.class_weight, dict):
+        return estimator.class_weight
+    return np.array([estimator.class_weight.get(label, 1.0) for label in estimator.classes_.tolist()], float)
 
 
 def _mean_gradient(result: Fit, coefficients: np.ndarray) -> float:

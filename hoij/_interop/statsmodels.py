@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import InputError, import_extra, warn
+from hoij._inputs.source import Source
+from hoij._inputs.tables import Table
 from hoij._interop.agreement import check_agreement
 from hoij._problem.problem import revised
-from hoij._problem.recipe import Column, Source
 from hoij._solve.fit import Fit, fit
 from hoij.models._families import FAMILIES
 from hoij.models._glm import glm
@@ -18,6 +19,15 @@ _MODELS = {
     "Logit": ("binomial", "logit"),
     "Probit": ("binomial", "probit"),
     "Poisson": ("poisson", "log"),
+}
+_EXACT_METHODS = ("newton", "irls", "pinv", "qr")  # Any other may report convergence well short of the solution.
+_DEPENDENT_ERRORS = {
+    "cluster": "`groups=`",
+    "hac": "`lags=`, or a block `scheme`",
+    "hac-panel": "`groups=`",
+    "hac-groupsum": "`groups=` and `lags=`",
+    "nw-panel": "`groups=`",
+    "nw-groupsum": "`groups=` and `lags=`",
 }
 
 
@@ -37,10 +47,7 @@ def from_statsmodels(results: Any) -> Fit:
     model = getattr(results, "model", None)
     if model is None or not hasattr(results, "params"):
         raise InputError(f"`results` is a {type(results).__name__}. Pass what a statsmodels model's `fit()` returns.")
-    causes = "Regularized and constrained fits are not supported; use `fit()`, or `models.glm` with `l2=`."
-    if type(results).__name__.startswith(("Regularized", "L1")):
-        raise InputError(f"`results` is a {type(results).__name__}. {causes}")
-    family, link = _family(model)
+    family, link = _checked(results, model)
     n, names = len(model.endog), tuple(model.exog_names)
 
     def column(name: str, default: float) -> np.ndarray:
@@ -57,14 +64,42 @@ def from_statsmodels(results: Any) -> Fit:
     else:
         weight = column("weights", 1)
     offset = column("offset", 0) + column("exposure", 0)  # statsmodels has taken the logarithm of the exposure.
-    problem = glm(model.exog, model.endog, family, link=link, intercept=False, offset=offset, sample_weight=weight)
-    columns = (*(Column(name, "['x']", j) for j, name in enumerate(names)), problem._recipe.columns[-1])
-    coefficients = np.asarray(results.params, float)
-    result = fit(revised(problem, names=names, columns=columns, source=_source(model, n)), coefficients)
-    converged = getattr(results, "converged", getattr(results, "mle_retvals", {}).get("converged", True))
-    iterative = type(model).__name__ not in ("OLS", "WLS")
-    check_agreement(result, coefficients, iterative=iterative, stopped_early=not converged, causes=causes)
+    table, coefficients = Table(np.asarray(model.exog, float), names), np.asarray(results.params, float)
+    problem = glm(table, model.endog, family, link=link, intercept=False, offset=offset, sample_weight=weight)
+    result = fit(revised(problem, source=_source(model, n)), coefficients if np.isfinite(coefficients).all() else None)
+    converged = getattr(results, "converged", True) and (getattr(results, "mle_retvals", None) or {}).get(
+        "converged", True
+    )
+    method = (getattr(results, "mle_settings", None) or {}).get("optimizer", getattr(results, "method", "pinv"))
+    loose, iterative = (
+        not converged or str(method).lower() not in _EXACT_METHODS,
+        type(model).__name__ not in ("OLS", "WLS"),
+    )
+    causes = "Its data may have changed since. Fit it again, with a plain `fit()`."
+    check_agreement(result, coefficients, iterative=iterative, explains=lambda _: loose, causes=causes)
+    if remedy := _DEPENDENT_ERRORS.get(str(getattr(results, "cov_type", "")).lower()):
+        warn(
+            f"These results have cov_type={results.cov_type!r}, which a fit does not carry: its standard errors treat "
+            f"rows as independent. Pass {remedy} to `covariance`, `jackknife` or `bootstrap`, as they allow."
+        )
     return result
+
+
+def _checked(results: Any, model: Any) -> tuple[str, str]:
+    """The family and link of results that solve their model's plain equations."""
+    if type(results).__name__.startswith(("Regularized", "L1")):
+        raise InputError(f"`results` is a {type(results).__name__}. Use `fit()`, or `models.glm` with `l2=`.")
+    if hasattr(results, "constraints") or getattr(results, "k_constr", None):
+        raise InputError(
+            "`results` come from `fit_constrained`, and hoij would drop the constraint. Build it into the design "
+            "(a fixed coefficient is an offset, and equal ones share a column), and use `fit()`."
+        )
+    family = _family(model)
+    if getattr(model, "endog", None) is None or getattr(model, "exog", None) is None:
+        raise InputError(
+            "`results` have lost their data, as after `remove_data()`, and refits need it. Fit them again."
+        )
+    return family
 
 
 def _family(model: Any) -> tuple[str, str]:
@@ -83,5 +118,4 @@ def _family(model: Any) -> tuple[str, str]:
 
 def _source(model: Any, n: int) -> Source:
     labels, dropped = model.data.row_labels, getattr(model.data, "missing_row_idx", None)
-    like = None if labels is None else labels.to_frame().iloc[:, :0]
-    return Source(like, ~np.isin(np.arange(n + len(dropped)), dropped) if dropped else None)
+    return Source(labels, ~np.isin(np.arange(n + len(dropped)), dropped) if dropped else None)

@@ -10,14 +10,18 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_count
-from hoij._inputs.arrays import copy_data, count_rows, is_number_list, matrix, shared_index
+from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
+from hoij._inputs.limits import check_memory
+from hoij._inputs.source import Source
+from hoij._inputs.tables import Table, matrix
 from hoij._problem.dependence import weight_dependence
 from hoij._problem.index import Index
-from hoij._problem.recipe import Column, Likelihood, Recipe, Scoring, Source, data_columns
+from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
 from hoij._problem.structure import Opaque, Rows, Structure
 from hoij._problem.tracing import Traced, check_callable, one_row, trace
 from hoij._runtime.precision import precision
+from hoij._stored import FORMAT, check_format, maker_named
 
 Function = Callable[..., Any]
 
@@ -41,6 +45,29 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem(n={self.n})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        recipe = self._recipe
+        assert recipe.call is not None
+        maker, arguments = recipe.call
+        tables = {key: value for key, value in arguments.items() if isinstance(value, Table)}
+        return {
+            "format": FORMAT,
+            "maker": maker,
+            "arguments": arguments | {key: table.values for key, table in tables.items()},
+            "columns": {key: table.names for key, table in tables.items()},
+            "names": recipe.names,
+            "source": recipe.source.stored(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        tables = {key: Table(state["arguments"][key], names) for key, names in state["columns"].items()}
+        problem = maker_named(state["maker"])(**state["arguments"] | tables)
+        self._recipe = replace(problem._recipe, names=state["names"], source=Source(**state["source"]))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return Problem(_recipe=self._recipe)  # A recipe never changes.
 
     @staticmethod
     def from_equation(G: Function, n: int, *, data: Any = None) -> "Problem":
@@ -83,9 +110,9 @@ class Problem:
         intercept is added.
         """
         check_callable(loss, "loss", "eta, row")
-        source = source_of(data, X=X)
-        design, names = matrix(X, "X")
-        design, data = np.array(design, order="C"), copy_data(data)
+        data, source = copy_data(data, X=X)
+        design, names = matrix(X, "X", regressors=True)
+        design = np.array(design, order="C")
         n, size = count_rows(data, len(design)), design.shape[1]
 
         def build(layout: Layout, dtype: Any) -> Structure:
@@ -106,10 +133,13 @@ class Problem:
             n=n,
             build=build,
             scoring=scoring,
+            call=Call(
+                "Problem.from_index", {"loss": loss, "X": Table(design, names), "data": data, "penalty": penalty}
+            ),
             start=np.zeros(size),
             names=tuple(names) if hasattr(X, "columns") else None,
             likelihood=lambda structure, _: Likelihood(Partial(index_loss, structure.function), structure.rows),
-            columns=tuple(Column(name, "['x']", j) for j, name in enumerate(names)) + data_columns(data, "['data']"),
+            columns=tuple(Feature(name, "['x']", j) for j, name in enumerate(names)) + data_columns(data, "['data']"),
             source=source,
             penalty="a `penalty=`",
         )
@@ -148,11 +178,6 @@ def index_loss(loss: Any, theta: jax.Array, row: Any) -> jax.Array:
     return loss(_index(theta, row), row["data"])
 
 
-def source_of(data: Any, **others: Any) -> Source:
-    leaves = jax.tree.leaves_with_path(data, is_leaf=is_number_list)
-    return Source(shared_index(**others, **{"data" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}))
-
-
 def _described(layout: Layout) -> str:
     return f"shape {', '.join(map(str, layout.shapes))}" if layout.shapes else "nothing"
 
@@ -185,7 +210,7 @@ def _summed(
     function: Function, name: str, data: Any, prior: Function | None, prior_name: str, *, minimises: bool
 ) -> Problem:
     check_callable(function, name, "theta, row")
-    source, data = source_of(data), copy_data(data)
+    data, source = copy_data(data)
     n = count_rows(data)
 
     def build(layout: Layout, dtype: Any) -> Structure:
@@ -202,7 +227,13 @@ def _summed(
         return Scoring(data, data, loss=structure.function if minimises else None)
 
     recipe = Recipe(
-        n=n, build=build, scoring=scoring, columns=data_columns(data), source=source, penalty=f"a `{prior_name}=`"
+        n=n,
+        build=build,
+        scoring=scoring,
+        call=Call(f"Problem.from_{name}", {name: function, "data": data, prior_name: prior}),
+        columns=data_columns(data),
+        source=source,
+        penalty=f"a `{prior_name}=`",
     )
     return Problem(_recipe=replace(recipe, likelihood=own_likelihood) if minimises else recipe)
 
@@ -210,7 +241,8 @@ def _summed(
 def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool) -> Problem:
     check_callable(function, name, "theta, w" if data is None else "theta, w, data")
     n = check_count("n", n, 1)
-    source, data = source_of(data), copy_data(data)
+    check_memory(n, 1, "`n` is the number of rows")
+    data, source = copy_data(data)
 
     def with_data(theta: Any, w: jax.Array, data: Any) -> Any:
         return function(theta, w) if data is None else function(theta, w, data)
@@ -242,4 +274,8 @@ def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool
         rows = data if by_row else np.arange(n)
         return Scoring(rows, rows)
 
-    return Problem(_recipe=Recipe(n=n, build=build, scoring=scoring, source=source, penalty=f"a penalty to `{name}`"))
+    call = Call(
+        "Problem.from_objective" if minimises else "Problem.from_equation", {name: function, "n": n, "data": data}
+    )
+    recipe = Recipe(n=n, build=build, scoring=scoring, call=call, source=source, penalty=f"a penalty to `{name}`")
+    return Problem(_recipe=recipe)

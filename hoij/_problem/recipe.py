@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from hoij._errors import InputError
-from hoij._inputs.arrays import label_array, label_codes, shared_index
+from hoij._inputs.columns import Labels
 from hoij._inputs.layout import Layout
+from hoij._inputs.source import Source
 from hoij._problem.structure import Structure
 
 
@@ -23,6 +24,7 @@ class Scoring(NamedTuple):
     weight: np.ndarray | None = None
     name: str = "loss"
     by_difference: bool = False  # The default loss is what the held-out rows add to the objective.
+    observes_response: bool = False  # `observed` is the response alone.
 
 
 class Likelihood(NamedTuple):
@@ -33,7 +35,7 @@ class Likelihood(NamedTuple):
     problem: Any = None  # If it has a dispersion: the problem that estimates it too, after theta.
 
 
-class Column(NamedTuple):
+class Feature(NamedTuple):
     """A column of a structure's rows that the smoothed bootstrap may add noise to."""
 
     name: str
@@ -42,23 +44,23 @@ class Column(NamedTuple):
     continuous: bool = True
 
 
-def data_columns(data: Any, prefix: str = "") -> tuple[Column, ...]:
+def data_columns(data: Any, prefix: str = "") -> tuple[Feature, ...]:
     """Every floating column of a user's data, named like `data[0]`, `age` or `x[2]`."""
     leaves = jax.tree.leaves_with_path(data)
     names = iter(Layout(jax.tree.structure(data), tuple(leaf.shape[1:] for _, leaf in leaves)).names("data"))
     every = [
-        (Column(next(names), prefix + jax.tree_util.keystr(path), j), leaf.dtype.kind == "f")
+        (Feature(next(names), prefix + jax.tree_util.keystr(path), j), leaf.dtype.kind == "f")
         for path, leaf in leaves
         for j in range(leaf[0].size)
     ]
     return tuple(column for column, floating in every if floating)
 
 
-class Source(NamedTuple):
-    """Where the rows came from, so that labels given later can be lined up with them."""
+class Call(NamedTuple):
+    """The public call that makes a problem, with the problem's own copies of the data as its arguments."""
 
-    like: Any = None  # An empty pandas object with the rows' index.
-    kept: np.ndarray | None = None  # Which rows of the user's frame a formula kept.
+    maker: str
+    arguments: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +68,8 @@ class Recipe:
     n: int
     build: Callable[[Layout, Any], Structure]  # Given theta's layout and a floating type.
     scoring: Callable[[Layout, Structure], Scoring]
+    call: Call | None = None  # None for a problem that users never see.
+    present: np.ndarray | None = None  # Which rows count, if some have a weight of zero.
     start: Any = None
     names: tuple[str, ...] | None = None
     # Completes a start with the auxiliary parameters that follow theta, and that users do not see.
@@ -77,25 +81,39 @@ class Recipe:
     unimodal: bool = False  # Any strict local minimum is the only one, although the objective may not be convex.
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
     likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Given flat theta.
-    columns: tuple[Column, ...] = ()
+    columns: tuple[Feature, ...] = ()
     source: Source = Source()  # noqa: RUF009 (immutable)
 
-    def aligned(self, labels: Any, name: str) -> Any:
-        """`labels`, less any rows that a formula dropped."""
-        kept = self.source.kept
-        if kept is not None and label_array(labels).ndim and len(labels) == len(kept):
-            labels = labels[kept] if hasattr(labels, "iloc") else label_array(labels)[kept]
-        shared_index(X=self.source.like, **{name: labels})
-        return labels
+    @property
+    def count(self) -> int:
+        """The number of rows that count."""
+        return self.n if self.present is None else int(self.present.sum())
 
-    def codes(self, labels: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-        return label_codes(self.aligned(labels, name), name, self.n)
+    @property
+    def counted(self) -> Any:
+        """Those rows, as an index."""
+        return slice(None) if self.present is None else self.present
 
-    def groups(self, labels: Any) -> tuple[np.ndarray, np.ndarray]:
-        codes, levels = self.codes(labels, "groups")
-        if len(levels) < 2:
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Each row's values less their mean. They are zero in the rows that do not count."""
+        deviations = values - values[self.counted].mean(axis=0)
+        if self.present is not None:
+            deviations[~self.present] = 0
+        return deviations
+
+    def labels(self, labels: Any, name: str, *, as_declared: bool = True) -> Labels:
+        return self.source.column(labels, name, self.n).labels(self.present, as_declared=as_declared)
+
+    def groups(self, labels: Any, *, as_declared: bool = True) -> Labels:
+        """Random draws take them sorted and not `as_declared`, so that a seed's weights do not depend on their type."""
+        found = self.labels(labels, "groups", as_declared=as_declared)
+        if len(found.levels) < 2:
             raise InputError(
-                "`groups` puts every row in one group, which leaves nothing to compare it with. "
-                "Pass labels for two or more groups, or omit `groups`."
+                f"`groups` puts every row{' of positive weight' * (self.present is not None)} in one group, which "
+                "leaves nothing to compare it with. Pass labels for two or more groups, or omit `groups`."
             )
-        return codes, levels
+        return found
+
+    def rows_as_groups(self) -> np.ndarray | None:
+        """The codes that make each row that counts a group of its own. None if all count."""
+        return None if self.present is None else np.where(self.present, np.cumsum(self.present) - 1, -1)

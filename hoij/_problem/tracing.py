@@ -8,9 +8,8 @@ function that differs only in those values compiles nothing new.
 import gc
 import os
 import traceback
-import weakref
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -18,6 +17,8 @@ import numpy as np
 from jax.extend import core
 
 from hoij._errors import PACKAGE, InputError
+from hoij._problem.capture import Capture
+from hoij._problem.draws import has_wide_draws, other_draws, with_draws_of
 from hoij._problem.profile import JAX_SOURCE
 from hoij._runtime.gamma import quick_derivatives
 from hoij._runtime.precision import ambient_dtype, precision
@@ -28,13 +29,13 @@ _ARITHMETIC = {"add", "sub", "mul", "div"}
 
 @dataclass(frozen=True)
 class _Program:
-    """A jaxpr that equals any other with the same operations."""
+    """A jaxpr that equals any other that is proved to compute the same."""
 
-    text: str
-    token: object  # Sets it apart if it depends on something that its text does not show.
+    digest: str
+    token: object  # Sets it apart if it depends on something that its digest does not cover.
     outputs: Any
     jaxpr: Any = field(compare=False)
-    embedded: list[Any] = field(compare=False)  # The constants of inner jitted functions.
+    embedded: list[Any] = field(compare=False)  # The constants of inner functions and of derivative rules.
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +53,16 @@ class Traced:
 
 def trace(function: Callable[..., Any], name: str, *examples: Any, dtype: Any = np.float64) -> Traced:
     """Trace `function` at arguments shaped like `examples`. Errors call it `name`."""
+    traced = _trace_afresh(function, name, examples, dtype)
+    if ambient_dtype() == np.float64 or not has_wide_draws(traced.program.jaxpr):
+        return traced
+    narrow, wide = _trace_afresh(function, name, examples, np.float32).program, traced.program
+    with precision():
+        jaxpr = with_draws_of(narrow.jaxpr, wide.jaxpr, name)
+    return Traced(traced.constants, replace(wide, digest=wide.digest + narrow.digest, jaxpr=jaxpr))
+
+
+def _trace_afresh(function: Callable[..., Any], name: str, examples: Any, dtype: Any) -> Traced:
     # JAX remembers one conversion of each NumPy array for as long as any compiled function uses it,
     # whatever the precision. Ours must not be the user's rounded one, nor theirs be ours.
     try:
@@ -83,7 +94,9 @@ def restore_closure(narrower: Any, now: Any, original: Any) -> None:
         every = (array for function in traced(tree) for array in (*function.constants, *function.program.embedded))
         return [array for array in every if isinstance(array, np.ndarray)]
 
-    same_code = all(a.program.text == b.program.text for a, b in zip(traced(now), traced(original), strict=True))
+    if any(has_wide_draws(function.program.jaxpr) for function in traced(original)):
+        raise other_draws("The problem's function")
+    same_code = all(a.program.digest == b.program.digest for a, b in zip(traced(now), traced(original), strict=True))
     if same_code and all(map(np.array_equal, arrays(now), arrays(original))):
         return
     if not same_code or [array.shape for array in arrays(narrower)] != [array.shape for array in arrays(original)]:
@@ -121,64 +134,22 @@ def _trace_once(function: Callable[..., Any], name: str, examples: Any, dtype: A
         except InputError:
             raise
         except Exception as error:
-            raise _explain(error, name) from None
+            raise explain(error, name) from None
         if any(equation.primitive.name.startswith("custom_vjp") for equation in equations(closed.jaxpr)):
             raise InputError(
                 f"`{name}` uses `jax.custom_vjp`, which forbids the forward-mode derivatives that the series "
                 "needs. Define the rule with `jax.custom_jvp`, or use the plain function."
             )
-        copier = _Copier()
-        constants = [copier.copy(constant) for constant in closed.consts]
-        jaxpr = _hoist_numbers(copier.detach(closed.jaxpr), constants)
-        quick = rewritten(jaxpr, quick_derivatives)
-        token = object() if copier.unique else None
-        program = _Program(str(jaxpr), token, jax.tree.structure(outputs), quick, copier.embedded)
+        capture = Capture()
+        constants = [capture.copy(constant) for constant in closed.consts]
+        jaxpr = rewritten(capture.jaxpr(_hoist_numbers(closed.jaxpr, constants)), quick_derivatives)
+        token = None if capture.understood and not capture.embedded else object()
+        program = _Program(capture.digest, token, jax.tree.structure(outputs), jaxpr, capture.embedded)
     del closed
-    if any(reference() is not None for reference in copier.originals):
+    if any(reference() is not None for reference in capture.originals):
         gc.collect()
-    held = [reference() for reference in copier.originals]
+    held = [reference() for reference in capture.originals]
     return Traced(constants, program), [array.dtype for array in held if array is not None]
-
-
-class _Copier:
-    def __init__(self) -> None:
-        self.originals: list[Any] = []  # Weak references to the floating NumPy arrays that were copied.
-        self.embedded: list[Any] = []
-        self.unique = False  # The jaxpr holds values that its text does not show.
-
-    def copy(self, constant: Any) -> Any:
-        if isinstance(constant, np.ndarray) and constant.dtype.kind == "f":
-            self.originals.append(weakref.ref(constant))
-        if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
-            return constant
-        return np.array(constant)
-
-    def detach(self, jaxpr: Any) -> Any:
-        """`jaxpr`, with copies of the constants of its inner jitted functions."""
-        start, eqns = len(self.embedded), []
-        for equation in jaxpr.eqns:
-            before = len(self.embedded)
-            params = {key: self._detach_parameter(value) for key, value in equation.params.items()}
-            eqns.append(equation.replace(params=params) if len(self.embedded) > before else equation)
-            self.unique |= _runs_users_code(equation)
-        return jaxpr.replace(eqns=eqns) if len(self.embedded) > start else jaxpr
-
-    def _detach_parameter(self, value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(self._detach_parameter, value))
-        if not isinstance(value, core.ClosedJaxpr):
-            return self.detach(value) if isinstance(value, core.Jaxpr) else value
-        inner, constants = self.detach(value.jaxpr), [self.copy(constant) for constant in value.consts]
-        self.embedded += constants
-        self.unique |= bool(constants)
-        return value if inner is value.jaxpr and not constants else core.ClosedJaxpr(inner, constants)
-
-
-def _runs_users_code(equation: Any) -> bool:
-    """A callback or a derivative rule is Python that runs later, and the jaxpr shows only its name."""
-    if equation.primitive.name.startswith("custom_jvp"):
-        return JAX_SOURCE not in str(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
-    return "callback" in equation.primitive.name
 
 
 def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
@@ -209,7 +180,8 @@ def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
     )
 
 
-def _explain(error: Exception, name: str) -> InputError:
+def explain(error: Exception, name: str) -> InputError:
+    """Why the user's function `name` raised `error`."""
     libraries = (PACKAGE, JAX_SOURCE, os.path.dirname(np.__file__))
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
     where = f" at line {frames[-1].lineno} of {os.path.basename(frames[-1].filename)}" if frames else ""

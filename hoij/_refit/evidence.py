@@ -16,7 +16,6 @@ _LINES = 4  # Random directions. Every row is tested along each.
 _STOPS = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])  # Along a line, in bootstrap shifts: about as far as refits go.
 _NEAR = 0.25  # Of a bootstrap shift. No nearer, or rounding would show; no further, or the domain might end.
 _FAR = 3.0  # With four lines, few refits go further in any direction.
-_DIFFERENCE = 0.01  # Of a bootstrap shift. That is a hundred times theta's rounding, or more.
 _SLOPE_ROUNDING = 1e-9  # Relative to the slopes that are compared.
 _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
@@ -126,7 +125,7 @@ def quadratic(centre: Centre, runner: Runner, user: Runner) -> Quadratic:
     """For an equation that is linear in the weights. It is placed for `user`."""
 
     def measure() -> Quadratic:
-        steps = _axis_steps(centre)
+        steps = np.diag(centre.axis_steps)
         changes = runner.linearisations(steps).jacobian - np.eye(len(steps))
         slopes = np.stack(list(_row_slopes(centre, runner)), axis=2).reshape(centre.recipe.n, -1)
         influence, slopes = user.keep_rows((centre.local_influence, slopes))
@@ -141,16 +140,10 @@ def sign_weights(n: int, groups: np.ndarray | None, count: int) -> np.ndarray:
     return weights if groups is None else weights[:, groups]
 
 
-def _axis_steps(centre: Centre) -> np.ndarray:
-    """For finite differences along each of the fit's coordinates."""
-    size = centre.local.size
-    return np.diag(_DIFFERENCE / centre.scale.size(np.eye(size), np.full(size, np.sqrt(centre.recipe.n))))
-
-
 def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
     """For each coordinate, the `(n, D)` derivatives of the rows' terms in it."""
     at_fit = scores(centre.local, runner, np.zeros(centre.local.size))
-    return ((scores(centre.local, runner, step) - at_fit) / step.sum() for step in _axis_steps(centre))
+    return ((scores(centre.local, runner, step) - at_fit) / step.sum() for step in np.diag(centre.axis_steps))
 
 
 def _rising(slopes: np.ndarray, size: Any) -> bool:

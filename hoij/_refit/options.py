@@ -1,13 +1,12 @@
 """The options that long calls share, their limits, and the progress bar."""
 
-import os
 import sys
 from dataclasses import dataclass
 from typing import Any
 
 from jax.sharding import Mesh
 
-from hoij._errors import InputError, check_between, check_count
+from hoij._errors import check_between, check_count
 from hoij._runtime.devices import check_mesh
 from hoij._series.terms import MAX_ORDER
 from hoij._solve.centre import Centre
@@ -40,23 +39,6 @@ class Options:
 
 def check_order(order: Any) -> int:
     return check_count("order", order, 0, MAX_ORDER)
-
-
-def fits_in_memory(values: int) -> bool:
-    """Whether a float64 result, and the copies that summarising it takes, can be held."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        memory = 2**34
-    return 8 * values <= memory / 4
-
-
-def check_memory(count: int, width: int, remedy: str) -> None:
-    if not fits_in_memory(count * width):
-        raise InputError(
-            f"A result of {count:,} by {width:,} values needs {8 * count * width / 2**30:,.1f} GB, over a quarter of "
-            f"this machine's memory. {remedy}."
-        )
 
 
 def progress_bar(total: int | None, progress: bool | None, unit: str = "refit") -> Any:

@@ -137,10 +137,11 @@ def suits_quadratic(runner: Runner) -> bool:
 def _supplied(job: Job, way: Way) -> tuple[Way, Any]:
     """The way, or a better one that calls no user code either, and what it needs."""
     centre, fast = job.centre, job.fast
+    first_term = way in (Way(Source.INFLUENCE), Way(Source.SERIES))
+    if first_term and job.weights.weighs_rows and suits_quadratic(fast):
+        return Way(Source.QUADRATIC), evidence.quadratic(centre, centre.runner(job.options.mesh), fast)
     if way.source is not Source.INFLUENCE:
         return way, None
-    if way.wanted is None and suits_quadratic(fast):
-        return Way(Source.QUADRATIC), evidence.quadratic(centre, centre.runner(job.options.mesh), fast)
     return way, centre.remembered((_supplied, fast), lambda: fast.keep_rows(centre.local_influence))
 
 

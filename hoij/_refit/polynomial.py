@@ -10,8 +10,9 @@ from jax.sharding import Mesh
 
 from hoij._errors import FitError, InputError
 from hoij._inputs.arrays import join
+from hoij._inputs.limits import check_memory
 from hoij._refit.engine import stream_derivatives
-from hoij._refit.options import Options, check_memory, check_order
+from hoij._refit.options import Options, check_order
 from hoij._runtime.kernels import Arguments, compiled
 from hoij._runtime.precision import ambient_dtype, precision
 from hoij._series.algorithm import increments

@@ -28,16 +28,19 @@ def named(reason: np.ndarray) -> np.ndarray:
 
 
 def doubts(
-    centre: Centre, weights: Weights, options: Options, error: np.ndarray, reason: np.ndarray, *, summarised: bool
+    centre: Centre, weights: Weights, options: Options, error: np.ndarray, reason: np.ndarray, *, fate: str
 ) -> Iterator[str]:
     """Sentences for each reason that occurs."""
     for why in map(Reason, np.unique(reason[reason != Reason.NONE])):
         ids = np.flatnonzero(reason == why)
         who = f"{len(ids):,} of {weights.count:,} refits ({weights.noun} {listed(weights.label(ids))})"
         if why in _CAUSES:
-            nan = f"They are NaN{' and left out' * summarised}."
-            fate = nan if options.order is None else f"They keep the polynomial of order {options.order}."
-            yield f"{who} {_CAUSES[why]}. {fate} {_remedy(centre, why)}"
+            result = (
+                f"They are NaN{fate}."
+                if options.order is None
+                else f"They keep the polynomial of order {options.order}."
+            )
+            yield f"{who} {_CAUSES[why]}. {result} {_remedy(centre, why)}"
             continue
         worst = f"{who} exceed tol={options.tol:g}, with errors up to {error[ids].max():.2g}"
         if why is Reason.ROUNDING:

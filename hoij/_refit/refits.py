@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, warn
 from hoij._inputs.arrays import as_slice
+from hoij._inputs.limits import check_memory, fits_in_memory
 from hoij._refit import reasons
 from hoij._refit.engine import stream
-from hoij._refit.options import Options, check_memory, fits_in_memory
+from hoij._refit.options import Options
 from hoij._refit.polynomial import is_traced
 from hoij._refit.state import Method, Reason
 from hoij._refit.traced import traced_refits
@@ -57,10 +58,6 @@ class Refits(Result):
         if self.reason is None:  # The first release had no reasons.
             vars(self)["reason"] = np.where(self.ok, "", "not recorded")[()]
         super().__post_init__()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
 
     def _title(self) -> str:
         return f"{np.size(self.ok):,} refits, {np.count_nonzero(self.ok):,} ok"
@@ -118,8 +115,9 @@ class TracedRefits(Refits):
         return np.asarray(codes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arrays = jax.tree.map(np.asarray, (self.theta, self.error, self.ok))
-        return Refits, (*arrays, self.method, self._flat, self._names, self.reason)
+        arrays = jax.device_get((self.theta, self.error, self.ok))
+        plain = Refits(*arrays, self.method, self._flat, self._names, self.reason)  # type: ignore[call-arg]
+        return object.__new__, (Refits,), plain.__getstate__()
 
     def __repr__(self) -> str:
         return f"Traced refits of shape {self.ok.shape}" if is_traced(self.ok) else super().__repr__()
@@ -192,11 +190,19 @@ def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
 
 
 def collect(
-    fit: Fit, weights: Weights, options: Options, use: Callable[[np.ndarray, np.ndarray], None] | None = None
+    fit: Fit,
+    weights: Weights,
+    options: Options,
+    use: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    fate: str = " and left out",
 ) -> Refits:
-    """Run the engine and warn once. `use(ids, flat theta)` sees each group of refits that exist."""
+    """Run the engine and warn once.
+
+    `use(ids, flat theta)` sees each group of refits that exist, and `fate` tells the user what it does about the rest.
+    """
     centre: Centre = fit._centre
     count, size = weights.count, centre.raw.size
+    check_memory(count, 1, "Use fewer refits")
     flat = np.empty((count, size)) if fits_in_memory(count * size) else None
     error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
     for outcome in stream(centre, weights, options):
@@ -210,6 +216,6 @@ def collect(
     ok = error <= options.tol
     if not ok.all():
         reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
-        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, summarised=use is not None)))
+        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, fate="" if use is None else fate)))
     thetas = None if flat is None else centre.layout.unravel(flat)
     return Refits(thetas, error, ok, METHODS[method], flat, fit.names, reasons.named(reason))

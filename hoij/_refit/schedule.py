@@ -10,6 +10,7 @@ import numpy as np
 from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner
 from hoij._problem.structure import NARROW, Linearisation
+from hoij._refit.faint import solve_afresh
 from hoij._refit.job import Job
 from hoij._refit.phase import Prospect, masked
 from hoij._refit.stages import Plan, Stage
@@ -47,6 +48,8 @@ class Batch:
                 advanced = self._run_stage(stage, part, chosen[part], *take_rows((start, refit, prospect), part))
                 for values, new in zip(refit, advanced, strict=True):
                     values[part[chosen[part]]] = new[chosen[part]]
+        if self.plan.one_minimum:
+            solve_afresh(self.job, self.ids, start, refit)
         return start, refit
 
     def outcome(self) -> Outcome:

@@ -1,7 +1,6 @@
 """`refit` within the user's own program: the whole plan under masks, and the implicit derivative."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from hoij._refit.state import Method, Reason, Refit, Status
 from hoij._runtime.devices import power_below
 from hoij._runtime.factorizations import without_batched_lapack
 from hoij._runtime.precision import ambient_dtype, precision
+from hoij._runtime.threads import on_the_side
 from hoij._series.algorithm import increments
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
@@ -48,11 +48,11 @@ def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
 
 
 def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -> Found:
-    job = _on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
+    job = on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
 
     @cache
     def plan_for(count: int) -> Plan:
-        return _on_the_side(make_plan, job, count)
+        return on_the_side(make_plan, job, count)
 
     @jax.custom_jvp
     def roots(weights: Array) -> Found:
@@ -87,12 +87,6 @@ def _unit(centre: Centre, weights: Array) -> Array:
     distance, scale = jnp.linalg.norm(weights - 1, axis=1, keepdims=True), centre.scale
     per_distance, least = (values.astype(weights.dtype) for values in (scale.per_distance, scale.least))
     return jnp.maximum(distance * per_distance, least) + jnp.finfo(weights.dtype).tiny
-
-
-def _on_the_side(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
-    """A call that runs its kernels at once, where this thread would add them to the program that it is tracing."""
-    with ThreadPoolExecutor(1, "hoij") as pool:
-        return pool.submit(np.errstate(all="ignore")(function), *args, **keywords).result()
 
 
 def _folding(function: Callable[..., Any]) -> Callable[..., Any]:

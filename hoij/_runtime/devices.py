@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as Spec
 
 from hoij._errors import InputError
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, compiled
-from hoij._runtime.precision import has_float64, narrow, precision
+from hoij._runtime.precision import has_float64, narrow, platform, precision
 
 _ALIGNMENT = 64  # Bytes.
 _LEAST_KEPT = 2**14  # On a CPU a smaller array is passed with each call for less than it costs to place it.
@@ -25,7 +25,7 @@ def check_mesh(mesh: Any) -> None:
 
 
 def has_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return platform() != "cpu"
 
 
 class Devices:

@@ -1,7 +1,7 @@
 """The floating-point settings under which hoij computes. They never outlast a call."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import jax
@@ -22,13 +22,39 @@ def precision(dtype: Any = np.float64) -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),  # NaN marks a step that failed, and is handled.
         on_host,
+        _without_mesh(),
     ):
         yield
 
 
+def _without_mesh() -> AbstractContextManager[Any]:
+    """Kernels name their own devices, which a mesh that the user has set would contradict."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        with suppress(ValueError):  # Within the user's own program, its mesh stays.
+            return jax.set_mesh(None)
+    return nullcontext()
+
+
+def platform() -> str:
+    """That of this thread's default device."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread. JAX's settings belong to a thread, so it must bring this one's along."""
+    device, x64 = jax.config.jax_default_device, ambient_dtype() == np.float64  # type: ignore[attr-defined]
+
+    def call(*args: Any, **keywords: Any) -> Any:
+        with jax.default_device(device), jax.enable_x64(x64):
+            return function(*args, **keywords)
+
+    return call
+
+
 def has_float64() -> bool:
     """Whether the default devices have float64 hardware. If not, that work goes to the host."""
-    return jax.default_backend() != "tpu"
+    return platform() != "tpu"
 
 
 def ambient_dtype() -> np.dtype:

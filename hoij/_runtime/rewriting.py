@@ -40,6 +40,11 @@ def _rewritten_equation(equation: Any, replacement: Replacement) -> Any:
         params = {name: rewritten(value, replacement) for name, value in equation.params.items()}
         unchanged = all(params[name] is value for name, value in equation.params.items())
         return equation if unchanged else equation.replace(params=params)
+    return replaced(equation, function)
+
+
+def replaced(equation: Any, function: Callable[..., Any]) -> Any:
+    """An equation with the same operands and results, which calls `function`."""
     avals = [atom.aval for atom in equation.invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
     (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).jaxpr.eqns

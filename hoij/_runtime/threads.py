@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hoij._runtime.devices import aligned_empty, has_accelerator
+from hoij._runtime.precision import with_these_settings
 
 _MAX_WORKERS = 8
 _SERIAL_PRODUCT = 2**18  # Multiplications below which OpenBLAS stays on one thread.
@@ -27,7 +28,7 @@ def ahead(
 ) -> Generator[Any, None, None]:
     """`map(function, items)`, with `count` threads working ahead. `stop` is called if the caller leaves early."""
     pending: deque[Future[Any]] = deque()
-    pool = ThreadPoolExecutor(count, "hoij")
+    pool, function = ThreadPoolExecutor(count, "hoij"), with_these_settings(function)
     try:
         for item in items:
             pending.append(pool.submit(function, item))
@@ -40,6 +41,12 @@ def ahead(
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def on_the_side(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+    """A call that runs its kernels at once, where this thread would add them to a program that it is tracing."""
+    with ThreadPoolExecutor(1, "hoij") as pool:
+        return pool.submit(with_these_settings(np.errstate(all="ignore")(function)), *args, **keywords).result()
 
 
 def one_ahead(items: Iterator[Any]) -> Iterator[Any]:

@@ -6,7 +6,10 @@ differences of kernels that the fit has compiled.
 
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
+
+from hoij._problem.structure import Structure
 
 ORDER = 3  # A third step gains what the model has of that order, and shows about what it leaves.
 
@@ -19,10 +22,14 @@ class Quadratic(NamedTuple):
     curvature: Any  # (D, D, D)
 
 
-def quadratic_steps(model: Quadratic, w: Array) -> list[Array]:
-    change = w.astype(model.influence.dtype) - 1
-    z = first = change @ model.influence
-    slopes, steps = (change @ model.slopes).reshape(len(z), len(z)), [first]
+def quadratic_steps(structure: Structure, model: Quadratic, w: Array) -> list[Array]:
+    """Every device has the whole model, although it may have only some rows of `w`."""
+    change, rows = w.astype(model.influence.dtype) - 1, model[:2]
+    if structure.axis is not None:
+        start = jax.lax.axis_index(structure.axis) * len(w)
+        rows = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, len(w)), rows)
+    first, slopes = structure.across_devices([change @ part for part in rows])
+    z, slopes, steps = first, slopes.reshape(len(first), len(first)), [first]
     while len(steps) < ORDER:
         steps.append(first - z - (slopes + model.curvature @ z / 2) @ z)
         z = z + steps[-1]

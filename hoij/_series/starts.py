@@ -91,7 +91,7 @@ def start_refit(structure: Structure, known: Any, w: Any, number: Array, *, way:
     if way.source is Source.INFLUENCE:
         terms = [(w.astype(known.dtype) - 1) @ known]
     elif way.source is Source.QUADRATIC:
-        terms = quadratic_steps(known, w)
+        terms = quadratic_steps(structure, known, w)
     elif way.source is Source.POLYNOMIALS:
         polynomials = polynomials_of(structure, way.order) if isinstance(structure, Index) else known
         terms = polynomial_passes(structure, polynomials, w, way.order)

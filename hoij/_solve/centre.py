@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -19,6 +20,8 @@ from hoij._solve.scale import Scale
 
 Value = TypeVar("Value")
 
+_DIFFERENCE = 0.01  # Of a bootstrap shift. That is a hundred times theta's rounding, or more.
+
 
 @dataclass(frozen=True, eq=False)
 class Centre:
@@ -32,6 +35,7 @@ class Centre:
     dtype: np.dtype
     mesh: Mesh | None
     descends: bool  # A refit is the minimum that descent reaches, rather than the one on the fit's branch.
+    x64: bool  # The user's own code was in 64 bits at the fit.
     _remembered: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
@@ -41,7 +45,8 @@ class Centre:
 
     @cached_property
     def local_float32(self) -> Structure:
-        structures = self.recipe.build(self.layout, np.float32), self.recipe.build(self.layout, np.float64), self.raw
+        with jax.enable_x64(self.x64):
+            structures = *(self.recipe.build(self.layout, dtype) for dtype in (np.float32, np.float64)), self.raw
         restore_closure(*((structure.function, structure.prior) for structure in structures))
         function, prior = structures[0].function, structures[0].prior
         return narrow(replace(self.local, function=function, prior=prior))
@@ -50,6 +55,12 @@ class Centre:
     def local_influence(self) -> np.ndarray:
         """How each row's weight moves the fit, in the fit's coordinates."""
         return product(self.influence, np.linalg.inv(self.frame.basis).T)
+
+    @cached_property
+    def axis_steps(self) -> np.ndarray:
+        """For finite differences: the length of a step along each of the fit's coordinates."""
+        size = self.raw.size
+        return _DIFFERENCE / self.scale.size(np.eye(size), np.full(size, np.sqrt(self.recipe.n)))
 
     @property
     def smooth(self) -> bool:

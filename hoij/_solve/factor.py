@@ -9,6 +9,8 @@ from hoij._runtime.threads import product
 
 EPS = float(np.finfo(float).eps)
 MAX_CONDITION = 1e13  # Of the equilibrated matrix. Beyond it, rounding can pass for a small eigenvalue.
+# Of a design with columns of length one; H has its square. Beyond it, rounding leaves a fit under five digits.
+MAX_DESIGN_CONDITION = 1e11
 
 
 class Factor(NamedTuple):
@@ -76,6 +78,18 @@ def dependent(jacobian: np.ndarray) -> np.ndarray:
     """The parameters that take part in the null space of a singular matrix."""
     rows, columns, _ = equilibrate(jacobian)
     _, values, vectors = np.linalg.svd(rows[:, None] * jacobian * columns)
-    null = vectors[values <= max(100 * values[0] / MAX_CONDITION, values[-1])]
-    share = np.linalg.norm(null, axis=0)
-    return np.flatnonzero(share > 1e-4 * share.max())
+    return involved(vectors[values <= max(100 * values[0] / MAX_CONDITION, values[-1])], 1e-4)
+
+
+def dependent_columns(design: np.ndarray) -> np.ndarray:
+    """The columns that take part in any linear dependence among them."""
+    lengths = np.linalg.norm(design, axis=0)
+    _, values, vectors = np.linalg.svd(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r"))
+    null = vectors[np.count_nonzero(values > values[0] / MAX_DESIGN_CONDITION) :]
+    return involved(null) if len(null) else np.empty(0, int)
+
+
+def involved(directions: np.ndarray, least: float = 1e-7) -> np.ndarray:
+    """The coordinates that some of these directions move. A share below `least` is taken for rounding."""
+    share = np.linalg.norm(directions / np.linalg.norm(directions, axis=1, keepdims=True), axis=0)
+    return np.flatnonzero(share > least * share.max())

@@ -1,28 +1,25 @@
 """Fitting a problem once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import FitError, InputError, check_choice, listed
-from hoij._inputs.layout import Layout, flatten_start
+from hoij._inputs.layout import Layout, flatten, flatten_start
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
-from hoij._problem.structure import Frame, Structure
 from hoij._runtime.devices import check_mesh
-from hoij._runtime.precision import has_float64
+from hoij._runtime.precision import ambient_dtype, has_float64
+from hoij._runtime.threads import on_the_side
 from hoij._solve.centre import Centre
-from hoij._solve.diagnose import no_root, not_smooth
-from hoij._solve.factor import Factor, factorize
-from hoij._solve.point import Evaluator, Point
-from hoij._solve.root import Search
-from hoij._solve.scale import Scale
-from hoij._solve.scores import scores
+from hoij._solve.expansion import expand
 
-MAX_PARAMETERS = 5000
+_SAME = 1e-3  # Of a standard error. An opened fit that differs by more in theta, or in that error, is another fit.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,15 +39,36 @@ class Fit(Result):
     theta: Any
     n: int
     names: tuple[str, ...]
-    _centre: Centre
+    _standard_error: np.ndarray
+    _auxiliary: np.ndarray  # The parameters that follow theta. They only spare an opened fit its search.
+    _problem: Problem
+    _options: dict[str, Any]  # Those of `_centre_at`.
+
+    @cached_property
+    def _centre(self) -> Centre:
+        """A stored fit is solved again from its own theta, when it is first used."""
+        theta, layout = flatten(self.theta, "theta")
+        changed = InputError(
+            "The stored fit does not solve its problem as that is now, so a variable that the problem's function uses "
+            "has changed since the fit. Restore it, or fit again; pass such values as `data` to have them stored."
+        )
+        try:
+            centre = on_the_side(
+                _centre_at, self._problem._recipe, theta, layout, None, self._auxiliary, **self._options
+            )
+        except FitError as error:
+            raise changed from error
+        gaps = [centre.frame.origin[: len(theta)] - theta, _shown_errors(centre) - self._standard_error]
+        if not np.all(np.abs(gaps) <= _SAME * self._standard_error + centre.scale.least[: len(theta)]):
+            raise changed
+        return centre
 
     def _title(self) -> str:
-        return f"Fit to {self.n:,} rows"
+        absent = self.n - self._problem._recipe.count
+        return f"Fit to {self.n:,} rows" + f", {absent:,} of them with no weight" * bool(absent)
 
     def _columns(self) -> dict[str, Any]:
-        shown, centre = len(self.names), self._centre
-        se = centre.scale.per_distance * np.sqrt(self.n)
-        return {"name": self.names, "estimate": centre.frame.origin[:shown], "standard_error": se[:shown]}
+        return {"name": self.names, "estimate": flatten(self.theta, "theta")[0], "standard_error": self._standard_error}
 
 
 def centre_of(fit: Fit) -> Centre:
@@ -98,24 +116,51 @@ def fit(
         raise InputError(f"`problem` is a {type(problem).__name__}. Make one with `hoij.Problem` or `hoij.models`.")
     check_mesh(mesh)
     check_choice("follow", follow, ("branch", "descent"))
-    dtype, recipe = _check_dtype(dtype), problem._recipe
+    recipe = problem._recipe
+    options = {"dtype": _check_dtype(dtype).name, "follow": follow, "x64": bool(ambient_dtype() == np.float64)}
     start, layout = _start(recipe, init)
-    names = recipe.names or layout.names("theta")
-    structure = recipe.build(layout, np.float64)
+    centre = _centre_at(recipe, start, layout, mesh, None, **options)  # type: ignore[arg-type]
+    origin, names = centre.frame.origin.copy(), recipe.names or layout.names("theta")
+    result = Fit(
+        layout.unravel(origin), recipe.n, names, _shown_errors(centre), origin[layout.size :], problem, options
+    )
+    result._having(_centre=centre)
+    if recipe.review is not None:
+        recipe.review(result)
+    return result
+
+
+def _centre_at(
+    recipe: Recipe,
+    start: np.ndarray,
+    layout: Layout,
+    mesh: Mesh | None,
+    auxiliary: np.ndarray | None,
+    *,
+    dtype: str,
+    follow: str,
+    x64: bool,
+) -> Centre:
+    """`x64` is the precision of the user's own code, which decides its random draws."""
+    with jax.enable_x64(x64):
+        structure = recipe.build(layout, np.float64)
     if follow == "descent" and not structure.minimises:
         raise InputError(
             "follow='descent' needs something to minimise, and this problem is an equation. State it with "
             "`Problem.from_loss` or `Problem.from_objective`, or omit `follow`."
         )
-    if recipe.prepare is not None:
+    if auxiliary is not None and len(start) + len(auxiliary) == structure.size:
+        start = np.append(start, auxiliary)
+    elif recipe.prepare is not None:
         start = recipe.prepare(start, structure)
+    names, descends = recipe.names or layout.names("theta"), follow == "descent"
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        frame, influence, scale, condition = _solve(recipe, structure, start, names, mesh, follow)
-    centre = Centre(recipe, layout, structure, frame, influence, scale, condition, dtype, mesh, follow == "descent")
-    result = Fit(layout.unravel(frame.origin.copy()), recipe.n, names, centre)
-    if recipe.review is not None:
-        recipe.review(result)
-    return result
+        expansion = expand(recipe, structure, start, names, mesh, descends)
+    return Centre(recipe, layout, structure, *expansion, np.dtype(dtype), mesh, descends, x64)
+
+
+def _shown_errors(centre: Centre) -> np.ndarray:
+    return centre.scale.per_distance[: centre.layout.size] * np.sqrt(centre.recipe.n)
 
 
 def _check_dtype(dtype: Any) -> np.dtype:
@@ -135,106 +180,4 @@ def _start(recipe: Recipe, init: Any) -> tuple[np.ndarray, Layout]:
             f"`init` has shape {listed(layout.shapes)}, but this problem's theta has shape {listed(own.shapes)}. "
             "Match it, counting any intercept, or omit `init`."
         )
-    if layout.size > MAX_PARAMETERS:
-        raise InputError(
-            f"theta has {layout.size:,} entries, and hoij factorizes a dense Jacobian of at most {MAX_PARAMETERS:,} "
-            "parameters. Hold some fixed (for a network, all but the last layers), or use fewer features."
-        )
     return start, layout
-
-
-def _solve(
-    recipe: Recipe, structure: Structure, start: np.ndarray, names: tuple[str, ...], mesh: Mesh | None, follow: str
-) -> tuple[Frame, np.ndarray, Scale, float]:
-    try:
-        evaluator = Evaluator(structure, mesh)
-        evaluator.rehearse(start, follow == "descent" or structure.convex or recipe.unimodal)
-        first = Point(evaluator, start)
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise InputError(
-            f"JAX cannot differentiate the problem's function: {str(error).splitlines()[0].rstrip('.')}. "
-            "Replace that operation; for a loop, use `jax.lax.scan`."
-        ) from None
-    if not first.finite:
-        raise FitError(
-            "The equation or its derivative is not finite at the start. Pass an `init` at which it is, and look for "
-            "`log`, `sqrt`, `linalg.norm` or a division at zero."
-        )
-
-    def settled(point: Point, factor: Factor) -> bool:
-        se = _standard_errors(factor.solve(scores(evaluator.structure, evaluator.runner, point.theta)))
-        slack = 1e-6 * se + 1e3 * factor.rounding(point.jacobian, point.theta)
-        return bool(np.all(np.abs(factor.solve(point.residual)) <= slack))
-
-    search = Search(evaluator, structure, first)
-    found = search.run(settled)
-    point, factor = search.point, search.factor
-    if not found or factor is None:
-        raise no_root(search, names, recipe.advice)
-    last = factor.solve(point.residual)
-    theta = point.theta - last
-    row_scores = scores(evaluator.structure, evaluator.runner, theta)
-    influence = factor.solve(row_scores)
-    influence *= -1
-    if not np.isfinite(influence).all():
-        rows = listed(np.flatnonzero(~np.isfinite(influence).all(axis=1)))
-        raise FitError(f"The derivative in the weights of rows {rows} is not finite. Make G smooth in `w` at 1.")
-    frame = _frame(theta, factor, influence)
-    if factor.condition > 1e7:
-        frame = _refined(structure, frame, mesh)
-        influence = -(row_scores @ frame.left.T) @ frame.basis.T
-    rounding = factor.rounding(point.jacobian, theta)
-    scale = Scale.of(frame.basis, _standard_errors(influence), rounding, last, recipe.n)
-    # On the way to infinity, a gradient can round to zero and pass for a root.
-    doubtful = not recipe.analytic or search.runaway is not None
-    if doubtful and len(rough := _rough_parameters(evaluator, factor, theta, influence, scale)):
-        if search.runaway is not None:
-            raise no_root(search, names, recipe.advice)
-        raise not_smooth(listed(names[i] for i in rough if i < len(names)))
-    return frame, influence, scale, factor.condition
-
-
-def _standard_errors(influence: np.ndarray) -> np.ndarray:
-    squares, sums = np.einsum("ij,ij->j", influence, influence), np.einsum("ij->j", influence)
-    variances = squares - sums**2 / len(influence)
-    # Under a strong penalty the mean can dwarf the spread, and that difference loses its digits.
-    return np.sqrt(variances if np.all(variances >= 1e-3 * squares) else len(influence) * influence.var(axis=0))
-
-
-def _frame(theta: np.ndarray, factor: Factor, influence: np.ndarray) -> Frame:
-    """Coordinates in which the refits' Jacobians are as near to symmetric as can be arranged."""
-    if factor.root is not None:
-        return Frame(theta, factor.root, factor.sign * factor.root.T)
-    # With no Cholesky factor to split H evenly, make the rows' influence round.
-    spread = np.linalg.norm(influence, axis=0)
-    usable = spread > 1e-10 * factor.columns * np.max(spread / factor.columns)
-    spread = np.where(usable, spread, factor.columns * (np.max(spread / factor.columns) or 1.0))
-    correlation = (influence / spread).T @ (influence / spread)
-    basis = spread[:, None] * np.linalg.cholesky(correlation + np.diag(np.where(usable, 1e-6, 1.0)))
-    inverse = factor.solve(np.eye(len(theta))).T
-    return Frame(theta, basis, np.linalg.solve(basis / spread[:, None], inverse / spread[:, None]))
-
-
-def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
-    """Forming H squares the conditioning of the data. Forming it again in the frame recovers those digits."""
-    evaluator = Evaluator(structure.around(frame), mesh)
-    factor = factorize(jacobian := Point(evaluator, np.zeros(structure.size)).jacobian)
-    if not structure.minimises:
-        return frame._replace(left=np.linalg.solve(jacobian, frame.left))
-    if factor is None or factor.root is None:
-        return frame
-    return Frame(frame.origin, frame.basis @ factor.root, (frame.basis @ factor.root).T)
-
-
-def _rough_parameters(
-    evaluator: Evaluator, factor: Factor, theta: np.ndarray, influence: np.ndarray, scale: Scale
-) -> np.ndarray:
-    """The parameters in which a tiny step either way does not change G as H predicts."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(influence))
-    step = 1e-4 * (signs @ influence) + np.where(scale.per_distance < scale.least, scale.least, 0)
-    unit = scale.unit(np.array([np.sqrt(len(influence))]))[0]
-    gaps = [
-        np.abs(factor.solve(Point(evaluator, theta + side).residual) - side) - 100 * scale.noise
-        for side in (step, -step)
-    ]
-    return np.flatnonzero(~(np.maximum(*gaps) / unit <= 0.4 * np.max(np.abs(step) / unit)))

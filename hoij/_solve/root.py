@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from hoij._problem.structure import Structure
 from hoij._solve.approach import approach
 from hoij._solve.factor import Factor, equilibrate, factorize
-from hoij._solve.point import Evaluator, Point
+from hoij._solve.point import Point
+from hoij._solve.scale import standard_errors
+from hoij._solve.whitening import confirmed, whitened
 
 _MAX_STEPS = 300
 _MAX_HALVINGS = 50
+_MAX_WHITENINGS = 4  # Attempts, each of which costs a Jacobian and its eigenvectors.
+_NEGATIVE = 1e-10  # Of the largest curvature. Any that is further below zero is not rounding.
 RUNAWAY_STEPS = 8  # So many like Newton steps in a row mean that the root is at infinity.
 
 
@@ -19,19 +24,38 @@ RUNAWAY_STEPS = 8  # So many like Newton steps in a row mean that the root is at
 class Search:
     """The state of one search. `run` ends at a root if it can; `hoij._solve.diagnose` says why not."""
 
-    evaluator: Evaluator
-    structure: Structure
     point: Point
+    found: bool = False
     factor: Factor | None = None
-    runaway: np.ndarray | None = None  # A step that Newton kept repeating.
+    runaway: np.ndarray | None = None  # A shift of theta that Newton kept repeating.
+    curves_down: bool = False  # The objective has been seen not to be convex.
+    lowest: bool = False  # It failed at the bottom of the objective, so no other start would do better.
+    blocked: Point | None = None  # The last trial that was not finite.
 
-    def run(self, settled: Callable[[Point, Factor], bool]) -> bool:
-        """Whether a root was found. `settled` judges a step that has stopped shrinking."""
-        may_approach = self.structure.minimises and not self.structure.convex
+    @property
+    def structure(self) -> Structure:
+        return self.point.evaluator.raw
+
+    def run(self) -> Self:
+        self.found = self._iterate()
+        if self.found and self.factor is not None and self.point.evaluator.frame is not None:
+            again = confirmed(self.point, -self.factor.solve(self.point.residual))
+            self.point, self.factor = again or self.point, None if again is None else factorize(again.jacobian)
+            self.found = self.factor is not None and self._settled(self.factor)
+        return self
+
+    def _iterate(self) -> bool:
+        may_approach, whitenings = self.structure.minimises and not self.structure.convex, _MAX_WHITENINGS
         previous, repeats = None, 0
         for count in range(1, _MAX_STEPS + 1):
             point = self.point
             factor = self.factor = factorize(point.jacobian)
+            if factor is None and repeats < RUNAWAY_STEPS and whitenings:
+                whitenings -= 1
+                if (moved := whitened(point)) is not None:
+                    previous = None if previous is None else moved.evaluator.move(point.evaluator.shift(previous))
+                    self.point = moved
+                    continue
             if factor is not None and self.structure.minimises and not factor.positive:
                 factor = None
             if factor is None:
@@ -42,32 +66,36 @@ class Search:
                 moved = moved or self._unsafe_step()
             else:
                 step = -factor.solve(point.residual)
-                rounding = factor.rounding(point.jacobian, point.theta)
-                if np.all(np.abs(step) <= 20 * rounding):
+                if np.all(np.abs(step) <= 20 * point.rounding(factor)):
                     return True
                 size = np.linalg.norm(step / factor.columns)
                 stalled = previous is not None and size > np.linalg.norm(previous / factor.columns) / 2
-                tiny = size < 1e-6 * np.linalg.norm(point.theta / factor.columns)
-                if stalled and (tiny or count % 5 == 0) and settled(point, factor):
+                tiny = size < 1e-6 * np.linalg.norm(point.z / factor.columns)
+                if stalled and (tiny or count % 5 == 0) and self._settled(factor):
                     return True
                 moved = self._newton_step(step, factor)
-                whole = moved is not None and np.array_equal(moved.theta, point.theta + step)
+                whole = moved is not None and np.array_equal(moved.z, point.z + step)
                 repeats = repeats + 1 if whole and previous is not None and _alike(step, previous) else 0
                 if repeats >= RUNAWAY_STEPS:
-                    self.runaway = step
+                    self.runaway = point.evaluator.shift(step)
                 previous = step
             if moved is None:
-                return factor is not None and settled(point, factor)
+                return factor is not None and self._settled(factor)
             self.point = moved
         return False
+
+    def _settled(self, factor: Factor) -> bool:
+        """Whether a step that has stopped shrinking is too small to matter."""
+        slack = 1e-6 * standard_errors(factor.solve(self.point.scores())) + 1e3 * self.point.rounding(factor)
+        return bool(np.all(np.abs(factor.solve(self.point.residual)) <= slack) and np.isfinite(slack).all())
 
     def _backtrack(self, step: np.ndarray, better: Callable[[Point, float], bool]) -> Point | None:
         for halvings in range(_MAX_HALVINGS):
             length = 0.5**halvings
-            theta = self.point.theta + length * step
-            if np.array_equal(theta, self.point.theta):
+            if np.array_equal(self.point.z + length * step, self.point.z):
                 break
-            trial = Point(self.evaluator, theta)
+            trial = self.point.moved(length * step)
+            self.blocked = self.blocked if trial.finite else trial
             if trial.finite and better(trial, length):
                 return trial
         return None
@@ -91,7 +119,8 @@ class Search:
 
     def _approach(self) -> Point | None:
         scale = equilibrate(np.diag(np.diag(self.point.jacobian)))[0]
-        moved = Point(self.evaluator, approach(self.evaluator.value_and_gradient, self.point.theta, scale))
+        evaluator = self.point.evaluator
+        moved = Point(evaluator, approach(evaluator.value_and_gradient, self.point.z, scale))
         return moved if moved.finite and moved.value < self.point.value else None
 
     def _unsafe_step(self) -> Point | None:
@@ -109,7 +138,8 @@ class Search:
         values, vectors = np.linalg.eigh(scale[:, None] * here.jacobian * scale)
         along = vectors.T @ (scale * here.residual)
         step = -along / np.maximum(np.abs(values), 1e-8 * max(np.abs(values).max(), 1))
-        if values[0] < -1e-10 * np.abs(values).max():
+        if values[0] < -_NEGATIVE * np.abs(values).max():
+            self.curves_down = not self.structure.convex
             # At a saddle the gradient is no guide: go far enough downhill for the value to show it.
             reach = np.sqrt(1e-4 * (abs(here.value) or 1.0) / -values[0])
             step[0] = np.copysign(max(abs(step[0]), reach), step[0])

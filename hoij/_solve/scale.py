@@ -55,3 +55,10 @@ class Scale(NamedTuple):
 
     def _sizes_per_length(self, distance: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.basis, axis=1) / self.unit(distance)
+
+
+def standard_errors(influence: np.ndarray) -> np.ndarray:
+    squares, sums = np.einsum("ij,ij->j", influence, influence), np.einsum("ij->j", influence)
+    variances = squares - sums**2 / len(influence)
+    # Under a strong penalty the mean can dwarf the spread, and that difference loses its digits.
+    return np.sqrt(variances if np.all(variances >= 1e-3 * squares) else len(influence) * influence.var(axis=0))

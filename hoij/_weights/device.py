@@ -50,7 +50,7 @@ class Drawn:
     """The `Maker` of a scheme."""
 
     seed: Any  # Four words.
-    groups: Any  # The unit of each row, if that is not the row itself.
+    groups: Any  # The unit of each row, if that is not the row itself. A row of -1 keeps a weight of one.
     strata: Strata | None
     draw: Draw = field(metadata={"static": True})
     units: int = field(metadata={"static": True})
@@ -59,7 +59,7 @@ class Drawn:
         with jax.threefry_partitionable(True):  # The generator is named in full, so that no setting changes it.
             key = jax.random.wrap_key_data(self.seed[:2] ^ self.seed[2:], impl="threefry2x32")
             weights = self.draw(jax.random.fold_in(key, number), self.units, self.strata)
-        return weights if self.groups is None else weights[self.groups]
+        return weights if self.groups is None else jnp.append(weights, jnp.ones(1, weights.dtype))[self.groups]
 
 
 def fetched(maker: Callable[[Array], Array], ids: np.ndarray, n: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Ways to split rows into those that train and those that are held out."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,8 +10,11 @@ import numpy as np
 
 from hoij._errors import InputError, check_count
 from hoij._inputs.arrays import rows_by_code
+from hoij._inputs.limits import fits_in_memory
 from hoij._weights.seeds import entropy, generator
 from hoij._weights.sets import Maker, Weights, compact, dropper
+
+_MAX_FOLDS = 10**6  # Or one for each row. Merely listing more takes minutes.
 
 
 @dataclass
@@ -42,19 +46,33 @@ class Folds(Weights):
         return dropper(codes)
 
 
-def make_folds(cv: Any, n: int, y: Any, groups: np.ndarray | None, repeats: int = 1, rng: Any = None) -> Folds:
-    """Folds from a count, a scikit-learn splitter or index pairs. `y` and `groups` are what a splitter may need."""
+def make_folds(
+    cv: Any,
+    n: int,
+    y: Any,
+    groups: np.ndarray | None,
+    repeats: int = 1,
+    rng: Any = None,
+    rows: np.ndarray | None = None,
+) -> Folds:
+    """Folds from a count, a scikit-learn splitter or index pairs. `y` and `groups` are what a splitter may need.
+
+    A count divides the `groups`, or else the rows, which `rows` numbers. A row with a code of -1 is in no such fold.
+    """
     if isinstance(cv, Integral):
-        units = np.arange(n) if groups is None else groups
+        units = next(codes for codes in (groups, rows, np.arange(n)) if codes is not None)
         count = check_count("cv", cv, 2, units.max() + 1)
+        _check_size(count * repeats, repeats * n, n, "Lower `repeats`")
         sizes = [len(part) for part in np.array_split(np.arange(units.max() + 1), count)]
         fold_of, tests = np.repeat(np.arange(count), sizes), []
         shuffle = generator(entropy(rng)) if rng is not None or repeats > 1 else None
         for _ in range(repeats):
-            tests += rows_by_code((fold_of if shuffle is None else shuffle.permutation(fold_of))[units])
+            tests += rows_by_code(np.append(fold_of if shuffle is None else shuffle.permutation(fold_of), -1)[units])
         return Folds(n, tests, [None] * len(tests))
     if hasattr(cv, "get_n_splits") or (hasattr(cv, "split") and not isinstance(cv, str)):
         try:
+            with suppress(AttributeError, TypeError):  # A splitter of the user's own need not count its folds so.
+                _check_size(cv.get_n_splits(np.zeros((n, 1)), y, groups) or 0, 0, n, "Use a splitter that gives fewer")
             return _from_pairs(cv.split(np.zeros((n, 1)), y, groups), n)
         except InputError:
             raise
@@ -71,15 +89,23 @@ def make_folds(cv: Any, n: int, y: Any, groups: np.ndarray | None, repeats: int 
 def _from_pairs(pairs: Iterable[Any], n: int) -> Folds:
     tests: list[np.ndarray] = []
     trains: list[np.ndarray | None] = []
+    positions = 0
     for fold, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
             raise InputError(f"Entry {fold} of `cv` is not a (train, test) pair. For fold labels, use `groups=`.")
         train, test = (_indices(rows, fold, n) for rows in pair)
         tests.append(test)
         trains.append(None if np.all(np.bincount(np.concatenate([train, test]), minlength=n) == 1) else train)
+        positions += len(test) + (0 if trains[-1] is None else len(train))
+        _check_size(len(tests), positions, n, "Pass fewer")
     if not tests:
         raise InputError("`cv` gave no folds. A generator can be used once; pass a list or the splitter itself.")
     return Folds(n, tests, trains)
+
+
+def _check_size(folds: int, positions: int, n: int, remedy: str) -> None:
+    if folds > max(_MAX_FOLDS, n) or not fits_in_memory(positions):
+        raise InputError(f"`cv` asks for {folds:,} or more folds of {n:,} rows, too many to list. {remedy}.")
 
 
 def _indices(rows: Any, fold: int, n: int) -> np.ndarray:

@@ -21,7 +21,7 @@ class Scheme(Weights):
     centre: Centre
     count: int
     seed: tuple[int, ...]
-    groups: np.ndarray | None = field()  # The unit of each row.
+    groups: np.ndarray | None = field()  # The unit of each row, or -1 for one that does not count.
     strata: np.ndarray  # The stratum of each unit.
     on_device: bool = False
 
@@ -29,6 +29,7 @@ class Scheme(Weights):
     options: ClassVar[tuple[str, ...]] = ("groups", "strata")  # What `bootstrap` may be given.
     device_draw: ClassVar[device.Draw | None] = None  # What `draw` is on a device, with other random numbers.
     studentizes = True  # A resample has a sandwich of its own.
+    in_order = False  # It takes the units as a sequence.
     skewness = 1.0  # Of one unit's weight.
     spread = 1.0  # Rescales a replicate's deviation from the estimate.
 
@@ -59,7 +60,12 @@ class Scheme(Weights):
             drawn = self.draw(generator(self.seed, 0, first), first + np.arange(run))
             wanted = ids[(first <= ids) & (ids < first + run)] - first
             parts.append(drawn if len(wanted) == run else take_rows(drawn, wanted))
-        return join(parts) if self.groups is None else join(parts).take(self.groups, axis=1)
+        return self.by_row(join(parts))
+
+    def by_row(self, drawn: Any) -> Any:
+        if self.groups is None:
+            return drawn
+        return np.pad(drawn, ((0, 0), (0, 1)), constant_values=1).take(self.groups, axis=1)
 
     def matrix(self) -> np.ndarray:
         return self.batch(np.arange(self.count)).astype(float)
@@ -194,7 +200,7 @@ class Jackboot(Scheme):
 class MovingBlocks(Scheme):
     """Runs of consecutive units, joined until there are n."""
 
-    options, studentizes = ("groups", "block_length"), False
+    options, studentizes, in_order = ("groups", "block_length"), False, True
 
     def configure(self, block_length: Any = None, **options: Any) -> None:
         length = max(round(self.units ** (1 / 3)), 1) if block_length is None else block_length

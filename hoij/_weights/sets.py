@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError
-from hoij._inputs.arrays import as_slice, check_finite, floats, shared_index
+from hoij._inputs.arrays import as_slice, check_finite, floats
 from hoij._problem.recipe import Recipe
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
@@ -68,7 +68,7 @@ class Given(Weights):
     @classmethod
     def checked(cls, weights: Any, recipe: Recipe) -> "Given":
         if getattr(weights, "ndim", 0) == 1:
-            shared_index(X=recipe.source.like, weights=weights)
+            recipe.source.check_index(weights, "weights")
         array = (
             weights if isinstance(weights, np.ndarray) and weights.dtype.kind in "biuf" else floats(weights, "weights")
         )

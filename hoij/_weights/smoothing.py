@@ -15,7 +15,7 @@ from jax import Array
 from hoij._errors import InputError, listed
 from hoij._inputs.arrays import floats, take_rows
 from hoij._problem.profile import ARITHMETIC_SECONDS, Profile
-from hoij._problem.recipe import Column
+from hoij._problem.recipe import Feature
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
 from hoij._runtime.precision import narrow
@@ -62,7 +62,8 @@ class Smoothed(Scheme):
                 "`from_loss`, `from_score` or `from_index`, or use scheme='jackboot', which has a similar effect."
             )
         self.columns = self._chosen(columns)
-        values = np.column_stack([self._view(self.rows, column, 1) for column in self.columns])
+        self.positions = np.arange(self.centre.recipe.n)[self.centre.recipe.counted]  # The row of each unit.
+        values = np.column_stack([self._view(self.rows, column, 1)[self.positions] for column in self.columns])
         if noise_covariance is None:  # S / n, within each stratum.
             spreads = [np.cov(values[rows].T, ddof=len(rows) > 1) / len(rows) for rows in self.members]
         else:
@@ -79,10 +80,15 @@ class Smoothed(Scheme):
         for members, root in zip(self.members, self.roots, strict=True):
             picks[:, members] = rng.choice(members, (len(ids), len(members)))
             noise[:, members] = noise[:, members] @ root.T
-        rows = take_rows(self.rows, picks)
+        sources = np.tile(np.arange(self.centre.recipe.n), (len(ids), 1))
+        sources[:, self.positions] = self.positions[picks]
+        rows = take_rows(self.rows, sources)
         for j, column in enumerate(self.columns):
-            self._view(rows, column, 2)[...] += noise[..., j]
-        return {"rows": rows, "counts": counts.tally(picks, self.units)}
+            self._view(rows, column, 2)[:, self.positions] += noise[..., j]
+        return {"rows": rows, "counts": counts.tally(sources, self.centre.recipe.n)}
+
+    def by_row(self, drawn: Any) -> Any:
+        return drawn
 
     def matrix(self) -> np.ndarray:
         return (
@@ -109,7 +115,7 @@ class Smoothed(Scheme):
     def runner(self, centre: Centre, mesh: Any, dtype: Any) -> Runner:
         return Runner(self.structure(centre, dtype), mesh, dtype)
 
-    def _chosen(self, names: Any) -> list[Column]:
+    def _chosen(self, names: Any) -> list[Feature]:
         known = {column.name: column for column in self.centre.recipe.columns}
         if len(known) < len(self.centre.recipe.columns):
             raise InputError("Two columns have the same name, or a feature is called 'response'. Rename one.")
@@ -125,7 +131,7 @@ class Smoothed(Scheme):
         return chosen
 
     @staticmethod
-    def _view(rows: Any, column: Column, leading: int) -> np.ndarray:
+    def _view(rows: Any, column: Feature, leading: int) -> np.ndarray:
         leaf = next(leaf for path, leaf in jax.tree.leaves_with_path(rows) if jax.tree_util.keystr(path) == column.path)
         return leaf[(..., *np.unravel_index(column.position, leaf.shape[leading:]))] if leaf.ndim > leading else leaf
 

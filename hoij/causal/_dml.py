@@ -14,7 +14,9 @@ from hoij._display import Result
 from hoij._errors import FitError, InputError, check_choice, import_extra, listed
 from hoij._inference.intervals import Interval, normal_interval
 from hoij._inference.sandwich import covariance
-from hoij._inputs.arrays import matrix, shared_index, take_rows, vector
+from hoij._inputs.arrays import take_rows, vector
+from hoij._inputs.source import Source
+from hoij._inputs.tables import matrix
 from hoij._problem.problem import Problem, revised
 from hoij._problem.tracing import call
 from hoij._refit.engine import stream
@@ -102,8 +104,8 @@ def dml(
         As for `refit`.
     """
     check_choice("model", model, _MOMENTS)
-    shared_index(X=X, y=y, treatment=treatment)
-    x = matrix(X, "X")[0]
+    Source.shared_by(X=X, y=y, treatment=treatment)
+    x = matrix(X, "X").values
     n, average, edge = len(x), model == "average_effect", check_clip(clip)
     if edge and not average:
         raise InputError("The partially linear model does not divide by the propensity. Omit `clip`.")
@@ -114,7 +116,7 @@ def dml(
     tasks = {name: (_or_glm(outcome, "gaussian"), y, rows) for name, rows in arms.items()}
     tasks["propensity"] = (_or_glm(propensity, family), treatment, everyone)
     for name, (learner, target) in (nuisances or {}).items():
-        shared_index(X=X, **{f"nuisances[{name!r}]": target})
+        Source.shared_by(X=X, **{f"nuisances[{name!r}]": target})
         tasks[name] = (_or_glm(learner, "gaussian"), vector(target, name, n), everyone)
 
     if cv is None and any(hasattr(learner, "fit") for learner, _, _ in tasks.values()):
@@ -162,7 +164,7 @@ def _or_glm(learner: Any, family: str) -> Any:
 
 
 def _by_estimator(name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Any) -> np.ndarray:
-    base, x = import_extra("sklearn.base", "sklearn"), matrix(X, "X")[0]
+    base, x = import_extra("sklearn.base", "sklearn"), matrix(X, "X").values
     if hasattr(learner, "steps") and is_into_dataframe(X):  # A pipeline may choose and encode columns by name.
         x = X
     predictions = np.empty(len(x))
@@ -192,7 +194,7 @@ def _by_refits(
         return replace(structure, rows=take_rows(structure.rows, kept), present=np.ones(len(kept)))
 
     try:
-        fitted = fit(revised(problem, n=len(kept), build=build))
+        fitted = fit(revised(problem, n=len(kept), build=build, present=None))
     except FitError as error:
         raise no_overlap(error) from None
     centre = fitted._centre

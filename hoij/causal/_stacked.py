@@ -12,7 +12,7 @@ from scipy.special import expit
 from hoij._errors import FitError, InputError
 from hoij._inputs.layout import Layout, ravel
 from hoij._problem.problem import Problem, revised
-from hoij._problem.recipe import Recipe, Scoring
+from hoij._problem.recipe import Call, Recipe, Scoring
 from hoij._solve.fit import Fit, fit
 from hoij.causal._study import check_clip, check_treatment, no_overlap, observed_outcome, review_overlap
 from hoij.models._design import Design, summed
@@ -140,7 +140,15 @@ def _problem(
     rows = {"y": y, "treated": treated, **{key: design.x for key, design in designs.items()}}
     score = _Score(np.array([edge, 1 - edge if edge and not missing else 2]), layout, normalize)
     structure = summed(score, rows, layout.size)
+    study = {"X": designs.get("propensity", first).table, "y": y, "treatment": treated, "missing": missing}
+    if len(designs) == 2:
+        call = Call("causal.aipw", study | {"outcome_X": first.table, "clip": clip})
+    elif "propensity" in designs:
+        call = Call("causal.ipw", study | {"normalize": normalize, "clip": clip})
+    else:
+        call = Call("causal.outcome_regression", study)
     recipe = Recipe(
+        call=call,
         n=first.n,
         build=lambda *_: structure,
         scoring=lambda *_: Scoring(rows, rows),

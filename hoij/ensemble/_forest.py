@@ -8,6 +8,7 @@ from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, check_count, import_extra, listed
 from hoij._inputs.arrays import floats
+from hoij._inputs.columns import Column, Kind, frame_columns
 from hoij._refit.options import progress_bar
 from hoij.ensemble._variance import EnsembleVariance, summarise
 
@@ -46,16 +47,11 @@ def forest_variance(
         )
     if not hasattr(forest, "estimators_"):
         raise InputError("`forest` has not been fitted. Call `forest.fit(X, y)` first.")
-    samples = forest.estimators_samples_
-    if len(samples) != len(forest.estimators_):
-        raise InputError("This ensemble grew by `warm_start`, and has lost its first resamples. Fit it in one call.")
-    n = max(rows.max() for rows in samples) + 1
-    counts = np.stack([np.bincount(rows, minlength=n) for rows in samples])
-    # Trees compare in float32, so converting once spares each of them the work.
-    x = _features(forest, X).astype(np.float32 if isinstance(forest, forests) else float)
+    counts, is_forest = _counts(forest), isinstance(forest, forests)
+    x = _features(forest, X, is_forest)
     shape = _base_prediction(forest, 0, x[:1]).shape[1:]
     size = (
-        max(1, _BATCH_VALUES // (len(samples) * int(np.prod(shape))))
+        max(1, _BATCH_VALUES // (len(counts) * int(np.prod(shape))))
         if batch is None
         else check_count("batch", batch, 1)
     )
@@ -64,24 +60,59 @@ def forest_variance(
         with progress_bar(x.shape[0], progress, "row") as bar:
             for start in range(0, x.shape[0], size):
                 part = x[start : start + size]
-                yield np.stack([_base_prediction(forest, b, part).ravel() for b in range(len(samples))])
+                yield np.stack([_base_prediction(forest, b, part).ravel() for b in range(len(counts))])
                 bar.update(part.shape[0])
 
     return summarise(batches(), (-1, *shape), counts, method)
 
 
-def _features(forest: Any, X: Any) -> Any:
+def _counts(forest: Any) -> np.ndarray:
+    """How often each row that could be drawn is in each resample. scikit-learn draws them again from their seeds."""
+    if getattr(forest, "class_weight", None) == "balanced":
+        raise InputError(
+            "With class_weight='balanced' every tree depends on the classes' shares in all the data, which its "
+            "resample does not show. Use 'balanced_subsample', or a dictionary of fixed weights."
+        )
+    samples, weight = forest.estimators_samples_, getattr(forest, "_sample_weight", None)
+    n = getattr(forest, "_n_samples", None) or max(rows.max() for rows in samples) + 1
+    counts = np.stack([np.bincount(rows, minlength=n) for rows in samples])
+    if len(samples) != len(forest.estimators_) or _grew_on_other_rows(forest, counts):
+        raise InputError("This ensemble grew by `warm_start`, and has lost its first resamples. Fit it in one call.")
+    return counts if weight is None else counts[:, weight > 0]
+
+
+def _grew_on_other_rows(forest: Any, counts: np.ndarray) -> bool:
+    """A forest's tree knows how many rows it saw. Older versions keep no weights, and skip rows that have none."""
+    if hasattr(forest, "estimators_features_") or not (forest.warm_start or hasattr(forest, "_sample_weight")):
+        return False
+    return not np.array_equal(
+        [tree.tree_.n_node_samples[0] for tree in forest.estimators_], np.count_nonzero(counts, axis=1)
+    )
+
+
+def _features(forest: Any, X: Any, is_forest: bool) -> Any:
     names = list(getattr(forest, "feature_names_in_", ()))
     if names and is_into_dataframe(X):
         if absent := [name for name in names if name not in X.columns]:
             raise InputError(f"`X` lacks the columns {listed(absent)}. Pass those that the forest was fitted on.")
         X = X[names]
-    x = X.tocsr() if hasattr(X, "tocsr") else floats(np.asarray(X), "X")
+    if hasattr(X, "tocsr"):
+        x = X.tocsr()
+    elif is_forest or _holds_only_numbers(X):
+        x = floats(X, "X")
+    else:  # A bagged pipeline may encode text itself.
+        x = np.asarray(X)
     if x.ndim != 2 or x.shape[1] != forest.n_features_in_ or not x.shape[0]:
         raise InputError(
             f"`X` has shape {x.shape}. Pass one or more rows of the forest's {forest.n_features_in_} features."
         )
-    return x
+    return x.astype(np.float32) if is_forest else x  # Trees compare in float32, so this spares each of them the work.
+
+
+def _holds_only_numbers(X: Any) -> bool:
+    if not is_into_dataframe(X):
+        return np.asarray(X).dtype.kind in "biuf"
+    return all(Column.of(series, str(key)).kind is Kind.NUMBER for key, series in frame_columns(X, "X"))
 
 
 def _base_prediction(forest: Any, b: int, x: Any) -> np.ndarray:

@@ -9,12 +9,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
-from hoij._inputs.arrays import join, vector
+from hoij._inputs.arrays import join
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Opaque
 from hoij._runtime.gamma import gammaln
-from hoij.models._design import Design, check_range, linear_prediction, ridge
+from hoij.models._design import Design, linear_prediction, ridge
 from hoij.models._formula import Regression
 
 
@@ -30,9 +30,10 @@ def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0
     check_choice("ties", ties, ("breslow", "efron"))
     design = Design.of(X, True, sample_weight, time=time, event=event)  # The baseline hazard acts as the intercept.
     x, names = design.x[:, 1:], design.names[1:]
-    time, event = vector(time, "time", design.n), vector(event, "event", design.n)
-    check_range("event", event, (event == 0) | (event == 1), "it must be 1 for an event and 0 for a censored time")
-    if not event.any() or not names:
+    time = design.column(time, "time")
+    rule = "it must be 1 for an event and 0 for a censored time"
+    event = design.column(event, "event", lambda event: (event == 0) | (event == 1), rule)
+    if not design.weight @ event or not names:
         raise InputError("A Cox model needs at least one event and one column of `X`. Check how `event` is coded.")
     order = np.argsort(-time, kind="stable")
     ends = np.searchsorted(-time[order], -time[order], side="right") - 1
@@ -63,7 +64,8 @@ def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0
         name="partial likelihood loss",
         by_difference=True,
     )
-    return design.problem(structure, scoring, start=np.zeros(len(names)), names=names)
+    call = design.call("cox", time=time, event=event, ties=ties, l2=float(l2))
+    return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names)
 
 
 def _padded(data: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:

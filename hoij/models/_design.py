@@ -10,15 +10,21 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_between, listed
-from hoij._inputs.arrays import count_rows, matrix, shared_index, vector
+from hoij._inputs.arrays import check_finite, vector
+from hoij._inputs.data import count_rows
+from hoij._inputs.source import Source
+from hoij._inputs.tables import Table, matrix
 from hoij._problem.problem import Problem
-from hoij._problem.recipe import Column, Recipe, Scoring, Source
+from hoij._problem.recipe import Call, Feature, Recipe, Scoring
 from hoij._problem.structure import Rows, Structure
 
 
 @dataclass(frozen=True)
 class Design:
+    """A row of zero weight is absent. Its values may be unusable, so in the equation another row's stand in."""
+
     x: np.ndarray  # A copy, with the intercept's column first if there is one.
+    given: np.ndarray  # The same, with the absent rows' own values.
     names: tuple[str, ...]
     intercept: bool
     weight: np.ndarray
@@ -27,32 +33,55 @@ class Design:
     @classmethod
     def of(cls, X: Any, intercept: bool, sample_weight: Any, *, name: str = "X", **others: Any) -> "Design":
         """`others` are the model's other columns, whose pandas index must be that of X."""
-        source = Source(shared_index(**{name: X}, sample_weight=sample_weight, **others))
-        features, names = matrix(X, name, keep_a_baseline=not intercept)
+        source = Source.shared_by(**{name: X}, sample_weight=sample_weight, **others)
+        present = None if sample_weight is None else _positive(vector(sample_weight, "sample_weight", None))
+        features, names = matrix(X, name, regressors=True, keep_a_baseline=not intercept, present=present)
         n, intercept = len(features), bool(intercept)
-        x = np.empty((n, intercept + features.shape[1]))
-        if not x.shape[1]:
+        given = np.empty((n, intercept + features.shape[1]))
+        if not given.shape[1]:
             raise InputError(f"`{name}` has no columns and there is no intercept. Pass at least one of them.")
-        x[:, :intercept], x[:, intercept:] = 1, features
+        given[:, :intercept], given[:, intercept:] = 1, features
         weight = np.ones(n) if sample_weight is None else vector(sample_weight, "sample_weight", n)
-        check_range("sample_weight", weight, weight >= 0, "weights cannot be negative")
-        if not weight.any():
-            raise InputError("`sample_weight` is zero in every row. Give some rows a positive weight.")
-        return cls(x, (*["intercept"] * intercept, *names), intercept, weight, source)
+        x = given if present is None else np.where(present[:, None], given, given[np.argmax(present)])
+        return cls(x, given, (*["intercept"] * intercept, *names), intercept, weight, source)
 
     @property
     def n(self) -> int:
         return len(self.x)
 
+    @property
+    def present(self) -> np.ndarray | None:
+        """Which rows count; None if all do."""
+        return None if self.x is self.given else self.weight > 0
+
+    @property
+    def table(self) -> Table:
+        """What gives this design again."""
+        return Table(self.given[:, self.intercept :], self.names[self.intercept :])
+
+    def column(
+        self, value: Any, name: str, allowed: Callable[..., np.ndarray] = np.isfinite, rule: str = ""
+    ) -> np.ndarray:
+        """A finite number for each row. `rule` says in words which are `allowed`."""
+        values = vector(value, name, self.n, finite=False)
+        if (present := self.present) is not None:
+            values[~present & ~(np.isfinite(values) & allowed(values))] = values[np.argmax(present)]
+        check_finite(values, name, among=present)
+        check_range(name, values, allowed(values) | (self.weight == 0), rule)
+        return values
+
     def offset(self, offset: Any) -> np.ndarray:
-        return np.zeros(self.n) if offset is None else vector(offset, "offset", self.n)
+        return np.zeros(self.n) if offset is None else self.column(offset, "offset")
+
+    def call(self, model: str, **arguments: Any) -> Call:
+        return Call(f"models.{model}", {"X": self.table, "sample_weight": self.weight, **arguments})
 
     def strengths(self, l2: float) -> np.ndarray:
         """The ridge penalty on each column; none on the intercept."""
         return check_between("l2", l2, 0, np.inf, closed=True) * (np.arange(len(self.names)) >= self.intercept)
 
-    def columns(self, path: str = "['x']") -> tuple[Column, ...]:
-        return tuple(Column(name, path, j) for j, name in enumerate(self.names) if j >= self.intercept)
+    def columns(self, path: str = "['x']") -> tuple[Feature, ...]:
+        return tuple(Feature(name, path, j) for j, name in enumerate(self.names) if j >= self.intercept)
 
     def start(self, intercept: float) -> np.ndarray:
         return np.concatenate([[intercept] * self.intercept, np.zeros(len(self.names) - self.intercept)])
@@ -62,10 +91,13 @@ class Design:
             "names": self.names,
             "analytic": True,
             "source": self.source,
+            "present": self.present,
             "penalty": "a penalty (`l2=`)",
             **recipe,
         }
-        scoring = scoring._replace(weight=None if scoring.by_difference else self.weight)
+        if self.present is not None and scoring.inputs is not None:  # Absent rows still get their own predictions.
+            scoring = scoring._replace(inputs=scoring.inputs | {"x": self.given[:, -scoring.inputs["x"].shape[1] :]})
+        scoring = scoring._replace(weight=None if scoring.by_difference else self.weight, observes_response=True)
         return Problem(_recipe=Recipe(n=self.n, build=lambda *_: structure, scoring=lambda *_: scoring, **recipe))
 
 
@@ -98,6 +130,13 @@ def check_range(name: str, values: np.ndarray, allowed: np.ndarray, rule: str) -
         raise InputError(
             f"`{name}` is {listed(shown, 3)} in rows {listed(rows)}, but {rule}. Recode or drop those rows."
         )
+
+
+def _positive(weight: np.ndarray) -> np.ndarray | None:
+    check_range("sample_weight", weight, weight >= 0, "weights cannot be negative")
+    if not weight.any():
+        raise InputError("`sample_weight` is zero in every row. Give some rows a positive weight.")
+    return None if weight.all() else weight > 0
 
 
 def _ridge(strengths: Array, theta: Array) -> Array:

@@ -5,14 +5,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 
 from hoij._errors import InputError, import_extra
-from hoij._inputs.arrays import shared_index
+from hoij._inputs.arrays import floats
+from hoij._inputs.columns import Column
+from hoij._inputs.source import Source
+from hoij._inputs.tables import Table
 from hoij._problem.problem import Problem, revised
-from hoij._problem.recipe import Source
 
 P = ParamSpec("P")
 _COLUMN_OPTIONS = ("offset", "sample_weight")
@@ -32,12 +33,15 @@ class Regression(Generic[P]):
     def __repr__(self) -> str:
         return f"<model hoij.models.{self._function.__name__}>"
 
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
     def from_formula(self, formula: str, data: Any, *args: Any, **options: Any) -> Problem:
         """The same model from a formulaic formula and a pandas or polars frame.
 
         Write "y ~ a + b"; for `cox`, "time + event ~ a + b"; for `iv`, "y ~ a + b | z + b". Rows with missing
         values are dropped, and `groups` and `strata` given later for the whole frame are lined up with the rest.
-        `offset` and `sample_weight` may name columns. Other arguments are the model's own.
+        `offset` and `sample_weight` may name columns, and `offset(...)` may be a term. Other arguments are the model's.
         """
         if not is_into_dataframe(data):
             raise InputError(f"`data` is a {type(data).__name__}. Pass a pandas or polars data frame.")
@@ -45,67 +49,57 @@ class Regression(Generic[P]):
             raise InputError("With a formula, the formula decides the intercept. Write `0 +` to leave it out.")
         caller = inspect.currentframe()
         caller = caller and caller.f_back
-        table = _as_pandas(data)
-        responses, designs = _evaluate(formula, table, {**caller.f_globals, **caller.f_locals} if caller else {})
+        scope = {**caller.f_globals, **caller.f_locals} if caller else {}
+        (responses, designs, offsets, kept), columns = _evaluate(formula, data, scope, options)
+        if len(responses) == 2 and "family" in self._parameters:  # Successes and failures.
+            responses = [np.column_stack([column.numbers() for column in responses])]
         wanted = (2 if "event" in self._parameters else 1, 2 if "Z" in self._parameters else 1)
         if (len(responses), len(designs)) != wanted:
             shape = {(1, 1): "y ~ a + b", (2, 1): "time + event ~ a + b", (1, 2): "y ~ a + b | z + b"}[wanted]
             raise InputError(f"The formula {formula!r} does not suit this model. Write it like {shape!r}.")
-        kept = table.index.isin(designs[0].index)
-        for name in _COLUMN_OPTIONS:
-            if options.get(name) is not None:
-                options[name] = _column(options[name], name, data, table, kept)
-        intercept = "Intercept" in designs[0]
+        options |= {name: column.take(kept) for name, column in columns.items()}
+        if offsets and "offset" not in self._parameters:
+            raise InputError(f"`{self._function.__name__}` takes no offset. Remove `offset(...)` from the formula.")
+        if offsets:
+            given = options.get("offset")
+            options["offset"] = sum(offsets, 0 if given is None else Column.of(given, "offset", kept.sum()).numbers())
+        intercept = "Intercept" in designs[0].names
         if "intercept" in self._parameters:
             options["intercept"] = intercept
-        if intercept and "Intercept" not in designs[-1]:
+        if intercept and "Intercept" not in designs[-1].names:
             raise InputError("The intercept is exogenous, so it must be an instrument too. Remove `0 +` after the `|`.")
-        X, *Z = (design.drop(columns=["Intercept"] * intercept) for design in designs)
+        X, *Z = map(_without_intercept, designs) if intercept else designs
         call: Any = self._function
-        like = data.iloc[kept, :0] if is_pandas_dataframe(data) else None
-        return revised(call(X, *responses, *Z, *args, **options), source=Source(like, kept))
+        source = Source(data.index[kept] if is_pandas_dataframe(data) else None, kept)
+        return revised(call(X, *responses, *Z, *args, **options), source=source)
 
 
-def _as_pandas(data: Any) -> Any:
-    """With rows numbered from zero, so that the index of a model matrix says which were kept."""
-    if is_pandas_dataframe(data):
-        return data.reset_index(drop=True)
-    pandas = import_extra("pandas", "formula")
-    columns = {}
-    for name, series in nw.from_native(data, eager_only=True).to_dict().items():
-        ordered = series.dtype == nw.Enum
-        columns[name] = (
-            pandas.Categorical(series.to_list(), series.cat.get_categories().to_list())
-            if ordered
-            else series.to_numpy()
-        )
-    return pandas.DataFrame(columns)
+def _evaluate(formula: str, data: Any, scope: dict[str, Any], options: dict[str, Any]) -> tuple[Any, dict[str, Column]]:
+    """What the formula gives, and those of `options` that are columns of the whole frame."""
+    import_extra("pandas", "formula"), import_extra("formulaic", "formula")
+    from hoij.models import _factors, _terms
 
-
-def _evaluate(formula: str, table: Any, context: dict[str, Any]) -> tuple[list[Any], list[Any]]:
-    """The response columns and the model matrices, without the rows that have missing values."""
-    formulaic, pandas = import_extra("formulaic", "formula"), import_extra("pandas", "formula")
+    evaluation, columns = _factors.Evaluation(data, scope), {}
+    for name in _COLUMN_OPTIONS:
+        value = options.get(name)
+        if isinstance(value, str) and (value := evaluation.series(value)) is None:
+            raise InputError(
+                f"`{name}` is {options[name]!r}, which is not a column of `data`. Name one, or pass values."
+            )
+        Source.shared_by(data=data, **{name: value})
+        if value is not None and np.shape(value)[:1] == (len(data),):
+            columns[name] = Column.of(floats(value, name), name)
+    complete = ~np.any([np.zeros(len(data), bool), *(column.missing for column in columns.values())], axis=0)
+    present = columns["sample_weight"].values != 0 if "sample_weight" in columns else np.ones(len(data), bool)
     try:
-        matrices = formulaic.model_matrix(formula, table, context=context)
-    except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
-        cause = str(error).splitlines()[0].rstrip(".")
+        return _terms.evaluate(formula, evaluation, scope, complete, present), columns
+    except InputError:
+        raise
+    except Exception as error:
+        cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
         raise InputError(f"The formula {formula!r} cannot be evaluated: {cause}. Check its spelling.") from None
-    if not hasattr(matrices, "lhs"):
-        return [], []
-    left, right = matrices.lhs, matrices.rhs if isinstance(matrices.rhs, tuple) else (matrices.rhs,)
-    responses = []
-    for term, indices in left.model_spec.term_indices.items():
-        # A column of labels is the model's to encode.
-        plain = str(term) in table.columns
-        responses += [table[str(term)].loc[left.index]] if plain else [left.iloc[:, i] for i in indices]
-    return responses, [pandas.DataFrame(part.to_numpy(float), part.index, part.columns) for part in right]
 
 
-def _column(value: Any, name: str, data: Any, table: Any, kept: np.ndarray) -> Any:
-    if isinstance(value, str):
-        if value not in table.columns:
-            raise InputError(f"`{name}` is {value!r}, which is not a column of `data`. Name one, or pass its values.")
-        return table[value][kept]
-    shared_index(data=data, **{name: value})
-    value = np.asarray(value)
-    return value[kept] if value.shape[:1] == kept.shape else value
+def _without_intercept(table: Table) -> Table:
+    j = table.names.index("Intercept")
+    return Table(np.delete(table.values, j, axis=1), table.names[:j] + table.names[j + 1 :])

@@ -10,9 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice, listed, warn
-from hoij._inputs.arrays import is_text, label_codes, vector
+from hoij._inputs.arrays import check_finite, floats, vector
+from hoij._inputs.columns import Column, Kind
+from hoij._inputs.source import Source
 from hoij._problem.problem import Problem, index_structure
-from hoij._problem.recipe import Column, Likelihood, Scoring
+from hoij._problem.recipe import Feature, Likelihood, Scoring
 from hoij._problem.structure import Structure
 from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
 from hoij.models._families import FAMILIES, Family, negative_log_likelihood
@@ -40,7 +42,8 @@ def glm(
     X : array or data frame of shape (n, p)
         A categorical column becomes an indicator for each level but the first.
     y : array of shape (n,)
-        For "binomial": zeros and ones, proportions, or two labels, of which the later in sorted order is the success.
+        For "binomial": zeros and ones, proportions, two columns of successes and failures, or two labels, of which the
+        later in declared or sorted order is the success.
     family : {"gaussian", "binomial", "poisson", "gamma"}
     link : str, optional
         For "binomial": "logit" (the default), "probit" or "cloglog". The other families have one each: "identity",
@@ -52,7 +55,7 @@ def glm(
     offset : array of shape (n,), optional
         Added to the linear predictor.
     sample_weight : array of shape (n,), optional
-        Multiplies a row's loss. The row stays one unit of resampling.
+        Multiplies a row's loss. The row stays one unit of resampling. A row of zero weight counts as absent.
 
     Examples
     --------
@@ -63,9 +66,12 @@ def glm(
     check_choice("family", family, FAMILIES)
     link = next(iter(FAMILIES[family])) if link is None else link
     check_choice("link", link, FAMILIES[family])
-    design = Design.of(X, intercept, sample_weight, y=y, offset=offset)
+    source = Source.shared_by(X=X, y=y, sample_weight=sample_weight, offset=offset)
+    if family == "binomial" and _has_two_columns(y):
+        y, sample_weight = _proportions(y, sample_weight)
+    design = Design.of(X, intercept, sample_weight)
     model = Glm(family, FAMILIES[family][link])
-    data = {"y": response(y, family, design.n), "offset": design.offset(offset), "weight": design.weight}
+    data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
     rows, penalty = {"x": design.x, **data}, ridge(design.strengths(l2))
     return design.problem(
         index_structure(Partial(Glm.index_loss, model), design.x, data, penalty, convex=True),
@@ -76,10 +82,20 @@ def glm(
             Partial(Glm.score, model),
             name=model.family.score_name,
         ),
+        call=design.call(
+            "glm",
+            y=data["y"],
+            family=family,
+            link=link,
+            l2=float(l2),
+            intercept=design.intercept,
+            offset=data["offset"],
+        ),
+        source=source,
         start=design.start(_null_intercept(model, data)),
         family=family if (family, link) in _BOUNDED else None,
         likelihood=partial(_likelihood, model, design, rows),
-        columns=(*design.columns(), Column("response", "['data']['y']", 0, continuous=family == "gaussian")),
+        columns=(*design.columns(), Feature("response", "['data']['y']", 0, continuous=family == "gaussian")),
     )
 
 
@@ -112,22 +128,39 @@ class Glm:
         return jax.grad(self.loss)(theta, row).at[-1].set(jax.grad(self.full_loss)(theta, row)[-1])
 
 
-def response(y: Any, family: str, n: int) -> np.ndarray:
-    if family == "binomial" and is_text(y):
-        codes, levels = label_codes(y, "y", n)
-        if len(levels) != 2:
-            raise InputError(
-                f"`y` has the labels {listed(levels)}, but the binomial family needs two. See `models.multinomial`."
-            )
-        return 1.0 * codes
-    values = vector(y, "y", n)
-    if family == "binomial":
-        check_range("y", values, (values >= 0) & (values <= 1), "the binomial family needs values from 0 to 1")
-    elif family == "gamma":
-        check_range("y", values, values > 0, "the gamma family needs positive values")
-    elif family != "gaussian":
-        check_range("y", values, values >= 0, f"the {family} family needs counts of 0 or more")
-    return values
+def response(y: Any, family: str, design: Design) -> np.ndarray:
+    column = Column.of(y, "y", design.n)
+    if family == "gaussian":
+        return design.column(column, "y")
+    if family == "gamma":
+        return design.column(column, "y", lambda y: y > 0, "the gamma family needs positive values")
+    if family != "binomial":
+        return design.column(column, "y", lambda y: y >= 0, f"the {family} family needs counts of 0 or more")
+    # Zeros and ones mean what they say, even as categories.
+    if column.kind is not Kind.CATEGORY or set(column.values[~column.missing]) <= {0, 1}:
+        return design.column(column, "y", lambda y: (y >= 0) & (y <= 1), "the binomial family needs values from 0 to 1")
+    codes, levels = column.labels(design.present)
+    if len(levels) != 2:
+        raise InputError(
+            f"`y` has the labels {listed(levels)}, but the binomial family needs two. See `models.multinomial`."
+        )
+    return 1.0 * (codes == 1)
+
+
+def _has_two_columns(y: Any) -> bool:
+    if isinstance(y, list):
+        return len(y) > 0 and np.shape(y[0]) == (2,)
+    return getattr(y, "shape", ())[1:] == (2,)
+
+
+def _proportions(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Successes and failures, as the share of successes and a weight for the number of trials."""
+    counts = floats(y, "y")
+    check_finite(counts, "y")
+    check_range("y", counts.min(axis=1), counts.min(axis=1) >= 0, "successes and failures cannot be negative")
+    trials = counts.sum(axis=1)
+    weight = trials if sample_weight is None else trials * vector(sample_weight, "sample_weight", len(trials))
+    return counts[:, 0] / np.where(trials > 0, trials, 1), weight
 
 
 def _null_intercept(model: Glm, data: Any) -> float:
@@ -139,7 +172,7 @@ def _null_intercept(model: Glm, data: Any) -> float:
 
 def _likelihood(model: Glm, design: Design, rows: Any, structure: Structure, theta: np.ndarray) -> Likelihood:
     function = Partial(Glm.full_loss, model)
-    if np.any(design.weight != 1):
+    if not np.isin(design.weight, (0, 1)).all():
         warn(
             "`sample_weight` multiplies each row's log-likelihood, so the criteria and the effective number of "
             "parameters scale with the weights. Compare them only between models with the same weights."

@@ -17,10 +17,11 @@ from jax.tree_util import Partial
 from scipy.special import chdtrc
 
 from hoij._errors import FitError, InputError, check_count, listed
-from hoij._inputs.arrays import copy_data, count_rows, floats
+from hoij._inputs.arrays import floats
+from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
-from hoij._problem.problem import Problem, source_of
-from hoij._problem.recipe import Recipe, Scoring, data_columns
+from hoij._problem.problem import Problem
+from hoij._problem.recipe import Call, Recipe, Scoring, data_columns
 from hoij._problem.structure import Rows, Structure
 from hoij._problem.tracing import Traced, call, check_callable, one_row, trace
 from hoij._runtime.rows import map_rows
@@ -80,7 +81,7 @@ def gmm(moments: Callable[[Any, Any], Any], data: Any, *, steps: int = 2, weight
     """
     check_callable(moments, "moments", "theta, row")
     steps = check_count("steps", steps, 1, 2)
-    source, data = source_of(data), copy_data(data)
+    data, source = copy_data(data)
     n = count_rows(data)
     weight_matrix = None if weight_matrix is None else np.array(floats(weight_matrix, "weight_matrix"))
 
@@ -99,7 +100,8 @@ def gmm(moments: Callable[[Any, Any], Any], data: Any, *, steps: int = 2, weight
         return Rows(function=function, rows=data, present=np.ones(n), size=p if q == p else steps * (p + q))
 
     recipe = Recipe(n=n, build=build, scoring=lambda *_: Scoring(data, data), columns=data_columns(data), source=source)
-    return Problem(_recipe=replace(recipe, prepare=_minimise_each_step))
+    made_by = Call("models.gmm", {"moments": moments, "data": data, "steps": steps, "weight_matrix": weight_matrix})
+    return Problem(_recipe=replace(recipe, call=made_by, prepare=_minimise_each_step))
 
 
 def hansen_j(fit: Fit) -> HansenJ:

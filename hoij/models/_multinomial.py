@@ -9,7 +9,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError
-from hoij._inputs.arrays import label_codes
+from hoij._inputs.columns import Column, Kind
+from hoij._inputs.limits import check_parameters
 from hoij._problem.problem import Problem, own_likelihood
 from hoij._problem.recipe import Scoring
 from hoij.models._design import Design, summed
@@ -20,22 +21,26 @@ from hoij.models._formula import Regression
 def multinomial(X: Any, y: Any, *, l2: float = 0.0, intercept: bool = True, sample_weight: Any = None) -> Problem:
     """Multinomial logistic regression for labels `y` of any type.
 
-    theta has shape `(classes - 1, 1 + p)`: log odds against the first class in sorted order. The penalty treats all
-    classes alike, so that predictions equal scikit-learn's with `C = 1 / l2`. Predictions are the probabilities of
-    all classes. The other arguments are those of `glm`.
+    theta has shape `(classes - 1, 1 + p)`: log odds against the first class, in declared or sorted order. The penalty
+    treats all classes alike, so that predictions equal scikit-learn's with `C = 1 / l2`. Predictions are the
+    probabilities of all classes. The other arguments are those of `glm`.
     """
     design = Design.of(X, intercept, sample_weight, y=y)
-    codes, classes = label_codes(y, "y", design.n)
+    column = Column.of(y, "y", design.n)
+    codes, classes = column.labels(design.present)
     if len(classes) < 2:
         raise InputError(f"`y` has the one class {classes[0]!r}. Pass rows from two or more.")
-    if classes.dtype.kind == "f" and np.any(classes % 1):
+    if column.kind is Kind.NUMBER and np.any(classes.astype(float) % 1):
         raise InputError("`y` has fractional values, which are not class labels. Bin it, or use `models.glm`.")
+    size, codes = (len(classes) - 1) * len(design.names), np.maximum(codes, 0)
+    check_parameters(size, f"`y` has {len(classes):,} classes, which need {size:,} coefficients", "Merge classes")
     rows = {"x": design.x, "y": codes, "weight": design.weight}
     start = np.zeros((len(classes) - 1, len(design.names)))
     penalty = Partial(_penalty, design.strengths(l2))
     return design.problem(
         summed(Partial(_weighted_loss), rows, start.size, prior=penalty, minimises=True, convex=True),
         Scoring(rows, codes, Partial(_probabilities), Partial(_log_loss), name="log loss"),
+        call=design.call("multinomial", y=codes, l2=float(l2), intercept=design.intercept),
         start=start,
         names=tuple(f"{label}:{name}" for label in classes[1:] for name in design.names),
         likelihood=own_likelihood,

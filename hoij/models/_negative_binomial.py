@@ -30,7 +30,7 @@ def negative_binomial(
     The last entry of theta is log r, which every refit estimates again. The arguments are those of `glm`.
     """
     design = Design.of(X, intercept, sample_weight, y=y, offset=offset)
-    counts, offset = response(y, "negative binomial", design.n), design.offset(offset)
+    counts, offset = response(y, "negative binomial", design), design.offset(offset)
     rows = {"x": design.x, "y": counts, "offset": offset, "weight": design.weight}
     start, penalty = np.zeros(len(design.names) + 1), ridge(design.strengths(l2))
 
@@ -59,6 +59,7 @@ def negative_binomial(
     return design.problem(
         summed(Partial(_loss), rows, len(start), prior=penalty, minimises=True),
         Scoring(rows, counts, Partial(_mean), Partial(_deviance), name="negative binomial deviance"),
+        call=design.call("negative_binomial", y=counts, l2=float(l2), intercept=design.intercept, offset=offset),
         start=start,
         names=(*design.names, "log_r"),
         prepare=prepare,

@@ -9,9 +9,8 @@ from jax.tree_util import Partial
 from scipy.special import ndtr
 
 from hoij._errors import check_between
-from hoij._inputs.arrays import vector
 from hoij._problem.problem import Problem
-from hoij._problem.recipe import Column
+from hoij._problem.recipe import Feature
 from hoij.models._design import Design, linear_prediction, linear_scoring, ridge, summed
 from hoij.models._formula import Regression
 
@@ -33,23 +32,26 @@ def robust(
     """
     c = check_between("threshold", threshold, 0, np.inf)
     design = Design.of(X, intercept, sample_weight, y=y)
-    rows = {"x": design.x, "y": vector(y, "y", design.n), "weight": design.weight}
+    rows = {"x": design.x, "y": design.column(y, "y"), "weight": design.weight}
     # Half the mean of the squared clipped residual under normal errors.
     half = np.array(ndtr(c) - 0.5 - c * np.exp(-(c**2) / 2) / np.sqrt(2 * np.pi) + c**2 * ndtr(-c))
     root = np.sqrt(design.weight)
-    beta = np.linalg.lstsq(design.x * root[:, None], rows["y"] * root)[0]
+    sizes = np.abs(design.x).max(axis=0) + np.finfo(float).tiny
+    beta = np.linalg.lstsq(design.x / sizes * root[:, None], rows["y"] * root)[0] / sizes
     spread = np.sqrt(np.average((rows["y"] - design.x @ beta) ** 2, weights=design.weight))
-    spent = half * design.weight.mean() * min(len(beta), design.n / 2)
+    count = np.count_nonzero(root)
+    spent = half * design.weight.sum() / count * min(len(beta), count / 2)
     prior = Partial(_prior, ridge(design.strengths(l2)), np.asarray(spent))
     return design.problem(
         summed(Partial(_loss, np.array(c), half), rows, len(beta) + 1, prior=prior, minimises=True),
         linear_scoring(rows),
+        call=design.call("robust", y=rows["y"], threshold=c, l2=float(l2), intercept=design.intercept),
         start=np.append(beta, np.log(spread or 1.0)),
         names=(*design.names, "log_scale"),
         advice="If most rows are fitted exactly, the scale is zero: raise `threshold`, or use `models.glm`.",
         analytic=False,
         unimodal=True,  # It is convex in the coefficients and the scale.
-        columns=(*design.columns(), Column("response", "['y']", 0)),
+        columns=(*design.columns(), Feature("response", "['y']", 0)),
     )
 
 

@@ -16,15 +16,17 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inputs.arrays import copy_data, count_rows, take_rows
+from hoij._inputs.arrays import take_rows
+from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
-from hoij._problem.problem import Problem, source_of, trace_flat
-from hoij._problem.recipe import Recipe, Scoring
+from hoij._inputs.limits import check_memory
+from hoij._problem.problem import Problem, trace_flat
+from hoij._problem.recipe import Call, Recipe, Scoring
 from hoij._problem.structure import Opaque, Structure
 from hoij._problem.tracing import check_callable, one_row, trace
 from hoij._runtime.rows import map_rows
 from hoij._solve.fit import Fit
-from hoij._weights.seeds import entropy, generator
+from hoij._weights.seeds import generator, replayable_entropy
 
 _BLOCK_PAIRS = 2**16
 _MAX_DEGREE = 6
@@ -73,7 +75,9 @@ def u_statistic(
         function = tuples.symmetric(double if np.dtype(dtype) == np.float64 else traced(dtype), double, 0)
         return tuples.structure(Partial(_mean_equation, function), layout.size, minimises=False)
 
-    return tuples.problem(build, start=start, analytic=True)
+    return tuples.problem(
+        build, call=Call("models.u_statistic", {"kernel": kernel, **tuples.arguments}), start=start, analytic=True
+    )
 
 
 def u_process(
@@ -94,19 +98,25 @@ def u_process(
         )
         return tuples.structure(Partial(_sum_over_tuples, function), layout.size, minimises=True)
 
-    return tuples.problem(build)
+    return tuples.problem(build, call=Call("models.u_process", {"loss": loss, **tuples.arguments}))
 
 
 class _Tuples:
     """The data, and which of its tuples are summed."""
 
     def __init__(self, data: Any, degree: int, n_tuples: int, rng: Any) -> None:
-        self.source, self.data = source_of(data), copy_data(data)
+        self.data, self.source = copy_data(data)
         self.n, self.degree = count_rows(self.data), check_count("degree", degree, 1, _MAX_DEGREE)
         if self.n <= self.degree:
             raise InputError(f"`data` has {self.n} rows, too few for tuples of {degree}. Pass more rows.")
         self.example = [one_row(self.data)] * self.degree
-        n_tuples, random = check_count("n_tuples", n_tuples, 1), generator(entropy(rng))
+        n_tuples, (seed, rng) = check_count("n_tuples", n_tuples, 1), replayable_entropy(rng)
+        if self.degree > 2:
+            check_memory(min(n_tuples, math.comb(self.n, self.degree)), 4 * self.degree, "Lower `n_tuples`")
+        random, self.arguments = (
+            generator(seed),
+            {"data": self.data, "degree": degree, "n_tuples": n_tuples, "rng": rng},
+        )
         self.trial = self._sample(random, _TRIAL_TUPLES)
         if self.degree == 2:
             self.listed = None

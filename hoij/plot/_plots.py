@@ -64,8 +64,8 @@ def influence(
     j = _position(entry, measure.names)
     change = -measure.influence[:, j]
     rows = np.argsort(-np.abs(change), kind="stable")[: check_count("count", count, 1)]
-    like = measure.centre.recipe.source.like
-    ax = _labelled_rows(ax, [str(row if like is None else like.index[row]) for row in rows])
+    labels = measure.centre.recipe.source.pandas_index()
+    ax = _labelled_rows(ax, [str(row if labels is None else labels[row]) for row in rows])
     ax.barh(range(len(rows)), change[rows], color=np.where(change[rows] > 0, _BLUE, _ORANGE))
     ax.set(xlabel=f"change in {_plain(measure.names[j])} without the row, to first order", ylabel="row")
     return ax

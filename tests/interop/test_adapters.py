@@ -108,7 +108,8 @@ def test_a_statsmodels_formula_with_missing_rows():
     frame = pd.DataFrame(X, columns=list("abc")).assign(y=y, firm=np.arange(N) // 6)
     frame.loc[[4, 9], "a"] = np.nan
     results = smf.ols("y ~ a + b + c", frame).fit(cov_type="cluster", cov_kwds={"groups": frame.dropna()["firm"]})
-    fit = hoij.from_statsmodels(results)
+    with pytest.warns(hoij.AccuracyWarning, match="cov_type='cluster'.*`groups=`"):
+        fit = hoij.from_statsmodels(results)
     assert fit.names == tuple(results.params.index)
     assert_allclose(standard_errors(fit, groups=frame["firm"], kind="HC1"), results.bse)
 
@@ -122,3 +123,49 @@ def test_other_statsmodels_results_are_refused():
     ):
         with pytest.raises(hoij.InputError, match=message):
             hoij.from_statsmodels(results)
+
+
+def test_statsmodels_results_that_cannot_be_followed():
+    X, y = data("poisson")
+    for model in (sm.GLM(y, with_intercept(X), sm.families.Poisson()), sm.Poisson(y, with_intercept(X))):
+        with pytest.raises(hoij.InputError, match="would drop the constraint"):
+            hoij.from_statsmodels(model.fit_constrained("x1 = x2", **{"disp": 0} if type(model) is sm.Poisson else {}))
+    (emptied := sm.OLS(y, X).fit()).remove_data()
+    with pytest.raises(hoij.InputError, match="remove_data"):
+        hoij.from_statsmodels(emptied)
+    with pytest.warns(hoij.AccuracyWarning, match="cov_type='HAC'.*`lags=`"):
+        hoij.from_statsmodels(sm.OLS(y, X).fit(cov_type="HAC", cov_kwds={"maxlags": 2}))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["lbfgs", "nm", "powell"])
+def test_every_statsmodels_optimiser_is_accepted(method):
+    X, y, expected, _ = glm_case()
+    x = with_intercept(X * [1, 1e4, 1e-3])
+    for model in (sm.Logit(y, x), sm.GLM(y, x, sm.families.Binomial())):
+        fit = hoij.from_statsmodels(model.fit(method=method, maxiter=5000, disp=0))
+        assert_allclose(fit.theta * [1, 1, 1e4, 1e-3], expected.theta)
+
+
+@pytest.mark.filterwarnings("ignore::hoij.AccuracyWarning")
+def test_every_honest_scikit_learn_fit_is_accepted():
+    X, y = data("gaussian")
+    shifted = (X + 300).astype(np.float32)
+    for estimator in (lm.LinearRegression(), lm.Ridge(1e-9)):
+        fit = hoij.from_sklearn(estimator.fit(shifted, y.astype(np.float32)), shifted, y.astype(np.float32))
+        assert_allclose(fit.theta, np.linalg.lstsq(with_intercept(shifted.astype(float)), y)[0], rtol=1e-5)
+    X, y = data("binomial")
+    wide = X * [1, 30, 1] + 5
+    saga = lm.LogisticRegression(solver="saga", tol=1e-3, max_iter=10**5).fit(wide, y)
+    assert_allclose(
+        hoij.from_sklearn(saga, wide, y).theta, hoij.fit(hoij.models.glm(wide, y, "binomial", l2=1.0)).theta
+    )
+
+
+def test_scikit_learns_own_columns_and_classes_are_followed():
+    X, y, expected, _ = glm_case(l2=1.0)
+    frame = pd.DataFrame(X, columns=list("abc"))
+    status = pd.Series(pd.Categorical(np.where(y, "control", "case"), ["control", "case"]))
+    fit = hoij.from_sklearn(lm.LogisticRegression().fit(frame, status), frame[["c", "a", "b"]], status)
+    assert fit.names == ("intercept", "a", "b", "c")
+    assert_allclose(fit.theta, expected.theta)

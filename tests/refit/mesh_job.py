@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 import hoij
 from benchmarks.problems import simulate
 from hoij._refit import plan
+from hoij._runtime.kernels import Compiled
 from tests.helpers import logistic_loss, resamples, with_intercept
 
 
@@ -28,12 +29,34 @@ def results(mesh, everything):
     return found
 
 
+def settings_reach_every_kernel(devices, mesh):
+    """JAX's settings belong to a thread, and hoij's workers are other threads."""
+    X, y = simulate(1003, 3, "binomial")
+    used, call = set(), Compiled.__call__
+
+    def watched(kernel, arguments):
+        outputs = call(kernel, arguments)
+        used.update(*(leaf.devices() for leaf in jax.tree.leaves(outputs) if isinstance(leaf, jax.Array)))
+        return outputs
+
+    def job(**options):
+        fit = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), **options)
+        return hoij.bootstrap(fit, n_resamples=37, rng=1, statistic=lambda theta: 2 * theta).distribution
+
+    with jax.default_device(devices[2]), mock.patch.object(Compiled, "__call__", watched):
+        expected = job()
+    assert used == {devices[2]}
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(job(mesh=mesh), expected, atol=1e-8)
+
+
 if __name__ == "__main__":
     if len(sys.argv) == 2:
         devices = np.array(jax.devices())
         assert len(devices) == 4
         meshes = {"refits": Mesh(devices, ("refits",)), "rows": jax.make_mesh((4,), ("rows",))}
         meshes["both"] = Mesh(devices.reshape(2, 2), ("rows", "refits"))
+        settings_reach_every_kernel(devices, meshes["rows"])
     else:
         address, rank = f"127.0.0.1:{sys.argv[2]}", int(sys.argv[3])
         jax.distributed.initialize(

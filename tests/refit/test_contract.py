@@ -159,7 +159,9 @@ def test_row_order_and_units_change_nothing(seed):
     order, units = rng.permutation(N), 10 ** rng.uniform(-8, 8, D - 1)
     first = hoij.refit(fit, weights)
     second = hoij.refit(hoij.fit(glm(X[order] * units, y[order], "binomial")), weights[:, order])
-    assert_allclose(second.theta * [1, *units], first.theta, atol=1e-7)
+    assert_allclose(
+        second.theta * [1, *units], first.theta, atol=1e-5
+    )  # A refit on a threshold may take one more step.
     assert_array_equal(second.method, first.method)
 
 

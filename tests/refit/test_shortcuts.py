@@ -77,6 +77,7 @@ def test_a_rare_level_or_few_groups_leave_no_bound():
 def test_a_bound_that_the_passes_contradict_is_dropped(monkeypatch):
     monkeypatch.setattr(evidence, "resampled_deviation", lambda *_: 1e-3)
     monkeypatch.setattr(evidence, "polynomials", lambda *_: None)
+    monkeypatch.setattr(plan, "suits_quadratic", lambda _: False)
     case = problems.written_logistic(*simulate(ROWS, 4, "binomial"))
     assert_resamples_hold(hoij.fit(case.problem, case.init), case.solve)
 
@@ -134,6 +135,5 @@ def test_a_function_with_random_draws_keeps_them_in_float32_passes():
 
     x = with_intercept(X)
     fit = hoij.fit(hoij.Problem.from_equation(equation, ROWS, data=(x, y)), np.zeros(4))
-    with jax.enable_x64(True):
-        noisy = y + np.asarray(jax.random.normal(jax.random.key(0), (ROWS,)))
+    noisy = y + np.asarray(jax.random.normal(jax.random.key(0), (ROWS,)))
     assert_resamples_hold(fit, lambda w, _: np.linalg.solve((x.T * w) @ x, (x.T * w) @ noisy))

@@ -12,7 +12,7 @@ def test_two_steps_on_the_model_are_the_series_of_order_two():
     centre = fit._centre
     runner = centre.runner(None)
     model = evidence.quadratic(centre, runner, runner)
-    first, second, _ = quadratic_steps(model, np.pad(w, (0, runner.padded_rows - N), constant_values=1))
+    first, second, _ = quadratic_steps(centre.local, model, np.pad(w, (0, runner.padded_rows - N), constant_values=1))
     terms = np.diff([centre.position(hoij.taylor(fit, w, order)) for order in range(3)], axis=0)
     assert_allclose(first, terms[0], rtol=1e-8)
     assert_allclose(second, terms[1], atol=0.01 * np.abs(terms[1]).max())

@@ -91,7 +91,7 @@ def test_separation_has_no_finite_estimate(how):
         problem = Problem.from_loss(logistic_loss, (with_intercept(X), y))
     else:
         problem = glm(X, y, "poisson") if how == "poisson" else glm(X, y, "binomial", link=how)
-    with pytest.raises(FitError, match=r"no finite estimate: (x2|theta\[3\]) kept.*l2"):
+    with pytest.raises(FitError, match=r"no finite estimate: (x2|theta\[3\]) kept.*(l2|penalty)="):
         hoij.fit(problem, np.zeros(D))
 
 

@@ -1,0 +1,92 @@
+"""Which rows and which response a result belongs to, so that two results can be paired row by row."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from hoij._errors import InputError, listed
+from hoij._inputs.source import Source
+from hoij._problem.recipe import Recipe, Scoring
+
+_MARKED_COLUMNS = 8
+_REMEDY = "Fit both models to one frame, in one order"
+
+
+def describe_rows(recipe: Recipe, scoring: Scoring) -> dict[str, Any]:
+    """Plain values, which are stored with the result."""
+    leaves = jax.tree.leaves(scoring.observed)
+    response, marks = None, []
+    if scoring.observes_response:
+        response = np.column_stack(leaves)
+    else:
+        columns = [column for leaf in leaves for column in leaf.reshape(len(leaf), -1).T[:2] if np.ptp(column)]
+        marks = [_marks(column) for column in columns[-_MARKED_COLUMNS:]]
+    return {"source": recipe.source.stored(), "response": response, "marks": marks}
+
+
+def paired_rows(
+    first: dict[str, Any] | None, second: dict[str, Any] | None, scored: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions in each result of the rows that both have `scored`. An old result has no description."""
+    sources = [Source() if rows is None else Source(**rows["source"]) for rows in (first, second)]
+    ours, theirs = _matched(sources[0], sources[1], (len(scored[0]), len(scored[1])))
+    both = scored[0][ours] & scored[1][theirs]
+    if first is not None and second is not None:
+        if first["response"] is not None and second["response"] is not None:
+            _check_response(first["response"][ours[both]], second["response"][theirs[both]], ours[both])
+        elif np.array_equal(ours, theirs):
+            _check_order(first["marks"], second["marks"])
+    return ours[both], theirs[both]
+
+
+def _matched(first: Source, second: Source, lengths: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """By position in the user's frame, unless the rows' labels say otherwise."""
+    kept = [
+        np.ones(n, bool) if each.kept is None else each.kept for each, n in zip((first, second), lengths, strict=True)
+    ]
+    labelled = first.row_labels is not None and second.row_labels is not None
+    if len(kept[0]) == len(kept[1]):
+        ours, theirs = (np.flatnonzero((kept[0] & kept[1])[each]) for each in kept)
+        if not labelled or first.pandas_index()[ours].equals(second.pandas_index()[theirs]):
+            return ours, theirs
+    if labelled and (own := first.pandas_index()).is_unique and (other := second.pandas_index()).is_unique:
+        positions = other.get_indexer(own)
+        if np.any(positions >= 0):
+            return np.flatnonzero(positions >= 0), positions[positions >= 0]
+    same_labels = not labelled or first.pandas_index().equals(second.pandas_index())
+    if lengths[0] == lengths[1] and same_labels and (first.kept is None or second.kept is None or labelled):
+        return np.arange(lengths[0]), np.arange(lengths[0])  # One was given the rows that the other's formula kept.
+    raise InputError(f"`other` is not a cross-validation of the same rows, or they cannot be matched. {_REMEDY}.")
+
+
+def _check_response(ours: np.ndarray, theirs: np.ndarray, rows: np.ndarray) -> None:
+    if ours.shape != theirs.shape:
+        raise InputError("The two models have different kinds of response, so their losses cannot be compared.")
+    differs = ~np.isclose(ours, theirs, rtol=1e-6, atol=0).all(axis=1)
+    if not differs.any():
+        return
+    classes = np.unique(ours)  # The same classes may be numbered in another order.
+    if (
+        np.array_equal(classes, np.unique(theirs))
+        and len(np.unique(np.hstack([ours, theirs]), axis=0)) == len(classes) < len(ours) / 2
+    ):
+        return
+    raise InputError(
+        f"The two models' responses differ in rows {listed(rows[differs])}, so either the rows are in another order "
+        f"or the losses are on different scales. {_REMEDY}, with one response."
+    )
+
+
+def _marks(column: np.ndarray) -> tuple[int, int]:
+    """Two checksums: of a column's values in any order, and in their own."""
+    bits = np.array(column, float).view(np.uint64)
+    mixed = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed ^= mixed >> np.uint64(32)
+    return int(mixed.sum()), int(mixed @ np.arange(len(mixed), dtype=np.uint64))
+
+
+def _check_order(first: list[tuple[int, int]], second: list[tuple[int, int]]) -> None:
+    """A user's own data has no known response, but columns that both problems have must not all be reordered."""
+    if dict(first).keys() & dict(second).keys() and not set(first) & set(second):
+        raise InputError(f"The two problems have the same data, with its rows in another order. {_REMEDY}.")

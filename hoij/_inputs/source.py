@@ -1,0 +1,57 @@
+"""Where a problem's rows came from, so that labels and results can be lined up with them later."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
+
+from hoij._errors import InputError, import_extra, listed
+from hoij._inputs.columns import Column
+
+
+class Source(NamedTuple):
+    row_labels: Any = None  # The rows' pandas index, or that as an array once it has been stored.
+    kept: np.ndarray | None = None  # Which rows of the user's frame a formula kept.
+
+    @classmethod
+    def shared_by(cls, **values: Any) -> "Source":
+        """The pandas objects among `values` must have one index."""
+        indexed = {name: value.index for name, value in values.items() if _is_indexed(value)}
+        first = next(iter(indexed), "")
+        for name, index in indexed.items():
+            _check_same(indexed[first], first, index, name)
+        return cls(indexed.get(first))
+
+    def pandas_index(self) -> Any:
+        labels = self.row_labels
+        if not isinstance(labels, np.ndarray):
+            return labels
+        return import_extra("pandas", "formula").Index(list(labels) if labels.dtype == object else labels)
+
+    def check_index(self, value: Any, name: str) -> None:
+        if self.row_labels is not None and _is_indexed(value):
+            _check_same(self.pandas_index(), "X", value.index, name)
+
+    def column(self, value: Any, name: str, n: int) -> Column:
+        """A value for each of the n rows, from one that may also cover the rows that a formula dropped."""
+        whole = self.kept is not None and hasattr(value, "__len__") and len(value) == len(self.kept)
+        self.check_index(value.iloc[self.kept] if whole and _is_indexed(value) else value, name)
+        return Column.of(value, name).take(self.kept) if whole and self.kept is not None else Column.of(value, name, n)
+
+    def stored(self) -> dict[str, Any]:
+        """The fields, with no pandas container, which another version might not open."""
+        return self._asdict() | {"row_labels": None if self.row_labels is None else np.asarray(self.row_labels)}
+
+
+def _is_indexed(value: Any) -> bool:
+    return is_pandas_dataframe(value) or is_pandas_series(value)
+
+
+def _check_same(expected: Any, first: str, index: Any, name: str) -> None:
+    if len(index) != len(expected) or index.equals(expected):
+        return
+    if len(rows := np.flatnonzero(np.asarray(index, object) != np.asarray(expected, object))):
+        raise InputError(
+            f"`{first}` and `{name}` have different indexes in rows {listed(rows)}, so their rows may not "
+            f"match. Align them with `{name}.loc[{first}.index]`, or pass arrays to match by position."
+        )

@@ -1,0 +1,112 @@
+"""Users' regressors as a matrix of numbers, with a name for each column."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from narwhals.dependencies import is_into_dataframe
+
+from hoij._errors import InputError
+from hoij._inputs.arrays import check_finite, floats
+from hoij._inputs.columns import Column, Kind, Labels, check_distinct, frame_columns, is_series
+from hoij._inputs.limits import check_memory, check_parameters
+
+DROP_IDENTIFIER = "Drop it if it is an identifier, or pass it as `groups`; otherwise merge its levels"
+
+
+class Table(NamedTuple):
+    values: np.ndarray  # It may share memory with the user's array.
+    names: tuple[str, ...]
+
+
+def matrix(
+    value: Any, name: str, *, regressors: bool = False, keep_a_baseline: bool = False, present: np.ndarray | None = None
+) -> Table:
+    """A finite `(n, p)` array. A categorical column becomes an indicator for each level but the first.
+
+    `regressors` each get a parameter, so there can be only so many. With `keep_a_baseline` the first categorical
+    column keeps every level, as a model with no intercept needs. Only rows that are `present` count, or are checked.
+    """
+    columns = None if isinstance(value, Table) else _columns(value, name)
+    if columns is None:
+        table = value if isinstance(value, Table) else _from_array(value, name, regressors)
+    else:
+        n = len(columns[0][1]) if columns else len(value)
+        table = _encoded(columns, n, name, regressors, keep_a_baseline, _if_it_fits(present, n))
+    if not len(table.values):
+        raise InputError(f"`{name}` has no rows. Check the step that selected them.")
+    named = columns is not None or isinstance(value, Table)
+    check_finite(table.values, name, table.names if named else None, _if_it_fits(present, len(table.values)))
+    return table
+
+
+def numeric_table(frame: Any, name: str) -> Table:
+    """A frame whose every column is taken as a number, as scikit-learn takes it."""
+    names = [str(key) for key, _ in frame_columns(frame, name)]
+    check_distinct(names, name)
+    return Table(floats(frame, name), tuple(names))
+
+
+def _if_it_fits(present: np.ndarray | None, n: int) -> np.ndarray | None:
+    """Weights of another length get their own error later."""
+    return present if present is not None and len(present) == n else None
+
+
+def _columns(value: Any, name: str) -> list[tuple[str, Column]] | None:
+    """Each column's name and content, or None for an array that has one type for all."""
+    if is_into_dataframe(value):
+        return [(str(key), Column.of(series, f"{name}[{key!r}]")) for key, series in frame_columns(value, name)]
+    if is_series(value):
+        own = getattr(value, "name", None)
+        return [(name if own is None or own == "" else str(own), Column.of(value, name))]
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "OUS" or value.ndim not in (1, 2):
+        return None
+    parts = value.T if value.ndim == 2 else [value]
+    columns = [(f"{name.lower()}{j}", Column.of(part, f"{name}[:, {j}]")) for j, part in enumerate(parts)]
+    # Text alone says nothing of its columns' types. It is what a reader of text files gives.
+    return None if all(column.kind is Kind.CATEGORY for _, column in columns) else columns
+
+
+def _from_array(value: Any, name: str, regressors: bool) -> Table:
+    if regressors and isinstance(value, np.ndarray) and value.ndim == 2:
+        check_parameters(value.shape[1], f"`{name}` has {value.shape[1]:,} columns", "Use fewer features")
+    array = floats(value, name)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2:
+        raise InputError(f"`{name}` has shape {array.shape}. Pass an array of shape (rows, columns).")
+    return Table(array, tuple(f"{name.lower()}{j}" for j in range(array.shape[1])))
+
+
+def _encoded(
+    columns: list[tuple[str, Column]],
+    n: int,
+    name: str,
+    regressors: bool,
+    keep_a_baseline: bool,
+    present: np.ndarray | None,
+) -> Table:
+    factors = {j: column.labels(present) for j, (_, column) in enumerate(columns) if column.kind is Kind.CATEGORY}
+    _check_width([column for _, column in columns], factors, n, name, regressors)
+    parts, names = [np.empty((n, 0))], []
+    for j, (key, column) in enumerate(columns):
+        if j not in factors:
+            parts.append(column.numbers())
+            names.append(key)
+            continue
+        (codes, levels), first = factors[j], 0 if keep_a_baseline and j == min(factors) else 1
+        parts.append(codes[:, None] == np.arange(first, len(levels)))
+        names += [f"{key}[{level}]" for level in levels[first:]]
+    check_distinct([key for key, _ in columns], name)
+    check_distinct(names, name)
+    return Table(np.column_stack(parts), tuple(names))
+
+
+def _check_width(columns: list[Column], factors: dict[int, Labels], n: int, name: str, regressors: bool) -> None:
+    width = len(columns) + sum(len(labels.levels) - 2 for labels in factors.values())
+    subject, remedy = f"`{name}` has {width:,} columns", "Use fewer features"
+    if factors:
+        widest = max(factors, key=lambda j: len(factors[j].levels))
+        subject, remedy = f"`{columns[widest].name}` has {len(factors[widest].levels):,} levels", DROP_IDENTIFIER
+    if regressors:
+        check_parameters(width, subject, remedy)
+    if factors:
+        check_memory(n, width, f"{subject}. {remedy}")

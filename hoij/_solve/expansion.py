@@ -1,0 +1,139 @@
+"""From a start to the point that the series expands about: the root, its coordinates, and the unit of error."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from hoij._errors import FitError, InputError, listed
+from hoij._inputs.layout import flatten
+from hoij._problem.recipe import Recipe
+from hoij._problem.structure import Frame, Structure
+from hoij._solve.diagnose import no_root, not_determined, not_finite, not_smooth
+from hoij._solve.factor import Factor, factorize
+from hoij._solve.locate import locate
+from hoij._solve.point import Evaluator, Point
+from hoij._solve.root import Search
+from hoij._solve.scale import Scale, standard_errors
+from hoij._solve.scores import scores
+from hoij._solve.whitening import design_condition
+
+_ILL_CONDITIONED = 1e7  # Beyond this, H has lost half of its digits.
+
+
+class Expansion(NamedTuple):
+    frame: Frame
+    influence: np.ndarray
+    scale: Scale
+    condition: float
+
+
+def expand(
+    recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None, descends: bool
+) -> Expansion:
+    """`start` includes any auxiliary parameters."""
+    first = _first_point(structure, start, mesh, descends or structure.convex or recipe.unimodal)
+    search = locate(first, lambda: _home(recipe, structure), trusted=recipe.start is not None)
+    if search is None:
+        raise not_finite(first)
+    if not search.found or search.factor is None:
+        raise no_root(search, names, recipe)
+    point, factor, evaluator = search.point, search.factor, search.point.evaluator
+    last, rounding = remaining_error(search)
+    z = point.z - factor.solve(point.residual)
+    row_scores = scores(evaluator.structure, evaluator.runner, z)
+    influence = factor.solve(row_scores)
+    influence *= -1
+    if not np.isfinite(influence).all():
+        rows = listed(np.flatnonzero(~np.isfinite(influence).all(axis=1)))
+        raise FitError(f"The derivative in the weights of rows {rows} is not finite. Make G smooth in `w` at 1.")
+    frame, influence, condition = (
+        evaluator.composed(_frame(z, factor, influence)),
+        evaluator.shift(influence),
+        factor.condition,
+    )
+    if evaluator.frame is not None:
+        condition = design_condition(point) ** 2
+    elif condition > _ILL_CONDITIONED:
+        frame = _refined(structure, frame, mesh)
+        influence = -(row_scores @ frame.left.T) @ frame.basis.T
+    scale = Scale.of(frame.basis, standard_errors(influence[recipe.counted]), rounding, last, recipe.n)
+    # On the way to infinity, a gradient can round to zero and pass for a root.
+    doubtful = not recipe.analytic or search.runaway is not None
+    if doubtful and len(rough := _rough_parameters(evaluator, factor, z, influence, scale)):
+        if search.runaway is not None:
+            raise no_root(search, names, recipe)
+        moved = listed(names[i] for i in rough if i < len(names))
+        raise not_determined(moved, recipe) if evaluator.runner.profile.smooth else not_smooth(moved)
+    return Expansion(frame, influence, scale, condition)
+
+
+def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """For a search that has found a root: the step that is left in theta, and about what rounding adds."""
+    point, factor, frame = search.point, search.factor, search.point.evaluator.frame
+    assert factor is not None
+    rounding = point.rounding(factor)
+    return point.evaluator.shift(factor.solve(point.residual)), rounding if frame is None else np.abs(
+        frame.basis
+    ) @ rounding
+
+
+def _first_point(structure: Structure, start: np.ndarray, mesh: Mesh | None, descends: bool) -> Point:
+    try:
+        evaluator = Evaluator(structure, mesh)
+        evaluator.rehearse(start, descends)
+        return Point(evaluator, start)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"JAX cannot differentiate the problem's function: {str(error).splitlines()[0].rstrip('.')}. "
+            "Replace that operation; for a loop, use `jax.lax.scan`."
+        ) from None
+
+
+def _home(recipe: Recipe, structure: Structure) -> np.ndarray | None:
+    """The problem's own start, or else zero."""
+    if recipe.start is None:
+        return np.zeros(structure.size) if recipe.prepare is None else None
+    start = flatten(recipe.start, "start")[0]
+    return start if recipe.prepare is None else recipe.prepare(start, structure)
+
+
+def _frame(theta: np.ndarray, factor: Factor, influence: np.ndarray) -> Frame:
+    """Coordinates in which the refits' Jacobians are as near to symmetric as can be arranged."""
+    if factor.root is not None:
+        return Frame(theta, factor.root, factor.sign * factor.root.T)
+    # With no Cholesky factor to split H evenly, make the rows' influence round.
+    spread = np.linalg.norm(influence, axis=0)
+    usable = spread > 1e-10 * factor.columns * np.max(spread / factor.columns)
+    spread = np.where(usable, spread, factor.columns * (np.max(spread / factor.columns) or 1.0))
+    correlation = (influence / spread).T @ (influence / spread)
+    basis = spread[:, None] * np.linalg.cholesky(correlation + np.diag(np.where(usable, 1e-6, 1.0)))
+    inverse = factor.solve(np.eye(len(theta))).T
+    return Frame(theta, basis, np.linalg.solve(basis / spread[:, None], inverse / spread[:, None]))
+
+
+def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
+    """Forming H squares the conditioning of the data. Forming it again in the frame recovers those digits."""
+    evaluator = Evaluator(structure, mesh, frame)
+    factor = factorize(jacobian := Point(evaluator, np.zeros(structure.size)).jacobian)
+    if not structure.minimises:
+        return frame._replace(left=np.linalg.solve(jacobian, frame.left))
+    if factor is None or factor.root is None:
+        return frame
+    return Frame(frame.origin, frame.basis @ factor.root, (frame.basis @ factor.root).T)
+
+
+def _rough_parameters(
+    evaluator: Evaluator, factor: Factor, z: np.ndarray, influence: np.ndarray, scale: Scale
+) -> np.ndarray:
+    """The parameters in which a tiny step either way does not change G as H predicts."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(influence))
+    step = 1e-4 * (signs @ influence) + np.where(scale.per_distance < scale.least, scale.least, 0)
+    unit = scale.unit(np.array([np.sqrt(len(influence))]))[0]
+
+    def gaps(shift: np.ndarray) -> np.ndarray:
+        residual = Point(evaluator, z + evaluator.move(shift)).residual
+        return np.abs(evaluator.shift(factor.solve(residual)) - shift) - 100 * scale.noise
+
+    return np.flatnonzero(~(np.maximum(gaps(step), gaps(-step)) / unit <= 0.4 * np.max(np.abs(step) / unit)))
