@@ -52,7 +52,7 @@ class Statistic:
             return ravel(value) if layouts[-1].size else theta[:0]
 
         def plain(theta: np.ndarray) -> np.ndarray:
-            value, layout = flatten(statistic(unravel(theta.copy())), "statistic")
+            value, layout = flatten(statistic(unravel(theta.copy())), "statistic", from_user=True)
             layouts[:] = [layout]
             return value
 

@@ -62,9 +62,9 @@ def ravel(tree: Any) -> jax.Array:
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in _split(tree)[0]])
 
 
-def flatten(tree: Any, name: str) -> tuple[np.ndarray, Layout]:
-    """A user's pytree as a float64 vector, and its layout. A list of numbers is one array."""
-    leaves, layout = _split(tree, is_number_list)
+def flatten(tree: Any, name: str, *, from_user: bool = False) -> tuple[np.ndarray, Layout]:
+    """A pytree as a float64 vector, and its layout. If it comes `from_user`, a list of numbers is one array."""
+    leaves, layout = _split(tree, is_number_list if from_user else None)
     return np.concatenate([np.empty(0), *(floats(leaf, name).ravel() for leaf in leaves)]), layout
 
 
@@ -72,7 +72,7 @@ def flatten_start(init: Any) -> tuple[np.ndarray, Layout]:
     size = _split(init, is_number_list)[1].size
     remedy = "Hold some fixed (for a network, all but the last layers), or use fewer features"
     check_parameters(size, f"theta has {size:,} entries", remedy)
-    flat, layout = flatten(init, "init")
+    flat, layout = flatten(init, "init", from_user=True)
     if not flat.size or not np.isfinite(flat).all():
         raise InputError("`init` is empty or not finite. Pass a finite starting value for every parameter.")
     return flat, layout

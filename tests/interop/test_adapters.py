@@ -14,6 +14,7 @@ from tests.helpers import N, glm_case, standard_errors, with_intercept
 
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
 TIGHT = {"solver": "newton-cholesky", "tol": 1e-12}
+L1 = {"penalty": "l1"} if lm.LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
 
 
 def data(family):
@@ -64,7 +65,7 @@ def test_default_solvers_are_polished_and_early_stops_declared():
     ("make", "message"),
     [
         (lambda X, y: lm.Lasso().fit(X, y), "L1"),
-        (lambda X, y: lm.LogisticRegression(l1_ratio=1, solver="saga").fit(X, y), "L1"),
+        (lambda X, y: lm.LogisticRegression(**L1, solver="saga").fit(X, y), "L1"),
         (lambda X, y: lm.LogisticRegression(solver="liblinear").fit(X, y), "penalises the intercept"),
         (lambda X, y: lm.Ridge(positive=True).fit(X, y), "bound"),
         (lambda X, y: lm.Ridge(), "not been fitted"),

@@ -44,6 +44,7 @@ def assert_same(found, expected):
                 )(a, b)
     if isinstance(expected, hoij.Fit):
         assert_allclose(hoij.influence(found), hoij.influence(expected), atol=1e-10)
+        assert jax.tree.structure(hoij.taylor(found, np.ones(found.n), 0)) == jax.tree.structure(expected.theta)
     if isinstance(expected, hoij.CrossValidation):
         assert abs(found.compare(expected).mean) < 1e-3
     if isinstance(expected, hoij.Bootstrap):
@@ -79,6 +80,7 @@ def every_problem():
     yield Problem.from_loss(logistic_loss, (x, y), penalty=lambda t: t @ t), np.zeros(D)
     yield Problem.from_index(lambda eta, y: (eta - y) ** 2, frame, y), None
     yield Problem.from_equation(lambda m, w: w @ (y - m), N), 0.0
+    yield Problem.from_score(lambda m, x: [x[0] - m[0], x[1] - m[1]], X), [np.zeros(()), np.zeros(())]
     yield Problem.from_objective(lambda m, w, y: w @ (y - m) ** 2, N, data=y), 0.0
     yield models.glm(frame, y, "binomial", link="probit", offset=X[:, 0], sample_weight=weight), None
     yield models.multinomial(frame, classes, l2=1.0), None
