@@ -118,3 +118,10 @@ def test_weak_instruments_are_named():
     ):
         hoij.fit(hoij.models.iv.from_formula("y ~ p | z1", noise))
     assert_allclose(theta(hoij.models.iv.from_formula("y ~ p + c | z1 + z2 + c", frame)), [0, 1, 1], atol=0.3)
+
+
+def test_refits_hold_a_transforms_constants_fixed():
+    frame = table()
+    scaled, kept = (frame.x - frame.x.mean()) / frame.x.std(), frame.x < 1
+    refit = hoij.refit(hoij.fit(glm.from_formula("y ~ scale(x) + t + age", frame, "gaussian")), kept, tol=1e-8)
+    assert_allclose(refit.theta, least_squares(frame.y[kept], scaled[kept], frame.t[kept], frame.age[kept]))
