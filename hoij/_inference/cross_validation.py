@@ -192,9 +192,8 @@ def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValida
     refits = collect(fit, split.weights, options, use)
     means = {key: (total.T / np.where(times > 0, times, np.nan)).T for key, total in totals.items()}
     if "prediction" in means and len(absent := np.flatnonzero(~present & (times == 0))):  # The fit has held these out.
-        means["prediction"][absent] = scorer.scores(np.tile(centre.frame.origin, (len(absent), 1)), absent)[
-            "prediction"
-        ]
+        at_fit = np.tile(centre.frame.origin, (len(absent), 1))
+        means["prediction"][absent] = scorer.scores(at_fit, absent)["prediction"]
     losses = np.where(present, means["loss"], np.nan) * (1 if scoring.weight is None else scoring.weight)
     if len(bad := np.flatnonzero(present & (times > 0) & ~np.isfinite(losses))):
         warn(f"The held-out loss is not finite in rows {listed(bad)}; NaN is left out. Check the range of the loss.")

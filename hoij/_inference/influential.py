@@ -75,9 +75,8 @@ def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 
     rows = search.greedy()
     # Reordering as the refit moves nearly always wins, but the first order is cheap to try as well.
     counted = np.arange(fit.n)[measure.centre.recipe.counted]
-    plain = counted[np.argsort(-search.side * influence[counted], kind="stable")][
-        : search.limit if rows is None else len(rows) - 1
-    ]
+    ranked = counted[np.argsort(-search.side * influence[counted], kind="stable")]
+    plain = ranked[: search.limit if rows is None else len(rows) - 1]
     if len(plain) and search.passes(plain):
         rows = search.shortest(plain, 0)
     if rows is None:

@@ -25,11 +25,11 @@ def linear_problem(
     X: Any, y: Any, *, family: str, l2: float, intercept: bool, sample_weight: Any, class_weight: Any = None
 ) -> Problem:
     """A classifier's family is "binomial", and its `class_weight` is "balanced", or an array by class."""
-    n = len(Column.of(y, "y"))
-    base = np.ones(n) if sample_weight is None else vector(sample_weight, "sample_weight", n)
+    y = Column.of(y, "y")
+    base = np.ones(len(y)) if sample_weight is None else vector(sample_weight, "sample_weight", len(y))
     options: dict[str, Any] = {"l2": l2, "intercept": intercept}
     if family == "binomial":
-        codes = Column.of(y, "y").labels().codes
+        codes = y.labels().codes
         options["sample_weight"] = base * class_weight[codes] if isinstance(class_weight, np.ndarray) else base
         problem = glm(X, codes, family, **options) if codes.max() < 2 else multinomial(X, y, **options)
         scoring = problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))._replace(weight=base)

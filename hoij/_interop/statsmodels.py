@@ -67,14 +67,7 @@ def from_statsmodels(results: Any) -> Fit:
     table, coefficients = Table(np.asarray(model.exog, float), names), np.asarray(results.params, float)
     problem = glm(table, model.endog, family, link=link, intercept=False, offset=offset, sample_weight=weight)
     result = fit(revised(problem, source=_source(model, n)), coefficients if np.isfinite(coefficients).all() else None)
-    converged = getattr(results, "converged", True) and (getattr(results, "mle_retvals", None) or {}).get(
-        "converged", True
-    )
-    method = (getattr(results, "mle_settings", None) or {}).get("optimizer", getattr(results, "method", "pinv"))
-    loose, iterative = (
-        not converged or str(method).lower() not in _EXACT_METHODS,
-        type(model).__name__ not in ("OLS", "WLS"),
-    )
+    loose, iterative = _may_stop_short(results), type(model).__name__ not in ("OLS", "WLS")
     causes = "Its data may have changed since. Fit it again, with a plain `fit()`."
     check_agreement(result, coefficients, iterative=iterative, explains=lambda _: loose, causes=causes)
     if remedy := _DEPENDENT_ERRORS.get(str(getattr(results, "cov_type", "")).lower()):
@@ -83,6 +76,13 @@ def from_statsmodels(results: Any) -> Fit:
             f"rows as independent. Pass {remedy} to `covariance`, `jackknife` or `bootstrap`, as they allow."
         )
     return result
+
+
+def _may_stop_short(results: Any) -> bool:
+    returned, settings = (getattr(results, name, None) or {} for name in ("mle_retvals", "mle_settings"))
+    converged = getattr(results, "converged", True) and returned.get("converged", True)
+    method = settings.get("optimizer", getattr(results, "method", "pinv"))
+    return not converged or str(method).lower() not in _EXACT_METHODS
 
 
 def _checked(results: Any, model: Any) -> tuple[str, str]:

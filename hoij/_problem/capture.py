@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend import core
 
 from hoij._problem.profile import JAX_SOURCE
-from hoij._runtime.rewriting import replaced
+from hoij._runtime.rewriting import are_same, replaced, with_parts
 
 # Parameters whose `repr` is their whole value.
 _PLAIN = (type(None), bool, int, float, complex, str, Enum, np.dtype, np.generic)
@@ -70,7 +70,7 @@ class Capture:
             note(equation.outvars)
             eqns.append(self._equation(equation))
         note(jaxpr.outvars)
-        return jaxpr if _same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
+        return jaxpr if are_same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
 
     def _note(self, *values: Any) -> None:
         self._hash.update(repr(values).encode())
@@ -82,7 +82,7 @@ class Capture:
             self._note(name)
             if rule is None or params[name] is not rule:
                 params[name] = self._parameter(params[name])
-        copied = equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+        copied = equation if are_same(params.values(), equation.params.values()) else equation.replace(params=params)
         if rule is None:
             return copied
         source = str(rule.debug_info.func_src_info)
@@ -104,10 +104,7 @@ class Capture:
             return self.jaxpr(value)
         if isinstance(value, tuple):
             self._note(type(value), len(value))
-            parts = [self._parameter(part) for part in value]
-            if _same(parts, value):
-                return value
-            return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+            return with_parts(value, [self._parameter(part) for part in value])
         in_jax = type(value).__module__.startswith("jax") and type(value).__name__ in _PLAIN_IN_JAX
         self.understood &= in_jax or isinstance(value, _PLAIN) or _is_fixed_function(value)
         self._note(value if in_jax or isinstance(value, _PLAIN) else getattr(value, "__qualname__", None))
@@ -147,7 +144,8 @@ def _trace_rule(equation: Any) -> tuple[list[int], Any]:
     moving = [i for i in range(equation.params["num_consts"], len(avals)) if _is_real(avals[i])]
     inputs, outputs = [core.Var(aval) for aval in avals], [core.Var(out.aval) for out in equation.outvars]
     alone = equation.replace(invars=inputs, outvars=outputs)
-    jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, _unnamed(equation.params["call_jaxpr"].jaxpr))
+    debug_info = equation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, debug_info)
 
     def derivative(operands: list[Any], tangents: list[Any]) -> tuple[list[Any], list[Any]]:
         def call(*moved: Any) -> list[Any]:
@@ -161,10 +159,6 @@ def _trace_rule(equation: Any) -> tuple[list[int], Any]:
     return moving, jax.make_jaxpr(derivative)(shapes, [shapes[i] for i in moving])
 
 
-def _unnamed(jaxpr: Any) -> Any:
-    return jaxpr.debug_info.with_unknown_names()
-
-
 def _is_real(value: Any) -> bool:
     return jax.dtypes.issubdtype(value.dtype, jnp.inexact)
 
@@ -174,7 +168,3 @@ def _is_fixed_function(value: Any) -> bool:
     return (
         isinstance(value, FunctionType) and value.__code__.co_filename.startswith(JAX_SOURCE) and not value.__closure__
     )
-
-
-def _same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))

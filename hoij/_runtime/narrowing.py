@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from hoij._runtime.rewriting import equations
+from hoij._runtime.rewriting import equations, with_parts
 
 # Operations with these in their names depend on the bits of a float, or run code that the jaxpr does not show.
 _FIXED_TYPES = ("bitcast", "nextafter", "reduce_precision", "callback", "ffi", "custom_call", "hi_primitive", "pallas")
@@ -45,10 +45,7 @@ def _rounded(array: Any) -> Any:
 def _retyped(value: Any) -> Any:
     """A jaxpr, or a parameter that may hold some."""
     if isinstance(value, tuple):
-        parts = [_retyped(part) for part in value]
-        if all(new is old for new, old in zip(parts, value, strict=True)):
-            return value
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+        return with_parts(value, [_retyped(part) for part in value])
     if isinstance(value, core.ClosedJaxpr):  # First, since newer versions of JAX have one class for both.
         return core.ClosedJaxpr(_retyped_jaxpr(value.jaxpr), [_rounded(constant) for constant in value.consts])
     return _retyped_jaxpr(value) if isinstance(value, core.Jaxpr) else value

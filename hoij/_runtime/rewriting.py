@@ -1,6 +1,6 @@
 """Replacing operations of a traced program, at any depth, with functions that compute the same."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -18,17 +18,24 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def are_same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def with_parts(value: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
+    """A tuple of the type of `value`, which may be a named one. It is the same object if no part is new."""
+    if are_same(parts, value):
+        return value
+    return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+
+
 def rewritten(value: Any, replacement: Replacement) -> Any:
     """A jaxpr, or a parameter that may hold some. It is the same object if nothing in it is replaced."""
     if isinstance(value, tuple):
-        parts = [rewritten(part, replacement) for part in value]
-        if all(new is old for new, old in zip(parts, value, strict=True)):
-            return value
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+        return with_parts(value, [rewritten(part, replacement) for part in value])
     if isinstance(value, core.Jaxpr):
         eqns = [_rewritten_equation(equation, replacement) for equation in value.eqns]
-        unchanged = all(new is old for new, old in zip(eqns, value.eqns, strict=True))
-        return value if unchanged else value.replace(eqns=eqns)
+        return value if are_same(eqns, value.eqns) else value.replace(eqns=eqns)
     if isinstance(value, core.ClosedJaxpr):
         inner = rewritten(value.jaxpr, replacement)
         return value if inner is value.jaxpr else core.ClosedJaxpr(inner, value.consts)

@@ -42,7 +42,8 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
                 or f"If a group has only successes or only zero counts, merge or drop it; or add {penalty}."
             )
         )
-    if search.blocked is not None and (error := _bad_data(search.blocked)) is not None:
+    blocked = search.blocked
+    if blocked is not None and (error := _bad_data(Runner(blocked.evaluator.structure), blocked.z)) is not None:
         return error
     if search.structure.minimises and not np.isfinite(point.value):
         return FitError(
@@ -112,22 +113,23 @@ def not_determined(names: str, recipe: Recipe) -> FitError:
 
 
 def not_finite(start: Point) -> FitError:
-    rows = _bad_rows(start)[1]
+    runner = Runner(start.evaluator.structure)
+    rows = _bad_rows(runner, start.z)[1]
     where = f" in rows {listed(np.flatnonzero(rows))}" if rows.any() and not rows.all() else ""
-    return _bad_data(start) or FitError(
+    return _bad_data(runner, start.z) or FitError(
         f"The equation or its derivative is not finite at the start{where}. Pass an `init` at which it is, and look "
         "for an overflow, or for `log`, `sqrt`, `linalg.norm` or a division at zero."
     )
 
 
-def _bad_data(point: Point) -> FitError | None:
+def _bad_data(runner: Runner, z: np.ndarray) -> FitError | None:
     """The error for some rows whose own values, and not the point, leave the equation without a derivative."""
-    values, derivatives = _bad_rows(point)
+    values, derivatives = _bad_rows(runner, z)
     if not derivatives.any() or derivatives.all():
         return None
-    others = [_bad_rows(point, point.z * factor + (factor - 1) * (point.z == 0))[1] for factor in _ELSEWHERE]
+    others = [_bad_rows(runner, z * factor + (factor - 1) * (z == 0))[1] for factor in _ELSEWHERE]
     # A loss that overflows, or that is outside its range, is not finite itself. An equation cannot tell us that.
-    blameless = point.evaluator.raw.minimises and not values.any()
+    blameless = runner.placed.minimises and not values.any()
     same = [np.array_equal(rows, derivatives) for rows in others]
     if not (all(same) or (blameless and any(same))):
         return None
@@ -138,10 +140,9 @@ def _bad_data(point: Point) -> FitError | None:
     )
 
 
-def _bad_rows(point: Point, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _bad_rows(runner: Runner, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where the objective is not finite, and where the equation or its derivative is not."""
-    runner = Runner(point.evaluator.structure)
-    values, derivatives = runner.whole(row_sums, point.z if z is None else z)
+    values, derivatives = runner.whole(row_sums, z)
     return ~np.isfinite(values[: runner.n]), ~np.isfinite(derivatives[: runner.n])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import InputError, listed
-from hoij._inputs.arrays import floats, take_rows
+from hoij._inputs.arrays import take_rows
 from hoij._problem.profile import ARITHMETIC_SECONDS, Profile
 from hoij._problem.recipe import Feature
 from hoij._problem.runner import Runner
@@ -67,7 +67,7 @@ class Smoothed(Scheme):
         if noise_covariance is None:  # S / n, within each stratum.
             spreads = [np.cov(values[rows].T, ddof=len(rows) > 1) / len(rows) for rows in self.members]
         else:
-            spreads = [floats(noise_covariance, "noise_covariance")] * len(self.members)
+            spreads = [noise_covariance] * len(self.members)
         self.roots = [_root(np.atleast_2d(spread), len(self.columns)) for spread in spreads]
 
     @property
@@ -122,7 +122,6 @@ class Smoothed(Scheme):
         if names is None:  # Noise would turn an indicator into an impossible value.
             chosen = [c for c in known.values() if c.continuous and len(np.unique(self._view(self.rows, c, 1))) > 2]
         else:
-            names = [names] if isinstance(names, str) else list(names)
             if unknown := [name for name in names if name not in known]:
                 raise InputError(f"`columns` names {listed(unknown)}. Choose from {listed(known, 30)}.")
             chosen = [known[name] for name in dict.fromkeys(names)]

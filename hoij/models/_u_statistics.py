@@ -113,10 +113,8 @@ class _Tuples:
         n_tuples, (seed, rng) = check_count("n_tuples", n_tuples, 1), replayable_entropy(rng)
         if self.degree > 2:
             check_memory(min(n_tuples, math.comb(self.n, self.degree)), 4 * self.degree, "Lower `n_tuples`")
-        random, self.arguments = (
-            generator(seed),
-            {"data": self.data, "degree": degree, "n_tuples": n_tuples, "rng": rng},
-        )
+        self.arguments = {"data": self.data, "degree": degree, "n_tuples": n_tuples, "rng": rng}
+        random = generator(seed)
         self.trial = self._sample(random, _TRIAL_TUPLES)
         if self.degree == 2:
             self.listed = None
