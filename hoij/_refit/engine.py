@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hoij._refit.dropped import DroppedSeries
+from hoij._refit.dropped_groups import DroppedGroupSeries
 from hoij._refit.dropped_rows import DroppedRowSeries
 from hoij._refit.foresight import rehearse_small_job
 from hoij._refit.job import Job
 from hoij._refit.options import Options, progress_bar
-from hoij._refit.plan import make_plan, uses_tensors
+from hoij._refit.plan import make_plan, sums_groups, uses_tensors
 from hoij._refit.schedule import Batch, rehearse
 from hoij._refit.state import Outcome
 from hoij._runtime.kernels import Rehearsal
@@ -19,7 +21,7 @@ from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
 from hoij._solve.centre import Centre
 from hoij._solve.point import ALSO_REHEARSED
-from hoij._weights.sets import Weights
+from hoij._weights.sets import DroppedGroups, Weights
 
 Step = Callable[[Any], Any]
 
@@ -33,7 +35,9 @@ def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outco
     job = Job(centre, weights, options)
     with progress_bar(weights.count, options.progress) as bar, np.errstate(all="ignore"):
         if uses_tensors(job, max(options.order or 0, 2)):
-            outcomes = _dropped_rows(job)
+            outcomes = _in_linear_time(job, DroppedRowSeries(job))
+        elif isinstance(weights, DroppedGroups) and sums_groups(job):
+            outcomes = _in_linear_time(job, DroppedGroupSeries(job, weights))
         else:
             outcomes = _direct(job, np.arange(weights.count))
         for outcome in outcomes:
@@ -71,8 +75,8 @@ def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
     return _map_batches(job, ids, plan.shape.size, partial(Batch, job, plan), Batch.launch, Batch.outcome)
 
 
-def _dropped_rows(job: Job) -> Iterator[Outcome]:
-    series = DroppedRowSeries(job)
+def _in_linear_time(job: Job, series: DroppedSeries) -> Iterator[Outcome]:
+    """The refits that `series` accepts, and then the others by passes over the data."""
 
     def outcomes() -> Iterator[Outcome]:
         yield from series.outcomes()
@@ -80,7 +84,7 @@ def _dropped_rows(job: Job) -> Iterator[Outcome]:
 
     if (polynomial := series.polynomial) is None:
         return outcomes()
-    return (job.measured(outcome, polynomial[outcome.ids], np.ones(1)) for outcome in outcomes())
+    return (job.measured(outcome, polynomial[outcome.ids], series.distance(outcome.ids)) for outcome in outcomes())
 
 
 def _map_batches(

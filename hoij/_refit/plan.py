@@ -32,6 +32,9 @@ INDEX_SECONDS = 0.05
 INDEX_TENSOR_ROWS = 1000
 # Leave-one-out tensors nest three derivatives, so compiling them costs about this for each operation of the program.
 TENSOR_SECONDS_PER_OPERATION = 0.05
+# Summing every group's own rows, and the search for the remainder, cost about as much as so many refits.
+LEAST_GROUPS = 200
+GROUPS_PER_PARAMETER = 5  # Leverages add up to about D. With fewer groups, too many have more than the sums allow.
 ROWS_PER_PARAMETER = 40  # With fewer, cheap kernels finish few refits,
 COSTLY_JACOBIAN_SECONDS = 5e-4  # and pay only if they spare Jacobians that cost this much.
 _FEW_ROWS = 0.25  # Of n / D. Weights that change more rows than this lose too much curvature for a floor.
@@ -60,6 +63,20 @@ def uses_tensors(job: Job, order: int) -> bool:
         return runner.n >= INDEX_TENSOR_ROWS
     each = runner.profile.residual_seconds if _can_certify(job) else runner.jacobian_seconds
     return runner.n * each >= TENSOR_SECONDS_PER_OPERATION * runner.profile.operations
+
+
+def sums_groups(job: Job) -> bool:
+    """Whether to leave out each of the job's groups by sums over its own rows, in time linear in n."""
+    structure, runner, count, order = job.structure, job.fast, job.weights.count, job.options.order or 0
+    if not structure.linear or count < max(LEAST_GROUPS, GROUPS_PER_PARAMETER * structure.size):
+        return False
+    # Rows need tensors only for a given order. An opaque equation's groups cost as much to find as a tensor does.
+    degree = order if isinstance(structure, Rows) else max(order, 2)
+    if degree > 1 and not tensors_save_passes(structure, count, degree):
+        return False
+    if structure.in_blocks:
+        return count * runner.n >= INDEX_TENSOR_ROWS**2
+    return count * runner.jacobian_seconds >= TENSOR_SECONDS_PER_OPERATION * runner.profile.operations
 
 
 def make_plan(job: Job, count: int) -> Plan:

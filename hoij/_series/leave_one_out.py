@@ -3,8 +3,8 @@
 A term with omega = 0 differentiates the whole equation, which is the same for all rows, so its derivative
 tensors are computed once. A term with omega = 1 involves only the dropped row.
 
-The tensors are symmetric, so only sorted tuples of axes are kept. `_monomials` is the matching basis: a Taylor
-polynomial's part of one degree is `_monomials(z, degree) @ tensor`.
+The tensors are symmetric, so only sorted tuples of axes are kept. `monomials` is the matching basis: a Taylor
+polynomial's part of one degree is `monomials(z, degree) @ tensor`.
 """
 
 import itertools
@@ -48,14 +48,14 @@ def derivative_tensors(runner: Runner, degrees: Iterable[int], *, rough: bool = 
 
 def whole_polynomial(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
     """The equation's Taylor polynomial at unit weights, for each point."""
-    higher = (_monomials(points.T, degree) @ tensor for degree, tensor in enumerate(tensors, start=2))
+    higher = (monomials(points.T, degree) @ tensor for degree, tensor in enumerate(tensors, start=2))
     return sum(higher, points)
 
 
 def drift_form(second: np.ndarray) -> np.ndarray:
     """The matrix Q for which z' Q z is the squared Frobenius norm of the Jacobian's first-order change along z."""
     size = second.shape[1]
-    i, j = _multi_indices(size, 2).T
+    i, j = multi_indices(size, 2).T
     full = np.empty((size, size, size), second.dtype)
     full[i, j] = full[j, i] = second
     return full.reshape(size, -1) @ full.reshape(size, -1).T
@@ -89,30 +89,40 @@ def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -
 
 def row_expansion(model: Rows, tensors: Sequence[Array], row: Any, order: int) -> tuple[Array, Array]:
     """`row_series`, and what it takes the dropped row's own equation to be at the sum of the series."""
-    zero, own_parts = jnp.zeros(model.size), []
+    own_parts = []
 
     def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
-        own = zero
-        by_degree: list[Any] = [0] * len(tensors)
-        for a, orders, omega in table:
-            directions = [lower[k - 1] for k in orders]
-            if omega:
-                own += a * differentiate(lambda z: model.row_equation(z, row), zero, directions)
-            else:
-                cast = [direction.astype(tensors[0].dtype) for direction in directions]
-                by_degree[len(orders) - 2] += a * _mixed_monomials(cast, orders)
-        own_parts.append(own)
-        # Without the barrier XLA folds a transpose into each product, which halves its speed on a CPU.
-        parts = jax.lax.optimization_barrier(by_degree[: len(lower)])
-        return sum((part @ tensor for part, tensor in zip(parts, tensors, strict=False)), -own)
+        own_parts.append(own_terms(model, row, table, lower))
+        return sum(whole_terms(tensors, table, lower), -own_parts[-1])
 
     derivatives = evaluate_derivatives(table_sum, order, True)
-    return derivatives, sum(increments(jnp.stack(own_parts)), zero)
+    return derivatives, sum(increments(jnp.stack(own_parts)), jnp.zeros(model.size))
+
+
+def own_terms(model: Rows, row: Any, table: Sequence[Term], lower: Sequence[Array]) -> Array:
+    """The sum of a table's terms with omega = 1 for a row that is added, given the `lower` derivatives."""
+    zero = total = jnp.zeros(model.size)
+    for a, orders, omega in table:
+        if omega:
+            total += a * differentiate(lambda z: model.row_equation(z, row), zero, [lower[k - 1] for k in orders])
+    return total
+
+
+def whole_terms(tensors: Sequence[Array], table: Sequence[Term], lower: Sequence[Array]) -> list[Array]:
+    """The sum of those with omega = 0, for each degree."""
+    by_degree: list[Any] = [0] * len(lower)
+    for a, orders, omega in table:
+        if not omega:
+            directions = [lower[k - 1].astype(tensors[0].dtype) for k in orders]
+            by_degree[len(orders) - 2] += a * _mixed_monomials(directions, orders)
+    # Without the barrier XLA folds a transpose into each product, which halves its speed on a CPU.
+    parts = jax.lax.optimization_barrier(by_degree)
+    return [part @ tensor for part, tensor in zip(parts, tensors, strict=False)]
 
 
 def derivative_tensor(structure: Structure, *, degree: int, rough: bool) -> Array:
     """The distinct `degree`-th derivatives of the equation at the fit, with shape `(derivatives, D)`."""
-    zero, indices = jnp.zeros(structure.size), _multi_indices(structure.size, degree)
+    zero, indices = jnp.zeros(structure.size), multi_indices(structure.size, degree)
     dtype = jnp.float32 if rough and isinstance(structure, Index) else zero.dtype
 
     def along_axes(function: Any) -> Array:
@@ -130,21 +140,36 @@ def derivative_tensor(structure: Structure, *, degree: int, rough: bool) -> Arra
         return math.prod(columns[axis] for axis in indices.T) @ (rows["x"] * slope[:, None]).astype(dtype)
 
     rows = {**structure.rows, "position": jnp.arange(len(structure.present))}
-    total = structure.over_blocks(part, rows, None, width=max(len(indices), _TENSOR_WIDTH))
+    # Every block adds to the whole tensor. With many columns that costs more than its products, unless it is long.
+    width = max(len(indices), _TENSOR_WIDTH) if structure.dense else _TENSOR_WIDTH
+    total = structure.over_blocks(part, rows, None, width=width)
     return total + along_axes(structure.prior_equation).astype(dtype)
 
 
 def own_derivatives(structure: Structure, rows: Array, *, degree: int) -> Array:
     """Each row's share of the equation's distinct derivatives of one degree: `(rows, derivatives, D)`."""
-    zero, axes = jnp.zeros(structure.size), jnp.eye(structure.size)
+    axes, indices = jnp.eye(structure.size), multi_indices(structure.size, degree)
+    return jax.lax.map(lambda index: row_shares(structure, axes[index])[rows], indices).swapaxes(0, 1)
 
-    def shares(index: Array) -> Array:
-        def derivative(w: Array) -> Array:
-            return differentiate(lambda z: structure.equation(z, w), zero, axes[index])
 
-        return weight_jacobian(structure, derivative)[rows]
+def row_shares(structure: Structure, directions: Array) -> Array:
+    """The `(n, D)` shares of the rows in the equation's mixed derivative along `directions`."""
 
-    return jax.lax.map(shares, _multi_indices(structure.size, degree)).swapaxes(0, 1)
+    def derivative(w: Array) -> Array:
+        return differentiate(lambda z: structure.equation(z, w), jnp.zeros(structure.size), directions)
+
+    return weight_jacobian(structure, derivative)
+
+
+def polynomial_rows(size: int) -> Rows:
+    """What evaluates a row that is a Taylor polynomial: a list of its distinct derivatives of each degree."""
+    return Rows(function=Partial(_polynomial), rows=None, present=None, size=size)
+
+
+def opaque_part_size(size: int, degree: int, count: int, total: int) -> int:
+    """How many polynomials to find at once, for `count` of `total`. Sizes are few, since each is compiled."""
+    most = max(1, _OWN_ELEMENTS // (size * math.comb(size + degree, degree)))
+    return min(most, total, 16 ** math.ceil(math.log(max(count, 2), 16)))
 
 
 def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: int) -> Iterator[tuple[Rows, Any]]:
@@ -154,9 +179,8 @@ def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: i
         return
     # An opaque equation has no rows to evaluate, but each row's Taylor polynomial can stand in for it.
     degrees = range(max(order, 2))
-    model = Rows(function=Partial(_polynomial), rows=None, present=None, size=structure.size)
-    most = max(1, _OWN_ELEMENTS // (structure.size * math.comb(structure.size + degrees[-1], degrees[-1])))
-    size = min(most, len(structure.present), 16 ** math.ceil(math.log(max(len(rows), 2), 16)))
+    model = polynomial_rows(structure.size)
+    size = opaque_part_size(structure.size, degrees[-1], len(rows), len(structure.present))
     for start in range(0, len(rows), size):
         part = rows[start : start + size]
         padded = np.resize(part, size)
@@ -164,29 +188,29 @@ def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: i
 
 
 def _polynomial(z: Array, derivatives: Sequence[Array]) -> Array:
-    return sum((_monomials(z, k) @ derivatives[k] for k in range(1, len(derivatives))), derivatives[0][0])
+    return sum((monomials(z, k) @ derivatives[k] for k in range(1, len(derivatives))), derivatives[0][0])
 
 
-def _monomials(z: Any, degree: int) -> Any:
+def monomials(z: Any, degree: int) -> Any:
     """z^alpha / alpha! for each sorted tuple of axes alpha. If `z` has a column for each point, this has a row."""
-    products: Any = math.prod(z[axis] for axis in _multi_indices(len(z), degree).T)
+    products: Any = math.prod(z[axis] for axis in multi_indices(len(z), degree).T)
     return products.T * (1 / _factorials(len(z), degree)).astype(z.dtype)
 
 
 def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Array:
     """What a tensor is multiplied by to apply it to `directions`, of which those with equal `orders` are equal."""
-    monomials = partial(_monomials, degree=len(orders))
+    of_degree = partial(monomials, degree=len(orders))
     if len(set(orders)) == 1:
-        return math.factorial(len(orders)) * monomials(directions[0])
-    return differentiate(monomials, jnp.zeros_like(directions[0]), directions)
+        return math.factorial(len(orders)) * of_degree(directions[0])
+    return differentiate(of_degree, jnp.zeros_like(directions[0]), directions)
 
 
 @cache
-def _multi_indices(size: int, degree: int) -> np.ndarray:
+def multi_indices(size: int, degree: int) -> np.ndarray:
     return np.array(list(itertools.combinations_with_replacement(range(size), degree)), np.int32, ndmin=2)
 
 
 @cache
 def _factorials(size: int, degree: int) -> np.ndarray:
-    indices = _multi_indices(size, degree).tolist()
+    indices = multi_indices(size, degree).tolist()
     return np.array([math.prod(map(math.factorial, Counter(index).values())) for index in indices])

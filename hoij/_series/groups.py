@@ -1,0 +1,160 @@
+"""Sums over the rows of every dropped group, and so each group's series, in time linear in the number of rows.
+
+As in `leave_one_out.py`, terms of the whole equation come from its tensors. If the equation is linear in the weights,
+a group's own terms are the sum of its rows'.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._inputs.arrays import take_rows
+from hoij._problem.runner import Runner
+from hoij._problem.structure import Rows, Structure
+from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.kernels import Arguments, Kernel
+from hoij._runtime.rows import map_rows
+from hoij._runtime.threads import ahead, product, workers
+from hoij._series.leave_one_out import (
+    monomials,
+    multi_indices,
+    opaque_part_size,
+    own_terms,
+    polynomial_rows,
+    row_shares,
+    whole_terms,
+)
+from hoij._series.terms import terms
+
+_BATCH_VALUES = 2**19  # What a batch of rows, or of monomials, holds stays in cache.
+_BATCH_ROWS = (256, 8192)  # Enough to outweigh a call, and few enough that padding the last batch costs little.
+
+
+@dataclass
+class Members:
+    """Some groups, and the rows that they hold."""
+
+    ids: np.ndarray
+    model: Rows  # It evaluates one row.
+    rows: Any
+    order: np.ndarray  # Positions in `rows`, a group after another.
+    starts: np.ndarray  # Of each of these groups, in `order`.
+    sizes: np.ndarray
+    runner: Runner
+    bends: np.ndarray | None = None  # If the rows are polynomials: each group's second derivatives in some directions.
+
+    def total(self, kernel: Kernel, which: np.ndarray, *each: Any, **static: Any) -> np.ndarray:
+        """For the groups at the positions `which`: the sum of `kernel(model, *each, row)` over their rows.
+
+        `each` has an entry for each of them. Batches have one size, so that fewer groups compile nothing new.
+        """
+        runner, sizes = self.runner, self.sizes[which]
+        owners = np.repeat(np.arange(len(which)), sizes)
+        rows = self.order[np.arange(len(owners)) + (self.starts[which] - np.cumsum(sizes) + sizes)[owners]]
+        devices, width = Devices(runner.devices.mesh), runner.size + runner.footprint // runner.padded_rows
+        size = power_below(np.clip(_BATCH_VALUES // width, *_BATCH_ROWS)) * devices.refit_shards
+        shared = devices.keep((self.model,))
+
+        def evaluate(start: int) -> tuple[int, np.ndarray]:
+            whose = owners[start : start + size]
+            batch = pad_rows((*take_rows(each, whose), take_rows(self.rows, rows[start : start + size])), size)
+            values = devices.run(kernel, Arguments(shared=shared, each=batch), effort=runner.effort, **static)
+            firsts = np.flatnonzero(np.diff(whose, prepend=-1))
+            with np.errstate(all="ignore"):  # A group that overflows is not accepted.
+                return whose[0], np.add.reduceat(to_host(values)[: len(whose)], firsts)
+
+        parts = list(ahead(evaluate, range(0, len(rows), size), workers(devices.mesh)))
+        totals = np.zeros((len(which), *parts[0][1].shape[1:]))
+        for first, sums in parts:  # A group may reach over several batches.
+            totals[first : first + len(sums)] += sums
+        return totals
+
+
+class Grouping:
+    """The rows of a structure in `count` groups, none of them empty. A row with a code of -1 is in none."""
+
+    def __init__(self, structure: Structure, runner: Runner, codes: np.ndarray, count: int) -> None:
+        self._structure, self._runner, self._codes = structure, runner, codes
+        self.sizes = np.bincount(codes + 1, minlength=count + 1)[1:]
+        self._order = np.argsort(codes, kind="stable")[len(codes) - self.sizes.sum() :]
+        self._starts = np.cumsum(self.sizes) - self.sizes
+
+    def members(self, ids: np.ndarray, *, degree: int, bends: int) -> Iterator[Members]:
+        """The groups `ids`, in as few parts as memory allows.
+
+        An opaque equation has no rows to evaluate. Each of its groups becomes one row: its Taylor polynomial of this
+        `degree`. Second derivatives along `bends` random directions then show what that misses.
+        """
+        structure, runner = self._structure, self._runner
+        if isinstance(structure, Rows):
+            starts, sizes = self._starts[ids], self.sizes[ids]
+            yield Members(ids, structure.without_rows(), structure.rows, self._order, starts, sizes, runner)
+            return
+        axes = [np.eye(structure.size)[multi_indices(structure.size, k)] for k in range(degree + 1)]
+        random = np.random.default_rng(0).normal(size=(bends, 1, structure.size)).repeat(2, axis=1)
+        size = opaque_part_size(structure.size, degree, len(ids), len(self.sizes))
+        for part in (ids[start : start + size] for start in range(0, len(ids), size)):
+            place_of_code = np.full(len(self.sizes) + 1, size, np.int32)  # Out of range, which a sum leaves out.
+            place_of_code[part] = np.arange(len(part))
+            places = np.pad(place_of_code[self._codes], (0, runner.padded_rows - runner.n), constant_values=size)
+            *rows, seconds = (runner.whole(group_shares, places, along, count=size) for along in (*axes, random))
+            each, ones = np.arange(len(part)), np.ones(len(part), int)
+            yield Members(part, polynomial_rows(structure.size), rows, each, each, ones, runner, seconds[: len(part)])
+
+
+def group_polynomials(members: Members, tensors: Sequence[np.ndarray], order: int) -> np.ndarray:
+    """Algorithms 3 and 4 for each group. Every derivative takes one pass over the rows."""
+    everyone, size = np.arange(len(members.ids)), members.model.size
+    derivatives: list[np.ndarray] = []
+    for k in range(1, order + 1):
+        derivative = members.total(row_terms, everyone, derivatives, order=k)
+        if k > 1:
+            shared, mesh = (tensors[: k - 1],), members.runner.devices.mesh
+            derivative -= map_rows(tensor_terms, shared, derivatives, width=math.comb(size + k, k), mesh=mesh, order=k)
+        derivatives.append(derivative)
+    return sum((each / math.factorial(k) for k, each in enumerate(derivatives, 1)), np.zeros((len(everyone), size)))
+
+
+def higher_terms(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
+    """The terms of the whole equation's polynomial beyond the first, for many points, in the tensors' precision."""
+    total, lengths = np.zeros_like(points), np.linalg.norm(points, axis=1, keepdims=True)
+    if not lengths.any():
+        return total
+    for degree, tensor in enumerate(tensors, start=2):
+        # Powers of a direction stay within float32's range, whatever the scale of the problem.
+        directions = np.ascontiguousarray((points / np.where(lengths > 0, lengths, 1)).T, tensor.dtype)
+        size = max(_BATCH_VALUES // len(tensor), _BATCH_ROWS[0])
+        for part in (slice(start, start + size) for start in range(0, len(points), size)):
+            total[part] += lengths[part] ** degree * product(monomials(directions[:, part], degree), tensor)
+    return total
+
+
+def row_equation(model: Rows, z: Array, row: Any) -> Array:
+    return model.row_equation(z, row)
+
+
+def row_leverage(model: Rows, row: Any) -> Array:
+    return model.row_leverage(row)
+
+
+def row_terms(model: Rows, lower: Sequence[Array], row: Any, *, order: int) -> Array:
+    return own_terms(model, row, terms(order), lower)
+
+
+def tensor_terms(tensors: Sequence[Array], lower: Sequence[Array], *, order: int) -> Array:
+    return sum(whole_terms(tensors, terms(order), lower), jnp.zeros_like(lower[0]))
+
+
+def group_shares(structure: Structure, places: Array, directions: Array, *, count: int) -> Array:
+    """Each group's share of a mixed derivative of the equation, for each set of `directions`: `(count, sets, D)`."""
+
+    def shares(along: Array) -> Array:
+        return jax.ops.segment_sum(row_shares(structure, along), places, count)
+
+    return jax.lax.map(shares, directions).swapaxes(0, 1)
