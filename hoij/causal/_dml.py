@@ -23,8 +23,7 @@ from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._runtime.rows import map_rows
 from hoij._solve.fit import fit
-from hoij._weights.folds import Folds, make_folds
-from hoij._weights.sets import DroppedRows, Given
+from hoij.causal._cross_fitting import CrossFitting, read_clusters
 from hoij.causal._study import check_clip, check_treatment, no_overlap, review_overlap
 from hoij.models._glm import glm
 
@@ -71,6 +70,7 @@ def dml(
     moment: Callable[[Any, Any], Any] | None = None,
     nuisances: Mapping[str, tuple[Any, Any]] | None = None,
     cv: Any = None,
+    groups: Any = None,
     rng: Any = None,
     clip: float | None = None,
     progress: bool | None = None,
@@ -96,6 +96,9 @@ def dml(
     cv : int, scikit-learn splitter or (train, test) pairs, optional
         By default, hoij problems are cross-fitted by leave-one-out from one fit, with no random split. If any
         learner is from scikit-learn, the default is five folds.
+    groups : array of shape (n,), optional
+        Cluster labels. Each cluster is held out whole: in turn by default, or in a number of folds. A splitter is
+        given them, and must not split one. The standard error is clustered.
     rng : int, numpy.random.Generator or JAX key, optional
         Shuffles a number of folds; 0 by default.
     clip : float, optional
@@ -104,7 +107,7 @@ def dml(
         As for `refit`.
     """
     check_choice("model", model, _MOMENTS)
-    Source.shared_by(X=X, y=y, treatment=treatment)
+    source = Source.shared_by(X=X, y=y, treatment=treatment)
     x = matrix(X, "X").values
     n, average, edge = len(x), model == "average_effect", check_clip(clip)
     if edge and not average:
@@ -119,16 +122,11 @@ def dml(
         Source.shared_by(X=X, **{f"nuisances[{name!r}]": target})
         tasks[name] = (_or_glm(learner, "gaussian"), vector(target, name, n), everyone)
 
-    if cv is None and any(hasattr(learner, "fit") for learner, _, _ in tasks.values()):
-        cv = 5
-    if rng is not None and not isinstance(cv, int | np.integer):
-        raise InputError("`rng` shuffles a number of folds, and there is none. Pass `cv` as a number, or omit `rng`.")
+    clusters, has_estimator = read_clusters(groups, source, n), any(hasattr(task[0], "fit") for task in tasks.values())
+    split = CrossFitting.of(cv, clusters, rng, treatment, needs_folds=has_estimator)
     by_refits = partial(_by_refits, (progress, batch, mesh))
-    folds = None if cv is None else make_folds(cv, n, treatment, None, rng=0 if rng is None else rng)
-    if folds is not None and np.any(np.bincount(np.concatenate(folds.tests), minlength=n) != 1):
-        raise InputError("Cross-fitting must hold out every row exactly once. Pass folds that partition the rows.")
     predictions = {
-        name: (_by_estimator if hasattr(learner, "fit") else by_refits)(name, learner, X, target, rows, folds)
+        name: (_by_estimator if hasattr(learner, "fit") else by_refits)(name, learner, X, target, rows, split)
         for name, (learner, target, rows) in tasks.items()
     }
     if average:
@@ -138,8 +136,8 @@ def dml(
             raise FitError(f"There is no overlap: the propensity is 0 or 1 in rows {listed(certain)}. Pass `clip=`.")
     data = {"x": x, "y": y, "treatment": treatment, **predictions}
     final = fit(Problem.from_score(_MOMENTS[model] if moment is None else moment, data), 0.0)
-    how = "leave-one-out" if folds is None else f"{folds.count} folds"
-    return Debiased(float(final.theta), float(np.sqrt(covariance(final)[0, 0])), predictions, how)
+    variance = covariance(final, groups=None if clusters is None else clusters.codes)[0, 0]
+    return Debiased(float(final.theta), float(np.sqrt(variance)), predictions, split.description)
 
 
 def _average_effect(theta: Array, row: Any) -> Array:
@@ -163,11 +161,14 @@ def _or_glm(learner: Any, family: str) -> Any:
     return (lambda X, y: glm(X, y, family)) if learner is None else learner
 
 
-def _by_estimator(name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Any) -> np.ndarray:
+def _by_estimator(
+    name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, split: CrossFitting
+) -> np.ndarray:
     base, x = import_extra("sklearn.base", "sklearn"), matrix(X, "X").values
     if hasattr(learner, "steps") and is_into_dataframe(X):  # A pipeline may choose and encode columns by name.
         x = X
-    predictions = np.empty(len(x))
+    predictions, folds = np.empty(len(x)), split.folds
+    assert folds is not None
     for fold, test in enumerate(folds.tests):
         train = np.flatnonzero(folds.batch(np.array([fold]))[0] * rows)
         x_train, x_test = (getattr(x, "iloc", x)[part] for part in (train, test))
@@ -178,7 +179,7 @@ def _by_estimator(name: str, learner: Any, X: Any, target: np.ndarray, rows: np.
 
 
 def _by_refits(
-    running: tuple[Any, ...], name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, folds: Folds | None
+    running: tuple[Any, ...], name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, split: CrossFitting
 ) -> np.ndarray:
     """The problem is made on all rows, so that it can predict them all, and is fitted on `rows`."""
     problem = learner(X, target)
@@ -201,13 +202,11 @@ def _by_refits(
     scoring = recipe.scoring(centre.layout, recipe.build(centre.layout, np.float64))
     if scoring.predict is None:
         raise InputError(remedy)
-    thetas = np.tile(centre.frame.origin, (len(rows), 1))  # Right for rows that were never in the fit.
-    options = Options.checked(centre, None, 1e-3, *running)
-    weights = DroppedRows(len(kept)) if folds is None else Given(folds.batch(np.arange(folds.count))[:, kept], False)
-    for outcome in stream(centre, weights, options):
-        for i, theta in zip(outcome.ids, centre.theta(outcome.z), strict=True):
-            thetas[kept[i] if folds is None else folds.tests[i]] = theta
-    predictions = map_rows(call, (scoring.predict,), (thetas, scoring.inputs), width=2 * thetas.shape[1])
+    thetas = np.tile(centre.frame.origin, (split.parts.max() + 1, 1))  # Right for parts that were never in the fit.
+    refitted, weights = split.refits(kept)
+    for outcome in stream(centre, weights, Options.checked(centre, None, 1e-3, *running)):
+        thetas[refitted[outcome.ids]] = centre.theta(outcome.z)
+    predictions = map_rows(call, (scoring.predict,), (thetas[split.parts], scoring.inputs), width=2 * thetas.shape[1])
     if predictions.ndim != 1:
         raise InputError(remedy)
     if len(lost := np.flatnonzero(np.isnan(predictions))):
