@@ -120,7 +120,8 @@ class DroppedSeries:
 
     def _remainders(self, ids: np.ndarray, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
         """Bounds on the errors that the polynomial causes. See `Remainder.bounds`."""
-        return Remainder(self._missed, self._units.size, self.job.structure.size).bounds(lengths, room)
+        remainder = Remainder(self._missed, self._units.size, self.job.structure.size, self.job.centre.smooth)
+        return remainder.bounds(lengths, room)
 
     def _missed(self, z: np.ndarray) -> np.ndarray:
         """The equation less its polynomial, at a few points."""

@@ -5,7 +5,7 @@ misses: dropping an ordinary row can move the index of an extreme one a hundred 
 remainder is measured with real residuals, in the directions where it is largest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,16 @@ import numpy as np
 PROBES = 8  # Points in one round of the search.
 _CLIMBS = 2  # Rounds of power iteration. An extreme row's direction dominates after the first.
 _SAFETY = 2.0  # For a search that ends short of the worst direction.
+# A kink leaves no remainder until it is crossed. One search misses a kink at half the radius with a chance of 2%.
+_KINKED_SEARCHES = 4
+_SAME_DIRECTION = 0.95  # A cosine. Climbs that end this near one another have found the same row.
 
 
 class Remainder(NamedTuple):
     at: Callable[[np.ndarray], np.ndarray]  # The equation less its polynomial, at `PROBES` points.
     size: Callable[[np.ndarray], np.ndarray]  # Of such residuals, in the contract's units.
     dimension: int
+    smooth: bool  # The equation has no kink.
 
     def bounds(self, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
         """A bound for each of the shifts with these `lengths`, made tight enough for its `room` where that is cheap.
@@ -27,21 +31,38 @@ class Remainder(NamedTuple):
         or a kink. So inside a ball of radius r, |R(z)| <= |z| / r * (the largest |R| on its sphere).
         """
         bounds, pending = np.full(len(lengths), np.inf), np.flatnonzero(room > 0)
+        worst = None
         while len(pending):
             radius = lengths[pending].max()
-            slope = _SAFETY * self._largest(radius) / radius if radius else 0.0
-            bounds[pending] = slope * lengths[pending]
+            if not radius:
+                bounds[pending] = 0
+                break
+            largest, worst = self._largest(radius, worst)
+            bounds[pending] = _SAFETY * largest / radius * lengths[pending]
             pending = pending[~(bounds[pending] <= room[pending]) & (lengths[pending] <= radius / 2)]
             if len(pending) < PROBES:  # Checking these few directly costs less than another search.
                 break
         return bounds
 
-    def _largest(self, radius: float) -> float:
-        """The largest remainder on a sphere, by the power method: one row's remainder points along that row."""
+    def _largest(self, radius: float, known: np.ndarray | None) -> tuple[float, np.ndarray]:
+        """The largest remainder on a sphere, and the `PROBES` directions in which it was found to be largest.
+
+        Random points can all fall short of a kink or a wall, so those `known` from a larger sphere are tried too.
+        """
+        rng = np.random.default_rng(0)
+        found = [each for _ in range(1 if self.smooth else _KINKED_SEARCHES) for each in self._climb(radius, rng)]
+        if known is not None:
+            found.append((known, self.at(radius * known)))
+        directions, residuals = map(np.concatenate, zip(*found, strict=True))
+        sizes = np.nan_to_num(self.size(residuals), nan=np.inf)
+        return sizes.max(), _distinct(directions[np.argsort(-sizes)])
+
+    def _climb(self, radius: float, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Directions and their remainders, by the power method: one row's remainder points along that row."""
         signs = np.resize([1.0, -1.0], PROBES)[:, None]
-        directions = signs * np.random.default_rng(0).normal(size=(PROBES // 2, self.dimension)).repeat(2, axis=0)
+        directions = signs * rng.normal(size=(PROBES // 2, self.dimension)).repeat(2, axis=0)
         # Each coordinate of these first points is about as long as the radius, so they meet any row that it can reach.
-        residuals, largest = self.at(radius * directions), 0.0
+        residuals = self.at(radius * directions)
         for _ in range(_CLIMBS):
             lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
             # A residual pushes back along a row, which says where that row lies but not on which side it bends.
@@ -49,5 +70,10 @@ class Remainder(NamedTuple):
             directions = np.where(np.isfinite(lengths) & (lengths > 0), turned, directions)
             directions /= np.linalg.norm(directions, axis=1, keepdims=True)
             residuals = self.at(radius * directions)
-            largest = max(largest, np.nan_to_num(self.size(residuals), nan=np.inf).max())
-        return largest
+            yield directions, residuals
+
+
+def _distinct(directions: np.ndarray) -> np.ndarray:
+    """The first `PROBES` of these unit vectors, once those that repeat an earlier one have been put last."""
+    repeats = np.tril(directions @ directions.T > _SAME_DIRECTION, -1).any(axis=1)
+    return directions[np.argsort(repeats, kind="stable")[:PROBES]]
