@@ -34,6 +34,7 @@ class DroppedGroupSeries(DroppedSeries):
         super().__init__(job)
         self._grouping = Grouping(job.centre.local, job.exact, groups.codes, groups.count)
         self._rates = np.full(groups.count, np.inf)  # Bounds on |J - I|, once a group has been tried.
+        self._solved = np.zeros(groups.count, bool)  # Only the remainder can still fail these groups.
         for _ in range(2, (job.options.order or 0) + 1):
             self._add_tensor()
         # The second-order terms can be far within the tolerance and still add up to much of the jackknife's bias.
@@ -81,6 +82,7 @@ class DroppedGroupSeries(DroppedSeries):
         lengths, self._rates[members.ids] = np.linalg.norm(z, axis=1), leverage + self._drift(z)
         bends = 0.0 if members.bends is None else shares * self._units.size(members.bends).max(axis=1)
         error = group_error(last_size, self._rates[members.ids], bends, lengths)
+        self._solved[members.ids] = error <= self.limit
         return RowRefit(z, error, np.full(count, np.inf), lengths, leverage)
 
     def _drift(self, z: np.ndarray) -> np.ndarray | float:
@@ -100,7 +102,7 @@ class DroppedGroupSeries(DroppedSeries):
         """A tensor of zeros shows a function that is made of polynomial pieces. No order sees their kinks."""
         if self._tensors and not self._tensors[-1].any():
             return ids[:0]
-        return ids[self._rates[ids] < _MAX_RATE]
+        return ids[self._solved[ids]]
 
 
 def group_error(last_step: np.ndarray, rate: np.ndarray, bend: np.ndarray | float, length: np.ndarray) -> np.ndarray:

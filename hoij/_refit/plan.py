@@ -32,8 +32,8 @@ INDEX_SECONDS = 0.05
 INDEX_TENSOR_ROWS = 1000
 # Leave-one-out tensors nest three derivatives, so compiling them costs about this for each operation of the program.
 TENSOR_SECONDS_PER_OPERATION = 0.05
-# Summing every group's own rows, and the search for the remainder, cost about as much as so many refits.
-LEAST_GROUPS = 200
+# Summing every group's own rows, and the search for the remainder, cost less than so many refits.
+LEAST_GROUPS = 100
 GROUPS_PER_PARAMETER = 5  # Leverages add up to about D. With fewer groups, too many have more than the sums allow.
 ROWS_PER_PARAMETER = 40  # With fewer, cheap kernels finish few refits,
 COSTLY_JACOBIAN_SECONDS = 5e-4  # and pay only if they spare Jacobians that cost this much.
