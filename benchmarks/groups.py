@@ -39,14 +39,14 @@ def _against_loops():
     ours = seconds(partial(hoij.cross_validate, fit, groups=labels))
     loop = 20_000 * logistic_seconds(X, y, lambda: labels != 0, 3, start=fit.theta)
     workload = "20,000 groups, logistic, N = 200,000, D = 20"
-    yield Row(workload, ours, "warm-started scikit-learn loop", loop, 1000, _error(fit, labels, solve))
+    yield Row(workload, ours, "warm-started scikit-learn loop", loop, None, _error(fit, labels, solve))
 
     X, y = simulate(50_000, 200, "gaussian")
     fit, labels = hoij.fit(hoij.models.glm(X, y, "gaussian")), _labels(len(y))
     ours = seconds(partial(hoij.cross_validate, fit, groups=labels), 3)
     loop = 5000 * fastest([lambda: LinearRegression().fit(X[labels != 0], y[labels != 0])], 1)
     error = _error(fit, labels, partial(exact.glm, exact.with_intercept(X), y, "gaussian", 0.0), 1)
-    yield Row("5,000 groups, gaussian, N = 50,000, D = 200", ours, "scikit-learn loop", loop, 1000, error)
+    yield Row("5,000 groups, gaussian, N = 50,000, D = 200", ours, "scikit-learn loop", loop, None, error)
 
 
 def _labels(n):
