@@ -28,6 +28,7 @@ benchmark: $(VENV)/benchmarks.installed
 
 calibration: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.calibration_groups
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -11,13 +11,14 @@ import sys
 
 import jax
 
-from benchmarks import applied, core, own
+from benchmarks import applied, core, groups, own, panels
 from benchmarks.timing import line
 
 WORKLOADS = [
     *(core.bootstrap, core.device, core.taylor, core.leave_one_out, core.one_step, core.linear_in_n),
     *(core.cold, core.memory),
     *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
+    *(groups.groups, panels.panels),
     *(own.own, own.network),
 ]
 

@@ -10,6 +10,8 @@ import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -17,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import hoij
 from benchmarks import exact
+from benchmarks.panel_problems import PANELS
 from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
 from hoij._inference.bootstrap import make_scheme
 from hoij._refit import plan
@@ -24,9 +27,16 @@ from hoij._weights.seeds import entropy
 
 TOL = 1e-3
 METHODS = ("series", "corrected", "solved", "failed")
-COUNTS = ("refits", "exist", "over tol", "false ok", "given up")
-GROUPS = {"easy": EASY, "hard": HARD, "skewed and rare": SKEWED, "borderline": BORDERLINE, "own models": OWN}
-PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN
+COUNTS = ("refits", "exist", "over tol", "false ok", "given up", "entries", "missed")
+GROUPS = {
+    "easy": EASY,
+    "hard": HARD,
+    "skewed and rare": SKEWED,
+    "borderline": BORDERLINE,
+    "own models": OWN,
+    "with factors": PANELS,
+}
+PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS
 
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
 _CHEAP = ("CORRECTION_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
@@ -71,17 +81,49 @@ def subsets(n, rng, resamples):
     return 1.0 * np.vstack([*folds, *(rng.permutation(n) >= 3 for _ in range(resamples // 10))])
 
 
-def compare(fit, refits, weights, truth, chosen=slice(None)):
-    theta, ok, exists = refits.theta[chosen], refits.ok[chosen], ~np.isnan(truth).any(axis=1)
+class Truth(NamedTuple):
+    """Exact refits for some weights."""
+
+    weights: np.ndarray
+    theta: np.ndarray
+    identified: np.ndarray | None  # None if the case has no solver for that.
+
+    @classmethod
+    def of(cls, case, fit, weights):
+        theta = np.array([case.solve(w, fit.theta) for w in weights])
+        if case.identify is None:
+            return cls(weights, theta, None)
+        pairs = zip(weights, theta, strict=True)
+        return cls(weights, theta, np.array([case.identify(w) if np.isnan(each).any() else each for w, each in pairs]))
+
+
+def compare(fit, refits, truth, chosen=slice(None)):
+    theta, ok, exists = refits.theta[chosen], refits.ok[chosen], ~np.isnan(truth.theta).any(axis=1)
     counts = Counter(refits.method[chosen].tolist())
     counts.update({"refits": len(ok), "exist": exists.sum(), "false ok": np.sum(ok & ~exists)})
     counts["given up"] += np.sum(exists & ~ok)
-    if not (both := ok & exists).any():
-        return Findings(counts)
-    se = np.sqrt(np.diag(hoij.covariance(fit)))
-    errors = exact.error(theta[both], truth[both], se, np.linalg.norm(weights[both] - 1, axis=1), fit.n)
+    se, distance, both = np.sqrt(np.diag(hoij.covariance(fit))), np.linalg.norm(truth.weights - 1, axis=1), ok & exists
+    errors = exact.error(theta[both], truth.theta[both], se, distance[both], fit.n) if both.any() else np.zeros(1)
     counts["over tol"] += np.sum(errors > TOL)
-    return Findings(counts, errors.max() / TOL)
+    findings = Findings(counts, errors.max() / TOL)
+    if truth.identified is None or ok.all():
+        return findings
+    found, expected = refits.identified[chosen][~ok], truth.identified[~ok]
+    return findings + compare_entries(found, expected, np.outer(distance[~ok], se) / np.sqrt(fit.n))
+
+
+def compare_entries(found, expected, unit):
+    """For refits that are not `ok`. An entry that has a value is held to the same contract as an `ok` refit."""
+    given, determined = ~np.isnan(found), ~np.isnan(expected)
+    errors = (np.abs(found - expected) / np.maximum(unit, 1e-9 * np.nanmax(np.abs(expected), initial=0)))[
+        given & determined
+    ]
+    counts = {
+        "entries": determined.sum(),
+        "missed": np.sum(determined & ~given),
+        "false ok": np.sum(given & ~determined),
+    }
+    return Findings(Counter(counts | {"over tol": np.sum(errors > TOL)}), errors.max(initial=0) / TOL)
 
 
 def study(case, tiers=tuple(TIERS), rows=None):
@@ -94,26 +136,36 @@ def study(case, tiers=tuple(TIERS), rows=None):
         counts = {name: max(case.resamples // share, 2) for name, share in _SCHEMES.items()}
         sets = {name: make_scheme(fit._centre, name, count, entropy(1)).matrix() for name, count in counts.items()}
         sets |= {"rows": 1.0 * (np.arange(fit.n) != dropped[:, None]), "subsets": subsets(fit.n, rng, case.resamples)}
-        sets = {
-            name: (weights, np.array([case.solve(w, fit.theta) for w in weights])) for name, weights in sets.items()
-        }
+        sets = {name: Truth.of(case, fit, weights) for name, weights in sets.items()}
+        clustered = [(job, Truth.of(case, fit, weights)) for job, weights in cluster_jobs(case, fit)]
         for tier in tiers:
             tried = hoij.fit(case.problem, fit.theta, dtype="float32") if tier == "float32" else fit
             with mock.patch.dict(vars(plan), TIERS[tier]):
                 findings[tier] = sum(tried_in(tier, tried, sets, dropped), Findings())
+                findings[tier] += sum(
+                    (compare(tried, job(tried).refits, truth) for job, truth in clustered), Findings()
+                )
     return findings
+
+
+def cluster_jobs(case, fit):
+    """For each way of clustering: the jackknife and a bootstrap as functions of a fit, each with its weights."""
+    for groups in case.clusters:
+        yield partial(hoij.jackknife, groups=groups), 1.0 * (np.unique(groups)[:, None] != groups)
+        resample = partial(hoij.bootstrap, groups=groups, n_resamples=max(case.resamples // 3, 2), rng=1)
+        yield resample, resample(fit).weights()
 
 
 def tried_in(tier, fit, sets, dropped):
     """The findings for each set of weights that the tier serves."""
     for name in {"tensors": ["rows"], "drawn": _SCHEMES}.get(tier, sets):
-        weights, truth = sets[name]
+        truth = sets[name]
         if name == "rows" and tier != "Jacobians only":  # That tier has no shortcut, so other rows can be spared.
-            yield compare(fit, hoij.jackknife(fit).refits, weights, truth, dropped)
+            yield compare(fit, hoij.jackknife(fit).refits, truth, dropped)
         elif name in _SCHEMES and tier not in _GIVEN:
-            yield compare(fit, hoij.bootstrap(fit, n_resamples=len(weights), scheme=name, rng=1).refits, weights, truth)
+            yield compare(fit, hoij.bootstrap(fit, n_resamples=len(truth.weights), scheme=name, rng=1).refits, truth)
         else:
-            yield compare(fit, hoij.refit(fit, weights), weights, truth)
+            yield compare(fit, hoij.refit(fit, truth.weights), truth)
 
 
 def study_named(name):
@@ -138,7 +190,9 @@ def main():
             results[name] = by_tier
             report(name, by_tier["as planned"])
             for tier, findings in list(by_tier.items())[1:]:
-                if findings.broken or findings.counts["given up"] > by_tier["as planned"].counts["given up"]:
+                if findings.broken or any(
+                    findings.counts[key] > by_tier["as planned"].counts[key] for key in ("given up", "missed")
+                ):
                     report(f"  {tier}", findings)
     print()
     for group, members in GROUPS.items():

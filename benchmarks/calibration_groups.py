@@ -71,8 +71,9 @@ def study_groups(case, tiers=tuple(TIERS), count=None):
                 with mock.patch.dict(vars(plan), TIERS[tier]), left_to_passes() as left:
                     refits = hoij.jackknife(tried, groups=groups).refits
                 chosen = telling_groups(refits, fit, left, count or case.resamples // 5)
-                truth = np.array([solve(group) for group in chosen])
-                found = calibration.compare(fit, refits, 1.0 * (groups != chosen[:, None]), truth, chosen)
+                theta = np.array([solve(group) for group in chosen])
+                truth = calibration.Truth(1.0 * (groups != chosen[:, None]), theta, None)
+                found = calibration.compare(fit, refits, truth, chosen)
                 found.counts["by sums"] = len(np.setdiff1d(chosen, left))
                 findings[tier] += found
     return findings

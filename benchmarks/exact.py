@@ -1,7 +1,7 @@
 """Exact refits in NumPy and SciPy, sharing no code with hoij. Each solver returns NaN if there is no refit."""
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, sparse, special
 
 # The loss of each family in the linear predictor, and its first two derivatives.
 LOSSES = {
@@ -81,6 +81,46 @@ def glm(x, y, family, l2, w, start):
     if flat and separates(x[:, :1] if l2 else x, y, family):
         return np.full(x.shape[1], np.nan)
     return np.linalg.solve(r, u)
+
+
+def separated_rows(x, y, family):
+    """The rows that some direction fits ever better while it harms none. They say nothing of the other directions."""
+    x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
+    movable = np.ones(len(y), bool) if family == "binomial" else y == 0
+    free, fixed, count = (x * (2 * y - 1)[:, None] if family == "binomial" else -x)[movable], x[~movable], movable.sum()
+    # Each row's gain is capped at one, so the best direction gains in as many rows as it can.
+    result = optimize.linprog(
+        np.r_[np.zeros(x.shape[1]), -np.ones(count)],
+        sparse.hstack([-free, sparse.eye(count)]),
+        np.zeros(count),
+        sparse.hstack([fixed, sparse.csr_array((len(fixed), count))]),
+        np.zeros(len(fixed)),
+        [(None, None)] * x.shape[1] + [(0, 1)] * count,
+    )
+    separated = np.zeros(len(y), bool)
+    separated[movable] = result.x[x.shape[1] :] > 0.5
+    return separated
+
+
+def identified_glm(x, y, family, w, contrasts=None, offset=0.0):
+    """With no penalty: `contrasts @ theta`, by default theta itself, and NaN wherever the rows do not determine it."""
+    contrasts, kept = np.eye(x.shape[1]) if contrasts is None else contrasts, np.flatnonzero(w)
+    if family in ("binomial", "poisson"):
+        kept = kept[~separated_rows(x[kept], y[kept], family)]
+    if not len(kept):
+        return np.full(len(contrasts), np.nan)
+    scale, offset = np.linalg.norm(x, axis=0), np.broadcast_to(offset, len(y))[kept]
+    rows, values, vectors = np.linalg.svd(x[kept] / scale, full_matrices=False)
+    rank = np.count_nonzero(values > 1e-10 * values[0])
+    rows, y, w, contrasts = rows[:, :rank], y[kept], w[kept], contrasts / scale
+
+    def parts(u):
+        loss, slope, curvature = LOSSES[family](rows @ u + offset, y)
+        return w @ loss, (w * slope) @ rows, (rows.T * (w * curvature)) @ rows
+
+    along = contrasts @ vectors[:rank].T
+    outside = np.linalg.norm(contrasts - along @ vectors[:rank], axis=1) > 1e-8 * np.linalg.norm(contrasts, axis=1)
+    return np.where(outside, np.nan, along @ (minimise(parts, np.zeros(rank)) / values[:rank]))
 
 
 def huber(x, y, threshold, w, start):

@@ -23,6 +23,8 @@ class Case(NamedTuple):
     solve: Callable  # (weights, start) to flat theta
     init: object = None
     resamples: int = 3000  # Fewer, where an exact solve is slow.
+    identify: Callable | None = None  # Where there is no refit: from weights to the entries that are identified.
+    clusters: tuple = ()  # Labels of groups to leave out and to resample.
 
 
 def simulate(n, size, family, seed=0, tails=None):
@@ -64,7 +66,8 @@ def affordable(X):
 
 def glm(X, y, family, l2=0.0):
     solve = partial(exact.glm, with_intercept(X), y, family, l2)
-    return Case(hoij.models.glm(X, y, family, l2=l2), solve, None, affordable(X))
+    identify = None if l2 else partial(exact.identified_glm, with_intercept(X), y, family)
+    return Case(hoij.models.glm(X, y, family, l2=l2), solve, None, affordable(X), identify)
 
 
 def simulated(n, size, family, l2=0.0, **options):
@@ -79,7 +82,8 @@ def written_logistic(X, y, l2=0.0):
         (x, y),
         penalty=lambda theta: l2 / 2 * theta[1:] @ theta[1:],
     )
-    return Case(problem, partial(exact.glm, x, y, "binomial", l2), np.zeros(x.shape[1]), affordable(X))
+    identify = None if l2 else partial(exact.identified_glm, x, y, "binomial")
+    return Case(problem, partial(exact.glm, x, y, "binomial", l2), np.zeros(x.shape[1]), affordable(X), identify)
 
 
 def with_rare_levels(n, family, counts):

@@ -18,6 +18,11 @@ def jackboot(found):
     assert found["coverage"]["multinomial"] < found["coverage"]["jackboot"] < 0.95
 
 
+def clusters(found):
+    overall = {key: np.mean([row[key] for row in found["coverage"].values()]) for key in found["coverage"]["10 equal"]}
+    assert max(overall["sandwich, t"], overall["percentile"]) + 0.03 < overall["jackknife"] < 0.97
+
+
 def higher_orders(found):
     rates, fit = found["replicates"], found["fit"]
     bias = {name: values.mean() - fit.theta for name, values in rates.items()}

@@ -13,7 +13,7 @@ from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
 from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
 from hoij._inference.reweighted import resample_errors
-from hoij._inference.statistic import Statistic, StatisticFunction, centred
+from hoij._inference.statistic import Spread, Statistic, StatisticFunction
 from hoij._inputs.arrays import floats
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
@@ -54,7 +54,7 @@ class Bootstrap(Result):
     estimate, standard_error, bias : pytree
         Shaped like theta, or like the statistic.
     distribution : pytree
-        The replicates, on a leading axis. NaN where a resample has no refit.
+        The replicates, on a leading axis. NaN where a resample has no refit, or does not identify that entry.
     refits : Refits
     """
 
@@ -95,7 +95,7 @@ class Bootstrap(Result):
         levels = tail_levels(confidence_level, alternative)
         finite = (levels > 0) & (levels < 1)
         limits = np.outer([-np.inf, np.inf], np.ones(len(self._table["name"])))
-        limits[finite] = self._finite_limits(levels[finite], method) if len(self._replicates) > 1 else np.nan
+        limits[finite] = np.nan if np.isnan(self._replicates).all() else self._finite_limits(levels[finite], method)
         return limits
 
     def _finite_limits(self, levels: np.ndarray, method: str) -> np.ndarray:
@@ -138,13 +138,11 @@ class Bootstrap(Result):
         parts = np.split(values, np.cumsum([np.prod(shape) for shape in layout.shapes])[:-1])
         return np.hstack([part.reshape(count, -1) for part in parts])
 
-    @property
-    def _usable(self) -> np.ndarray:
-        return np.isfinite(self._values).all(axis=1)
-
     @cached_property
     def _replicates(self) -> np.ndarray:
-        return self._values if self._usable.all() else self._values[self._usable]
+        """With NaN for whatever is not finite, and for every value of an entry that has fewer than two."""
+        known = np.isfinite(self._values)
+        return self._values if known.all() else np.where(known & (known.sum(axis=0) > 1), self._values, np.nan)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +150,10 @@ class Bootstrap(Result):
 
     @cached_property
     def _pivots(self) -> np.ndarray:
-        errors = resample_errors(self._measure, self._scheme, self.refits, np.flatnonzero(self._usable))
-        if flat := np.count_nonzero(~np.all(errors > 0, axis=1)):
+        known, errors = ~np.isnan(self._replicates), np.ones_like(self._replicates)
+        ids = np.flatnonzero(known.any(axis=1))
+        errors[ids] = resample_errors(self._measure, self._scheme, self.refits, ids)
+        if flat := np.count_nonzero(np.any(known & ~(errors > 0), axis=1)):
             warn(f"{flat:,} resamples have a standard error of zero, and count as extreme. Use method='bca' instead.")
         return (self._replicates - self._measure.estimate) / np.where(errors > 0, errors, 1e-150)
 
@@ -248,19 +248,20 @@ def bootstrap(
     weights = make_scheme(centre, **drawing)
     if groups is not None:
         measure.review_clusters(weights.units)
-    refits, values, usable = measure.replicate(weights, options)
+    refits, values = measure.replicate(weights, options)
     if weights.spread != 1:
         values = measure.estimate + weights.spread * (values - measure.estimate)
-    replicates = values if usable.all() else values[usable]
-    mean, deviations = centred(replicates)
-    # A curvature bias grows with the variance of the weights, and so needs the rescaling twice.
-    bias = (mean - measure.estimate) * weights.spread
-    table = {"estimate": measure.estimate, "standard_error": deviations.std(axis=0, ddof=1), "bias": bias}
-    estimate, se, bias, distribution = map(measure.layout.unravel, (*table.values(), values))
-    result = Bootstrap(
-        estimate, se, bias, distribution, refits, {"name": measure.names, **table}, fit, statistic, drawing
-    )
-    return result._having(_measure=measure, _scheme=weights, _values=values, _replicates=replicates)
+    spread = Spread.of(values)
+    summaries = {
+        "estimate": measure.estimate,
+        "standard_error": np.sqrt(np.sum(spread.deviations**2, axis=0) / np.maximum(spread.counts - 1, 1)),
+        # A curvature bias grows with the variance of the weights, and so needs the rescaling twice.
+        "bias": (spread.mean - measure.estimate) * weights.spread,
+    }
+    estimate, se, bias, distribution = map(measure.layout.unravel, (*summaries.values(), values))
+    table = {"name": measure.names, **summaries, **spread.column(weights.count)}
+    result = Bootstrap(estimate, se, bias, distribution, refits, table, fit, statistic, drawing)
+    return result._having(_measure=measure, _scheme=weights, _values=values)
 
 
 def _drawing(

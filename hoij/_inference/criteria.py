@@ -15,11 +15,13 @@ from hoij._inference.bootstrap import make_scheme
 from hoij._problem.recipe import Likelihood
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
+from hoij._refit.state import Remnants
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
 from hoij._weights.seeds import entropy
+from hoij._weights.sets import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,19 +85,33 @@ def information_criteria(
     scheme = make_scheme(centre, "multinomial", check_count("n_resamples", n_resamples, 2), entropy(rng, options.mesh))
     theta, influence = centre.frame.origin, centre.recipe.centred(centre.influence)
     losses, slopes = map_rows(loss_and_slope, (function, theta), (rows, influence), width=4 * len(theta))
-    optimism = []
-
-    def use(ids: np.ndarray, thetas: np.ndarray) -> None:
-        shared = (function, rows, losses)
-        optimism.append(map_rows(resample_optimism, shared, (thetas, scheme.batch(ids)), width=fit.n))
-
-    refits = collect(fit, scheme, options, use)
-    draws = np.concatenate(optimism) if sum(map(len, optimism)) > 1 else np.full(2, np.nan)
+    optimism = _Optimism((function, rows, losses), scheme, [])
+    refits = collect(fit, scheme, options, optimism)
+    draws = np.concatenate(optimism.parts) if sum(map(len, optimism.parts)) > 1 else np.full(2, np.nan)
     total, parameters = float(losses.sum()), -float(slopes.sum())
     noise = float(2 * draws.std(ddof=1) / np.sqrt(len(draws)))
     return InformationCriteria(
         2 * (total + parameters), 2 * float(total + draws.mean()), -total, parameters, noise, refits
     )
+
+
+@dataclass
+class _Optimism:
+    shared: tuple[Any, ...]  # The first arguments of `resample_optimism`.
+    scheme: Weights
+    parts: list[np.ndarray]
+    fate: str = " and left out"
+
+    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        self.parts.append(self._at(thetas, self.scheme.batch(ids)))
+
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        weights = self.scheme.batch(ids)
+        values = Remnants.where_identified(np.column_stack([self._at(each, weights) for each in thetas.swapaxes(0, 1)]))
+        self.parts.append(values[~np.isnan(values)])
+
+    def _at(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return map_rows(resample_optimism, self.shared, (thetas, weights), width=weights.shape[1])
 
 
 def loss_and_slope(function: Any, theta: Array, each: Any) -> tuple[Array, Array]:

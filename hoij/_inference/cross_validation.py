@@ -5,24 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inference.pairing import describe_rows, paired_rows
-from hoij._inference.scorer import Scorer, prediction_shape
-from hoij._inputs.arrays import as_slice, rows_by_code
-from hoij._problem.structure import Structure
+from hoij._inference.scorer import Scorer
+from hoij._inference.tally import Split, Tally
+from hoij._inputs.arrays import rows_by_code
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
-from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.folds import make_folds
-from hoij._weights.sets import DroppedGroups, DroppedRows, Weights
-
-_SCORED_VALUES = 2**22
+from hoij._weights.sets import DroppedGroups, DroppedRows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +44,8 @@ class CrossValidation(Result):
     mean, standard_error : float
         Over the held-out rows. The standard error treats rows, or groups if given, as independent.
     losses : ndarray of shape (n,)
-        Each row's held-out loss: averaged if it was held out several times, and NaN if never, with no refit or
-        with zero weight.
+        Each row's held-out loss: averaged if it was held out several times, and NaN if never, with zero weight,
+        or where no refit identifies it.
     predictions : ndarray or None
         The held-out predictions, likewise. None if the problem makes none.
     refits : Refits
@@ -93,15 +89,6 @@ class CrossValidation(Result):
 
     def _notes(self) -> Sequence[str]:
         return [self.refits._summary()]
-
-
-@dataclass
-class Split:
-    """Weights, the rows that each vector holds out (None for its own row), and clusters for the standard error."""
-
-    weights: Weights
-    tests: list[np.ndarray] | None
-    clusters: np.ndarray | None
 
 
 def cross_validate(
@@ -171,25 +158,9 @@ def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValida
     centre, n = fit._centre, fit.n
     scorer = Scorer(centre, loss)
     scoring, present = scorer.scoring, np.ones(n, bool) if centre.recipe.present is None else centre.recipe.present
-    times, totals = np.zeros(n), {"loss": np.zeros(n)}
-    if scoring.predict is not None:
-        totals["prediction"] = np.zeros((n, *prediction_shape(centre, scoring)))
-
-    def use(ids: np.ndarray, thetas: np.ndarray) -> None:
-        tests = None if split.tests is None else [split.tests[i] for i in ids]
-        rows = ids if tests is None else np.concatenate(tests)
-        owner = np.arange(len(ids)) if tests is None else np.repeat(np.arange(len(ids)), [len(test) for test in tests])
-        np.add.at(times, rows, 1.0)
-        if scorer.by_difference:
-            sharers = np.maximum(np.bincount(owner, present[rows]), 1)
-            np.add.at(totals["loss"], rows, (_added_objective(centre, split, ids, thetas) / sharers)[owner])
-        step = max(1, _SCORED_VALUES // scorer.width)
-        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            where, whose = (as_slice(rows[part]), part) if tests is None else (rows[part], owner[part])
-            for key, values in scorer.scores(thetas[whose], where).items():
-                np.add.at(totals[key], rows[part], values)
-
-    refits = collect(fit, split.weights, options, use)
+    tally = Tally(scorer, split)
+    refits = collect(fit, split.weights, options, tally)
+    times, totals = tally.times, tally.totals
     means = {key: (total.T / np.where(times > 0, times, np.nan)).T for key, total in totals.items()}
     if "prediction" in means and len(absent := np.flatnonzero(~present & (times == 0))):  # The fit has held these out.
         at_fit = np.tile(centre.frame.origin, (len(absent), 1))
@@ -197,6 +168,12 @@ def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValida
     losses = np.where(present, means["loss"], np.nan) * (1 if scoring.weight is None else scoring.weight)
     if len(bad := np.flatnonzero(present & (times > 0) & ~np.isfinite(losses))):
         warn(f"The held-out loss is not finite in rows {listed(bad)}; NaN is left out. Check the range of the loss.")
+    if centre.recipe.panel is not None and len(unknown := np.flatnonzero(present & tally.unidentified & (times == 0))):
+        warn(
+            f"{len(unknown):,} of {centre.recipe.count:,} held-out rows (rows {listed(unknown)}) have no prediction, "
+            "and are left out: without them, one of their absorbed effects has no rows left, or only zero counts. To "
+            "score more rows, hold out parts of each level rather than whole levels."
+        )
     clusters = split.clusters
     if scorer.by_difference and split.tests is not None and clusters is None:
         clusters = np.zeros(n, int)  # The rows of a fold share one value.
@@ -206,20 +183,6 @@ def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValida
     return CrossValidation(
         *_mean_and_error(losses, clusters), losses, means.get("prediction"), refits, clusters, name, rows
     )
-
-
-def objective_gain(structure: Structure, row: Any) -> Array:
-    theta, train, both = row
-    return structure.function(theta, both, structure.rows) - structure.function(theta, train, structure.rows)
-
-
-def _added_objective(centre: Centre, split: Split, ids: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-    """What each refit's held-out rows add to the objective: for Cox, Verweij and van Houwelingen's loss."""
-    train = split.weights.batch(ids).astype(float)
-    both = train.copy()
-    for w, i in zip(both, ids, strict=True):
-        w[i if split.tests is None else split.tests[i]] += 1
-    return map_rows(objective_gain, (centre.raw,), (thetas, train, both), width=centre.runner(centre.mesh).footprint)
 
 
 def _mean_and_error(losses: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:

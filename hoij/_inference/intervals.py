@@ -1,4 +1,7 @@
-"""Confidence limits from replicates. `levels` are the probabilities below each limit."""
+"""Confidence limits from replicates. `levels` are the probabilities below each limit.
+
+A replicate may be NaN in some columns. Each column uses the values that it has.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -29,13 +32,17 @@ def normal_interval(estimate: Any, standard_error: Any, confidence_level: float)
 def quantiles(replicates: np.ndarray, levels: np.ndarray, nominal: np.ndarray) -> np.ndarray:
     """Each column's quantiles at its own levels, with a warning if few replicates lie beyond them."""
     levels = np.broadcast_to(levels.reshape(len(levels), -1), (len(levels), replicates.shape[1]))
-    beyond = min(np.minimum(nominal, 1 - nominal).min() / 2.45, np.minimum(levels, 1 - levels).min())
-    if len(replicates) * beyond < 1:
+    columns = [column[~np.isnan(column)] for column in replicates.T]
+    counts = np.array([len(column) or np.inf for column in columns])
+    beyond = np.minimum(np.minimum(nominal, 1 - nominal).min() / 2.45, np.minimum(levels, 1 - levels).min(axis=0))
+    if len(thin := np.flatnonzero(counts * np.maximum(beyond, np.finfo(float).tiny) < 1)):
+        enough = 4 / max(beyond[thin].min(), 4e-6) * len(replicates) / counts[thin].min()
         warn(
-            f"The tails are thin: with {len(replicates):,} resamples, a limit rests on the one or two most extreme. "
-            f"Raise `n_resamples` to {10 ** np.ceil(np.log10(4 / max(beyond, 4e-6))):,.0f} or more."
+            f"The tails are thin: with {counts[thin].min():,.0f} resamples, a limit rests on the one or two most "
+            f"extreme. Raise `n_resamples` to {10 ** np.ceil(np.log10(enough)):,.0f} or more."
         )
-    return np.column_stack([np.quantile(column, at) for column, at in zip(replicates.T, levels.T, strict=True)])
+    each = zip(columns, levels.T, strict=True)
+    return np.column_stack([np.quantile(column, at) if len(column) else np.nan * at for column, at in each])
 
 
 def corrected_levels(
@@ -52,16 +59,18 @@ def corrected_levels(
     the acceleration into the replicates, and the two constants make up the difference to the same order.
     """
     with np.errstate(all="ignore"):
-        below = (np.mean(replicates < estimate, axis=0) + np.mean(replicates <= estimate, axis=0)) / 2
+        counts = np.sum(~np.isnan(replicates), axis=0)
+        below = (np.sum(replicates < estimate, axis=0) + np.sum(replicates <= estimate, axis=0)) / (2 * counts)
         bias = ndtri(below) + (1 - skewness) * acceleration / 2
         shifted = bias + ndtri(levels)[:, None]
         divisor = 1 - (2 - skewness) * acceleration * shifted
         corrected = ndtr(bias + shifted / divisor)
-    tied = np.mean(replicates == np.median(replicates, axis=0), axis=0) > 0.5
+    middle = np.sort(replicates, axis=0)[counts // 2, np.arange(len(counts))]  # NaN sorts last.
+    tied = np.sum(replicates == middle, axis=0) > counts / 2
     undefined = tied | ~np.isfinite(bias) | ~np.all(divisor > 0, axis=0)
-    if undefined.any():
+    if len(named := np.array(names)[undefined & (counts > 0)]):
         warn(
-            f"The correction is undefined for {listed(np.array(names)[undefined])}: most replicates "
+            f"The correction is undefined for {listed(named)}: most replicates "
             "tie or lie on one side of the estimate, or the statistic is flat or very skewed there. The percentile "
             "interval is given instead; pass method='percentile' to choose it outright."
         )
@@ -71,9 +80,9 @@ def corrected_levels(
 def simultaneous_limits(
     replicates: np.ndarray, estimate: np.ndarray, standard_error: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """Max-t: limits that hold for all columns at once."""
+    """Max-t: limits that hold for all columns at once. A replicate's maximum is over the values that it has."""
     signs = np.sign(levels - 0.5) if len(levels) == 1 else np.array([-1.0, 1.0])
     pivots = (replicates - estimate) / np.where(standard_error > 0, standard_error, 1)
-    largest = np.max([-sign * pivots for sign in signs], axis=(0, 2))
+    largest = np.fmax.reduce([-sign * pivots for sign in signs], axis=(0, 2))
     coverage = np.array([1 - np.minimum(levels, 1 - levels).sum()])
     return estimate + signs[:, None] * quantiles(largest[:, None], coverage, coverage) * standard_error

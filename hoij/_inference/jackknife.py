@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from scipy.special import stdtrit
 
 from hoij._display import Result
-from hoij._inference.statistic import Statistic, StatisticFunction, centred
+from hoij._inference.intervals import Interval, tail_levels
+from hoij._inference.statistic import Spread, Statistic, StatisticFunction
+from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
@@ -34,6 +37,23 @@ class Jackknife(Result):
     covariance: np.ndarray
     refits: Refits
     _table: dict[str, Any]
+    _units: int | None = None  # The rows or groups that count. An older result has one for each refit.
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
+        """`(low, high)`, each shaped like the estimate.
+
+        The estimate plus or minus a multiple of the standard error, from Student's t with one degree of freedom fewer
+        than there are rows or groups.
+
+        Examples
+        --------
+        >>> fit = hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, np.array([1.0, 2.0, 6.0])), 0.0)
+        >>> np.round(hoij.jackknife(fit).confidence_interval(), 2)
+        array([-3.57,  9.57])
+        """
+        multiples = stdtrit((self._units or len(self.refits.ok)) - 1, tail_levels(confidence_level))
+        limits = self._table["estimate"] + np.outer(multiples, self._table["standard_error"])
+        return Interval(*map(Layout.of(self.estimate).unravel, limits))
 
     def _title(self) -> str:
         return "Jackknife"
@@ -81,16 +101,17 @@ def jackknife(
     weights = leave_one_out(centre, groups)
     if groups is not None:
         measure.review_clusters(weights.count)
-    refits, values, usable = measure.replicate(weights, options)
-    if groups is None and centre.recipe.present is not None:
-        usable &= centre.recipe.present
-    mean, deviations = centred(values if usable.all() else values[usable])
-    count = len(deviations)
-    covariance = (count - 1) / count * (deviations.T @ deviations)
+    refits, values = measure.replicate(weights, options)
+    values = values[centre.recipe.counted] if groups is None else values
+    spread = Spread.of(values)
+    # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
+    scaled = spread.deviations * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
+    covariance = scaled.T @ scaled
     summaries = {
         "estimate": measure.estimate,
         "standard_error": np.sqrt(np.diag(covariance)),
-        "bias": (count - 1) * (mean - measure.estimate),
+        "bias": (spread.counts - 1) * (spread.mean - measure.estimate),
     }
     estimate, standard_error, bias = map(measure.layout.unravel, summaries.values())
-    return Jackknife(estimate, standard_error, bias, covariance, refits, {"name": measure.names, **summaries})
+    table = {"name": measure.names, **summaries, **spread.column(len(values))}
+    return Jackknife(estimate, standard_error, bias, covariance, refits, table, len(values))

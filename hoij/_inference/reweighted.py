@@ -11,22 +11,33 @@ from hoij._problem.structure import Structure
 from hoij._refit.refits import Refits
 from hoij._weights.schemes import Scheme
 
+# Makes J regular where directions are lost. The influence on a statistic that they do not touch changes by this share.
+_LOST_CURVATURE = 1e-8
 
-def influence_at(structure: Structure, w: Array, z: Array, gradient: Array) -> Array:
+
+def influence_at(structure: Structure, w: Array, z: Array, gradient: Array, ridge: Array | float = 0.0) -> Array:
     """The `(size, n)` derivatives in the weights of a statistic that has this `gradient` at the refit `z` of `w`."""
     w = w.astype(z.dtype)
-    directions = jnp.linalg.solve(structure.linearise(z, w).jacobian.T, gradient.T).T
+    directions = jnp.linalg.solve(structure.linearise(z, w).jacobian.T + ridge * jnp.eye(len(z)), gradient.T).T
     pull = jax.vjp(lambda w: structure.equation(z, w), w)[1]
     return -jax.vmap(pull)(directions)[0]
 
 
 def refit_variance(
-    structure: Structure, groups: Array, strata: Array, w: Array, z: Array, gradient: Array, *, layers: int
+    structure: Structure,
+    groups: Array,
+    strata: Array,
+    w: Array,
+    z: Array,
+    gradient: Array,
+    ridge: Array,
+    *,
+    layers: int,
 ) -> Array:
     """The sandwich variance that a resample would give if it were the data."""
     n = len(groups)  # The structure may have more rows, as padding.
     groups = jnp.where(groups < 0, len(strata), groups)  # Sums leave out a position beyond their end.
-    units = jax.ops.segment_sum(influence_at(structure, w, z, gradient).T[:n], groups, len(strata))
+    units = jax.ops.segment_sum(influence_at(structure, w, z, gradient, ridge).T[:n], groups, len(strata))
     copies = jnp.zeros(len(strata)).at[groups].set(w[:n].astype(z.dtype))[:, None]
     means = jax.ops.segment_sum(copies * units, strata, layers) / jax.ops.segment_sum(copies, strata, layers)
     return jnp.sum(copies * (units - means[strata]) ** 2, axis=0)
@@ -48,7 +59,8 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
     variances = []
     for start in range(0, len(ids), shape.size):
         part = ids[start : start + shape.size]
-        each = centre.position(refits._flat[part]), np.array(measure.gradients(refits._flat[part]))
+        thetas, lost = refits._roots(part)
+        each = centre.position(thetas), np.array(measure.gradients(thetas)), _LOST_CURVATURE * lost
         variances.append(
             runner.map(refit_variance, scheme.batch(part), *each, shape=shape, shared=shared, layers=layers)
         )

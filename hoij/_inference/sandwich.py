@@ -47,8 +47,10 @@ def covariance(
     statistic : callable, optional
         A function of theta, whose covariance is found by the delta method.
     kind : {"HC0", "HC1", "HC3"}
-        HC1 multiplies by `n / (n - D)`, or by `G / (G - 1) * (n - 1) / (n - D)` for G clusters. HC3 is the
-        jackknife form: it sums the squared shifts of the leave-one-out refits, and is NaN if one is missing.
+        HC1 multiplies by `n / (n - D)`, or by `G / (G - 1) * (n - 1) / (n - D)` for G clusters. D counts
+        absorbed effects, unless they are nested in the clusters. HC3 is the jackknife form: it sums the squared
+        shifts of the leave-one-out refits. Each entry uses those that identify it, and is NaN if a refit fails in any
+        other way.
     lags : int
         Newey-West: the number of lags, with Bartlett weights, for rows, or ordered groups, in time order.
     progress, batch, mesh
@@ -69,7 +71,7 @@ def covariance(
     if ways:
         measure.review_clusters(fewest)
     options = Options.checked(measure.centre, None, 1e-3, progress, batch, mesh) if kind == "HC3" else None
-    one_way = partial(_one_way, measure, kind, options)
+    one_way = partial(_one_way, measure, options, _parameters(fit, ways) if kind == "HC1" else None)
     if len(ways) < 2:
         return one_way(ways[0] if ways else None, lags)
     if lags:
@@ -78,7 +80,10 @@ def covariance(
     counted, codes = first >= 0, np.full(fit.n, -1)
     cells, codes[counted] = np.unique((first * len(levels) + second)[counted], return_inverse=True)
     total = sum(one_way(way, 0) for way in ways) - one_way(Labels(codes, cells), 0)
-    return _semidefinite(total) if np.isfinite(total).all() else total
+    known = np.ix_(*[np.isfinite(np.diag(total))] * 2)
+    if total[known].size:
+        total[known] = _semidefinite(total[known])
+    return total
 
 
 def _clusterings(recipe: Recipe, groups: Any) -> list[Labels]:
@@ -95,25 +100,50 @@ def _clusterings(recipe: Recipe, groups: Any) -> list[Labels]:
     ]
 
 
-def _one_way(measure: Statistic, kind: str, options: Options | None, way: Labels | None, lags: int) -> np.ndarray:
+def _parameters(fit: Fit, ways: list[Labels]) -> int:
+    panel = fit._centre.recipe.panel
+    return len(fit.names) + (0 if panel is None else panel.parameters([way.codes for way in ways]))
+
+
+def _one_way(
+    measure: Statistic, options: Options | None, size: int | None, way: Labels | None, lags: int
+) -> np.ndarray:
+    """`options` are given for HC3, and `size`, the number of parameters, for HC1."""
     recipe = measure.centre.recipe
-    n, size = recipe.count, len(measure.fit.names)
-    if options is not None:  # HC3. A missing shift may be of any size, so nothing can stand in for it.
-        weights = DroppedRows(recipe.n) if way is None else DroppedGroups(*way)
-        shifts = measure.replicate(weights, options, fate=", and so is HC3")[1] - measure.estimate
+    if options is not None:
+        shifts = _jackknife_shifts(measure, options, way)
     else:
         shifts = recipe.centred(measure.influence)
-        shifts = shifts if way is None else sum_by(way.codes, shifts)
-    shifts = shifts[recipe.counted] if way is None else shifts
+        shifts = shifts[recipe.counted] if way is None else sum_by(way.codes, shifts)
     total = shifts.T @ shifts
     for lag in range(1, lags + 1):
         product = shifts[lag:].T @ shifts[:-lag]
         total += (1 - lag / (lags + 1)) * (product + product.T)
-    if kind != "HC1":
+    if size is None:
         return total
+    n, units = recipe.count, len(shifts)
+    if recipe.panel is not None:  # Rows that their own effects fit count for nothing.
+        n = int(recipe.panel.used.sum())
+        units = n if way is None else max(len(np.unique(way.codes[recipe.panel.used])), 2)
     if n <= size:
         raise InputError(f"HC1 divides by n - D, and there are {n} rows for {size} parameters. Use 'HC0' or 'HC3'.")
-    return total * len(shifts) / (len(shifts) - 1) * (n - 1) / (n - size)
+    return total * units / (units - 1) * (n - 1) / (n - size)
+
+
+def _jackknife_shifts(measure: Statistic, options: Options, way: Labels | None) -> np.ndarray:
+    """For HC3. An entry that some refits lose is scaled up, so that those do not count as shifts of zero.
+
+    Of a refit that failed in any other way nothing is known, and its shift may be of any size.
+    """
+    recipe = measure.centre.recipe
+    weights = DroppedRows(recipe.n) if way is None else DroppedGroups(*way)
+    refits, values = measure.replicate(weights, options, fate=", and HC3 rests on the other refits or is NaN too")
+    partial_refit = np.isin(np.arange(weights.count), [] if refits._remnants is None else refits._remnants["ids"])
+    shifts, lost = values - measure.estimate, np.isnan(values) & partial_refit[:, None]
+    if way is None:
+        shifts, lost = shifts[recipe.counted], lost[recipe.counted]
+    counts = len(shifts) - lost.sum(axis=0)
+    return np.where(lost, 0, shifts) * np.sqrt(len(shifts) / np.where(counts > 1, counts, np.nan))
 
 
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:

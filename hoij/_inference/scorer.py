@@ -33,11 +33,14 @@ class Scorer:
         self.on_host: OnHost | None = own if isinstance(own, OnHost) else None
         if self.on_host is not None:  # A mistake in it shows before any refit is made.
             first = np.arange(centre.recipe.n)[centre.recipe.counted][:1]
-            self.scores(centre.frame.origin[None], first, may_fail=False)
+            given = {} if centre.recipe.panel is None else {"prediction": np.ones(1)}
+            self.scores(centre.frame.origin[None], first, may_fail=False, **given)
 
-    def scores(self, thetas: np.ndarray, rows: Any, *, may_fail: bool = True) -> dict[str, np.ndarray]:
+    def scores(self, thetas: np.ndarray, rows: Any, *, may_fail: bool = True, **given: Any) -> dict[str, np.ndarray]:
+        """`given` replaces some of those rows' inputs."""
         scoring, scores = self.scoring, {}
         inputs, observed = take_rows((scoring.inputs, None if self.loss is None else scoring.observed), rows)
+        inputs = inputs | given if given else inputs
         shared = (scoring.predict, scoring.loss if self.loss is None else None, self.traced)
         if any(function is not None for function in shared):
             scores = map_rows(score_row, shared, (thetas, inputs, observed if self.traced else None), width=self.width)

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from hoij._inputs.limits import check_memory
 from hoij._problem.tracing import Traced, call, check_callable
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
+from hoij._refit.state import Remnants
 from hoij._runtime.rows import map_rows
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Weights
@@ -131,31 +133,55 @@ class Statistic:
                 "errors are unreliable. Use finer clusters."
             )
 
-    def replicate(self, weights: Weights, options: Options, **warning: str) -> tuple[Refits, np.ndarray, np.ndarray]:
-        """The refits, the statistic at each (NaN where there is none), and which of these summaries can use."""
+    def replicate(self, weights: Weights, options: Options, fate: str = " and left out") -> tuple[Refits, np.ndarray]:
+        """The refits, and the statistic at each. An entry is NaN where it is not identified, or not finite."""
         remedy = "Pass a `statistic=` that returns only the values that you need, or use fewer refits"
         check_memory(weights.count, self.layout.size, remedy)
-        values = np.full((weights.count, self.layout.size), np.nan)
-
-        def use(ids: np.ndarray, thetas: np.ndarray) -> None:
-            values[ids] = self.values(thetas)
-
-        refits = collect(self.fit, weights, options, use, **warning)
-        usable = np.isfinite(values).all(axis=1)
-        if lost := np.count_nonzero(~usable & np.isfinite(refits.error)):
+        replicates = _Replicates(self, np.full((weights.count, self.layout.size), np.nan), fate)
+        refits = collect(self.fit, weights, options, replicates)
+        if replicates.not_finite:
             warn(
-                f"`statistic` is not finite at {lost:,} of {weights.count:,} refits, and summaries leave them out. "
-                "Look for a `log`, `sqrt` or division that goes out of range."
+                f"`statistic` is not finite at {replicates.not_finite:,} of {weights.count:,} refits, and summaries "
+                "leave them out. Look for a `log`, `sqrt` or division that goes out of range."
             )
-        return refits, values, usable
+        return refits, replicates.values
 
 
-def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of the rows and their deviations from it; NaN if there are too few to summarise."""
-    if len(values) < 2:
-        values = np.full((2, values.shape[1]), np.nan)
-    mean = values.mean(axis=0)
-    return mean, values - mean
+@dataclass
+class _Replicates:
+    measure: Statistic
+    values: np.ndarray
+    fate: str
+    not_finite: int = 0
+
+    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        self.values[ids] = values = self.measure.values(thetas)
+        self.not_finite += int(np.sum(~np.isfinite(values).all(axis=1)))
+
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        values = self.measure.values(thetas.reshape(-1, thetas.shape[-1]))
+        self.values[ids] = Remnants.where_identified(values.reshape(*thetas.shape[:2], -1))
+
+
+class Spread(NamedTuple):
+    """Replicates about their mean. Each entry uses the refits in which it is finite, if there are two or more."""
+
+    counts: np.ndarray
+    mean: np.ndarray
+    deviations: np.ndarray  # Zero where there is no value.
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Spread":
+        known = np.isfinite(values)
+        counts = known.sum(axis=0)
+        if counts.min() == len(values) > 1:
+            return cls(counts, mean := values.mean(axis=0), values - mean)
+        mean = np.sum(values, axis=0, where=known) / np.where(counts > 1, counts, np.nan)
+        return cls(counts, mean, np.where(known | (counts < 2), values - mean, 0))
+
+    def column(self, total: int) -> dict[str, np.ndarray]:
+        """For a table: how many refits each entry rests on, unless that is all of them."""
+        return {} if self.counts.min() == total else {"refits": self.counts}
 
 
 def _gradient(function: Any, theta: Array) -> Array:

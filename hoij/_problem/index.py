@@ -26,7 +26,7 @@ class Index(Rows):
     `rows` holds "x", "base" and "data". A change of coordinates is applied to "x" once, in advance.
     """
 
-    in_blocks = True
+    in_blocks = has_straight_roots = True
 
     def around(self, frame: Frame) -> Self:
         x = self.rows["x"]

@@ -10,6 +10,7 @@ import numpy as np
 from hoij._errors import InputError
 from hoij._inputs.columns import Labels
 from hoij._inputs.layout import Layout
+from hoij._inputs.panel import Panel
 from hoij._inputs.source import Source
 from hoij._problem.structure import Structure
 
@@ -82,6 +83,10 @@ class Recipe:
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
     likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Given flat theta.
     columns: tuple[Feature, ...] = ()
+    movable: Callable[[], Structure] | None = (
+        None  # The structure whose rows hold `columns`, if the usual one's do not.
+    )
+    panel: Panel | None = None  # The factors whose effects are absorbed.
     source: Source = Source()  # noqa: RUF009 (immutable)
 
     @property

@@ -67,6 +67,8 @@ class Structure:
 
     splits_rows = False
     in_blocks = False  # A pass works through blocks of rows, so a large batch still stays in cache.
+    has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
+    hidden_are_effects = False  # A refit that has lost only auxiliary parameters is whole.
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         """The objective (zero if there is none) and the equation."""
@@ -117,6 +119,11 @@ class Structure:
     def dense(self) -> bool:
         """Whether forming a refit's Jacobian costs less than probing it with products."""
         return self.size <= _FEW_PRODUCTS
+
+    @property
+    def affine(self) -> bool:
+        """Whether the Jacobian is known not to change with theta."""
+        return False
 
     def equation_and_floor(self, z: Array, w: Any) -> tuple[Array, Array]:
         """The equation, and a lower bound on its Jacobian's singular values that comes for free."""

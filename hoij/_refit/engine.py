@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from hoij._refit.cluster_sums import ClusterSums, sums_clusters
 from hoij._refit.dropped import DroppedSeries
+from hoij._refit.dropped_cells import DroppedCells, uses_cells
 from hoij._refit.dropped_groups import DroppedGroupSeries
 from hoij._refit.dropped_rows import DroppedRowSeries
 from hoij._refit.foresight import rehearse_small_job
@@ -38,6 +40,10 @@ def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outco
             outcomes = _in_linear_time(job, DroppedRowSeries(job))
         elif isinstance(weights, DroppedGroups) and sums_groups(job):
             outcomes = _in_linear_time(job, DroppedGroupSeries(job, weights))
+        elif uses_cells(job):
+            outcomes = _then_direct(job, DroppedCells(job))
+        elif sums_clusters(job):
+            outcomes = _then_direct(job, ClusterSums(job))
         else:
             outcomes = _direct(job, np.arange(weights.count))
         for outcome in outcomes:
@@ -75,16 +81,17 @@ def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
     return _map_batches(job, ids, plan.shape.size, partial(Batch, job, plan), Batch.launch, Batch.outcome)
 
 
+def _then_direct(job: Job, shortcut: DroppedSeries | DroppedCells | ClusterSums) -> Iterator[Outcome]:
+    """The refits that a shortcut accepts, and then the others."""
+    yield from shortcut.outcomes()
+    yield from _direct(job.without_order(), np.flatnonzero(~shortcut.accepted))
+
+
 def _in_linear_time(job: Job, series: DroppedSeries) -> Iterator[Outcome]:
-    """The refits that `series` accepts, and then the others by passes over the data."""
-
-    def outcomes() -> Iterator[Outcome]:
-        yield from series.outcomes()
-        yield from _direct(job.without_order(), np.flatnonzero(~series.accepted))
-
+    outcomes = _then_direct(job, series)
     if (polynomial := series.polynomial) is None:
-        return outcomes()
-    return (job.measured(outcome, polynomial[outcome.ids], series.distance(outcome.ids)) for outcome in outcomes())
+        return outcomes
+    return (job.measured(outcome, polynomial[outcome.ids], series.distance(outcome.ids)) for outcome in outcomes)
 
 
 def _map_batches(

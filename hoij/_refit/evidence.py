@@ -68,6 +68,8 @@ def jacobian_pace(centre: Centre, runner: Runner) -> float:
         paces = centre.scale.size(ahead + behind, distance) / (sizes * np.minimum(sizes, 1) * distance)
         return float(np.nanmax(paces)) if np.isfinite(paces[:_LINES]).all() else np.inf
 
+    if centre.raw.affine:
+        return 0.0
     return centre.remembered(jacobian_pace, measure) if centre.smooth else np.inf
 
 

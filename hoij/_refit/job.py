@@ -54,6 +54,7 @@ class Job:
             aim=self.options.aim,
             tol=self.options.tol,
             smooth=centre.smooth,
+            affine=self.structure.affine,
             pace=evidence.jacobian_pace(centre, centre.runner(self.options.mesh)),
             singular=FLOAT32_SINGULAR if single else singular,
             max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),

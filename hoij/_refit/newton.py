@@ -64,9 +64,10 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     from_identity = gauge.size(newton.step - newton.residual) / step
     since_fit = rules.newton_rate(contract, gauge, step, from_identity, gauge.size(z))
     since_last = rules.newton_rate(contract, gauge, step, newton.drift, gauge.size(z - history.z))
-    rate = jnp.minimum(since_fit, since_last)
+    rate = jnp.minimum(jnp.minimum(since_fit, since_last), rules.affine_rate(contract, newton.gain))
     error = rules.error_after_step(step, rate) + gauge.size_per_length * newton.unsolved
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
+    settled &= ~rules.may_turn_singular(contract, gauge, step, newton.gain, newton.drift)
     stalled = rules.at_rounding_level(step, history.step, newton.drift) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error)
     # Unlike float64's, float32's rounding is near the tolerance, so it matters that J^-1 multiplies it.

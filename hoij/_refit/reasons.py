@@ -1,6 +1,7 @@
 """The warning for refits that are not `ok`: each reason that applies, with a remedy that suits the problem."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,19 +28,31 @@ def named(reason: np.ndarray) -> np.ndarray:
     return np.array(names[: reason.max() + 1])[reason]
 
 
+class Losses(NamedTuple):
+    """Refits that have lost only some directions."""
+
+    ids: np.ndarray
+    missing: np.ndarray  # For each, which entries of theta are not identified.
+    names: tuple[str, ...]
+
+
 def doubts(
-    centre: Centre, weights: Weights, options: Options, error: np.ndarray, reason: np.ndarray, *, fate: str
+    centre: Centre,
+    weights: Weights,
+    options: Options,
+    error: np.ndarray,
+    reason: np.ndarray,
+    losses: Losses | None,
+    *,
+    fate: str,
 ) -> Iterator[str]:
     """Sentences for each reason that occurs."""
     for why in map(Reason, np.unique(reason[reason != Reason.NONE])):
         ids = np.flatnonzero(reason == why)
         who = f"{len(ids):,} of {weights.count:,} refits ({weights.noun} {listed(weights.label(ids))})"
         if why in _CAUSES:
-            result = (
-                f"They are NaN{fate}."
-                if options.order is None
-                else f"They keep the polynomial of order {options.order}."
-            )
+            kept = f"They keep the polynomial of order {options.order}."
+            result = _what_is_left(ids, losses, fate) if options.order is None else kept
             yield f"{who} {_CAUSES[why]}. {result} {_remedy(centre, why)}"
             continue
         worst = f"{who} exceed tol={options.tol:g}, with errors up to {error[ids].max():.2g}"
@@ -47,6 +60,16 @@ def doubts(
             yield f"{worst}: rounding allows no better. Raise `tol`, or centre and scale the data."
         else:
             yield f"{worst} at order {options.order}. Omit `order` to have them corrected."
+
+
+def _what_is_left(ids: np.ndarray, losses: Losses | None, fate: str) -> str:
+    if losses is None or not len(missing := losses.missing[np.isin(losses.ids, ids)]):
+        return f"They are NaN{fate}."
+    lost = listed(np.array(losses.names)[missing.any(axis=0)]) or "only auxiliary parameters"
+    if missing.all():
+        return f"They lose {lost}, and are NaN{fate}."
+    who, rest = ("They", "") if len(missing) == len(ids) else (f"{len(missing):,} of them", " So are the other refits.")
+    return f"{who} lose {lost}. What depends on a lost direction is NaN{fate}.{rest} `identified` keeps the rest."
 
 
 def _remedy(centre: Centre, why: Reason) -> str:

@@ -1,8 +1,7 @@
 """`refit`, and the result that every inference shares."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,11 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, warn
 from hoij._inputs.arrays import as_slice
+from hoij._inputs.layout import flatten
 from hoij._inputs.limits import check_memory, fits_in_memory
 from hoij._refit import reasons
 from hoij._refit.engine import stream
+from hoij._refit.lost import Lost
 from hoij._refit.options import Options
 from hoij._refit.polynomial import is_traced
 from hoij._refit.state import Method, Reason
@@ -35,6 +36,9 @@ class Refits(Result):
     theta : pytree
         Shaped like the fit's, with a leading axis for the refits. NaN where no refit exists. None if only a
         `statistic` or the held-out losses would fit in memory.
+    identified : pytree
+        Like `theta`, but a refit that loses some directions, or runs to infinity in them, keeps the entries that they
+        do not touch. Those are within `tol` too. With traced weights or a given `order`, it is `theta`.
     error : ndarray
         The estimated error, in units of the shift that weights of that size typically cause.
     ok : ndarray of bool
@@ -53,11 +57,25 @@ class Refits(Result):
     _flat: np.ndarray | None
     _names: tuple[str, ...]
     reason: np.ndarray = None  # type: ignore[assignment]
+    identified: Any = None
+    # The "ids" of the refits that lost directions, and one flat "root" of each.
+    _remnants: dict[str, np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         if self.reason is None:  # The first release had no reasons.
             vars(self)["reason"] = np.where(self.ok, "", "not recorded")[()]
+        if self.identified is None:
+            vars(self)["identified"] = self.theta
         super().__post_init__()
+
+    def _roots(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Flat theta, or else one of the refit's roots; and which of these refits have lost directions."""
+        assert self._flat is not None
+        roots, lost = self._flat[ids], np.zeros(len(ids), bool)
+        if self._remnants is not None:
+            _, ours, theirs = np.intersect1d(ids, self._remnants["ids"], return_indices=True)
+            roots[ours], lost[ours] = self._remnants["root"][theirs], True
+        return roots, lost
 
     def _title(self) -> str:
         return f"{np.size(self.ok):,} refits, {np.count_nonzero(self.ok):,} ok"
@@ -77,7 +95,9 @@ class Refits(Result):
         counts = [f"{np.count_nonzero(self.method == method):,} {method}" for method in METHODS]
         failed = np.count_nonzero(self.method == "failed")
         inexact = np.count_nonzero(~self.ok) - failed
-        notes = [f"Refits: {', '.join(counts)}{' and left out' if failed else ''}."]
+        partly = 0 if self._remnants is None else np.count_nonzero(self.method[self._remnants["ids"]] == "failed")
+        notes = [f"Refits: {', '.join(counts)}{' and left out' if failed and not partly else ''}."]
+        notes += [f"{partly:,} of those lost only some directions, and count where they are identified."] * bool(partly)
         return " ".join(notes + ([f"{inexact:,} are above the tolerance."] if inexact else []))
 
 
@@ -100,6 +120,10 @@ class TracedRefits(Refits):
     @property
     def _flat(self) -> np.ndarray:
         return np.reshape(np.asarray(vars(self)["_values"]), (-1, len(self._names)))
+
+    @property
+    def identified(self) -> Any:
+        return self.theta
 
     @property
     def method(self) -> np.ndarray:
@@ -177,8 +201,9 @@ def refit(
     refits = collect(fit, given, options)
     if not given.single or refits._flat is None:
         return refits
-    theta = centre.layout.unravel(refits._flat[0])
-    return Refits(theta, refits.error[0], refits.ok[0], refits.method[0], refits._flat, fit.names, refits.reason[0])
+    theta, identified = (centre.layout.unravel(flatten(tree, "theta")[0]) for tree in (refits.theta, refits.identified))
+    status = refits.error[0], refits.ok[0], refits.method[0]
+    return Refits(theta, *status, refits._flat, fit.names, refits.reason[0], identified)
 
 
 def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
@@ -189,33 +214,43 @@ def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
     return TracedRefits(fit.names, theta, error, error <= options.tol, shown, method, reason)
 
 
-def collect(
-    fit: Fit,
-    weights: Weights,
-    options: Options,
-    use: Callable[[np.ndarray, np.ndarray], None] | None = None,
-    fate: str = " and left out",
-) -> Refits:
-    """Run the engine and warn once.
+class Consumer(Protocol):
+    """Something that is computed from refits as they arrive."""
 
-    `use(ids, flat theta)` sees each group of refits that exist, and `fate` tells the user what it does about the rest.
-    """
+    fate: str  # Tells the user what becomes of a value that is missing, after "is NaN".
+
+    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        """Some refits that exist, with their flat theta."""
+
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        """Some that have lost directions, with flat theta at each of their `Remnants.points`."""
+
+
+def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
+    """Run the engine and warn once."""
     centre: Centre = fit._centre
     count, size = weights.count, centre.raw.size
     check_memory(count, 1, "Use fewer refits")
     flat = np.empty((count, size)) if fits_in_memory(count * size) else None
     error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
+    lost = Lost(centre, options.tol)
     for outcome in stream(centre, weights, options):
         theta, where = centre.theta(outcome.z), as_slice(outcome.ids)
         error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
         if flat is not None:
             flat[where] = theta
-        exists = outcome.method != Method.FAILED
-        if use is not None and exists.any():
-            use(*((outcome.ids, theta) if exists.all() else (outcome.ids[exists], theta[exists])))
+        whole = outcome.method != Method.FAILED
+        if outcome.remnants is not None:
+            ids, at_points = lost.add(outcome.remnants, outcome.ids[whole])
+            whole &= ~np.isin(outcome.ids, ids)
+            if consumer is not None and len(ids):
+                consumer.use_remnants(ids, at_points)
+        if consumer is not None and whole.any():
+            consumer.use(*((outcome.ids, theta) if whole.all() else (outcome.ids[whole], theta[whole])))
     ok = error <= options.tol
     if not ok.all():
         reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
-        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, fate="" if use is None else fate)))
-    thetas = None if flat is None else centre.layout.unravel(flat)
-    return Refits(thetas, error, ok, METHODS[method], flat, fit.names, reasons.named(reason))
+        fate, losses = "" if consumer is None else consumer.fate, lost.named(fit.names, ok)
+        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, losses, fate=fate)))
+    thetas, identified = (None if each is None else centre.layout.unravel(each) for each in (flat, lost.filled(flat)))
+    return Refits(thetas, error, ok, METHODS[method], flat, fit.names, reasons.named(reason), identified, lost.stored())

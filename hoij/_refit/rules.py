@@ -22,6 +22,8 @@ _FIT_PACE_SAFETY = 2.0  # Newton's rate is half of J's change, so this is four t
 _LEAST_RATE = 0.01  # No drift is measured better than this.
 _KINK_RATE = 0.8  # A kink within the step can take this share of the curvature, with no sign of it beforehand.
 _MAX_RATE = 0.95  # Newton's method leaves an exponential wall in equal steps; this allows for twenty of them.
+_NEARLY_SINGULAR_GAIN = 30.0  # Beside a curve of roots, a step that is short enough to accept leaves J^-1 larger.
+_KANTOROVICH = 0.01  # Beside such a curve the product is about one, but the pace is known only around the fit.
 _STALLED = 5e-4  # A step this small that no longer shrinks is rounding error.
 _STEADY_DRIFT = 0.1  # Unless J is changing by more than this.
 _NEAR_SERIES = 0.3  # Of the first term.
@@ -86,9 +88,24 @@ def newton_rate(contract: Contract, gauge: Gauge, step: Array, drift: Array, tra
     return jnp.fmin(jnp.maximum(rate, least), _MAX_RATE)
 
 
+def affine_rate(contract: Contract, gain: Array) -> Array:
+    """Newton's step solves an affine equation, but for the rounding in J, which J^-1 multiplies by `gain`."""
+    return jnp.where(contract.affine, contract.singular * jnp.maximum(gain, 1), jnp.inf)
+
+
 def error_after_step(step: Array, rate: Array) -> Array:
     """If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate)."""
     return step * rate / (1 - rate)
+
+
+def may_turn_singular(contract: Contract, gauge: Gauge, step: Array, gain: Array, drift: Array) -> Array:
+    """Whether J may be regular only because the root is not yet reached, as it is beside a curve of roots.
+
+    The step changes J by about pace * step, which must be small beside J's least singular value, 1 / gain. That is
+    Kantorovich's condition. It is asked only of a J that is nearly singular and has not yet steadied.
+    """
+    doubtful = contract.smooth & (gain > _NEARLY_SINGULAR_GAIN) & (drift > _MILD_DRIFT)
+    return doubtful & (gain * gauge.pace * step > _KANTOROVICH)
 
 
 def at_rounding_level(step: Array, last_step: Array, drift: Array) -> Array:

@@ -11,6 +11,7 @@ from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner
 from hoij._problem.structure import NARROW, Linearisation
 from hoij._refit.faint import solve_afresh
+from hoij._refit.identified import with_remnants
 from hoij._refit.job import Job
 from hoij._refit.phase import Prospect, masked
 from hoij._refit.stages import Plan, Stage
@@ -58,6 +59,8 @@ class Batch:
         by_series = self.job.centre.scale.size(refit.z - start.z, start.distance) <= self.job.options.aim
         z, reason = np.where(exists[:, None], refit.z, np.nan), np.where(exists, Reason.NONE, refit.reason)
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
+        if start.polynomial is None or self.job.structure.hidden_are_effects:
+            checked = with_remnants(self.job, checked, start, refit)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
 
     def _run_stage(

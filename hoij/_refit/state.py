@@ -17,6 +17,8 @@ from hoij._solve.scale import MAX_SIZE_RATIO, Scale
 
 _LARGEST_ENTRY = 2.5  # Of a random vector, over its root mean square.
 _CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.
+_ROUNDING = 16 * np.finfo(float).eps  # Relative, in a function's own arithmetic.
+TWINS = 3
 
 
 class Status(IntEnum):
@@ -91,6 +93,23 @@ class RowRefit(NamedTuple):
     polynomial: Any = None  # The series of the order that the user asked for, if any.
 
 
+class Remnants(NamedTuple):
+    """Refits that have lost some directions, and have a root in the others."""
+
+    ids: np.ndarray
+    points: np.ndarray  # For each: a root, `TWINS` that differ from it in the lost directions, and nudges of the root.
+    error: np.ndarray
+
+    @staticmethod
+    def where_identified(values: np.ndarray) -> np.ndarray:
+        """From a function at each refit's `points`: its value, or NaN if a twin changes it more than a nudge does."""
+        value = values[:, 0]
+        with np.errstate(invalid="ignore"):
+            by_twins, by_nudges = np.split(np.abs(values[:, 1:] - value[:, None]), [TWINS], axis=1)
+            same = by_twins.max(axis=1) <= np.fmax.reduce(by_nudges, axis=1, initial=0) + _ROUNDING * np.abs(value)
+        return np.where(same & np.isfinite(by_twins).all(axis=1), value, np.nan)
+
+
 class Outcome(NamedTuple):
     """Finished refits, on the host."""
 
@@ -99,6 +118,7 @@ class Outcome(NamedTuple):
     error: np.ndarray
     method: np.ndarray
     reason: np.ndarray
+    remnants: Remnants | None = None
 
 
 class Method(IntEnum):
@@ -128,6 +148,7 @@ class Contract(NamedTuple):
     aim: Any  # What an error estimate must reach,
     tol: Any  # which is less than the user's tolerance if that is large.
     smooth: Any  # The equation has no kink.
+    affine: Any  # Its Jacobian does not change with theta.
     pace: Any  # The relative change in the Jacobian over the shift that weights at a distance of one cause.
     singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
     max_jacobians: Any  # The work limit of one refit.

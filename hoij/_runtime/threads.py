@@ -59,6 +59,16 @@ def one_ahead(items: Iterator[Any]) -> Iterator[Any]:
     yield from pending
 
 
+def inner_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left.T @ right` for two arrays of many rows and few columns, without BLAS threads, as `product` explains."""
+    block = _SERIAL_PRODUCT // (left.shape[1] * right.shape[1])
+    if not 32 <= block < len(left):
+        return left.T @ right
+    whole = len(left) - len(left) % block
+    first, second = (each[:whole].reshape(-1, block, each.shape[1]) for each in (left, right))
+    return (first.mT @ second).sum(axis=0) + left[whole:].T @ right[whole:]
+
+
 def product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`. A thin product gains nothing from BLAS threads, which then spin and slow XLA down."""
     block = _SERIAL_PRODUCT // matrix.size

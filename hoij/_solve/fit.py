@@ -1,5 +1,6 @@
 """Fitting a problem once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,10 @@ class Fit(Result):
     def _title(self) -> str:
         absent = self.n - self._problem._recipe.count
         return f"Fit to {self.n:,} rows" + f", {absent:,} of them with no weight" * bool(absent)
+
+    def _notes(self) -> Sequence[str]:
+        panel = self._problem._recipe.panel
+        return () if panel is None else panel.notes()
 
     def _columns(self) -> dict[str, Any]:
         return {"name": self.names, "estimate": flatten(self.theta, "theta")[0], "standard_error": self._standard_error}

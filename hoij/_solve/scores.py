@@ -1,5 +1,6 @@
 """The derivative of the equation in each weight."""
 
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -7,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._inputs.arrays import take_rows
+from hoij._problem.absorbed import Absorbed, row_terms
 from hoij._problem.index import Index
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
 from hoij._runtime.rows import row_batches
+from hoij._runtime.threads import product
 
 
 def weight_jacobian(structure: Structure, function: Any) -> Array:
@@ -31,8 +35,17 @@ def index_slopes(structure: Index, z: Array) -> Array:
     return structure.slope(1, structure.rows["base"] + structure.rows["x"] @ z, structure.rows["data"])
 
 
+def _absorbed_scores(columns: np.ndarray, slopes: np.ndarray, writes: np.ndarray) -> np.ndarray:
+    values = product(columns, writes.T)
+    values *= slopes[:, None]
+    return values
+
+
 def scores(structure: Structure, runner: Runner, z: np.ndarray) -> np.ndarray:
     """The `(n, D)` derivatives, which for a sum of rows are the paper's g_n."""
+    if isinstance(structure, Absorbed):
+        terms = take_rows(runner.whole(row_terms, z), slice(runner.n))
+        return reduce(np.add, map(partial(_absorbed_scores, terms.columns), terms.slopes.T, structure.writes))
     if not isinstance(structure, Rows):
         return runner.whole(opaque_scores, z)[: runner.n]
     if isinstance(structure, Index) and runner.devices.row_shards == 1:

@@ -53,6 +53,17 @@ class Scheme(Weights):
     def batch(self, ids: np.ndarray) -> Any:
         if (maker := self.maker()) is not None:
             return device.fetched(maker, ids, self.centre.recipe.n)
+        return self.by_row(self._drawn(ids))
+
+    def of_units(self, ids: np.ndarray) -> np.ndarray:
+        """`batch`, with one weight for each group."""
+        assert self.groups is not None
+        if self.maker() is None:
+            return self._drawn(ids)
+        codes, first = np.unique(self.groups, return_index=True)
+        return self.batch(ids)[:, first[codes >= 0]]
+
+    def _drawn(self, ids: np.ndarray) -> Any:
         # Fixed runs of resamples share a random stream, so that batches and devices cannot change them.
         run = 2 ** int(np.clip(np.log2(2**18 / self.width), 0, 6))
         parts = []
@@ -60,7 +71,7 @@ class Scheme(Weights):
             drawn = self.draw(generator(self.seed, 0, first), first + np.arange(run))
             wanted = ids[(first <= ids) & (ids < first + run)] - first
             parts.append(drawn if len(wanted) == run else take_rows(drawn, wanted))
-        return self.by_row(join(parts))
+        return join(parts)
 
     def by_row(self, drawn: Any) -> Any:
         if self.groups is None:

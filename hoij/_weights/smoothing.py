@@ -37,6 +37,10 @@ class Moved(Structure):
             value, equation = value + t * (moved_value - value), equation + t * (moved_equation - equation)
         return value, equation if self.frame is None else self.frame.left @ equation
 
+    @property
+    def hidden_are_effects(self) -> bool:  # type: ignore[override]
+        return self.function.hidden_are_effects
+
     def weight_sizes(self, w: Any) -> tuple[Array, Array]:
         """The noise moves the fit even if every row is drawn once."""
         return jnp.maximum(super().weight_sizes(w["counts"])[0], 1), jnp.array(True)
@@ -55,8 +59,10 @@ class Smoothed(Scheme):
     weighs_rows = False
 
     def configure(self, columns: Any = None, noise_covariance: Any = None, **options: Any) -> None:
-        self.rows = self.centre.raw.rows
-        if not self.centre.raw.splits_rows:
+        movable = self.centre.recipe.movable
+        self.unmoved = self.centre.raw if movable is None else movable()
+        self.rows = self.unmoved.rows
+        if not self.unmoved.splits_rows and self.centre.recipe.panel is None:
             raise InputError(
                 "Smoothing adds noise to rows of data, and this problem is not a sum over rows. State it with "
                 "`from_loss`, `from_score` or `from_index`, or use scheme='jackboot', which has a similar effect."
@@ -100,7 +106,7 @@ class Smoothed(Scheme):
 
     def structure(self, centre: Centre, dtype: Any) -> Structure:
         working = centre.structure(dtype)
-        inner = replace(centre.raw, function=working.function, prior=working.prior)
+        inner = replace(self.unmoved, function=working.function, prior=working.prior)
         moved = Moved(
             function=inner,
             rows=None,

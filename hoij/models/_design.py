@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from hoij._errors import InputError, check_between, listed
 from hoij._inputs.arrays import check_finite, vector
 from hoij._inputs.data import count_rows
+from hoij._inputs.panel import Panel
 from hoij._inputs.source import Source
 from hoij._inputs.tables import Table, matrix
 from hoij._problem.problem import Problem
@@ -31,13 +32,22 @@ class Design:
     source: Source
 
     @classmethod
-    def of(cls, X: Any, intercept: bool, sample_weight: Any, *, name: str = "X", **others: Any) -> "Design":
-        """`others` are the model's other columns, whose pandas index must be that of X."""
+    def of(
+        cls, X: Any, intercept: bool, sample_weight: Any, *, name: str = "X", absorbs: bool = False, **others: Any
+    ) -> "Design":
+        """`others` are the model's other columns, whose pandas index must be that of X.
+
+        If the model `absorbs` effects, those take the place of the intercept.
+        """
         source = Source.shared_by(**{name: X}, sample_weight=sample_weight, **others)
         present = None if sample_weight is None else _positive(vector(sample_weight, "sample_weight", None))
-        features, names = matrix(X, name, regressors=True, keep_a_baseline=not intercept, present=present)
-        n, intercept = len(features), bool(intercept)
+        features, names = matrix(X, name, regressors=True, keep_a_baseline=not (intercept or absorbs), present=present)
+        n, intercept = len(features), bool(intercept) and not absorbs
         given = np.empty((n, intercept + features.shape[1]))
+        if not given.shape[1] and absorbs:
+            raise InputError(
+                f"`{name}` has no columns, and the effects that `absorb` gives are not in theta. Pass a regressor."
+            )
         if not given.shape[1]:
             raise InputError(f"`{name}` has no columns and there is no intercept. Pass at least one of them.")
         given[:, :intercept], given[:, intercept:] = 1, features
@@ -72,6 +82,9 @@ class Design:
 
     def offset(self, offset: Any) -> np.ndarray:
         return np.zeros(self.n) if offset is None else self.column(offset, "offset")
+
+    def panel(self, absorb: Any, counts: np.ndarray | None = None) -> Panel:
+        return Panel.of(absorb, self.source, self.weight > 0, counts)
 
     def call(self, model: str, **arguments: Any) -> Call:
         return Call(f"models.{model}", {"X": self.table, "sample_weight": self.weight, **arguments})

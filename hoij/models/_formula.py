@@ -11,6 +11,7 @@ from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 from hoij._errors import InputError, import_extra
 from hoij._inputs.arrays import floats
 from hoij._inputs.columns import Column
+from hoij._inputs.panel import named_factors
 from hoij._inputs.source import Source
 from hoij._inputs.tables import Table
 from hoij._problem.problem import Problem, revised
@@ -41,7 +42,8 @@ class Regression(Generic[P]):
 
         Write "y ~ a + b"; for `cox`, "time + event ~ a + b"; for `iv`, "y ~ a + b | z + b". Rows with missing
         values are dropped, and `groups` and `strata` given later for the whole frame are lined up with the rest.
-        `offset` and `sample_weight` may name columns, and `offset(...)` may be a term. Other arguments are the model's.
+        `offset`, `sample_weight` and `absorb` may name columns, and `offset(...)` may be a term. Other arguments are
+        the model's.
         """
         if not is_into_dataframe(data):
             raise InputError(f"`data` is a {type(data).__name__}. Pass a pandas or polars data frame.")
@@ -50,14 +52,17 @@ class Regression(Generic[P]):
         caller = inspect.currentframe()
         caller = caller and caller.f_back
         scope = {**caller.f_globals, **caller.f_locals} if caller else {}
-        (responses, designs, offsets, kept), columns = _evaluate(formula, data, scope, options)
+        (responses, designs, offsets, kept), columns, factors = _evaluate(formula, data, scope, options)
         if len(responses) == 2 and "family" in self._parameters:  # Successes and failures.
             responses = [np.column_stack([column.numbers() for column in responses])]
         wanted = (2 if "event" in self._parameters else 1, 2 if "Z" in self._parameters else 1)
         if (len(responses), len(designs)) != wanted:
             shape = {(1, 1): "y ~ a + b", (2, 1): "time + event ~ a + b", (1, 2): "y ~ a + b | z + b"}[wanted]
-            raise InputError(f"The formula {formula!r} does not suit this model. Write it like {shape!r}.")
+            effects = ", and name any fixed effects in `absorb=`" * ("absorb" in self._parameters and "|" in formula)
+            raise InputError(f"The formula {formula!r} does not suit this model. Write it like {shape!r}{effects}.")
         options |= {name: column.take(kept) for name, column in columns.items()}
+        if factors:
+            options["absorb"] = tuple(column.take(kept) for column in factors)
         if offsets and "offset" not in self._parameters:
             raise InputError(f"`{self._function.__name__}` takes no offset. Remove `offset(...)` from the formula.")
         if offsets:
@@ -74,30 +79,48 @@ class Regression(Generic[P]):
         return revised(call(X, *responses, *Z, *args, **options), source=source)
 
 
-def _evaluate(formula: str, data: Any, scope: dict[str, Any], options: dict[str, Any]) -> tuple[Any, dict[str, Column]]:
-    """What the formula gives, and those of `options` that are columns of the whole frame."""
+def _evaluate(
+    formula: str, data: Any, scope: dict[str, Any], options: dict[str, Any]
+) -> tuple[Any, dict[str, Column], list[Column]]:
+    """What the formula gives, those of `options` that are columns of the whole frame, and the factors to absorb."""
     import_extra("pandas", "formula"), import_extra("formulaic", "formula")
     from hoij.models import _factors, _terms
 
     evaluation, columns = _factors.Evaluation(data, scope), {}
     for name in _COLUMN_OPTIONS:
-        value = options.get(name)
-        if isinstance(value, str) and (value := evaluation.series(value)) is None:
-            raise InputError(
-                f"`{name}` is {options[name]!r}, which is not a column of `data`. Name one, or pass values."
-            )
-        Source.shared_by(data=data, **{name: value})
+        value = _looked_up(options.get(name), name, evaluation, data)
         if value is not None and np.shape(value)[:1] == (len(data),):
             columns[name] = Column.of(floats(value, name), name)
-    complete = ~np.any([np.zeros(len(data), bool), *(column.missing for column in columns.values())], axis=0)
+    factors = _absorbed(options.get("absorb"), evaluation, data)
+    complete = ~np.any([np.zeros(len(data), bool), *(each.missing for each in [*columns.values(), *factors])], axis=0)
     present = columns["sample_weight"].values != 0 if "sample_weight" in columns else np.ones(len(data), bool)
     try:
-        return _terms.evaluate(formula, evaluation, scope, complete, present), columns
+        return _terms.evaluate(formula, evaluation, scope, complete, present), columns, factors
     except InputError:
         raise
     except Exception as error:
         cause = (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
         raise InputError(f"The formula {formula!r} cannot be evaluated: {cause}. Check its spelling.") from None
+
+
+def _looked_up(value: Any, name: str, evaluation: Any, data: Any) -> Any:
+    """The column of `data` that `value` names, or else `value` itself."""
+    found = evaluation.series(value) if isinstance(value, str) else value
+    if found is None and value is not None:
+        raise InputError(f"`{name}` is {value!r}, which is not a column of `data`. Name one, or pass values.")
+    Source.shared_by(data=data, **{name: found})
+    return found
+
+
+def _absorbed(absorb: Any, evaluation: Any, data: Any) -> list[Column]:
+    if absorb is None:
+        return []
+    listed = [absorb] if isinstance(absorb, str) else absorb
+    if isinstance(listed, tuple | list) and len(listed) != len(data):
+        listed = [_looked_up(each, "absorb", evaluation, data) for each in listed]
+    return [
+        Column.of(_looked_up(value, name, evaluation, data), name, len(data)) for name, value in named_factors(listed)
+    ]
 
 
 def _without_intercept(table: Table) -> Table:

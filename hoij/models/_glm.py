@@ -1,6 +1,6 @@
 """Generalized linear models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from hoij._inputs.source import Source
 from hoij._problem.problem import Problem, index_structure
 from hoij._problem.recipe import Feature, Likelihood, Scoring
 from hoij._problem.structure import Structure
+from hoij.models._absorb import absorbed_glm
 from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
 from hoij.models._families import FAMILIES, Family, negative_log_likelihood
 from hoij.models._formula import Regression
@@ -34,6 +35,7 @@ def glm(
     intercept: bool = True,
     offset: Any = None,
     sample_weight: Any = None,
+    absorb: Any = None,
 ) -> Problem:
     """A generalized linear model. theta is flat, with the intercept first.
 
@@ -56,6 +58,9 @@ def glm(
         Added to the linear predictor.
     sample_weight : array of shape (n,), optional
         Multiplies a row's loss. The row stays one unit of resampling. A row of zero weight counts as absent.
+    absorb : array of shape (n,), or a tuple of them, optional
+        For "gaussian" and "poisson": the labels of factors with a fixed effect for each level. The effects are
+        estimated in every refit, but are not in theta, which then has no intercept.
 
     Examples
     --------
@@ -69,10 +74,23 @@ def glm(
     source = Source.shared_by(X=X, y=y, sample_weight=sample_weight, offset=offset)
     if family == "binomial" and _has_two_columns(y):
         y, sample_weight = _proportions(y, sample_weight)
-    design = Design.of(X, intercept, sample_weight)
+    if absorb is not None and family not in ("gaussian", "poisson"):
+        raise InputError(
+            f"`absorb` is for the gaussian and poisson families, not {family!r}. Put the factor in `X` as a "
+            "categorical column, or in the formula as `C(factor)`."
+        )
+    design = Design.of(X, intercept, sample_weight, absorbs=absorb is not None)
     model = Glm(family, FAMILIES[family][link])
     data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
     rows, penalty = {"x": design.x, **data}, ridge(design.strengths(l2))
+    options = {"family": family, "link": link, "l2": float(l2), "intercept": design.intercept}
+    call = partial(design.call, "glm", y=data["y"], offset=data["offset"], **options)
+    if absorb is not None:
+        poisson = family == "poisson"
+        panel = replace(design, source=source).panel(absorb, data["y"] if poisson else None)
+        columns = (*design.columns(), Feature("response", "['y']", 0, continuous=not poisson))
+        recipe = {"call": call(absorb=panel.given), "source": source, "columns": columns}
+        return absorbed_glm(design, panel, data, penalty if l2 else None, poisson=poisson, **recipe)
     return design.problem(
         index_structure(Partial(Glm.index_loss, model), design.x, data, penalty, convex=True),
         Scoring(
@@ -82,15 +100,7 @@ def glm(
             Partial(Glm.score, model),
             name=model.family.score_name,
         ),
-        call=design.call(
-            "glm",
-            y=data["y"],
-            family=family,
-            link=link,
-            l2=float(l2),
-            intercept=design.intercept,
-            offset=data["offset"],
-        ),
+        call=call(),
         source=source,
         start=design.start(_null_intercept(model, data)),
         family=family if (family, link) in _BOUNDED else None,

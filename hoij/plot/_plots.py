@@ -28,7 +28,8 @@ def distribution(
     measure = _checked(result, Bootstrap, "bootstrap")._measure
     j, ax = _position(entry, measure.names), _axes(ax)
     low, high = result._limits(confidence_level, method)[:, j]
-    ax.hist(result._replicates[:, j], bins=min(40, len(result._replicates) // 5 + 1), color=_BLUE, alpha=0.75)
+    values = result._replicates[~np.isnan(result._replicates[:, j]), j]
+    ax.hist(values, bins=min(40, len(values) // 5 + 1), color=_BLUE, alpha=0.75)
     ax.axvspan(
         low, high, color=_ORANGE, alpha=0.15, linewidth=0, zorder=0, label=_interval_name(confidence_level, method)
     )

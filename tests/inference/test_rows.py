@@ -1,5 +1,6 @@
 """Results know their rows, and a row of zero weight is absent."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hoij
+from benchmarks import exact
 from hoij import InputError, models
 from tests.helpers import D, N, glm_case, squared_loss, with_intercept
 
@@ -127,5 +129,14 @@ def test_absent_rows_still_get_predictions_and_count_in_no_guard():
 def test_hc3_is_not_smaller_for_a_missing_refit():
     X, y, _, _ = glm_case("gaussian")
     fit = hoij.fit(models.glm(np.column_stack([X[:, :2], np.arange(N) == 0]), y, "gaussian"))
-    with pytest.warns(hoij.AccuracyWarning, match="NaN, and so is HC3"):
+    x = exact.with_intercept(np.column_stack([X[:, :2], np.arange(N) == 0]))
+    shifts = np.array([exact.identified_glm(x, y, "gaussian", w) for w in 1 - np.eye(N)]) - fit.theta
+    with pytest.warns(hoij.AccuracyWarning, match="lose x2.*HC3 rests on the other refits"):
+        assert_allclose(np.diag(hoij.covariance(fit, kind="HC3")), N * np.nanmean(shifts**2, axis=0), rtol=1e-3)
+
+
+def test_hc3_is_nan_if_nothing_is_known_of_a_refit(monkeypatch):
+    monkeypatch.setattr("hoij._refit.job._WORK_RANGE", (1, 1))
+    fit = hoij.fit(hoij.Problem.from_score(lambda rate, x: x - jnp.exp(rate), np.array([1.0, 2.0, 90.0])), 0.0)
+    with pytest.warns(hoij.AccuracyWarning, match="work limit"):
         assert np.isnan(hoij.covariance(fit, kind="HC3")).all()

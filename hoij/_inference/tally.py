@@ -1,0 +1,101 @@
+"""Adding up each row's held-out scores, as the refits arrive."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from hoij._inference.held_out_effects import held_out_predictions
+from hoij._inference.scorer import Scorer, prediction_shape
+from hoij._inputs.arrays import as_slice, take_rows
+from hoij._problem.structure import Structure
+from hoij._refit.state import Remnants
+from hoij._runtime.rows import map_rows
+from hoij._weights.sets import Weights
+
+_SCORED_VALUES = 2**22
+
+
+@dataclass
+class Split:
+    """Weights, the rows that each vector holds out (None for its own row), and clusters for the standard error."""
+
+    weights: Weights
+    tests: list[np.ndarray] | None
+    clusters: np.ndarray | None
+
+    def held_out(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that these refits hold out, and the position among `ids` of each one's refit."""
+        if self.tests is None:
+            return ids, np.arange(len(ids))
+        tests = [self.tests[i] for i in ids]
+        return np.concatenate(tests), np.repeat(np.arange(len(ids)), [len(test) for test in tests])
+
+
+class Tally:
+    fate = " and left out"
+
+    def __init__(self, scorer: Scorer, split: Split) -> None:
+        self.scorer, self.split, self.centre = scorer, split, scorer.centre
+        n = self.centre.recipe.n
+        self.times, self.totals = np.zeros(n), {"loss": np.zeros(n)}
+        self.unidentified = np.zeros(n, bool)  # By some refit that held the row out.
+        if scorer.scoring.predict is not None:
+            self.totals["prediction"] = np.zeros((n, *prediction_shape(self.centre, scorer.scoring)))
+
+    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        rows, owner = self.split.held_out(ids)
+        scores = self._scores(ids, thetas, rows, owner)
+        if self.centre.recipe.panel is None:
+            self._add(rows, scores)
+        else:
+            self._add_known(rows, scores, ~np.isnan(scores["prediction"]))
+
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+        """A row counts if the refit identifies its prediction and its loss."""
+        rows, owner = self.split.held_out(ids)
+        at_points = [self._scores(ids, each, rows, owner) for each in thetas.swapaxes(0, 1)]
+        scores = {key: Remnants.where_identified(np.stack([each[key] for each in at_points], 1)) for key in self.totals}
+        self._add_known(rows, scores, ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1))
+
+    def _add_known(self, rows: np.ndarray, scores: dict[str, np.ndarray], known: np.ndarray) -> None:
+        self.unidentified[rows[~known]] = True
+        self._add(rows[known], {key: values[known] for key, values in scores.items()})
+
+    def _add(self, rows: np.ndarray, scores: dict[str, np.ndarray]) -> None:
+        np.add.at(self.times, rows, 1.0)
+        for key, values in scores.items():
+            np.add.at(self.totals[key], rows, values)
+
+    def _scores(
+        self, ids: np.ndarray, thetas: np.ndarray, rows: np.ndarray, owner: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        scores = {key: np.empty((len(rows), *total.shape[1:])) for key, total in self.totals.items()}
+        if self.scorer.by_difference:
+            present = self.centre.recipe.present
+            sharers = np.maximum(np.bincount(owner, None if present is None else present[rows]), 1)
+            scores["loss"] = (self._added_objective(ids, thetas) / sharers)[owner]
+        given = {}
+        if self.centre.recipe.panel is not None:
+            y = self.scorer.scoring.observed
+            given["prediction"] = held_out_predictions(self.centre, self.split.weights, ids, thetas, rows, owner, y)
+        step = max(1, _SCORED_VALUES // self.scorer.width)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            where, whose = (as_slice(rows[part]), part) if self.split.tests is None else (rows[part], owner[part])
+            for key, values in self.scorer.scores(thetas[whose], where, **take_rows(given, part)).items():
+                scores[key][part] = values
+        return scores
+
+    def _added_objective(self, ids: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        """What each refit's held-out rows add to the objective: for Cox, Verweij and van Houwelingen's loss."""
+        train, (rows, owner) = self.split.weights.batch(ids).astype(float), self.split.held_out(ids)
+        both = train.copy()
+        both[owner, rows] += 1
+        width = self.centre.runner(self.centre.mesh).footprint
+        return map_rows(objective_gain, (self.centre.raw,), (thetas, train, both), width=width)
+
+
+def objective_gain(structure: Structure, row: Any) -> Array:
+    theta, train, both = row
+    return structure.function(theta, both, structure.rows) - structure.function(theta, train, structure.rows)

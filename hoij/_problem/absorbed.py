@@ -1,0 +1,224 @@
+"""The structure of a regression whose fixed effects are estimated within the equation, for any theta and weights.
+
+The largest factor's effects have a closed form, which removes each level's weighted mean from every column. Those of
+the other factors are auxiliary parameters that follow theta; or, if they are many, `effects.py` fits them too.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._problem.effects import Factors, fitted_effects, poisson_effects, reciprocal
+from hoij._problem.profile import MOVE_SECONDS, MULTIPLY_ADD_SECONDS, Profile
+from hoij._problem.structure import Frame, Linearisation, Structure, solve_seconds, static
+from hoij._runtime.devices import pad_rows
+
+_LARGEST_INDEX = 50.0  # Of a dropped row, whose exponential must not overflow.
+_TYPICAL_ITERATIONS, _TYPICAL_NEWTON_STEPS = 20, 4  # They decide only how a job is planned.
+_OPERATIONS = 150
+_COLUMNS_PER_PASS, _COLUMNS_PER_PASS_ITERATED = 4, 16  # So many, side by side, cost about as much as one more pass.
+_VANISHING_MEAN = 1e-7  # Of the average. A zero count with such a mean has been separated, and links no levels.
+_UNEXPLAINED = 1e-5  # Of random effects with a variance of one. With more left in a row, its own are not identified.
+
+
+class Fitted(NamedTuple):
+    """The rows at one position, once the effects are fitted."""
+
+    residuals: Array  # Of shape (n, K): fitted less observed, for each index.
+    curvature: Array  # Each row's weight in the Jacobian.
+
+
+class RowTerms(NamedTuple):
+    """The equation is the sum of `writes[k] @ columns[i] * slopes[i, k]`, at unit weights."""
+
+    columns: Any  # With the effects taken out. The auxiliary parameters' dummies come last.
+    slopes: Any
+    curvature: Any
+    residuals: Any  # Of the first index.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Absorbed(Structure):
+    """`rows` holds "x", "y", "offset", "weight", and the "level" and "others" of `Factors`.
+
+    A row has K linear indices: one, or two for an overidentified `iv`, of which only the first has a response. The last
+    level of each list is that of the rows and dummies that take no part.
+    """
+
+    base: Any  # Of shape (K, columns): each index's coefficients at z = 0,
+    reads: Any  # (K, columns, D): how they change with z,
+    writes: Any  # (K, D, columns): and how the equation is made from the columns' products with its residuals.
+    poisson: bool = static(False)  # Otherwise the loss is squared error.
+    levels: int = static(0)
+    other_levels: int = static(0)
+    iterates: bool = static(False)  # The other factors' effects are not parameters.
+
+    has_straight_roots = hidden_are_effects = True
+
+    @property
+    def factors(self) -> Factors:
+        return Factors(self.rows["level"], self.rows["others"], self.levels, self.other_levels)
+
+    @property
+    def dense(self) -> bool:
+        return True
+
+    @property
+    def affine(self) -> bool:
+        return not self.poisson
+
+    @property
+    def can_pad(self) -> bool:
+        return True
+
+    def padded(self, n: int) -> Self:
+        return replace(self, rows=pad_rows(self.rows, n), present=np.pad(self.present, (0, n - len(self.present))))
+
+    def around(self, frame: Frame) -> Self:
+        base, reads, writes = self.base + self.reads @ frame.origin, self.reads @ frame.basis, frame.left @ self.writes
+        return replace(self, frame=frame, base=base, reads=reads, writes=writes)
+
+    def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
+        weights = self.weights(w, t) * self.rows["weight"]
+        fitted, (prior_value, prior) = self._fitted(z, weights), self.evaluate_prior(z)
+        slopes = weights[:, None] * fitted.residuals
+        return self._value(fitted.residuals, weights) + prior_value, self._written(self.rows["x"], slopes) + prior
+
+    def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
+        """By the envelope theorem, every derivative is that of a regression on the columns less their effects."""
+        factors, unit = self.factors, self.present * self.rows["weight"]
+        weights, change = self.weights(w, t) * self.rows["weight"], self.weights(w, 1.0) * self.rows["weight"] - unit
+        # A level that is dropped keeps the effect that it has on the way there, so that the path ends with a tangent.
+        gone = jnp.zeros(len(unit), bool) if self.iterates else factors.of_level(factors.by_level(abs(weights)) == 0)
+        fitted = self._fitted(z, jnp.where(gone, unit, weights))
+        x, means = self._less_effects(fitted.curvature)
+        slopes, changes = weights[:, None] * fitted.residuals, change[:, None] * fitted.residuals
+        value = self._value(fitted.residuals, weights)
+        gram = self._gram(x, means, jnp.where(gone, 0, fitted.curvature))
+        jacobian = jnp.einsum("kdc,kce->de", self.writes @ gram, self.reads)
+        if self.prior is not None:
+            jacobian += jax.jacfwd(self.prior_equation)(z)
+        prior_value, prior = self.evaluate_prior(z)
+        return Linearisation(
+            value + prior_value, self._written(x, slopes) + prior, self._written(x, changes, means), jacobian
+        )
+
+    def row_terms(self, z: Array) -> RowTerms:
+        weights = self.present * self.rows["weight"]
+        fitted = self._fitted(z, weights)
+        x, means = self._less_effects(fitted.curvature)
+        if means is not None:
+            dummies = self.factors.of_others(jnp.eye(self.other_levels)[:, :-1]) - self.factors.of_level(means)
+            x = jnp.concatenate([x, dummies], axis=1)
+        return RowTerms(x, weights[:, None] * fitted.residuals, fitted.curvature, fitted.residuals[:, 0])
+
+    def held_out_residuals(self, z: Array, w: Any) -> Array:
+        """Every row's fitted value less its response. It is NaN if the weights leave the row's effects undetermined."""
+        factors, weights = self.factors, self.weights(w, 1.0) * self.rows["weight"]
+        fitted = self._fitted(z, weights)
+        if not self.iterates:
+            return jnp.where(factors.of_level(factors.by_level(fitted.curvature)) == 0, jnp.nan, fitted.residuals[:, 0])
+        if self.poisson:
+            alive = (self.rows["y"] > 0) | (fitted.curvature > _VANISHING_MEAN * fitted.curvature.mean())
+            weights = jnp.where(alive, weights, 0)
+        first, second = np.split(
+            np.random.default_rng(0).normal(size=(self.levels + self.other_levels, 2)), [self.levels]
+        )
+        effects = factors.of_level(jnp.asarray(first, z.dtype)) + factors.of_others(jnp.asarray(second, z.dtype))
+        unexplained = effects - fitted_effects(factors, weights, weights[:, None] * effects)
+        return jnp.where(jnp.abs(unexplained).max(axis=1) <= _UNEXPLAINED, fitted.residuals[:, 0], jnp.nan)
+
+    def profile(self) -> Profile:
+        n, width = self.rows["x"].shape
+        moves = 2 * (1 + self.rows["others"].shape[1]) * len(self.base)
+        if self.iterates:
+            moves *= _TYPICAL_ITERATIONS * (_TYPICAL_NEWTON_STEPS if self.poisson else 1)
+        seconds = n * (moves * MOVE_SECONDS + 2 * width * MULTIPLY_ADD_SECONDS)
+        return Profile(n * (4 + width), seconds, seconds, _OPERATIONS, n, smooth=True)
+
+    def jacobian_seconds(self) -> float:
+        (n, width), dummies = self.rows["x"].shape, 0 if self.iterates else self.other_levels
+        products = n * width**2 + self.levels * dummies**2 + 2 * self.size**3
+        passes = self.profile().residual_seconds * (
+            1 + width / (_COLUMNS_PER_PASS_ITERATED if self.iterates else _COLUMNS_PER_PASS)
+        )
+        return passes + products * MULTIPLY_ADD_SECONDS + solve_seconds(self.size)
+
+    @property
+    def _has_dummies(self) -> bool:
+        return not self.iterates and self.other_levels > 1
+
+    def _fitted(self, z: Array, weights: Array) -> Fitted:
+        factors, x, y = self.factors, self.rows["x"], self.rows["y"]
+        coefficients = (self.base + self.reads @ z).T
+        index = x @ coefficients[: x.shape[1]]
+        if self._has_dummies:
+            index += factors.of_others(jnp.pad(coefficients[x.shape[1] :], ((0, 1), (0, 0))))
+        if self.poisson:
+            return self._fitted_counts(index[:, 0] + self.rows["offset"], weights)
+        residuals = self._demeaned(index + jnp.outer(self.rows["offset"] - y, jnp.eye(1, len(self.base))[0]), weights)
+        return Fitted(residuals, weights)
+
+    def _fitted_counts(self, index: Array, weights: Array) -> Fitted:
+        factors, y = self.factors, self.rows["y"]
+        if self.iterates:
+            index += poisson_effects(factors, weights, y, index)
+        means = jnp.exp(jnp.where(weights == 0, jnp.minimum(index, _LARGEST_INDEX), index))
+        if not self.iterates:
+            means *= factors.of_level(factors.by_level(weights * y) * reciprocal(factors.by_level(weights * means)))
+        residuals = (means - y)[:, None]
+        return Fitted(residuals, weights * means)
+
+    def _value(self, residuals: Array, weights: Array) -> Array:
+        """Fitted counts add up to the observed ones, so their sum is no part of it."""
+        y, residual = self.rows["y"], residuals[:, 0]
+        if not self.poisson:
+            return weights @ residual**2 / 2
+        return -(weights * y) @ jnp.log(jnp.where(weights * y == 0, 1, jnp.abs(residual + y)))
+
+    def _demeaned(self, columns: Array, weights: Array) -> Array:
+        factors, weighted = self.factors, weights[:, None] * columns
+        if self.iterates:
+            return columns - fitted_effects(factors, weights, weighted)
+        return columns - factors.of_level(reciprocal(factors.by_level(weights))[:, None] * factors.by_level(weighted))
+
+    def _less_effects(self, curvature: Array) -> tuple[Array, Array | None]:
+        """The dense columns with the effects taken out, and each level's mean of the auxiliary parameters' dummies."""
+        factors, x = self.factors, self._demeaned(self.rows["x"], curvature)
+        if not self._has_dummies:
+            return x, None
+        table = jnp.zeros((self.levels, self.other_levels), x.dtype)
+        for codes in factors.others.T:
+            table = table.at[factors.level, codes].add(curvature, mode="promise_in_bounds")
+        return x, table[:, :-1] * reciprocal(factors.by_level(curvature))[:, None]
+
+    def _written(self, x: Array, slopes: Array, means: Array | None = None) -> Array:
+        """The equation with these slopes. If they sum to zero in each level, the dummies' `means` play no part."""
+        sums = slopes.T @ x
+        if self._has_dummies:
+            between = 0 if means is None else self.factors.by_level(slopes).T @ means
+            sums = jnp.concatenate([sums, self.factors.by_others(slopes)[:-1].T - between], axis=1)
+        return jnp.einsum("kdc,kc->d", self.writes, sums)
+
+    def _gram(self, x: Array, means: Array | None, curvature: Array) -> Array:
+        factors, weighted = self.factors, curvature[:, None] * x
+        if means is None:
+            return weighted.T @ x
+        pairs = jnp.zeros((self.other_levels, self.other_levels), x.dtype)
+        for first in factors.others.T:
+            for second in factors.others.T:
+                pairs = pairs.at[first, second].add(curvature, mode="promise_in_bounds")
+        mixed, within = (
+            factors.by_others(weighted)[:-1],
+            pairs[:-1, :-1] - (means.T * factors.by_level(curvature)) @ means,
+        )
+        return jnp.block([[weighted.T @ x, mixed.T], [mixed, within]])
+
+
+def row_terms(structure: Absorbed, z: Array) -> RowTerms:
+    return structure.row_terms(z)

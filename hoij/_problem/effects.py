@@ -1,0 +1,162 @@
+"""Fitting the effects of several large factors, by conjugate gradients. No matrix over their levels is formed.
+
+The largest factor is eliminated in closed form, and the iteration is over the other factors' levels. Lost and redundant
+levels need no care, since only the sum of each row's effects is ever used.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_ROUNDINGS = 300.0  # An iteration has converged at this multiple of the precision, which leaves room for long sums.
+_MAX_ITERATIONS = 5000  # Workers who link firms in a long chain need about as many as there are firms in it.
+_MAX_NEWTON_STEPS = 60  # Each takes a factor of e from the mean of a row that the effects separate.
+_MAX_HALVINGS = 30
+_NO_COUNTS = -70.0  # The effect of a level with only zeros. Its exponential is negligible, and still a float32.
+
+
+class Factors(NamedTuple):
+    """Each row's levels."""
+
+    level: Array  # In the largest factor.
+    others: Array  # Of shape (n, F): positions in one list of all the other factors' levels.
+    levels: int
+    other_levels: int
+
+    def by_level(self, values: Array) -> Array:
+        return sum_by(self.level, values, self.levels)
+
+    def by_others(self, values: Array) -> Array:
+        blank = jnp.zeros((self.other_levels, *values.shape[1:]), values.dtype)
+        return sum((sum_by(codes, values, self.other_levels) for codes in self.others.T), blank)
+
+    def of_level(self, effects: Array) -> Array:
+        return look_up(effects, self.level)
+
+    def of_others(self, effects: Array) -> Any:
+        return sum(look_up(effects, codes) for codes in self.others.T)
+
+
+def sum_by(codes: Array, values: Array, count: int) -> Array:
+    return jax.ops.segment_sum(values, codes, count, mode="promise_in_bounds")
+
+
+def look_up(values: Array, codes: Array) -> Array:
+    return values.at[codes].get(mode="promise_in_bounds")
+
+
+def reciprocal(totals: Array) -> Array:
+    """Zero for a level that has no weight."""
+    return jnp.where(totals == 0, 0, 1 / jnp.where(totals == 0, 1, totals))
+
+
+def fitted_effects(factors: Factors, weights: Array, weighted: Array) -> Array:
+    """The weighted least-squares fit of the effects to some `(n, k)` columns, given those times the weights.
+
+    With A the dummies and W the weights, this applies K = A (A'WA)^+ A'. Since dK = -K dW K, its derivatives are those
+    of solving with W. It is NaN unless the iteration converges.
+    """
+
+    def solve(_: Any, weighted: Array) -> Array:
+        return _projection(factors, weights[:, None], weighted)
+
+    return jax.lax.custom_linear_solve(lambda values: weights[:, None] * values, weighted, solve, symmetric=True)
+
+
+def poisson_effects(factors: Factors, weights: Array, y: Array, index: Array) -> Array:
+    """What the effects that fit a Poisson regression best add to each row's index."""
+
+    def scores(effects: Array) -> Array:
+        return weights * (jnp.exp(index + effects) - y)
+
+    def tangent_solve(linearised: Callable[[Array], Array], change: Array) -> Array:
+        return fitted_effects(factors, linearised(jnp.ones_like(index)), change[:, None])[:, 0]
+
+    def solve(*_: Any) -> Array:
+        return _poisson_index(factors, weights, y, index) - index
+
+    return jax.lax.custom_root(scores, jnp.zeros_like(index), solve, tangent_solve)
+
+
+def _tolerance(like: Array) -> Array:
+    """Found as the program runs, since a float64 program may be retyped to float32."""
+    one = jnp.ones((), like.dtype)
+    return _ROUNDINGS * (jnp.nextafter(one, 2 * one) - one)
+
+
+class _Gradients(NamedTuple):
+    steps: Array
+    effects: Array
+    residual: Array
+    direction: Array
+    square: Array  # Of each column's residual, in the preconditioner's norm.
+
+
+def _projection(factors: Factors, weights: Array, weighted: Array) -> Array:
+    per_level = reciprocal(factors.by_level(weights))
+    preconditioner = reciprocal(factors.by_others(jnp.abs(weights)))
+
+    def level_means(weighted: Array) -> Array:
+        return factors.of_level(per_level * factors.by_level(weighted))
+
+    def unexplained(weighted: Array) -> Array:
+        return factors.by_others(weighted - weights * level_means(weighted))
+
+    # Relative to what the sums would be if nothing cancelled, since they may be rounding error from the start.
+    enough = _tolerance(weighted) ** 2 * jnp.sum(preconditioner * factors.by_others(jnp.abs(weighted)) ** 2, axis=0)
+
+    def step(state: _Gradients) -> _Gradients:
+        going, image = state.square > enough, unexplained(weights * factors.of_others(state.direction))
+        length = jnp.where(going, state.square / jnp.sum(state.direction * image, axis=0), 0)
+        residual = state.residual - length * image
+        square = jnp.sum(preconditioner * residual**2, axis=0)
+        direction = preconditioner * residual + jnp.where(going, square / state.square, 0) * state.direction
+        return _Gradients(state.steps + 1, state.effects + length * state.direction, residual, direction, square)
+
+    right = unexplained(weighted)
+    square = jnp.sum(preconditioner * right**2, axis=0)
+    first = _Gradients(jnp.int32(0), jnp.zeros_like(right), right, preconditioner * right, square)
+    last = jax.lax.while_loop(
+        lambda state: (state.steps < _MAX_ITERATIONS) & jnp.any(state.square > enough), step, first
+    )
+    others = factors.of_others(jnp.where(last.square <= enough, last.effects, jnp.nan))
+    return others + level_means(weighted - weights * others)
+
+
+def _poisson_index(factors: Factors, weights: Array, y: Array, index: Array) -> Array:
+    """Newton's method. Before each step every factor in turn has its totals matched, which also copes with zeros."""
+    sizes = [(codes, factors.other_levels) for codes in factors.others.T] + [(factors.level, factors.levels)]
+    observed = [sum_by(codes, weights * y, count) for codes, count in sizes]
+
+    def expected(index: Array) -> Array:
+        return jnp.where(weights == 0, 0, weights * jnp.exp(index))
+
+    def matched(index: Array) -> Array:
+        for (codes, count), totals in zip(sizes, observed, strict=True):
+            index += look_up(jnp.where(totals == 0, 0, jnp.log(totals / sum_by(codes, expected(index), count))), codes)
+        return index
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        means = expected(index := matched(state[1]))
+        scores = means - weights * y
+        move = -_projection(factors, means[:, None], scores[:, None])[:, 0]
+
+        def too_long(share: Array) -> Array:
+            rise = jnp.sum(jnp.where(weights == 0, 0, means * (jnp.expm1(share * move) - share * move)))
+            return (rise > -share * scores @ move) & (share > 0.5**_MAX_HALVINGS)
+
+        share = jax.lax.while_loop(too_long, lambda share: share / 2, jnp.ones((), index.dtype))
+        return state[0] + 1, index + share * move, jnp.abs(scores @ move) / jnp.abs(means).sum()
+
+    no_counts = jnp.any(
+        jnp.stack([look_up(totals == 0, codes) for (codes, _), totals in zip(sizes, observed, strict=True)]), 0
+    )
+    weights = jnp.where(no_counts, 0, weights)
+    # What a step leaves is about the square of its length, which is the third entry of the state.
+    first = jnp.int32(0), index, jnp.full((), jnp.inf, index.dtype)
+    enough = _tolerance(index)
+    _, index, left = jax.lax.while_loop(lambda state: (state[0] < _MAX_NEWTON_STEPS) & (state[2] > enough), step, first)
+    return jnp.where(no_counts, _NO_COUNTS, jnp.where(left <= enough, index, jnp.nan))

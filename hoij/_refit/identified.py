@@ -1,0 +1,167 @@
+"""What is still identified in a refit that loses some directions.
+
+The engine leaves such a refit near a root at which J is singular. Newton's method with J's pseudo-inverse finishes it
+in the other directions. A direction that runs to infinity loses its curvature on the way, and then counts as lost too.
+
+The pseudo-inverse merely picks one root of many. So the root comes with twins, which differ from it only in the lost
+directions, and a function of theta is identified where it is the same at all of them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hoij._inputs.arrays import join, take_rows
+from hoij._refit import rules
+from hoij._refit.job import Job
+from hoij._refit.state import Method, Outcome, Reason, Refit, Remnants, Status
+from hoij._series.starts import Start
+
+_MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
+_CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
+_NEGLIGIBLE = 0.1  # Tolerances. A residual this small need not contract, and may lie in a lost direction.
+_NULL, _MOST_NULL = 100.0, 1e-3  # Times the engine's least curvature, which it only estimates by probes; and a cap.
+_CLEARLY_REGULAR = 1e-3  # A smaller curvature may be on its way to zero, unless it has stopped falling:
+_STEADY = 0.9  # it kept this share over the last step.
+_LEFT_PER_STEP = 4.0  # The error after a step, at the rate that is allowed across a kink.
+_LEAK = 1e-7  # The share of a lost direction that rounding may give to a function that does not depend on it.
+_FAR, _NEAR = 100.0, 0.5  # Standard errors. A far twin also changes a function that is flat near the root.
+_TWIN_AIM = 1e-7  # Twins that are solved for must agree to well within what the leak allows.
+
+
+class _Roots(NamedTuple):
+    z: np.ndarray
+    error: np.ndarray  # Infinite where none was found.
+    lost: np.ndarray  # The orthogonal projection onto the lost directions.
+
+
+def with_remnants(job: Job, outcome: Outcome, start: Start, refit: Refit) -> Outcome:
+    """A finished batch, with what is left of its refits that have lost directions."""
+    if (remnants := _remnants(job, outcome.ids, start, refit)) is None:
+        return outcome
+    if job.structure.hidden_are_effects:
+        whole = np.isfinite(remnants.where_identified(job.centre.theta(remnants.points)))[:, : job.centre.layout.size]
+        ids, points, error = take_rows(remnants, whole.all(axis=1))
+        where = np.searchsorted(outcome.ids, ids)
+        outcome.z[where], outcome.error[where] = points[:, 0], error
+        outcome.method[where], outcome.reason[where] = Method.SOLVED, Reason.NONE
+    return outcome._replace(remnants=remnants)
+
+
+def _remnants(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> Remnants | None:
+    singular = np.isin(refit.reason, (Reason.LOST_DIRECTION, Reason.NO_FINITE_ROOT))
+    positions, found = np.flatnonzero(singular & (refit.status != Status.ACCEPTED)), []
+    for first in range(0, len(positions), size := job.exact.jacobian_shape().size):
+        part = positions[first : first + size]
+        solver = _Solver(job, job.weights.batch(ids[part]), start.distance[part])
+        roots = solver.roots(refit.z[part], job.options.aim)
+        if len(kept := np.flatnonzero(np.isfinite(roots.error))):
+            roots = take_rows(roots, kept)
+            found.append(Remnants(ids[part[kept]], _with_twins(solver.only(kept), roots), roots.error))
+    return join(found) if found else None
+
+
+class _Solver(NamedTuple):
+    """Newton's method for some refits, in the directions that each has kept."""
+
+    job: Job
+    weights: Any
+    distance: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "_Solver":
+        return _Solver(self.job, *take_rows((self.weights, self.distance), rows))
+
+    @property
+    def singular(self) -> float:
+        return float(self.job.contract(self.job.exact).singular)
+
+    def size(self, z: np.ndarray) -> np.ndarray:
+        """What a move of this length can do. The lost parameters, whose units may be tiny, play no part."""
+        return self.job.centre.scale.size_per_length(self.distance) * np.linalg.norm(z, axis=1)
+
+    def roots(self, z: np.ndarray, aim: float) -> _Roots:
+        count, size = z.shape
+        roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, size, size)))
+        active, (last_residual, last_least) = np.arange(count), np.full((2, count), np.inf)
+        for _ in range(_MAX_STEPS):
+            if not len(active) or self.job.stopped.is_set():
+                break
+            solver = self.only(active)
+            found = self.job.exact.linearisations(roots.z[active], solver.weights)
+            step = _pseudo_step(found.residual, found.jacobian, self.singular, self.job.structure.minimises)
+            rounding = self.job.centre.scale.rounding(solver.distance)
+            residual, negligible = solver.size(found.residual), _NEGLIGIBLE * self.job.options.aim + rounding
+            error = _LEFT_PER_STEP * solver.kept_size(step.step, step.lost)
+            classified = (step.least >= _CLEARLY_REGULAR) | (step.least >= _STEADY * last_least[active])
+            done = classified & (error <= np.maximum(rules.MARGIN * aim - rounding, _LEFT_PER_STEP * rounding))
+            sound = done & step.is_root & (solver.size(step.unsolved) <= negligible)
+            contracts = residual <= np.maximum(_CONTRACTION * last_residual[active], negligible)
+            roots.z[active] -= step.step
+            roots.error[active[sound]], roots.lost[active[sound]] = (error + rounding)[sound], step.lost[sound]
+            last_residual[active], last_least[active] = residual, step.least
+            active = active[contracts & ~done & np.isfinite(error)]
+        return roots
+
+    def kept_size(self, z: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        """At least the contract's size of `z`, over the parameters that the lost directions do not touch."""
+        scale = self.job.centre.scale
+        touched = np.linalg.norm(scale.basis @ lost, axis=2) > _LEAK * np.linalg.norm(scale.basis, axis=1)
+        sizes = np.where(touched, 0, np.abs(z @ scale.basis.T) / scale.unit(self.distance))
+        return np.maximum(sizes.max(axis=1), self.size(z))
+
+
+class _Step(NamedTuple):
+    step: np.ndarray
+    unsolved: np.ndarray  # The part of the residual that no step can remove.
+    lost: np.ndarray
+    least: np.ndarray  # The least curvature that is kept.
+    is_root: np.ndarray  # Some direction is lost, and for a minimum, the others curve up.
+
+
+def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, minimises: bool) -> _Step:
+    finite = np.isfinite(jacobian).all(axis=(1, 2))
+    jacobian = np.where(finite[:, None, None], jacobian, 0)
+    if minimises:
+        values, left = np.linalg.eigh(jacobian)
+        right = left
+    else:
+        left, values, turned = np.linalg.svd(jacobian)
+        right = turned.mT
+    sizes = np.abs(values)
+    null = sizes < min(_NULL * singular, _MOST_NULL) * np.maximum(sizes.max(axis=1, keepdims=True), 1)
+    along = np.where(finite[:, None], np.einsum("bij,bi->bj", left, residual), np.nan)
+    step = np.einsum("bij,bj->bi", right, along / np.where(null, np.inf, values))
+    spanning = (right * null[:, None])[:, :, null.any(axis=0)]
+    is_root = null.any(axis=1) & np.all(null | (values > 0), axis=1)
+    return _Step(step, along * null, spanning @ spanning.mT, np.where(null, np.inf, sizes).min(axis=1), is_root)
+
+
+def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
+    """`Remnants.points`. The far twins lie around the fit's own position in the lost directions."""
+    centre = solver.job.centre
+    error_length = 1 / centre.scale.typical_size_per_length(np.sqrt([centre.recipe.n]))[0]
+    first, second, *others = error_length * np.random.default_rng(0).standard_normal((4, roots.z.shape[1]))
+    moves = np.array([first, -first, second]) @ roots.lost
+    nearest = roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z)
+    points = np.concatenate([roots.z[:, None], nearest[:, None] + _FAR * moves], axis=1)
+    if centre.smooth and not solver.job.structure.has_straight_roots:
+        lengths = np.linalg.norm(moves, axis=2, keepdims=True)
+        _follow_curves(solver, points, _NEAR * error_length * moves / lengths)
+    nudges = _FAR * max(_LEAK, solver.singular) * np.array(others)
+    return np.concatenate([points, points[:, :1] + nudges], axis=1)
+
+
+def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> None:
+    """Where the roots lie on a curve, as they do if only a product of parameters is left, put the twins on that curve.
+
+    Its tangent would miss a parameter that happens to be at a turning point, and would not keep the product.
+    """
+    roots = points[:, 0].copy()
+    residuals = solver.job.exact.linearisations(roots + moves[:, 0], solver.weights).residual
+    negligible = _NEGLIGIBLE * _TWIN_AIM + _LEFT_PER_STEP * solver.job.centre.scale.rounding(solver.distance)
+    at_root = solver.job.exact.linearisations(roots, solver.weights).residual
+    curved = np.flatnonzero(~(solver.size(residuals - at_root) <= negligible))
+    for k, move in enumerate([0, *moves[curved].swapaxes(0, 1)] if len(curved) else []):
+        twins = solver.only(curved).roots(roots[curved] + move, _TWIN_AIM)
+        solved = np.isfinite(twins.error)
+        points[curved[solved], k] = twins.z[solved]
