@@ -25,21 +25,21 @@ class Panel(NamedTuple):
         """`counts` is the response of a Poisson regression."""
         _refuse_names(absorb, len(present))
         given = tuple(_codes(value, name, source, present) for name, value in named_factors(absorb))
-        used, zero_levels = present.copy(), 0
-        for codes in given if counts is not None else ():
-            zero = np.bincount(codes[present], counts[present]) == 0  # type: ignore[index]
-            used, zero_levels = used & ~zero[codes], zero_levels + int(zero.sum())
-        positive = int(used.sum())
-        used[used] = _without_singletons([codes[used] for codes in given])
+        used, singletons, zero_levels = present.copy(), 0, 0
+        while True:  # Taking out a singleton can leave a level with only zeros.
+            if counts is not None:
+                zero_levels += _drop_zero_levels(given, counts, used)
+            alone = np.flatnonzero(used)[~_without_singletons([codes[used] for codes in given])]
+            used[alone], singletons = False, singletons + len(alone)
+            if counts is None or not counts[alone].any():
+                break
         if not used.any():
             raise FitError(
                 "The effects fit every row exactly: each is alone in some level of `absorb`, or in one with only zero "
                 "counts. Absorb coarser factors."
             )
         kept = sorted((np.cumsum(np.bincount(codes[used]) > 0)[codes[used]] - 1 for codes in given), key=np.max)
-        return cls(
-            given, used, tuple(kept[::-1]), positive - int(used.sum()), int(present.sum()) - positive, zero_levels
-        )
+        return cls(given, used, tuple(kept[::-1]), singletons, int(np.sum(present & ~used)) - singletons, zero_levels)
 
     @property
     def sizes(self) -> list[int]:
@@ -95,11 +95,20 @@ def _codes(value: Any, name: str, source: Source, present: np.ndarray) -> np.nda
     return source.column(value, name, len(present)).labels(present).codes
 
 
+def _drop_zero_levels(factors: tuple[np.ndarray, ...], counts: np.ndarray, used: np.ndarray) -> int:
+    """Takes their rows out of `used`, and counts the levels."""
+    rows, found = np.flatnonzero(used), 0
+    for codes in factors:
+        zero = np.bincount(codes[rows], counts[rows])[codes[rows]] == 0
+        used[rows[zero]], found = False, found + len(np.unique(codes[rows[zero]]))
+    return found
+
+
 def _without_singletons(factors: list[np.ndarray]) -> np.ndarray:
     """Taking one out can make another, so they are peeled off in rounds. Each looks only at the levels that changed."""
     count, offsets = len(factors[0]), np.cumsum([0, *(codes.max(initial=0) + 1 for codes in factors)])
     levels, kept = np.column_stack(factors) + offsets[:-1], np.ones(count, bool)
-    sizes, row_sums = np.bincount(levels.ravel()), np.zeros(offsets[-1], int)
+    sizes, row_sums = np.bincount(levels.ravel(), minlength=offsets[-1]), np.zeros(offsets[-1], int)
     np.add.at(
         row_sums, levels.ravel(), np.repeat(np.arange(count), len(factors))
     )  # For a level of one, that is its row.

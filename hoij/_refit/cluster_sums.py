@@ -16,6 +16,7 @@ from hoij._refit.job import Job
 from hoij._refit.levels import Levels, accepted, rounding, size_per_length, summing
 from hoij._refit.rules import MARGIN
 from hoij._refit.state import Outcome
+from hoij._refit.supports import drops_a_level
 from hoij._runtime.devices import power_below
 from hoij._runtime.threads import ahead, inner_product, product, workers
 from hoij._weights.schemes import Scheme
@@ -76,9 +77,10 @@ class ClusterSums:
 
     def _solve(self, ids: np.ndarray) -> Outcome:
         centre, weights, size = self.job.centre, self.scheme.of_units(ids).astype(float), len(self.penalty)
+        ids, weights = take_rows((ids, weights), ~drops_a_level(self.job, ids))
         first, distance = (1 - weights) @ self.residuals, np.sqrt((weights - 1) ** 2 @ self.sizes)
         jacobian = (weights @ self.jacobians).reshape(-1, size, size) + self.penalty
-        least = np.linalg.svd(jacobian, compute_uv=False)[:, -1]
+        least = np.linalg.svd(jacobian, compute_uv=False, hermitian=centre.raw.minimises)[:, -1]
         # A negative weight can make a count's equation bend the other way, where the bound on J does not hold.
         usable = (least > _LEAST_CURVATURE) & (distance > 0) & (self.counts is None or weights.min(axis=1) >= 0)
         ids, weights, first, distance, jacobian, least = take_rows(

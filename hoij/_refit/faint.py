@@ -42,8 +42,13 @@ def _at_fit(centre: Centre, weights: np.ndarray) -> Point:
     return Point(Evaluator(replace(centre.raw, present=weights.astype(float)), None), centre.frame.origin)
 
 
+def penalty_curvature(centre: Centre) -> np.ndarray:
+    """What each parameter has at the fit if no row has any weight."""
+    return np.diag(_at_fit(centre, np.zeros(centre.recipe.n)).jacobian)
+
+
 def _least_share(centre: Centre) -> float:
     """Of the curvature at the fit, the least that the penalty gives any parameter that it holds at all."""
-    penalty = np.diag(_at_fit(centre, np.zeros(centre.recipe.n)).jacobian)
+    penalty = penalty_curvature(centre)
     whole = np.diag(_at_fit(centre, np.ones(centre.recipe.n)).jacobian)
     return float(np.min(penalty / whole, where=penalty > 0, initial=np.inf))

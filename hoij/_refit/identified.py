@@ -1,6 +1,6 @@
 """What is still identified in a refit that loses some directions.
 
-The engine leaves such a refit near a root at which J is singular. Newton's method with J's pseudo-inverse finishes it
+Such a refit comes here from near a root at which J is singular. Newton's method with J's pseudo-inverse finishes it
 in the other directions. A direction that runs to infinity loses its curvature on the way, and then counts as lost too.
 
 The pseudo-inverse merely picks one root of many. So the root comes with twins, which differ from it only in the lost
@@ -14,8 +14,7 @@ import numpy as np
 from hoij._inputs.arrays import join, take_rows
 from hoij._refit import rules
 from hoij._refit.job import Job
-from hoij._refit.state import Method, Outcome, Reason, Refit, Remnants, Status
-from hoij._series.starts import Start
+from hoij._refit.state import Method, Outcome, Reason, Remnants
 
 _MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
 _CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
@@ -35,30 +34,31 @@ class _Roots(NamedTuple):
     lost: np.ndarray  # The orthogonal projection onto the lost directions.
 
 
-def with_remnants(job: Job, outcome: Outcome, start: Start, refit: Refit) -> Outcome:
-    """A finished batch, with what is left of its refits that have lost directions."""
-    if (remnants := _remnants(job, outcome.ids, start, refit)) is None:
+def find_remnants(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray) -> list[Remnants]:
+    """Those of some refits that have lost a direction, and have a root in the others near `z`."""
+    found, size = [], job.exact.jacobian_shape().size
+    for part in (slice(first, first + size) for first in range(0, len(ids), size)):
+        solver = _Solver(job, job.weights.batch(ids[part]), distance[part])
+        roots = solver.roots(z[part], job.options.aim)
+        if len(kept := np.flatnonzero(np.isfinite(roots.error))):
+            roots = take_rows(roots, kept)
+            found.append(Remnants(ids[part][kept], _with_twins(solver.only(kept), roots), roots.error))
+    return found
+
+
+def with_remnants(job: Job, outcome: Outcome, found: list[Remnants]) -> Outcome:
+    """A refit that has lost nothing but absorbed effects is whole."""
+    if not found:
         return outcome
+    remnants = join(found)
+    remnants = take_rows(remnants, np.argsort(remnants.ids))
     if job.structure.hidden_are_effects:
-        whole = np.isfinite(remnants.where_identified(job.centre.theta(remnants.points)))[:, : job.centre.layout.size]
-        ids, points, error = take_rows(remnants, whole.all(axis=1))
+        known = np.isfinite(remnants.where_identified(job.centre.theta(remnants.points)))
+        ids, points, error = take_rows(remnants, known[:, : job.centre.layout.size].all(axis=1))
         where = np.searchsorted(outcome.ids, ids)
         outcome.z[where], outcome.error[where] = points[:, 0], error
         outcome.method[where], outcome.reason[where] = Method.SOLVED, Reason.NONE
     return outcome._replace(remnants=remnants)
-
-
-def _remnants(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> Remnants | None:
-    singular = np.isin(refit.reason, (Reason.LOST_DIRECTION, Reason.NO_FINITE_ROOT))
-    positions, found = np.flatnonzero(singular & (refit.status != Status.ACCEPTED)), []
-    for first in range(0, len(positions), size := job.exact.jacobian_shape().size):
-        part = positions[first : first + size]
-        solver = _Solver(job, job.weights.batch(ids[part]), start.distance[part])
-        roots = solver.roots(refit.z[part], job.options.aim)
-        if len(kept := np.flatnonzero(np.isfinite(roots.error))):
-            roots = take_rows(roots, kept)
-            found.append(Remnants(ids[part[kept]], _with_twins(solver.only(kept), roots), roots.error))
-    return join(found) if found else None
 
 
 class _Solver(NamedTuple):
@@ -91,7 +91,8 @@ class _Solver(NamedTuple):
             step = _pseudo_step(found.residual, found.jacobian, self.singular, self.job.structure.minimises)
             rounding = self.job.centre.scale.rounding(solver.distance)
             residual, negligible = solver.size(found.residual), _NEGLIGIBLE * self.job.options.aim + rounding
-            error = _LEFT_PER_STEP * solver.kept_size(step.step, step.lost)
+            share_left = self.singular / step.least if self.job.structure.affine else _LEFT_PER_STEP
+            error = share_left * solver.kept_size(step.step, step.lost)
             classified = (step.least >= _CLEARLY_REGULAR) | (step.least >= _STEADY * last_least[active])
             done = classified & (error <= np.maximum(rules.MARGIN * aim - rounding, _LEFT_PER_STEP * rounding))
             sound = done & step.is_root & (solver.size(step.unsolved) <= negligible)

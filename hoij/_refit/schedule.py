@@ -11,11 +11,12 @@ from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner
 from hoij._problem.structure import NARROW, Linearisation
 from hoij._refit.faint import solve_afresh
-from hoij._refit.identified import with_remnants
+from hoij._refit.identified import find_remnants, with_remnants
 from hoij._refit.job import Job
 from hoij._refit.phase import Prospect, masked
 from hoij._refit.stages import Plan, Stage
-from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Status
+from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Remnants, Status
+from hoij._refit.supports import drops_a_level
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
 from hoij._series.starts import Start
@@ -33,6 +34,7 @@ class Batch:
     def __init__(self, job: Job, plan: Plan, ids: np.ndarray) -> None:
         self.job, self.plan, self.ids = job, plan, ids
         self.weights = job.supply.batch(ids)
+        self.remnants: list[Remnants] = []
 
     def launch(self) -> Self:
         plan, everyone = self.plan, np.arange(len(self.ids))
@@ -43,6 +45,9 @@ class Batch:
     def finish(self) -> tuple[Start, Refit]:
         start, refit = _opened(self._launched, len(self.ids))
         prospect = self.plan.prospect(self.ids).given(start)
+        if (one_root := refit.pending & (prospect.unique | self.job.structure.affine)).any():
+            lost = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit)
+            refit.status[lost], refit.reason[lost] = Status.FAILED, Reason.LOST_DIRECTION
         for stage in self.plan.stages:
             chosen = refit.pending & (prospect.unique | (not stage.needs_one_minimum))
             for part in _parts(chosen, stage.shape.size):
@@ -51,6 +56,9 @@ class Batch:
                     values[part[chosen[part]]] = new[chosen[part]]
         if self.plan.one_minimum:
             solve_afresh(self.job, self.ids, start, refit)
+        if start.polynomial is None or self.job.structure.hidden_are_effects:
+            singular = np.isin(refit.reason, (Reason.LOST_DIRECTION, Reason.NO_FINITE_ROOT))
+            self._find_remnants(singular & (refit.status != Status.ACCEPTED) & ~self._has_remnants(), start, refit)
         return start, refit
 
     def outcome(self) -> Outcome:
@@ -59,9 +67,16 @@ class Batch:
         by_series = self.job.centre.scale.size(refit.z - start.z, start.distance) <= self.job.options.aim
         z, reason = np.where(exists[:, None], refit.z, np.nan), np.where(exists, Reason.NONE, refit.reason)
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
-        if start.polynomial is None or self.job.structure.hidden_are_effects:
-            checked = with_remnants(self.job, checked, start, refit)
+        checked = with_remnants(self.job, checked, self.remnants)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
+
+    def _find_remnants(self, chosen: np.ndarray, start: Start, refit: Refit) -> np.ndarray:
+        """Looks for those of the `chosen` refits, and says which refits now have them."""
+        self.remnants += find_remnants(self.job, self.ids[chosen], refit.z[chosen], start.distance[chosen])
+        return self._has_remnants()
+
+    def _has_remnants(self) -> np.ndarray:
+        return np.isin(self.ids, [i for each in self.remnants for i in each.ids])
 
     def _run_stage(
         self, stage: Stage, part: np.ndarray, chosen: np.ndarray, start: Start, refit: Refit, prospect: Prospect

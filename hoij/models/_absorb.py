@@ -43,6 +43,11 @@ class Effects:
         auxiliary = indices * self.other_levels
         self.iterates = auxiliary > MAX_AUXILIARY or auxiliary * len(panel.used) > _MAX_VALUES
 
+    def may_separate(self, counts: np.ndarray) -> bool:
+        """Whether only zero counts link some levels to the rest. Their effects may then have no finite estimate."""
+        positive = tuple(codes[counts > 0] for codes in self.panel.codes)
+        return self.dummies > 0 and Effects(self.panel._replace(codes=positive)).dummies < self.dummies
+
     @property
     def dummies(self) -> int:
         """The auxiliary parameters of each index."""
@@ -140,6 +145,7 @@ class Effects:
 
 def absorbed_glm(design: Design, panel: Panel, data: Any, prior: Any, *, poisson: bool, **recipe: Any) -> Problem:
     effects, used = Effects(panel), panel.used
+    effects.iterates |= poisson and effects.may_separate(data["y"][used])  # The iteration needs no finite effects.
 
     def structure(x: np.ndarray, coefficients: np.ndarray, y: np.ndarray, offset: np.ndarray) -> Absorbed:
         reads = linalg.block_diag(coefficients, np.eye(effects.dummies))[None]

@@ -323,6 +323,22 @@ def test_singletons_and_levels_of_zeros_are_counted_and_change_nothing():
     assert_allclose(hoij.jackknife(large).refits.theta[N:], np.tile(small.theta, (6, 1)))
 
 
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"firm": [90, 90, 91, 91, 90], "year": [8, 9, 8, 9, 0], "y": [1, 2, 3, 1, 0]},  # A zero is the only link.
+        {"firm": [90, 1, 2, 90, 90], "year": [8, 8, 8, 7, 6], "y": [4, 0, 0, 1, 1]},  # Singletons leave only zeros.
+    ],
+)
+def test_counts_that_two_factors_separate_together(extra):
+    extra = pd.DataFrame(extra | {"a": [1.0, 0, 2, 3, 1], "b": [0.0, 1, 1, 3, 0]})
+    frame, factors = pd.concat([case("poisson", firms=10).frame[:-5], extra], ignore_index=True), ["firm", "year"]
+    each = Case("poisson", frame, factors, np.column_stack([frame[["a", "b"]], dummies(frame, factors)]))
+    fit = each.fit()
+    assert_allclose(fit.theta, each.exact([np.ones(N)])[0], atol=1e-8)
+    each.assert_contract(fit, hoij.jackknife(fit, groups=frame.firm).refits, without_each(frame.firm))
+
+
 def test_a_regressor_that_the_effects_absorb_is_named(either_way):
     frame = case("gaussian").frame.assign(size=lambda f: 1e6 + np.sqrt(f.firm), age=lambda f: f.year - 0.1 * f.firm)
     frame["c"] = frame.a + frame.age

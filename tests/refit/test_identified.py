@@ -14,6 +14,7 @@ from scipy import special, stats
 
 import hoij
 from benchmarks import exact
+from benchmarks.panels import dummies, simulate_panel
 from hoij import AccuracyWarning, Problem
 from hoij.models import glm
 from tests.helpers import logistic_loss, resamples, squared_loss, standard_errors
@@ -77,6 +78,19 @@ def test_resamples_that_lose_rare_levels_or_separate_them(family, dtype):
     assert_identified(fit, refits.identified, truth(family, weights, rare=True), weights)
     assert not refits.ok.all() and np.isfinite(refits.identified[:, 1:3]).all()
     assert_array_equal(refits.identified[refits.ok], refits.theta[refits.ok])
+
+
+@pytest.mark.parametrize("written", [False, True])
+def test_many_dummies_are_finished_without_a_search(written, monkeypatch):
+    """The weights show which refits drop a level, the baseline too."""
+    frame = simulate_panel(600, 50, 3, "poisson", balanced=True)
+    x, y = np.column_stack([np.ones(600), frame.a, dummies(frame, ["firm"])[:, 1:]]), frame.y.to_numpy()
+    own = Problem.from_loss(lambda b, row: jnp.exp(row[0] @ b) - row[1] * row[0] @ b, (x, y))
+    fit = hoij.fit(own if written else glm(x[:, 1:], y, "poisson"), np.zeros(51))
+    monkeypatch.setattr("hoij._refit.schedule.Batch._run_stage", None)
+    weights = 1.0 * (np.arange(50)[:, None] != frame.firm.to_numpy())
+    expected = np.array([exact.identified_glm(x, y, "poisson", w) for w in weights[:6]])
+    assert_identified(fit, quietly(hoij.refit, fit, weights).identified[:6], expected, weights[:6])
 
 
 OWN = {
