@@ -41,7 +41,7 @@ class Row(NamedTuple):
 
 
 def line(*cells):
-    return "{:<52}{:>10}  {:<34}{:>10}{:>8}{:>12}{:>8}  {}".format(*cells).rstrip()
+    return "{:<52}{:>10}  {:<34}{:>10}{:>10}{:>12}{:>8}  {}".format(*cells).rstrip()
 
 
 def seconds(function, repeats=5):

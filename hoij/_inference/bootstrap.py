@@ -13,7 +13,7 @@ from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
 from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
 from hoij._inference.reweighted import resample_errors
-from hoij._inference.statistic import Spread, Statistic, StatisticFunction
+from hoij._inference.statistic import Spread, Statistic, StatisticFunction, table_notes
 from hoij._inputs.arrays import floats
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
@@ -164,7 +164,7 @@ class Bootstrap(Result):
         return self._table
 
     def _notes(self) -> Sequence[str]:
-        return [self.refits._summary()]
+        return table_notes(self.refits, self._table)
 
 
 def bootstrap(
@@ -246,12 +246,12 @@ def bootstrap(
         noise_covariance=noise_covariance,
     )
     weights = make_scheme(centre, **drawing)
-    if groups is not None:
-        measure.review_clusters(weights.units)
     refits, values = measure.replicate(weights, options)
     if weights.spread != 1:
         values = measure.estimate + weights.spread * (values - measure.estimate)
     spread = Spread.of(values)
+    if groups is not None:
+        measure.review_clusters(weights.units, spread)
     summaries = {
         "estimate": measure.estimate,
         "standard_error": np.sqrt(np.sum(spread.deviations**2, axis=0) / np.maximum(spread.counts - 1, 1)),

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from hoij._display import Result
 from hoij._inference.intervals import Interval, tail_levels
-from hoij._inference.statistic import Spread, Statistic, StatisticFunction
+from hoij._inference.statistic import Spread, Statistic, StatisticFunction, table_notes
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory
 from hoij._refit.options import Options
@@ -62,7 +62,7 @@ class Jackknife(Result):
         return self._table
 
     def _notes(self) -> Sequence[str]:
-        return [self.refits._summary()]
+        return table_notes(self.refits, self._table)
 
 
 def jackknife(
@@ -99,11 +99,11 @@ def jackknife(
     measure = Statistic(fit, statistic)
     check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
     weights = leave_one_out(centre, groups)
-    if groups is not None:
-        measure.review_clusters(weights.count)
     refits, values = measure.replicate(weights, options)
     values = values[centre.recipe.counted] if groups is None else values
     spread = Spread.of(values)
+    if groups is not None:
+        measure.review_clusters(weights.count, spread)
     # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
     scaled = spread.deviations * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
     covariance = scaled.T @ scaled

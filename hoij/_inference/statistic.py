@@ -126,11 +126,13 @@ class Statistic:
         turn = self.gradients(origin[None])[0] @ np.linalg.inv(self.centre.frame.basis)
         return np.tensordot(_CURVATURE, rises, 1) * (sizes / _CURVE_STEP) ** 2 + second @ turn.T
 
-    def review_clusters(self, count: int) -> None:
-        if count <= self.layout.size:
+    def review_clusters(self, count: int, spread: "Spread | None" = None) -> None:
+        """Entries that some refits lose, such as the clusters' own dummies, have been warned of already."""
+        size = self.layout.size if spread is None else np.count_nonzero(spread.counts == spread.counts.max())
+        if count <= size:
             warn(
-                f"With {count} clusters for {self.layout.size} parameters the covariance is singular, and standard "
-                "errors are unreliable. Use finer clusters."
+                f"With {count} clusters for {size} parameters the covariance is singular, and standard errors are "
+                "unreliable, above all those of the clusters' own dummies. Use finer clusters, or `absorb` the dummies."
             )
 
     def replicate(self, weights: Weights, options: Options, fate: str = " and left out") -> tuple[Refits, np.ndarray]:
@@ -182,6 +184,11 @@ class Spread(NamedTuple):
     def column(self, total: int) -> dict[str, np.ndarray]:
         """For a table: how many refits each entry rests on, unless that is all of them."""
         return {} if self.counts.min() == total else {"refits": self.counts}
+
+
+def table_notes(refits: Refits, table: dict[str, Any]) -> list[str]:
+    partly = ["The standard error of an entry that some refits lose can be far too small."] * ("refits" in table)
+    return [refits._summary(), *partly]
 
 
 def _gradient(function: Any, theta: Array) -> Array:

@@ -59,7 +59,7 @@ def test_the_cluster_jackknife_with_a_dummy_for_each_cluster(family):
     fit, expected = panel(family)[2], truth(family, WITHOUT_FIRMS)
     with pytest.warns(AccuracyWarning) as caught:
         result = hoij.jackknife(fit, groups=FIRM)
-    assert "lose intercept, x2, x3" in str(caught[-1].message)
+    assert len(caught) == 1 and "lose intercept, x2, x3" in str(caught[0].message) and "too small" in repr(result)
     assert np.isnan(result.refits.theta).all() and not result.refits.ok.any()
     assert_identified(fit, result.refits.identified, expected, WITHOUT_FIRMS)
     assert np.isnan(expected[0]).tolist() == [True, False, False] + [True] * 7  # The baseline is gone.
