@@ -13,10 +13,11 @@ from hoij._inference.intervals import Interval, tail_levels
 from hoij._inference.statistic import Spread, Statistic, StatisticFunction, table_notes
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory
+from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.fit import Fit, centre_of
-from hoij._weights.sets import leave_one_out
+from hoij._weights.sets import DroppedGroups, Weights, leave_one_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,10 +101,10 @@ def jackknife(
     check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
     weights = leave_one_out(centre, groups)
     refits, values = measure.replicate(weights, options)
-    values = values[centre.recipe.counted] if groups is None else values
+    values = values[_informative(centre.recipe, weights)]
     spread = Spread.of(values)
     if groups is not None:
-        measure.review_clusters(weights.count, spread)
+        measure.review_clusters(len(values), spread)
     # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
     scaled = spread.deviations * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
     covariance = scaled.T @ scaled
@@ -115,3 +116,11 @@ def jackknife(
     estimate, standard_error, bias = map(measure.layout.unravel, summaries.values())
     table = {"name": measure.names, **summaries, **spread.column(len(values))}
     return Jackknife(estimate, standard_error, bias, covariance, refits, table, len(values))
+
+
+def _informative(recipe: Recipe, weights: Weights) -> Any:
+    """The refits that count, as an index. Dropping rows that absorbed effects fit exactly is no evidence of spread."""
+    rows = recipe.counted if recipe.panel is None else recipe.panel.used
+    if not isinstance(weights, DroppedGroups):
+        return rows
+    return slice(None) if recipe.panel is None else np.unique(weights.codes[rows])

@@ -49,8 +49,8 @@ def covariance(
     kind : {"HC0", "HC1", "HC3"}
         HC1 multiplies by `n / (n - D)`, or by `G / (G - 1) * (n - 1) / (n - D)` for G clusters. D counts
         absorbed effects, unless they are nested in the clusters. HC3 is the jackknife form: it sums the squared
-        shifts of the leave-one-out refits. Each entry uses those that identify it, and is NaN if a refit fails in any
-        other way.
+        shifts of the leave-one-out refits. Each entry uses those that identify it, and is NaN if it runs to infinity
+        in one, or a refit fails in any other way.
     lags : int
         Newey-West: the number of lags, with Bartlett weights, for rows, or ordered groups, in time order.
     progress, batch, mesh
@@ -133,13 +133,15 @@ def _one_way(
 def _jackknife_shifts(measure: Statistic, options: Options, way: Labels | None) -> np.ndarray:
     """For HC3. An entry that some refits lose is scaled up, so that those do not count as shifts of zero.
 
-    Of a refit that failed in any other way nothing is known, and its shift may be of any size.
+    An entry that runs to infinity has an infinite shift, and of a refit that failed otherwise nothing is known. Both
+    are left as NaN.
     """
     recipe = measure.centre.recipe
     weights = DroppedRows(recipe.n) if way is None else DroppedGroups(*way)
-    refits, values = measure.replicate(weights, options, fate=", and HC3 rests on the other refits or is NaN too")
-    partial_refit = np.isin(np.arange(weights.count), [] if refits._remnants is None else refits._remnants["ids"])
-    shifts, lost = values - measure.estimate, np.isnan(values) & partial_refit[:, None]
+    fate = ", and HC3 is then NaN too, or too small if it rests on the other refits"
+    refits, values = measure.replicate(weights, options, fate)
+    undetermined = refits._lost_directions & (refits.reason != "no finite root")
+    shifts, lost = values - measure.estimate, np.isnan(values) & undetermined[:, None]
     if way is None:
         shifts, lost = shifts[recipe.counted], lost[recipe.counted]
     counts = len(shifts) - lost.sum(axis=0)

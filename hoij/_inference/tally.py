@@ -40,7 +40,7 @@ class Tally:
         self.scorer, self.split, self.centre = scorer, split, scorer.centre
         n = self.centre.recipe.n
         self.times, self.totals = np.zeros(n), {"loss": np.zeros(n)}
-        self.unidentified = np.zeros(n, bool)  # By some refit that held the row out.
+        self.without_effects = np.zeros(n, bool)  # In some refit that held the row out, although it has theta.
         if scorer.scoring.predict is not None:
             self.totals["prediction"] = np.zeros((n, *prediction_shape(self.centre, scorer.scoring)))
 
@@ -50,17 +50,19 @@ class Tally:
         if self.centre.recipe.panel is None:
             self._add(rows, scores)
         else:
-            self._add_known(rows, scores, ~np.isnan(scores["prediction"]))
+            self._add_known(rows, scores, known := ~np.isnan(scores["prediction"]))
+            self.without_effects[rows[~known]] = True
 
     def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
         """A row counts if the refit identifies its prediction and its loss."""
         rows, owner = self.split.held_out(ids)
         at_points = [self._scores(ids, each, rows, owner) for each in thetas.swapaxes(0, 1)]
         scores = {key: Remnants.where_identified(np.stack([each[key] for each in at_points], 1)) for key in self.totals}
-        self._add_known(rows, scores, ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1))
+        self._add_known(rows, scores, known := ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1))
+        has_theta = ~np.isnan(Remnants.where_identified(thetas)[:, : self.centre.layout.size]).any(axis=1)
+        self.without_effects[rows[~known & has_theta[owner]]] = True
 
     def _add_known(self, rows: np.ndarray, scores: dict[str, np.ndarray], known: np.ndarray) -> None:
-        self.unidentified[rows[~known]] = True
         self._add(rows[known], {key: values[known] for key, values in scores.items()})
 
     def _add(self, rows: np.ndarray, scores: dict[str, np.ndarray]) -> None:

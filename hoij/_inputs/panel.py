@@ -17,8 +17,8 @@ class Panel(NamedTuple):
     used: np.ndarray  # The rows that say something of theta.
     codes: tuple[np.ndarray, ...]  # In those rows, for the levels that they have. The largest factor is first.
     singletons: int  # Rows that are alone in a level, perhaps only once other such rows are gone.
-    zero_rows: int  # Rows in the
-    zero_levels: int  # levels that have only zero counts.
+    zero_rows: int  # Rows in levels that have only zero counts.
+    zero_levels: int  # The number of such levels.
 
     @classmethod
     def of(cls, absorb: Any, source: Source, present: np.ndarray, counts: np.ndarray | None = None) -> "Panel":

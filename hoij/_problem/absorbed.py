@@ -94,13 +94,17 @@ class Absorbed(Structure):
         factors, unit = self.factors, self.present * self.rows["weight"]
         weights, change = self.weights(w, t) * self.rows["weight"], self.weights(w, 1.0) * self.rows["weight"] - unit
         # A level that is dropped keeps the effect that it has on the way there, so that the path ends with a tangent.
-        gone = jnp.zeros(len(unit), bool) if self.iterates else factors.of_level(factors.by_level(abs(weights)) == 0)
+        sizes = factors.by_level(abs(weights))
+        gone = factors.of_level(sizes == 0) & (not self.iterates)
         fitted = self._fitted(z, jnp.where(gone, unit, weights))
         x, means = self._less_effects(fitted.curvature)
         slopes, changes = weights[:, None] * fitted.residuals, change[:, None] * fitted.residuals
         value = self._value(fitted.residuals, weights)
         gram = self._gram(x, means, jnp.where(gone, 0, fitted.curvature))
         jacobian = jnp.einsum("kdc,kce->de", self.writes @ gram, self.reads)
+        if not self.poisson and not self.iterates:  # Weights of both signs can cancel, and leave a level no mean.
+            cancelled = (factors.by_level(weights) == 0) & (sizes > 0)
+            jacobian = jnp.where(cancelled.any(), jnp.nan, jacobian)
         if self.prior is not None:
             jacobian += jax.jacfwd(self.prior_equation)(z)
         prior_value, prior = self.evaluate_prior(z)

@@ -80,6 +80,9 @@ class Recipe:
     penalty: str = ""  # How a warning tells the user to add a penalty, if this kind of problem takes one.
     analytic: bool = False  # The equation is known to have no kinks.
     unimodal: bool = False  # Any strict local minimum is the only one, although the objective may not be convex.
+    # A level's parameters can run away as its weight vanishes, and so hide the root that exists once it is gone.
+    jumps_when_lost: bool = False
+    keeps_limits: bool = True  # If some parameters of a refit run to infinity, the limits of the others mean something.
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
     likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Given flat theta.
     columns: tuple[Feature, ...] = ()

@@ -46,3 +46,7 @@ class Cells(NamedTuple):
         moved = summing(of_row, len(keys), terms.curvature) @ terms.columns * inverse[:, None]
         ratio = np.maximum(1 + slopes[:, 0] * inverse, 0) if levels.structure.poisson else np.ones(len(keys))
         return cls(of_row, owner, level, kept, moved, slopes, ratio)
+
+    def of_kept_levels(self) -> "Cells":
+        """Those whose level has other rows. They are no longer matched with rows."""
+        return Cells(np.empty(0, int), *take_rows(self[1:], self.kept != 0))

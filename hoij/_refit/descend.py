@@ -101,6 +101,7 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     curves_down = lower & ~newton.positive & ~state.may_curve_down
     exhausted = ~accepted & (refit.jacobians >= contract.max_jacobians)
     why_flat = jnp.where(repeats >= RUNAWAY_STEPS, Reason.NO_FINITE_ROOT.value, Reason.LOST_DIRECTION.value)
+    refit = refit._replace(z=jnp.where(flat, anchor, refit.z))  # A further step could cross back over a kink.
     refit = refit.stopped(exhausted, Reason.WORK_LIMIT.value).stopped(flat, why_flat)
     refit = refit.stopped(curves_down, Reason.BRANCH_ENDS.value, for_good=False).accepted(accepted, progress.error)
     return Descent(

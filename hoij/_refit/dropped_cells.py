@@ -168,7 +168,7 @@ class _Beyond:
     """`Counts`, for the refits of one chunk."""
 
     def __init__(self, counts: Counts, cells: Cells, terms: _Terms) -> None:
-        self.counts, self.terms, self.cells = counts, terms, take_rows(cells._replace(of_row=None), cells.kept != 0)  # type: ignore[arg-type]
+        self.counts, self.terms, self.cells = counts, terms, cells.of_kept_levels()
         self.by_refit = summing(self.cells.owner, terms.refits)
         self.leverage = self.by_refit @ (np.abs(self.cells.ratio - 1) * counts.trace[self.cells.level])
 

@@ -14,7 +14,7 @@ import numpy as np
 from hoij._inputs.arrays import join, take_rows
 from hoij._refit import rules
 from hoij._refit.job import Job
-from hoij._refit.state import Method, Outcome, Reason, Remnants
+from hoij._refit.state import REMOTE, Method, Outcome, Reason, Remnants
 
 _MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
 _CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
@@ -82,7 +82,7 @@ class _Solver(NamedTuple):
     def roots(self, z: np.ndarray, aim: float) -> _Roots:
         count, size = z.shape
         roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, size, size)))
-        active, (last_residual, last_least) = np.arange(count), np.full((2, count), np.inf)
+        active, (last_residual, last_least, lost_count) = np.arange(count), np.full((3, count), np.inf)
         for _ in range(_MAX_STEPS):
             if not len(active) or self.job.stopped.is_set():
                 break
@@ -91,11 +91,15 @@ class _Solver(NamedTuple):
             step = _pseudo_step(found.residual, found.jacobian, self.singular, self.job.structure.minimises)
             rounding = self.job.centre.scale.rounding(solver.distance)
             residual, negligible = solver.size(found.residual), _NEGLIGIBLE * self.job.options.aim + rounding
+            # A step solves an affine equation but for J's rounding, which its least curvature divides.
             share_left = self.singular / step.least if self.job.structure.affine else _LEFT_PER_STEP
             error = share_left * solver.kept_size(step.step, step.lost)
             classified = (step.least >= _CLEARLY_REGULAR) | (step.least >= _STEADY * last_least[active])
             done = classified & (error <= np.maximum(rules.MARGIN * aim - rounding, _LEFT_PER_STEP * rounding))
             sound = done & step.is_root & (solver.size(step.unsolved) <= negligible)
+            lost_count[active] = np.fmin(lost_count[active], now_lost := np.trace(step.lost, axis1=1, axis2=2).round())
+            if not self.job.centre.recipe.keeps_limits:  # A direction that is lost on the way has run to infinity.
+                sound &= now_lost == lost_count[active]
             contracts = residual <= np.maximum(_CONTRACTION * last_residual[active], negligible)
             roots.z[active] -= step.step
             roots.error[active[sound]], roots.lost[active[sound]] = (error + rounding)[sound], step.lost[sound]
@@ -138,24 +142,27 @@ def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, mi
 
 
 def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
-    """`Remnants.points`. The far twins lie around the fit's own position in the lost directions."""
+    """`Remnants.points`. The twins lie around the fit's own position in the lost directions."""
     centre = solver.job.centre
     error_length = 1 / centre.scale.typical_size_per_length(np.sqrt([centre.recipe.n]))[0]
     first, second, *others = error_length * np.random.default_rng(0).standard_normal((4, roots.z.shape[1]))
     moves = np.array([first, -first, second]) @ roots.lost
-    nearest = roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z)
-    points = np.concatenate([roots.z[:, None], nearest[:, None] + _FAR * moves], axis=1)
+    nearest = (roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z))[:, None]
+    points = np.concatenate([roots.z[:, None], nearest + _FAR * moves], axis=1)
+    remote = nearest + REMOTE * _FAR * moves[:, :2]
     if centre.smooth and not solver.job.structure.has_straight_roots:
         lengths = np.linalg.norm(moves, axis=2, keepdims=True)
-        _follow_curves(solver, points, _NEAR * error_length * moves / lengths)
-    nudges = _FAR * max(_LEAK, solver.singular) * np.array(others)
-    return np.concatenate([points, points[:, :1] + nudges], axis=1)
+        curved = _follow_curves(solver, points, _NEAR * error_length * moves / lengths)
+        remote[curved] = points[curved, 1:3]
+    nudged = points[:, :1] + _FAR * max(_LEAK, solver.singular) * np.array(others)
+    return Remnants.stacked(points[:, 0], points[:, 1:], remote, nudged)
 
 
-def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> None:
+def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Where the roots lie on a curve, as they do if only a product of parameters is left, put the twins on that curve.
 
-    Its tangent would miss a parameter that happens to be at a turning point, and would not keep the product.
+    Its tangent would miss a parameter that happens to be at a turning point, and would not keep the product. `points`
+    holds each root and its twins, and the result is the positions of the refits for which that is so.
     """
     roots = points[:, 0].copy()
     residuals = solver.job.exact.linearisations(roots + moves[:, 0], solver.weights).residual
@@ -166,3 +173,4 @@ def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> No
         twins = solver.only(curved).roots(roots[curved] + move, _TWIN_AIM)
         solved = np.isfinite(twins.error)
         points[curved[solved], k] = twins.z[solved]
+    return curved

@@ -68,6 +68,11 @@ class Refits(Result):
             vars(self)["identified"] = self.theta
         super().__post_init__()
 
+    @property
+    def _lost_directions(self) -> np.ndarray:
+        """For each refit: whether it did, and has a root in the others."""
+        return np.isin(np.arange(np.size(self.ok)), [] if self._remnants is None else self._remnants["ids"])
+
     def _roots(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Flat theta, or else one of the refit's roots; and which of these refits have lost directions."""
         assert self._flat is not None
@@ -95,9 +100,9 @@ class Refits(Result):
         counts = [f"{np.count_nonzero(self.method == method):,} {method}" for method in METHODS]
         failed = np.count_nonzero(self.method == "failed")
         inexact = np.count_nonzero(~self.ok) - failed
-        partly = 0 if self._remnants is None else np.count_nonzero(self.method[self._remnants["ids"]] == "failed")
+        partly = np.count_nonzero(self._lost_directions & (self.method == "failed"))
         notes = [f"Refits: {', '.join(counts)}{' and left out' if failed and not partly else ''}."]
-        notes += [f"{partly:,} of those lost only some directions, and count where they are identified."] * bool(partly)
+        notes += [f"{partly:,} of those lost directions, and count wherever they are still identified."] * bool(partly)
         return " ".join(notes + ([f"{inexact:,} are above the tolerance."] if inexact else []))
 
 

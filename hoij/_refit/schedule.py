@@ -46,7 +46,7 @@ class Batch:
         start, refit = _opened(self._launched, len(self.ids))
         prospect = self.plan.prospect(self.ids).given(start)
         if (one_root := refit.pending & (prospect.unique | self.job.structure.affine)).any():
-            lost = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit)
+            lost = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit.z)
             refit.status[lost], refit.reason[lost] = Status.FAILED, Reason.LOST_DIRECTION
         for stage in self.plan.stages:
             chosen = refit.pending & (prospect.unique | (not stage.needs_one_minimum))
@@ -57,8 +57,7 @@ class Batch:
         if self.plan.one_minimum:
             solve_afresh(self.job, self.ids, start, refit)
         if start.polynomial is None or self.job.structure.hidden_are_effects:
-            singular = np.isin(refit.reason, (Reason.LOST_DIRECTION, Reason.NO_FINITE_ROOT))
-            self._find_remnants(singular & (refit.status != Status.ACCEPTED) & ~self._has_remnants(), start, refit)
+            self._find_last_remnants(start, refit)
         return start, refit
 
     def outcome(self) -> Outcome:
@@ -70,9 +69,18 @@ class Batch:
         checked = with_remnants(self.job, checked, self.remnants)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
 
-    def _find_remnants(self, chosen: np.ndarray, start: Start, refit: Refit) -> np.ndarray:
-        """Looks for those of the `chosen` refits, and says which refits now have them."""
-        self.remnants += find_remnants(self.job, self.ids[chosen], refit.z[chosen], start.distance[chosen])
+    def _find_last_remnants(self, start: Start, refit: Refit) -> None:
+        """For the refits that every stage has failed."""
+        recipe, failed = self.job.centre.recipe, refit.status != Status.ACCEPTED
+        if recipe.jumps_when_lost:
+            refit.reason[self._find_remnants(failed & start.nonnegative, start, start.z)] = Reason.LOST_DIRECTION
+        singular = np.isin(refit.reason, [Reason.LOST_DIRECTION] + [Reason.NO_FINITE_ROOT] * recipe.keeps_limits)
+        self._find_remnants(failed & singular, start, refit.z)
+
+    def _find_remnants(self, chosen: np.ndarray, start: Start, z: np.ndarray) -> np.ndarray:
+        """Looks near `z` for those of the `chosen` refits, and says which refits now have them."""
+        chosen = chosen & ~self._has_remnants()
+        self.remnants += find_remnants(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
         return self._has_remnants()
 
     def _has_remnants(self) -> np.ndarray:

@@ -210,5 +210,9 @@ def _by_refits(
     if predictions.ndim != 1:
         raise InputError(remedy)
     if len(lost := np.flatnonzero(np.isnan(predictions))):
-        raise no_overlap(FitError(f"The model for {name} cannot be fitted without rows {listed(lost)}; or add `l2=`."))
+        raise FitError(
+            f"The model for {name} cannot be fitted without rows {listed(lost)}. Either they are all that a column of "
+            "`X` rests on, as with a dummy for a cluster, or without them the arms do not overlap: in some stratum "
+            "nobody, or everybody, is treated. Drop that column or stratum, or give the learner a penalty (`l2=`)."
+        )
     return predictions

@@ -157,6 +157,7 @@ def _problem(
         prepare=prepare,
         review=review,
         analytic=not edge,
+        keeps_limits=False,  # A propensity of zero or one takes a stratum out of one arm's mean.
         penalty="",
         source=first.source,
     )

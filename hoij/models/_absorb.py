@@ -81,9 +81,12 @@ class Effects:
         left = self.remainder(x)
         noise = _ROUNDING * np.linalg.norm(x, axis=0) + _UNSOLVED * np.linalg.norm(self.within(x), axis=0)
         if len(absorbed := np.flatnonzero(np.linalg.norm(left, axis=0) <= noise)):
+            aside = ", once singletons and levels of zeros are set aside" * bool(
+                self.panel.singletons + self.panel.zero_rows
+            )
             raise FitError(
                 f"The effects absorb the {noun} {listed(design.names[j] for j in absorbed)}: it does not vary within "
-                "the levels of `absorb`, or only as a sum of their effects does. Drop it, or absorb less."
+                f"the levels of `absorb`, or only as a sum of their effects does{aside}. Drop it, or absorb less."
             )
         if not penalised:
             _, values, vectors = np.linalg.svd(np.linalg.qr(left / noise, mode="r"))
@@ -160,7 +163,8 @@ def absorbed_glm(design: Design, panel: Panel, data: Any, prior: Any, *, poisson
         return structure(*np.linalg.qr(effects.within(design.x[used])), y if poisson else effects.within(y), offset)
 
     def movable() -> Absorbed:
-        return structure(design.x[used], np.eye(len(design.names)), data["y"][used], data["offset"][used])
+        x, offset = (each[used] - each[used].mean(axis=0) for each in (design.x, data["offset"]))  # Against overflow.
+        return structure(x, np.eye(len(design.names)), data["y"][used], offset)
 
     return absorbed_problem(design, panel, build, data["y"], poisson=poisson, movable=movable, **recipe)
 

@@ -101,7 +101,7 @@ def gmm(moments: Callable[[Any, Any], Any], data: Any, *, steps: int = 2, weight
 
     recipe = Recipe(n=n, build=build, scoring=lambda *_: Scoring(data, data), columns=data_columns(data), source=source)
     made_by = Call("models.gmm", {"moments": moments, "data": data, "steps": steps, "weight_matrix": weight_matrix})
-    return Problem(_recipe=replace(recipe, call=made_by, prepare=_minimise_each_step))
+    return Problem(_recipe=replace(recipe, call=made_by, prepare=_minimise_each_step, jumps_when_lost=True))
 
 
 def hansen_j(fit: Fit) -> HansenJ:

@@ -131,7 +131,7 @@ def test_hc3_is_not_smaller_for_a_missing_refit():
     fit = hoij.fit(models.glm(np.column_stack([X[:, :2], np.arange(N) == 0]), y, "gaussian"))
     x = exact.with_intercept(np.column_stack([X[:, :2], np.arange(N) == 0]))
     shifts = np.array([exact.identified_glm(x, y, "gaussian", w) for w in 1 - np.eye(N)]) - fit.theta
-    with pytest.warns(hoij.AccuracyWarning, match="lose x2.*HC3 rests on the other refits"):
+    with pytest.warns(hoij.AccuracyWarning, match="lose x2.*too small if it rests on the other refits"):
         assert_allclose(np.diag(hoij.covariance(fit, kind="HC3")), N * np.nanmean(shifts**2, axis=0), rtol=1e-3)
 
 

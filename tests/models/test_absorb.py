@@ -187,7 +187,21 @@ def test_smoothing_moves_the_columns_as_they_were_given():
     ):
         design = np.column_stack([x, np.eye(8)[firm], np.eye(8)[year[:, 0]]])
         assert_allclose(theta, np.linalg.lstsq(design, y)[0][:2], atol=1e-4)
-    assert np.abs(moved["x"].mean(axis=(0, 1)) - each.x[:, :2].mean(axis=0)).max() < 0.3
+    assert_allclose(moved["x"].std(axis=(0, 1)), each.x[:, :2].std(axis=0), rtol=0.15)
+
+
+def test_smoothing_counts_beside_a_calendar_year():
+    frame = case("poisson", balanced=True, firms=4).frame
+    fits = (hoij.fit(glm(frame[["a"]] + year, frame.y, "poisson", absorb=frame.firm)) for year in (0, 5000))
+    assert_allclose(
+        *(hoij.bootstrap(fit, scheme="smoothed", n_resamples=5, rng=0).distribution for fit in fits), atol=1e-4
+    )
+
+
+def test_weights_that_cancel_in_a_level_give_no_refit():
+    each = case("gaussian", "firm", balanced=True, firms=30)
+    with pytest.warns(AccuracyWarning):
+        assert not hoij.refit(each.fit(), np.r_[1, -1, 1, -1, np.ones(N - 4)]).ok
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

@@ -38,6 +38,11 @@ def test_singletons_and_levels_of_zeros_are_counted_and_change_nothing():
         and "only zeros: 2, with 3 rows" in repr(large)
         and "Singleton" not in repr(small)
     )
+    by_firm = [
+        hoij.jackknife(fit, groups=firm).confidence_interval()
+        for fit, firm in ((small, frame.firm), (large, np.r_[frame.firm, extra.firm]))
+    ]
+    assert_allclose(*by_firm, atol=1e-4)
     assert_allclose(hoij.jackknife(large).refits.theta[N:], np.tile(small.theta, (6, 1)))
 
 

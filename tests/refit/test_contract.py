@@ -117,7 +117,7 @@ def test_a_row_with_leverage_one(n, size, written):
     fit = hoij.fit(hoij.Problem.from_loss(squared_loss, (x, y)) if written else glm(X, y, "gaussian"), np.zeros(size))
     with pytest.warns(AccuracyWarning, match=r"1 of .* \(rows 7\).*left out") as caught:
         result = hoij.jackknife(fit)
-    assert len(caught) == 1 and "1 failed. 1 of those lost only some directions" in repr(result)
+    assert len(caught) == 1 and "1 failed. 1 of those lost directions" in repr(result)
     assert_array_equal(result.refits.ok, np.arange(n) != 7)
     assert np.isnan(result.refits.theta[7]).all() and np.isfinite(result.standard_error).all()
     rows = np.delete(np.arange(30), 7)

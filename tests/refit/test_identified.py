@@ -116,6 +116,14 @@ def test_a_kinked_loss():
     assert_identified(fit, found[None], np.insert(expected, 5, np.nan)[None], WITHOUT_FIRMS[3:4])
 
 
+def test_a_dummy_that_is_flat_between_two_outliers_leaves_the_slope():
+    rng, rows = np.random.default_rng(1), np.arange(160)
+    x = rng.normal(size=160)
+    X, y = np.column_stack([x, rows[:, None] // 3 == range(3)]), x + rng.standard_t(2, 160)
+    refits = quietly(hoij.bootstrap, hoij.fit(hoij.models.robust(X, y)), n_resamples=1000, rng=0).refits
+    assert np.isfinite(refits.identified[:, 1]).all()
+
+
 def test_an_instrumental_variable():
     x, y, _ = panel("gaussian")
     z = np.column_stack([x[:, [0, 2]], x[:, [1]] + np.random.default_rng(0).normal(size=(N, 2)), x[:, 3:]])
@@ -137,6 +145,44 @@ def test_a_statistic_is_kept_wherever_the_lost_direction_leaves_it_alone(on_host
     expected = np.column_stack([linear[:, 0], np.exp(linear[:, 1]), np.heaviside(linear[:, 2], 0), 1e6 + linear[:, 3]])
     assert_allclose(result.distribution, expected, atol=1e-3)
     assert np.any(np.isnan(result.refits.identified[:, 3]) & ~np.isnan(result.distribution[:, 0]))
+
+
+def test_a_threshold_far_from_a_lost_parameter_does_not_identify_it():
+    x, y, _ = panel("gaussian")
+    fit = hoij.fit(glm(x[:, 1:], y + 500 * x[:, 5], "gaussian"))
+
+    def statistic(theta):
+        return jnp.array([theta[5] > 0, jnp.argmax(theta[3:]), jnp.exp(theta[3]) / jnp.exp(theta[4])], float)
+
+    assert quietly(hoij.jackknife, fit, groups=FIRM, statistic=statistic).to_frame()["refits"].tolist() == [6, 1, 6]
+
+
+def test_hc3_is_nan_for_an_entry_that_runs_to_infinity():
+    x = np.linspace(-2, 2, 30)
+    fit = hoij.fit(glm(x, (x > 0) | (np.arange(30) == 5), "binomial"))
+    assert np.isnan(quietly(hoij.covariance, fit, kind="HC3")).all()
+
+
+def test_two_step_gmm_keeps_the_slope_without_a_level():
+    (x, y, _), rng = panel("gaussian"), np.random.default_rng(0)
+    z = np.column_stack([x[:, 0], x[:, [1]] + rng.normal(size=(N, 2)), x[:, 5]])
+
+    def fit(*data):
+        return hoij.fit(
+            hoij.models.gmm(lambda b, row: row[2] * (row[1] - row[0] @ b), data), np.zeros(data[0].shape[1])
+        )
+
+    refits, kept = quietly(hoij.jackknife, fit(x[:, [0, 1, 5]], y, z), groups=FIRM).refits, FIRM != 3
+    assert_allclose(refits.identified[3], [*fit(x[kept, :2], y[kept], z[kept, :3]).theta, np.nan], atol=1e-4)
+    assert refits.reason[3] == "lost direction"
+
+
+def test_an_effect_is_not_identified_without_overlap():
+    (x, y, _), treated = panel("gaussian"), np.arange(N) // FIRMS % 2 == 0
+    fit, no_treated = hoij.fit(hoij.causal.ipw(x[:, 1:], y, treated)), ~((FIRM == 3) & treated)
+    found = quietly(hoij.refit, fit, [no_treated, no_treated & (FIRM != 4), FIRM != 4]).identified["effect"]
+    expected = hoij.fit(hoij.causal.ipw(np.delete(x, [0, 6], axis=1)[FIRM != 4], y[FIRM != 4], treated[FIRM != 4]))
+    assert_allclose(found, [np.nan, np.nan, expected.theta["effect"]], atol=1e-4)
 
 
 def test_roots_on_a_curve_keep_the_product():
