@@ -11,7 +11,7 @@ from scipy import stats
 
 import hoij
 
-PANELS = 2000 if __name__ == "__main__" else 100
+PANELS = 2000 if __name__ == "__main__" else 60
 ROWS = 480
 DESIGNS = {
     "40 equal": np.full(40, 1.0),

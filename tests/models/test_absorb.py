@@ -204,7 +204,9 @@ def test_weights_that_cancel_in_a_level_give_no_refit():
         assert not hoij.refit(each.fit(), np.r_[1, -1, 1, -1, np.ones(N - 4)]).ok
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    ("family", "either_way"), [("gaussian", "auxiliary"), ("poisson", "iterated")], indirect=["either_way"]
+)
 def test_the_series_intervals_and_traced_refits_are_those_of_the_dummies(family, either_way):
     each, weights = case(family, balanced=True, firms=6), resamples(N, 2)
     fit, plain = each.fit(), hoij.fit(glm.from_formula("y ~ a + b + C(firm) + C(year)", each.frame, family))

@@ -106,7 +106,7 @@ def test_the_manual_lists_the_rules_that_exist():
     root = Path(hoij.__file__).parent
     table = (Path(__file__).parents[2] / "docs" / "accuracy.md").read_text().split("## The rules")[1].split("\n## ")[0]
     named = set(re.findall(r"`\w+\.(\w+)`", table))
-    defined = set(re.findall(r"def (\w+)", "".join(path.read_text() for path in root.rglob("*.py"))))
+    defined = set(re.findall(r"(?:def|class) (\w+)", "".join(path.read_text() for path in root.rglob("*.py"))))
     assert named <= defined
     assert set(re.findall(r"def (\w+)", Path(rules.__file__).read_text())) - {"bend"} <= named
 
