@@ -29,6 +29,7 @@ benchmark: $(VENV)/benchmarks.installed
 calibration: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration_groups
+	$(BIN)/python -m benchmarks.calibration_sparse
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -11,7 +11,7 @@ import sys
 
 import jax
 
-from benchmarks import applied, core, groups, own, panels
+from benchmarks import applied, core, groups, own, panels, sparse
 from benchmarks.timing import line
 
 WORKLOADS = [
@@ -20,6 +20,7 @@ WORKLOADS = [
     *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
     *(groups.groups, panels.panels),
     *(own.own, own.network),
+    *(sparse.lasso_wide, sparse.lasso_tall, sparse.lasso_logistic, sparse.ridge_wide, sparse.sparse_memory),
 ]
 
 names = [workload.__name__ for workload in WORKLOADS]
