@@ -22,6 +22,7 @@ _NEGLIGIBLE = 0.1  # Tolerances. A residual this small need not contract, and ma
 _NULL, _MOST_NULL = 100.0, 1e-3  # Times the engine's least curvature, which it only estimates by probes; and a cap.
 _CLEARLY_REGULAR = 1e-3  # A smaller curvature may be on its way to zero, unless it has stopped falling:
 _STEADY = 0.9  # it kept this share over the last step.
+_FADED = 10.0  # Times the curvature that counts as none. A direction that runs away gets so low before it is lost.
 _LEFT_PER_STEP = 4.0  # The error after a step, at the rate that is allowed across a kink.
 _LEAK = 1e-7  # The share of a lost direction that rounding may give to a function that does not depend on it.
 _FAR, _NEAR = 100.0, 0.5  # Standard errors. A far twin also changes a function that is flat near the root.
@@ -32,18 +33,27 @@ class _Roots(NamedTuple):
     z: np.ndarray
     error: np.ndarray  # Infinite where none was found.
     lost: np.ndarray  # The orthogonal projection onto the lost directions.
+    ran_away: np.ndarray  # One of them was lost on its way to infinity.
 
 
-def find_remnants(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray) -> list[Remnants]:
-    """Those of some refits that have lost a direction, and have a root in the others near `z`."""
-    found, size = [], job.exact.jacobian_shape().size
+def find_remnants(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray) -> tuple[list[Remnants], np.ndarray]:
+    """Those of some refits that have lost a direction, and have a root in the others near `z`.
+
+    With them comes a `Reason` for each of `ids`, as judged on the way from `z`. It is `NONE` if there is no such root.
+    """
+    found: list[Remnants] = []
+    reason = np.full(len(ids), Reason.NONE)
+    if not len(ids):
+        return found, reason
+    size, singular = job.exact.jacobian_shape().size, float(job.contract(job.exact).singular)
     for part in (slice(first, first + size) for first in range(0, len(ids), size)):
-        solver = _Solver(job, job.weights.batch(ids[part]), distance[part])
+        solver = _Solver(job, singular, job.weights.batch(ids[part]), distance[part])
         roots = solver.roots(z[part], job.options.aim)
         if len(kept := np.flatnonzero(np.isfinite(roots.error))):
             roots = take_rows(roots, kept)
             found.append(Remnants(ids[part][kept], _with_twins(solver.only(kept), roots), roots.error))
-    return found
+            reason[part.start + kept] = np.where(roots.ran_away, Reason.NO_FINITE_ROOT, Reason.LOST_DIRECTION)
+    return found, reason
 
 
 def with_remnants(job: Job, outcome: Outcome, found: list[Remnants]) -> Outcome:
@@ -61,19 +71,37 @@ def with_remnants(job: Job, outcome: Outcome, found: list[Remnants]) -> Outcome:
     return outcome._replace(remnants=remnants)
 
 
+class _Step(NamedTuple):
+    step: np.ndarray
+    unsolved: np.ndarray  # The part of the residual that no step can remove.
+    lost: np.ndarray
+    lost_count: np.ndarray
+    cutoff: np.ndarray  # A direction with less curvature is lost.
+    least: np.ndarray  # The least curvature that is kept.
+    is_root: np.ndarray  # Some direction is lost, and for a minimum, the others curve up.
+
+
+class _History(NamedTuple):
+    """What the steps so far leave for the next. Each is infinite before the first."""
+
+    residual: np.ndarray  # The size of the last one.
+    least: np.ndarray  # The last `_Step.least`.
+    fewest_lost: np.ndarray
+
+    def after(self, step: _Step, residual: np.ndarray) -> "_History":
+        return _History(residual, step.least, np.minimum(self.fewest_lost, step.lost_count))
+
+
 class _Solver(NamedTuple):
     """Newton's method for some refits, in the directions that each has kept."""
 
     job: Job
+    singular: float  # `Contract.singular`
     weights: Any
     distance: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Solver":
-        return _Solver(self.job, *take_rows((self.weights, self.distance), rows))
-
-    @property
-    def singular(self) -> float:
-        return float(self.job.contract(self.job.exact).singular)
+        return _Solver(self.job, self.singular, *take_rows((self.weights, self.distance), rows))
 
     def size(self, z: np.ndarray) -> np.ndarray:
         """What a move of this length can do. The lost parameters, whose units may be tiny, play no part."""
@@ -81,31 +109,42 @@ class _Solver(NamedTuple):
 
     def roots(self, z: np.ndarray, aim: float) -> _Roots:
         count, size = z.shape
-        roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, size, size)))
-        active, (last_residual, last_least, lost_count) = np.arange(count), np.full((3, count), np.inf)
+        roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, size, size)), np.zeros(count, bool))
+        active, history = np.arange(count), _History(*np.full((3, count), np.inf))
         for _ in range(_MAX_STEPS):
             if not len(active) or self.job.stopped.is_set():
                 break
             solver = self.only(active)
             found = self.job.exact.linearisations(roots.z[active], solver.weights)
             step = _pseudo_step(found.residual, found.jacobian, self.singular, self.job.structure.minimises)
-            rounding = self.job.centre.scale.rounding(solver.distance)
-            residual, negligible = solver.size(found.residual), _NEGLIGIBLE * self.job.options.aim + rounding
-            # A step solves an affine equation but for J's rounding, which its least curvature divides.
-            share_left = self.singular / step.least if self.job.structure.affine else _LEFT_PER_STEP
-            error = share_left * solver.kept_size(step.step, step.lost)
-            classified = (step.least >= _CLEARLY_REGULAR) | (step.least >= _STEADY * last_least[active])
-            done = classified & (error <= np.maximum(rules.MARGIN * aim - rounding, _LEFT_PER_STEP * rounding))
-            sound = done & step.is_root & (solver.size(step.unsolved) <= negligible)
-            lost_count[active] = np.fmin(lost_count[active], now_lost := np.trace(step.lost, axis1=1, axis2=2).round())
-            if not self.job.centre.recipe.keeps_limits:  # A direction that is lost on the way has run to infinity.
-                sound &= now_lost == lost_count[active]
-            contracts = residual <= np.maximum(_CONTRACTION * last_residual[active], negligible)
+            residual, error, rounding = solver.size(found.residual), solver.error_after(step), solver.rounding()
+            done = _rank_is_settled(step, history) & _is_accurate(error, rounding, aim)
+            sound = done & solver.ends_at_root(step, history)
             roots.z[active] -= step.step
             roots.error[active[sound]], roots.lost[active[sound]] = (error + rounding)[sound], step.lost[sound]
-            last_residual[active], last_least[active] = residual, step.least
-            active = active[contracts & ~done & np.isfinite(error)]
+            roots.ran_away[active] |= _has_run_away(step, history)
+            going = solver.contracts(residual, history) & ~done & np.isfinite(error)
+            active, history = take_rows((active, history.after(step, residual)), going)
         return roots
+
+    def rounding(self) -> np.ndarray:
+        return self.job.centre.scale.rounding(self.distance)
+
+    def negligible(self) -> np.ndarray:
+        return _NEGLIGIBLE * self.job.options.aim + self.rounding()
+
+    def error_after(self, step: _Step) -> np.ndarray:
+        """A step solves an affine equation but for J's rounding, which its least curvature divides."""
+        share_left = self.singular / step.least if self.job.structure.affine else _LEFT_PER_STEP
+        return share_left * self.kept_size(step.step, step.lost)
+
+    def ends_at_root(self, step: _Step, history: _History) -> np.ndarray:
+        """Unless the problem keeps limits, no direction may be lost on the way, as one that runs to infinity is."""
+        allowed = self.job.centre.recipe.keeps_limits | (step.lost_count <= history.fewest_lost)
+        return allowed & step.is_root & (self.size(step.unsolved) <= self.negligible())
+
+    def contracts(self, residual: np.ndarray, history: _History) -> np.ndarray:
+        return residual <= np.maximum(_CONTRACTION * history.residual, self.negligible())
 
     def kept_size(self, z: np.ndarray, lost: np.ndarray) -> np.ndarray:
         """At least the contract's size of `z`, over the parameters that the lost directions do not touch."""
@@ -115,12 +154,19 @@ class _Solver(NamedTuple):
         return np.maximum(sizes.max(axis=1), self.size(z))
 
 
-class _Step(NamedTuple):
-    step: np.ndarray
-    unsolved: np.ndarray  # The part of the residual that no step can remove.
-    lost: np.ndarray
-    least: np.ndarray  # The least curvature that is kept.
-    is_root: np.ndarray  # Some direction is lost, and for a minimum, the others curve up.
+def _rank_is_settled(step: _Step, history: _History) -> np.ndarray:
+    """No curvature that is kept is still on its way to zero."""
+    return (step.least >= _CLEARLY_REGULAR) | (step.least >= _STEADY * history.least)
+
+
+def _is_accurate(error: np.ndarray, rounding: np.ndarray, aim: float) -> np.ndarray:
+    """The error is within the aim, or as small as rounding allows."""
+    return error <= np.maximum(rules.MARGIN * aim - rounding, _LEFT_PER_STEP * rounding)
+
+
+def _has_run_away(step: _Step, history: _History) -> np.ndarray:
+    """A further direction is lost, and its curvature has faded. Across a kink, curvature vanishes all at once."""
+    return (step.lost_count > history.fewest_lost) & (history.least < _FADED * step.cutoff)
 
 
 def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, minimises: bool) -> _Step:
@@ -133,12 +179,14 @@ def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, mi
         left, values, turned = np.linalg.svd(jacobian)
         right = turned.mT
     sizes = np.abs(values)
-    null = sizes < min(_NULL * singular, _MOST_NULL) * np.maximum(sizes.max(axis=1, keepdims=True), 1)
+    cutoff = min(_NULL * singular, _MOST_NULL) * np.maximum(sizes.max(axis=1), 1)
+    null = sizes < cutoff[:, None]
     along = np.where(finite[:, None], np.einsum("bij,bi->bj", left, residual), np.nan)
     step = np.einsum("bij,bj->bi", right, along / np.where(null, np.inf, values))
     spanning = (right * null[:, None])[:, :, null.any(axis=0)]
     is_root = null.any(axis=1) & np.all(null | (values > 0), axis=1)
-    return _Step(step, along * null, spanning @ spanning.mT, np.where(null, np.inf, sizes).min(axis=1), is_root)
+    least = np.where(null, np.inf, sizes).min(axis=1)
+    return _Step(step, along * null, spanning @ spanning.mT, null.sum(axis=1), cutoff, least, is_root)
 
 
 def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
@@ -166,7 +214,7 @@ def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> np
     """
     roots = points[:, 0].copy()
     residuals = solver.job.exact.linearisations(roots + moves[:, 0], solver.weights).residual
-    negligible = _NEGLIGIBLE * _TWIN_AIM + _LEFT_PER_STEP * solver.job.centre.scale.rounding(solver.distance)
+    negligible = _NEGLIGIBLE * _TWIN_AIM + _LEFT_PER_STEP * solver.rounding()
     at_root = solver.job.exact.linearisations(roots, solver.weights).residual
     curved = np.flatnonzero(~(solver.size(residuals - at_root) <= negligible))
     for k, move in enumerate([0, *moves[curved].swapaxes(0, 1)] if len(curved) else []):

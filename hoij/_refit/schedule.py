@@ -46,8 +46,9 @@ class Batch:
         start, refit = _opened(self._launched, len(self.ids))
         prospect = self.plan.prospect(self.ids).given(start)
         if (one_root := refit.pending & (prospect.unique | self.job.structure.affine)).any():
-            lost = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit.z)
-            refit.status[lost], refit.reason[lost] = Status.FAILED, Reason.LOST_DIRECTION
+            reason = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit.z)
+            lost = reason != Reason.NONE
+            refit.status[lost], refit.reason[lost] = Status.FAILED, reason[lost]
         for stage in self.plan.stages:
             chosen = refit.pending & (prospect.unique | (not stage.needs_one_minimum))
             for part in _parts(chosen, stage.shape.size):
@@ -73,15 +74,17 @@ class Batch:
         """For the refits that every stage has failed."""
         recipe, failed = self.job.centre.recipe, refit.status != Status.ACCEPTED
         if recipe.jumps_when_lost:
-            refit.reason[self._find_remnants(failed & start.nonnegative, start, start.z)] = Reason.LOST_DIRECTION
+            self._find_remnants(failed & start.nonnegative, start, start.z)
+            refit.reason[self._has_remnants()] = Reason.LOST_DIRECTION
         singular = np.isin(refit.reason, [Reason.LOST_DIRECTION] + [Reason.NO_FINITE_ROOT] * recipe.keeps_limits)
         self._find_remnants(failed & singular, start, refit.z)
 
     def _find_remnants(self, chosen: np.ndarray, start: Start, z: np.ndarray) -> np.ndarray:
-        """Looks near `z` for those of the `chosen` refits, and says which refits now have them."""
-        chosen = chosen & ~self._has_remnants()
-        self.remnants += find_remnants(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
-        return self._has_remnants()
+        """Looks near `z` for those of the `chosen` refits. Each that gains some has a `Reason`, and the rest `NONE`."""
+        chosen, reason = chosen & ~self._has_remnants(), np.full(len(self.ids), Reason.NONE)
+        found, reason[chosen] = find_remnants(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
+        self.remnants += found
+        return reason
 
     def _has_remnants(self) -> np.ndarray:
         return np.isin(self.ids, [i for each in self.remnants for i in each.ids])

@@ -163,6 +163,22 @@ def test_hc3_is_nan_for_an_entry_that_runs_to_infinity():
     assert np.isnan(quietly(hoij.covariance, fit, kind="HC3")).all()
 
 
+def test_a_refit_that_drops_one_of_many_levels_and_separates_another_has_no_finite_root():
+    rng, firm = np.random.default_rng(0), np.arange(44 * 6) // 6
+    x = np.column_stack([np.ones(len(firm)), rng.normal(size=len(firm)), np.eye(44)[firm, 1:]])
+    y, groups = 1.0 + rng.poisson(1.0, len(firm)), firm.copy()
+    y[firm == 2], groups[firm == 2] = [1, 0, 0, 0, 0, 0], [1, 2, 2, 3, 3, 3]  # Its only count leaves with firm 1.
+    fit, weights = hoij.fit(glm(x[:, 1:], y, "poisson")), 1.0 * (np.arange(44)[:, None] != groups)
+    refits = quietly(hoij.refit, fit, weights)
+    assert refits.reason.tolist() == ["lost direction", "no finite root", ""] + ["lost direction"] * 41
+
+    expected = np.array([exact.identified_glm(x, y, "poisson", w) for w in weights])
+    assert_identified(fit, refits.identified, expected, weights)
+    variances = 44 * np.nanmean((expected - fit.theta) ** 2, axis=0)
+    variances[[2, 3]] = np.nan  # The dummies that the refit with no finite root leaves without a value.
+    assert_allclose(np.diag(quietly(hoij.covariance, fit, kind="HC3", groups=groups)), variances, rtol=2e-3)
+
+
 def test_two_step_gmm_keeps_the_slope_without_a_level():
     (x, y, _), rng = panel("gaussian"), np.random.default_rng(0)
     z = np.column_stack([x[:, 0], x[:, [1]] + rng.normal(size=(N, 2)), x[:, 5]])
