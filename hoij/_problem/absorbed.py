@@ -58,7 +58,7 @@ class Absorbed(Structure):
     other_levels: int = static(0)
     iterates: bool = static(False)  # The other factors' effects are not parameters.
 
-    has_straight_roots = hidden_are_effects = True
+    has_costly_passes = has_straight_roots = hidden_are_effects = True
 
     @property
     def factors(self) -> Factors:

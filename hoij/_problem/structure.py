@@ -67,6 +67,7 @@ class Structure:
 
     splits_rows = False
     in_blocks = False  # A pass works through blocks of rows, so a large batch still stays in cache.
+    has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
     hidden_are_effects = False  # A refit that has lost only auxiliary parameters is whole.
 

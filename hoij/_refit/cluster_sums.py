@@ -13,12 +13,12 @@ import numpy as np
 from hoij._inputs.arrays import take_rows
 from hoij._problem.absorbed import Absorbed
 from hoij._refit.job import Job
-from hoij._refit.levels import Levels, accepted, rounding, size_per_length, summing
+from hoij._refit.levels import Levels, Shortcut, accepted, rounding, size_per_length, summing
 from hoij._refit.rules import MARGIN
 from hoij._refit.state import Outcome
-from hoij._refit.supports import drops_a_level
+from hoij._refit.supports import drops_a_level, level_supports
 from hoij._runtime.devices import power_below
-from hoij._runtime.threads import ahead, inner_product, product, workers
+from hoij._runtime.threads import inner_product, product, workers
 from hoij._weights.schemes import Scheme
 
 _MAX_VALUES = 2**26  # Of the clusters' Jacobians.
@@ -45,11 +45,12 @@ def sums_clusters(job: Job) -> bool:
     return weights.units * structure.size**2 <= _MAX_VALUES and panel.is_nested(0, weights.groups)
 
 
-class ClusterSums:
+class ClusterSums(Shortcut):
     def __init__(self, job: Job) -> None:
         assert isinstance(job.weights, Scheme) and job.weights.groups is not None
-        self.job, self.scheme, levels = job, job.weights, Levels.of(job.centre)
-        self.accepted, structure = np.zeros(self.scheme.count, bool), levels.structure
+        super().__init__(job)
+        self.scheme, self.supports = job.weights, level_supports(job)
+        levels, structure = self.levels, self.levels.structure
         self.sizes = np.bincount(job.weights.groups + 1)[1:]
         terms, cluster = take_rows(levels.terms, levels.used), job.weights.groups[levels.used]
         self.residuals, jacobians = np.zeros((2, 1))
@@ -68,16 +69,12 @@ class ClusterSums:
         """The refits that are accepted."""
         ids, step = np.arange(len(self.accepted)), int(np.clip(_BATCH_VALUES / self.penalty.size, 1, _BATCH))
         batches = (ids[start : start + step] for start in range(0, len(ids), step))
-        for outcome in ahead(
-            np.errstate(all="ignore")(self._solve), batches, workers(self.job.options.mesh), self.job.stopped.set
-        ):
-            self.accepted[outcome.ids] = True
-            if len(outcome.ids):
-                yield outcome
+        return self._in_threads(self._solve, batches, workers(self.job.options.mesh))
 
     def _solve(self, ids: np.ndarray) -> Outcome:
         centre, weights, size = self.job.centre, self.scheme.of_units(ids).astype(float), len(self.penalty)
-        ids, weights = take_rows((ids, weights), ~drops_a_level(self.job, ids))
+        if self.supports is not None:
+            ids, weights = take_rows((ids, weights), ~drops_a_level(self.supports, self.scheme.by_row(weights != 0)))
         first, distance = (1 - weights) @ self.residuals, np.sqrt((weights - 1) ** 2 @ self.sizes)
         jacobian = (weights @ self.jacobians).reshape(-1, size, size) + self.penalty
         least = np.linalg.svd(jacobian, compute_uv=False, hermitian=centre.raw.minimises)[:, -1]

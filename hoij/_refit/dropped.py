@@ -17,6 +17,7 @@ from hoij._refit.remainder import PROBES, Remainder
 from hoij._refit.rules import MARGIN
 from hoij._refit.state import Method, Outcome, Reason, RowRefit
 from hoij._series.leave_one_out import derivative_tensors, tensors_save_passes, whole_polynomial
+from hoij._solve.centre import Centre
 from hoij._solve.factor import EPS
 
 ONE_ROW = np.ones(1)  # The norm of w - 1.
@@ -115,7 +116,7 @@ class DroppedSeries:
 
     def _rounding(self, ids: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         centre = self.job.centre
-        relative = 10 * np.finfo(self.job.fast.dtype).eps + EPS * min(centre.condition, _MAX_CONDITION)
+        relative = 10 * np.finfo(self.job.fast.dtype).eps + identity_rounding(centre)
         return centre.scale.rounding(ONE_ROW) + relative * self._units.size_per_length * lengths
 
     def _remainders(self, ids: np.ndarray, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
@@ -126,6 +127,11 @@ class DroppedSeries:
     def _missed(self, z: np.ndarray) -> np.ndarray:
         """The equation less its polynomial, at a few points."""
         return self.job.exact.residuals(z) - whole_polynomial(z, self._tensors)
+
+
+def identity_rounding(centre: Centre) -> float:
+    """The relative error of taking the fit's Jacobian, in its own coordinates, for the identity."""
+    return EPS * min(centre.condition, _MAX_CONDITION)
 
 
 def audit(

@@ -15,9 +15,9 @@ import numpy as np
 from hoij._inputs.arrays import take_rows
 from hoij._refit.cells import Cells, has_cells
 from hoij._refit.job import Job
-from hoij._refit.levels import Levels, accepted, rounding, size_per_length, summing
+from hoij._refit.levels import Levels, Shortcut, accepted, rounding, size_per_length, summing
 from hoij._refit.state import Outcome
-from hoij._runtime.threads import ahead, inner_product, product, workers
+from hoij._runtime.threads import inner_product, product, workers
 from hoij._weights.sets import DroppedGroups
 
 _CHUNK_VALUES = 2**18  # The rows of a chunk stay in cache.
@@ -41,12 +41,12 @@ def uses_cells(job: Job) -> bool:
     return small or not structure.poisson
 
 
-class DroppedCells:
+class DroppedCells(Shortcut):
     def __init__(self, job: Job) -> None:
-        self.job, self.levels, weights = job, Levels.of(job.centre), job.weights
+        super().__init__(job)
+        weights = job.weights
         self.codes = weights.codes if isinstance(weights, DroppedGroups) else np.arange(weights.count)
         self.distance = np.sqrt(np.bincount(self.codes + 1)[1:])
-        self.accepted = np.zeros(weights.count, bool)
         self.counts = (
             job.centre.remembered(Counts, lambda: Counts(self.levels)) if self.levels.structure.poisson else None
         )
@@ -60,13 +60,9 @@ class DroppedCells:
         chunks = np.split(np.arange(len(self.accepted)), np.flatnonzero(np.diff(work)) + 1)
 
         def solve(ids: np.ndarray) -> Outcome:
-            with np.errstate(all="ignore"):  # A refit that diverges is not accepted.
-                return self._solve(ids, rows[starts[ids[0]] : starts[ids[-1] + 1]])
+            return self._solve(ids, rows[starts[ids[0]] : starts[ids[-1] + 1]])
 
-        for outcome in ahead(solve, chunks, workers(None)):
-            self.accepted[outcome.ids] = True
-            if len(outcome.ids):
-                yield outcome
+        return self._in_threads(solve, chunks, workers(None))
 
     def _solve(self, ids: np.ndarray, rows: np.ndarray) -> Outcome:
         """For consecutive refits, and the rows that they drop."""

@@ -1,5 +1,6 @@
 """What the shortcuts for absorbed effects share: the fit's rows on the host, and the rule that accepts a refit."""
 
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,14 +8,12 @@ from scipy import sparse
 
 from hoij._inputs.arrays import take_rows
 from hoij._problem.absorbed import Absorbed, RowTerms, row_terms
+from hoij._refit.dropped import identity_rounding
 from hoij._refit.job import Job
 from hoij._refit.rules import MARGIN
 from hoij._refit.state import Method, Outcome, Reason
-from hoij._runtime.threads import product
+from hoij._runtime.threads import ahead, product
 from hoij._solve.centre import Centre
-from hoij._solve.factor import EPS
-
-_MAX_CONDITION = 1e7  # A fit that is worse conditioned has had its frame refined to about this.
 
 
 class Levels(NamedTuple):
@@ -46,6 +45,28 @@ class Levels(NamedTuple):
         return centre.remembered(cls, find)
 
 
+class Shortcut:
+    """Solves a job's refits on the host, a part at a time. Those that it has not `accepted` take the ordinary road."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.levels = job, Levels.of(job.centre)
+        self.accepted = np.zeros(job.weights.count, bool)
+
+    def _in_threads(
+        self, solve: Callable[[np.ndarray], Outcome], parts: Iterable[np.ndarray], threads: int
+    ) -> Iterator[Outcome]:
+        """The refits that `solve` accepts, of each part's ids."""
+
+        def quietly(ids: np.ndarray) -> Outcome:
+            with np.errstate(all="ignore"):  # A refit that diverges is not accepted.
+                return solve(ids)
+
+        for outcome in ahead(quietly, parts, threads, self.job.stopped.set):
+            self.accepted[outcome.ids] = True
+            if len(outcome.ids):
+                yield outcome
+
+
 def size_per_length(centre: Centre, distance: np.ndarray) -> np.ndarray:
     """These errors are known only by their length, so for theta itself the size of a length is not capped."""
     scale, shown = centre.scale, centre.layout.size
@@ -56,7 +77,7 @@ def size_per_length(centre: Centre, distance: np.ndarray) -> np.ndarray:
 
 def rounding(centre: Centre, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """The size of the rounding in a refit's equation: the fit's own, and that of taking its J for the identity."""
-    relative = EPS * min(centre.condition, _MAX_CONDITION)
+    relative = identity_rounding(centre)
     return centre.scale.rounding(distance) + relative * size_per_length(centre, distance) * np.linalg.norm(z, axis=1)
 
 

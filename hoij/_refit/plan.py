@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from hoij._problem.absorbed import Absorbed
 from hoij._problem.runner import Runner, Shape
 from hoij._problem.structure import NARROW, Rows
 from hoij._refit import check, descend, evidence, float32, rules
@@ -38,7 +37,7 @@ LEAST_GROUPS = 100
 GROUPS_PER_PARAMETER = 5  # Leverages add up to about D. With fewer groups, too many have more than the sums allow.
 ROWS_PER_PARAMETER = 40  # With fewer, cheap kernels finish few refits,
 COSTLY_JACOBIAN_SECONDS = 5e-4  # and pay only if they spare Jacobians that cost this much.
-_PASSES_PER_JACOBIAN = 3  # Absorbed effects are fitted in every pass, so a Jacobian may cost little more.
+_PASSES_PER_JACOBIAN = 3  # Costly passes are of no use unless a Jacobian costs at least so many.
 _FEW_ROWS = 0.25  # Of n / D. Weights that change more rows than this lose too much curvature for a floor.
 # Independent weights get one sampled bound on J in place of a Jacobian each. With fewer rows it would be useless.
 SAMPLED_ROWS_PER_PARAMETER = 100
@@ -120,10 +119,7 @@ def _is_large(job: Job, count: int) -> bool:
         return True
     if runner.n < ROWS_PER_PARAMETER * structure.size and runner.jacobian_seconds < COSTLY_JACOBIAN_SECONDS:
         return False
-    if (
-        isinstance(structure, Absorbed)
-        and runner.jacobian_seconds < _PASSES_PER_JACOBIAN * runner.profile.residual_seconds
-    ):
+    if structure.has_costly_passes and runner.jacobian_seconds < _PASSES_PER_JACOBIAN * runner.profile.residual_seconds:
         return False
     if structure.in_blocks:  # The few rows that tensors leave are as well served by its passes as a whole job is.
         return max(count, job.weights.count) * runner.jacobian_seconds >= INDEX_SECONDS

@@ -16,7 +16,7 @@ from hoij._refit.job import Job
 from hoij._refit.phase import Prospect, masked
 from hoij._refit.stages import Plan, Stage
 from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Remnants, Status
-from hoij._refit.supports import drops_a_level
+from hoij._refit.supports import drops_a_level, level_supports
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
 from hoij._series.starts import Start
@@ -46,7 +46,7 @@ class Batch:
         start, refit = _opened(self._launched, len(self.ids))
         prospect = self.plan.prospect(self.ids).given(start)
         if (one_root := refit.pending & (prospect.unique | self.job.structure.affine)).any():
-            reason = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit.z)
+            reason = self._find_remnants(self._dropping_a_level(one_root), start, refit.z)
             lost = reason != Reason.NONE
             refit.status[lost], refit.reason[lost] = Status.FAILED, reason[lost]
         for stage in self.plan.stages:
@@ -69,6 +69,13 @@ class Batch:
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
         checked = with_remnants(self.job, checked, self.remnants)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
+
+    def _dropping_a_level(self, chosen: np.ndarray) -> np.ndarray:
+        """Those of the `chosen` refits that do."""
+        dropping = np.zeros_like(chosen)
+        if (supports := level_supports(self.job)) is not None:
+            dropping[chosen] = drops_a_level(supports, self.job.weights.batch(self.ids[chosen]))
+        return dropping
 
     def _find_last_remnants(self, start: Start, refit: Refit) -> None:
         """For the refits that every stage has failed."""

@@ -17,15 +17,18 @@ from hoij._solve.scores import scores
 _SPARSE = 0.25  # Of the rows. A parameter that more of them touch is seldom lost.
 
 
-def drops_a_level(job: Job, ids: np.ndarray) -> np.ndarray:
-    """Whether each refit gives no weight to all the rows that touch some parameter. Small Jacobians need no guess."""
+def level_supports(job: Job) -> sparse.csr_array | None:
+    """For each level that may be lost, the rows that have it; or None. Small Jacobians need no guess."""
     centre = job.centre
     if centre.raw.size <= NARROW or not job.weights.weighs_rows:
-        return np.zeros(len(ids), bool)
+        return None
     supports = centre.remembered(_supports, lambda: _supports(centre))
-    if not supports.shape[0]:
-        return np.zeros(len(ids), bool)
-    return np.any(supports @ (job.weights.batch(ids) != 0).T.astype(np.float32) == 0, axis=0)
+    return supports if supports.shape[0] else None
+
+
+def drops_a_level(supports: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    """Whether each weight vector gives no weight to all the rows of some level."""
+    return np.any(supports @ (weights != 0).T.astype(np.float32) == 0, axis=0)
 
 
 def _supports(centre: Centre) -> sparse.csr_array:
