@@ -16,7 +16,7 @@ from hoij._refit.job import Job
 from hoij._refit.phase import Prospect, masked
 from hoij._refit.stages import Plan, Stage
 from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Remnants, Status
-from hoij._refit.supports import drops_a_level
+from hoij._refit.supports import drops_a_level, level_supports
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
 from hoij._series.starts import Start
@@ -46,8 +46,9 @@ class Batch:
         start, refit = _opened(self._launched, len(self.ids))
         prospect = self.plan.prospect(self.ids).given(start)
         if (one_root := refit.pending & (prospect.unique | self.job.structure.affine)).any():
-            lost = self._find_remnants(one_root & drops_a_level(self.job, self.ids), start, refit.z)
-            refit.status[lost], refit.reason[lost] = Status.FAILED, Reason.LOST_DIRECTION
+            reason = self._find_remnants(self._dropping_a_level(one_root), start, refit.z)
+            lost = reason != Reason.NONE
+            refit.status[lost], refit.reason[lost] = Status.FAILED, reason[lost]
         for stage in self.plan.stages:
             chosen = refit.pending & (prospect.unique | (not stage.needs_one_minimum))
             for part in _parts(chosen, stage.shape.size):
@@ -69,19 +70,28 @@ class Batch:
         checked = with_remnants(self.job, checked, self.remnants)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
 
+    def _dropping_a_level(self, chosen: np.ndarray) -> np.ndarray:
+        """Those of the `chosen` refits that do."""
+        dropping = np.zeros_like(chosen)
+        if (supports := level_supports(self.job)) is not None:
+            dropping[chosen] = drops_a_level(supports, self.job.weights.batch(self.ids[chosen]))
+        return dropping
+
     def _find_last_remnants(self, start: Start, refit: Refit) -> None:
         """For the refits that every stage has failed."""
         recipe, failed = self.job.centre.recipe, refit.status != Status.ACCEPTED
         if recipe.jumps_when_lost:
-            refit.reason[self._find_remnants(failed & start.nonnegative, start, start.z)] = Reason.LOST_DIRECTION
+            self._find_remnants(failed & start.nonnegative, start, start.z)
+            refit.reason[self._has_remnants()] = Reason.LOST_DIRECTION
         singular = np.isin(refit.reason, [Reason.LOST_DIRECTION] + [Reason.NO_FINITE_ROOT] * recipe.keeps_limits)
         self._find_remnants(failed & singular, start, refit.z)
 
     def _find_remnants(self, chosen: np.ndarray, start: Start, z: np.ndarray) -> np.ndarray:
-        """Looks near `z` for those of the `chosen` refits, and says which refits now have them."""
-        chosen = chosen & ~self._has_remnants()
-        self.remnants += find_remnants(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
-        return self._has_remnants()
+        """Looks near `z` for those of the `chosen` refits. Each that gains some has a `Reason`, and the rest `NONE`."""
+        chosen, reason = chosen & ~self._has_remnants(), np.full(len(self.ids), Reason.NONE)
+        found, reason[chosen] = find_remnants(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
+        self.remnants += found
+        return reason
 
     def _has_remnants(self) -> np.ndarray:
         return np.isin(self.ids, [i for each in self.remnants for i in each.ids])
