@@ -229,7 +229,10 @@ class ElasticNet(Oracle):
 
     @cached_property
     def se(self):
-        """With the support held. A zero coefficient has the one that it would have if it alone were added."""
+        """With the support held. A zero coefficient has the one that it would have if it alone were added.
+
+        If it depends on the support, and so cannot be added, it has that of a model of its own.
+        """
         eta, ones, kept = self.x @ self.fit.theta, np.ones(self.n), dense(self.x[:, self.support])
         factor, se = linalg.cho_factor(self._hessian(self.support, eta, ones)), np.zeros(self.x.shape[1])
         se[self.support] = centred_norms(self.influence)
@@ -239,6 +242,9 @@ class ElasticNet(Oracle):
             curved = self.loss.hessian_times(eta, ones, added)
             residual = added - kept @ linalg.cho_solve(factor, kept.T @ curved)
             schur = np.sum(residual * curved, axis=0) + self.l2[block]
+            whole = np.sum(added * curved, axis=0) + self.l2[block]
+            dependent = schur <= 1e-9 * whole
+            residual[:, dependent], schur[dependent] = added[:, dependent], whole[dependent]
             se[block] = centred_norms(self.loss.scores(eta, residual)) / np.where(schur > 0, schur, np.inf)
         return se
 

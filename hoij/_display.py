@@ -107,5 +107,10 @@ class Result:
         return f"<table><caption>{html.escape(self._title())}</caption>{rows}</table>{notes}"
 
 
+def rows_of(columns: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
+    """Some rows of a table, in that order."""
+    return {name: [column[i] for i in rows] for name, column in columns.items()}
+
+
 def _text(value: Any) -> str:
     return f"{value:.5g}" if isinstance(value, float | np.floating) else str(value)

@@ -13,7 +13,14 @@ from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
 from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
 from hoij._inference.reweighted import resample_errors
-from hoij._inference.statistic import Spread, Statistic, StatisticFunction, table_notes
+from hoij._inference.statistic import (
+    Spread,
+    Statistic,
+    StatisticFunction,
+    most_selected_first,
+    table_notes,
+    warn_of_zeros,
+)
 from hoij._inputs.arrays import floats
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
@@ -22,7 +29,7 @@ from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._runtime.devices import has_accelerator
 from hoij._solve.centre import Centre
-from hoij._solve.fit import Fit, centre_of
+from hoij._solve.fit import Fit, centre_of, in_own_coordinates
 from hoij._weights import schemes
 from hoij._weights.device import MAX_UNITS
 from hoij._weights.seeds import entropy
@@ -93,6 +100,8 @@ class Bootstrap(Result):
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, _METHODS)
         levels = tail_levels(confidence_level, alternative)
+        if self._fit._problem._recipe.selects:
+            warn_of_zeros(int(np.sum(flatten(self._fit.theta, "theta")[0] == 0)))
         finite = (levels > 0) & (levels < 1)
         limits = np.outer([-np.inf, np.inf], np.ones(len(self._table["name"])))
         limits[finite] = np.nan if np.isnan(self._replicates).all() else self._finite_limits(levels[finite], method)
@@ -114,14 +123,15 @@ class Bootstrap(Result):
         if method == "bca":
             second, third = self._moments
             acceleration = third / (6 * np.where(second > 0, second, np.nan) ** 1.5)
-        corrected = corrected_levels(
-            replicates, estimate, levels, acceleration, self._scheme.skewness, self._measure.names
-        )
+        # Replicates that tie at a zero of an L1 penalty have had their warning, and get the percentile interval.
+        expected = self._table["selected"] < 1 if "selected" in self._table else np.zeros(len(estimate), bool)
+        names = np.where(expected, "", self._measure.names)
+        corrected = corrected_levels(replicates, estimate, levels, acceleration, self._scheme.skewness, names)
         return quantiles(replicates, corrected, levels)
 
     @cached_property
     def _measure(self) -> Statistic:
-        measure = Statistic(self._fit, self._statistic)
+        measure = Statistic(_as_drawn(self._fit, self._drawing["name"]), self._statistic)
         estimate, se = self._table["estimate"], np.nan_to_num(self._table["standard_error"])
         if measure.estimate.shape != estimate.shape or not np.allclose(measure.estimate, estimate, 1e-6, _SAME * se):
             raise InputError("`statistic` no longer gives the stored estimate, so it has changed. Bootstrap again.")
@@ -129,7 +139,7 @@ class Bootstrap(Result):
 
     @cached_property
     def _scheme(self) -> schemes.Scheme:
-        return make_scheme(self._fit._centre, **self._drawing)
+        return make_scheme(_as_drawn(self._fit, self._drawing["name"])._centre, **self._drawing)
 
     @cached_property
     def _values(self) -> np.ndarray:
@@ -162,6 +172,9 @@ class Bootstrap(Result):
 
     def _columns(self) -> dict[str, Any]:
         return self._table
+
+    def _shown_columns(self) -> dict[str, Any]:
+        return most_selected_first(self._table)
 
     def _notes(self) -> Sequence[str]:
         return table_notes(self.refits, self._table)
@@ -228,9 +241,9 @@ def bootstrap(
     >>> bool(low < x.mean() < high)
     True
     """
-    centre = centre_of(fit)
+    centre = centre_of(drawn := _as_drawn(fit, scheme))
     options = Options.checked(centre, order, tol, progress, batch, mesh)
-    measure = Statistic(fit, statistic)
+    measure = Statistic(drawn, statistic)
     drawing = _drawing(
         centre.recipe,
         scheme,
@@ -247,6 +260,7 @@ def bootstrap(
     )
     weights = make_scheme(centre, **drawing)
     refits, values = measure.replicate(weights, options)
+    selection = measure.selection(values)
     if weights.spread != 1:
         values = measure.estimate + weights.spread * (values - measure.estimate)
     spread = Spread.of(values)
@@ -259,9 +273,14 @@ def bootstrap(
         "bias": (spread.mean - measure.estimate) * weights.spread,
     }
     estimate, se, bias, distribution = map(measure.layout.unravel, (*summaries.values(), values))
-    table = {"name": measure.names, **summaries, **spread.column(weights.count)}
+    table = {"name": measure.names, **summaries, **selection, **spread.column(weights.count)}
     result = Bootstrap(estimate, se, bias, distribution, refits, table, fit, statistic, drawing)
     return result._having(_measure=measure, _scheme=weights, _values=values)
+
+
+def _as_drawn(fit: Fit, scheme: str) -> Fit:
+    """Smoothing moves rows out of the span in which a wide problem is solved."""
+    return in_own_coordinates(fit, "scheme='smoothed'") if scheme == "smoothed" else fit
 
 
 def _drawing(

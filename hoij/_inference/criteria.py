@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count
 from hoij._inference.bootstrap import make_scheme
+from hoij._problem.embedding import Embedding
 from hoij._problem.recipe import Likelihood
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
@@ -20,6 +21,7 @@ from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
+from hoij._solve.support import SparseCentre
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights
 
@@ -102,10 +104,10 @@ class _Optimism:
     parts: list[np.ndarray]
     fate: str = " and left out"
 
-    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+    def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         self.parts.append(self._at(thetas, self.scheme.batch(ids)))
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         weights = self.scheme.batch(ids)
         values = Remnants.where_identified(np.column_stack([self._at(each, weights) for each in thetas.swapaxes(0, 1)]))
         self.parts.append(values[~np.isnan(values)])
@@ -127,6 +129,10 @@ def resample_optimism(function: Any, rows: Any, losses: Array, each: Any) -> Arr
 
 
 def _likelihood(centre: Centre) -> Likelihood:
+    if isinstance(centre, SparseCentre):
+        raise InputError(
+            "The criteria are for a dense `X` and no L1 penalty. Compare these models with `cross_validate`."
+        )
     if centre.recipe.likelihood is None:
         raise InputError(
             "This problem has no likelihood for each row. State a negative log-likelihood with `Problem.from_loss`, "

@@ -147,7 +147,7 @@ def make_split(centre: Centre, cv: Any, groups: Any, repeats: int = 1, rng: Any 
         codes, levels = recipe.groups(groups, as_declared=cv is None or (consecutive and rng is None and repeats == 1))
         if cv is None:
             return Split(DroppedGroups(codes, levels), rows_by_code(codes), codes)
-    y = recipe.scoring(centre.layout, centre.raw).observed
+    y = centre.scoring.observed
     folds = make_folds(
         cv, recipe.n, y if isinstance(y, np.ndarray) else None, codes, repeats, rng, recipe.rows_as_groups()
     )

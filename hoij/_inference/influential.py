@@ -14,6 +14,7 @@ from hoij._problem.runner import Shape
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit
+from hoij._solve.support import SparseCentre
 from hoij._weights.sets import Given
 
 
@@ -100,7 +101,7 @@ class _Search:
     def refit(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
         """The statistic without `rows`, which is NaN if there is no refit, and the refit's position."""
         (outcome,) = stream(self.measure.centre, Given(self.weights(rows), True), self.options)
-        value = self.measure.values(self.measure.centre.theta(outcome.z))[0, 0]
+        value = self.measure.values(*outcome.thetas(self.measure.centre))[0, 0]
         return float(value) if np.isfinite(outcome.error[0]) else np.nan, outcome.z
 
     def passes(self, rows: np.ndarray) -> bool:
@@ -114,7 +115,7 @@ class _Search:
         return rows
 
     def greedy(self) -> np.ndarray | None:
-        runner, limit = self.measure.centre.runner(None), self.limit
+        limit = self.limit
         rows, free = np.empty(0, int), np.ones(self.n, bool)
         value, gain, most = self.measure.estimate[0], self.side * self.measure.influence[:, 0], limit
         while len(rows) < limit and len(useful := np.flatnonzero(free & (gain > 0))):
@@ -130,7 +131,12 @@ class _Search:
             if self.side * (reached - self.target) < 0:
                 return self.shortest(trial, len(rows))
             rows, value, free[chosen], most = trial, reached, False, 2 * most
-            gradient = np.array(self.measure.gradients(self.measure.centre.theta(z)))
-            influence = runner.map(influence_at, self.weights(rows), z, gradient, shape=Shape(1, 1))
-            gain = self.side * influence[0, 0, : self.n]
+            if not isinstance(self.measure.centre, SparseCentre):  # There, the fit's own ranking is kept.
+                gain = self.side * self.influence(rows, z)
         return None
+
+    def influence(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """At the refit without `rows`."""
+        centre = self.measure.centre
+        gradient = np.array(self.measure.gradients(centre.theta(z)))
+        return centre.runner(None).map(influence_at, self.weights(rows), z, gradient, shape=Shape(1, 1))[0, 0, : self.n]

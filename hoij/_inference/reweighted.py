@@ -7,8 +7,10 @@ from jax import Array
 
 from hoij._errors import InputError
 from hoij._inference.statistic import Statistic
+from hoij._problem.embedding import Span
 from hoij._problem.structure import Structure
 from hoij._refit.refits import Refits
+from hoij._solve.support import SparseCentre
 from hoij._weights.schemes import Scheme
 
 # Makes J regular where directions are lost. The influence on a statistic that they do not touch changes by this share.
@@ -50,7 +52,11 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
             "A studentized interval needs a sandwich for each resample, which block, smoothed and Gaussian "
             "resamples do not have. Use method='bca'."
         )
-    if refits._flat is None:
+    if isinstance(measure.centre, SparseCentre):
+        raise InputError(
+            "With `l1` or a sparse `X`, resamples get no sandwich to studentize by. Use method='percentile'."
+        )
+    if refits._compact is None and refits._flat is None:
         raise InputError("A studentized interval needs every refit, and they did not fit in memory. Use method='bca'.")
     centre, n = measure.centre, measure.fit.n
     runner = centre.runner(None)
@@ -60,6 +66,8 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
     for start in range(0, len(ids), shape.size):
         part = ids[start : start + shape.size]
         thetas, lost = refits._roots(part)
+        if refits._compact is None and isinstance(span := centre.embedding, Span):  # Stored with theta in full.
+            thetas = np.hstack([span.nearest(thetas[:, : span.size]), thetas[:, span.size :]])
         each = centre.position(thetas), np.array(measure.gradients(thetas)), _LOST_CURVATURE * lost
         variances.append(
             runner.map(refit_variance, scheme.batch(part), *each, shape=shape, shared=shared, layers=layers)

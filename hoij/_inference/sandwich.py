@@ -8,13 +8,14 @@ from jax.sharding import Mesh
 from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, check_choice, check_count, warn
-from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._inference.statistic import FEWER_VALUES, Statistic, StatisticFunction
 from hoij._inputs.arrays import sum_by
 from hoij._inputs.columns import Labels, frame_columns
 from hoij._inputs.limits import check_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit
+from hoij._solve.support import SparseCentre
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
 
@@ -64,7 +65,7 @@ def covariance(
     """
     measure = Statistic(fit, statistic)
     check_choice("kind", kind, ("HC0", "HC1", "HC3"))
-    check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
+    check_memory(measure.layout.size, measure.layout.size, FEWER_VALUES)
     ways = _clusterings(measure.centre.recipe, groups)
     fewest = min((len(levels) for _, levels in ways), default=measure.centre.recipe.count)
     lags = check_count("lags", lags, 0, fewest - 1)
@@ -101,7 +102,9 @@ def _clusterings(recipe: Recipe, groups: Any) -> list[Labels]:
 
 
 def _parameters(fit: Fit, ways: list[Labels]) -> int:
-    panel = fit._centre.recipe.panel
+    if isinstance(centre := fit._centre, SparseCentre):
+        return len(centre.support.columns)
+    panel = centre.recipe.panel
     return len(fit.names) + (0 if panel is None else panel.parameters([way.codes for way in ways]))
 
 

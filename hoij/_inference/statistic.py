@@ -10,10 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from hoij._display import rows_of
 from hoij._errors import InputError, warn
 from hoij._inference.user_functions import OnHost, prepared
 from hoij._inputs.layout import Layout, flatten, ravel
 from hoij._inputs.limits import check_memory
+from hoij._inputs.matrices import blocks
+from hoij._problem.embedding import WHOLE, Embedding
 from hoij._problem.tracing import Traced, call, check_callable
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
@@ -23,6 +26,8 @@ from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Weights
 
 StatisticFunction = Callable[[Any], Any]
+
+FEWER_VALUES = "Pass a `statistic=` that returns only the values that you need"
 
 # Central differences of fourth order: where the function is evaluated, and the weights for its first two derivatives.
 _STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
@@ -46,7 +51,7 @@ class Statistic:
 
     def _examine(self, statistic: StatisticFunction) -> None:
         check_callable(statistic, "statistic", "theta")
-        unravel, origin = self.centre.layout.unravel, self.centre.frame.origin
+        unravel, origin = self.centre.layout.unravel, self.centre.estimate
         layouts: list[Layout] = []
 
         def flat(theta: Array) -> Array:
@@ -68,9 +73,15 @@ class Statistic:
 
     @property
     def width(self) -> int:
-        return self.layout.size + self.centre.raw.size
+        return self.layout.size + len(self.centre.estimate)
 
-    def values(self, thetas: np.ndarray) -> np.ndarray:
+    def values(self, thetas: np.ndarray, embedding: Embedding | None = None) -> np.ndarray:
+        """At some thetas in the fit's own coordinates, or in those of `embedding`."""
+        if (embedding := embedding or self.centre.embedding) is WHOLE:
+            return self._values(thetas)
+        return np.concatenate([self._values(embedding.full(thetas[part])) for part in blocks(len(thetas), self.width)])
+
+    def _values(self, thetas: np.ndarray) -> np.ndarray:
         if self._function is None:
             return thetas[:, : self.layout.size].copy()
         if isinstance(self._function, Traced):
@@ -88,48 +99,75 @@ class Statistic:
 
     def gradients(self, thetas: np.ndarray) -> np.ndarray:
         """The `(points, size, D)` derivatives in the fit's coordinates."""
-        basis, size = self.centre.frame.basis, self.layout.size
+        basis, size, embedding = self.centre.frame.basis, self.layout.size, self.centre.embedding
         if self._function is None:
-            return np.broadcast_to(basis[:size], (len(thetas), size, len(basis)))
+            return np.broadcast_to(embedding.full(basis.T).T[:size], (len(thetas), size, len(basis)))
         if isinstance(self._function, Traced):
             with suppress(*_NO_DERIVATIVE):
-                return map_rows(_gradient, (self._function,), thetas, width=size * len(basis)) @ basis
+                return self._pulled_gradients(thetas) @ basis
         steps = self.centre.axis_steps
         points = thetas[:, None, None] + _STENCIL[:, None, None] * (basis * steps).T
         values = self.values(points.reshape(-1, len(basis))).reshape(*points.shape[:3], size)
         return np.einsum("k,pkds->psd", _SLOPE, values - values[:, :1]) / steps
 
+    def _pulled_gradients(self, thetas: np.ndarray) -> np.ndarray:
+        """In theta. The user's own may be wide, and then the derivatives are taken backwards."""
+        embedding, width = self.centre.embedding, self.layout.size * len(self.centre.estimate)
+        if embedding is WHOLE:
+            return map_rows(_gradient, (self._function,), thetas, width=width)
+        check_memory(self.layout.size, len(self.centre.estimate), "Return fewer values from `statistic`")
+        parts = (embedding.full(thetas[part]) for part in blocks(len(thetas), width))
+        pulled = np.concatenate(
+            [embedding.pulled(map_rows(_wide_gradient, (self._function,), part, width=width)) for part in parts]
+        )
+        return np.pad(pulled, ((0, 0), (0, 0), (0, thetas.shape[1] - pulled.shape[2])))  # Any auxiliary parameters.
+
     @cached_property
     def influence(self) -> np.ndarray:
         """The `(n, size)` derivatives in the weights. Not to be changed."""
-        if self._function is None:
+        if self._function is None and self.centre.embedding is WHOLE:
             return self.centre.influence[:, : self.layout.size]
-        check_memory(self.fit.n, self.layout.size, "Return fewer values from `statistic`")
+        check_memory(self.fit.n, self.layout.size, FEWER_VALUES)
+        if self._function is None:
+            return self.centre.embedding.full(self.centre.influence)
         (gradient,) = self.gradients(self.centre.frame.origin[None])
         if not np.isfinite(gradient).all():
             raise InputError(
                 "`statistic` has no finite derivative at the fit. Use a smooth one, or a percentile interval."
             )
-        return self.centre.local_influence @ gradient.T
+        return self.centre.influence_on(gradient)
 
     def second_derivatives(self, derivatives: np.ndarray) -> np.ndarray:
         """Along each curve of theta whose first two derivatives are given, with shape `(curves, 2, D)`."""
         origin, first, second = self.centre.frame.origin, derivatives[:, 0], derivatives[:, 1]
+        full = self.centre.embedding.full
         if self._function is None:
-            return second[:, : self.layout.size]
+            return full(second)[:, : self.layout.size]
         if isinstance(self._function, Traced):
             with suppress(*_NO_DERIVATIVE):
-                return map_rows(_curvature, (self._function, origin), derivatives, width=4 * self.width)
+                return map_rows(_curvature, (self._function, full(origin)), full(derivatives), width=4 * self.width)
         sizes = np.max(np.abs(first) / self.centre.scale.unit(np.sqrt([self.fit.n])), axis=1, keepdims=True)
         moves = _CURVE_STEP * first / np.where(sizes > 0, sizes, 1)
         rises = np.array([self.values(origin + stop * moves) - self.estimate for stop in _STENCIL])
         turn = self.gradients(origin[None])[0] @ np.linalg.inv(self.centre.frame.basis)
         return np.tensordot(_CURVATURE, rises, 1) * (sizes / _CURVE_STEP) ** 2 + second @ turn.T
 
+    @property
+    def zeros(self) -> int:
+        """How many coefficients an L1 penalty holds at zero."""
+        return int(np.count_nonzero(self.centre.estimate == 0)) if self.centre.recipe.selects else 0
+
+    def selection(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """For a table of coefficients with an L1 penalty: the share of the replicates in which each is not zero."""
+        if self._function is not None or not self.centre.recipe.selects:
+            return {}
+        known = np.count_nonzero(~np.isnan(values), axis=0)
+        return {"selected": np.count_nonzero(np.abs(values) > 0, axis=0) / np.where(known, known, np.nan)}
+
     def review_clusters(self, count: int, spread: "Spread | None" = None) -> None:
         """Entries that some refits lose, such as the clusters' own dummies, have been warned of already."""
         size = self.layout.size if spread is None else np.count_nonzero(spread.counts == spread.counts.max())
-        if count <= size:
+        if count <= size and not self.centre.recipe.wide:
             warn(
                 f"With {count} clusters for {size} parameters the covariance is singular, and standard errors are "
                 "unreliable, above all those of the clusters' own dummies. Use finer clusters, or `absorb` the dummies."
@@ -137,8 +175,7 @@ class Statistic:
 
     def replicate(self, weights: Weights, options: Options, fate: str = " and left out") -> tuple[Refits, np.ndarray]:
         """The refits, and the statistic at each. An entry is NaN where it is not identified, or not finite."""
-        remedy = "Pass a `statistic=` that returns only the values that you need, or use fewer refits"
-        check_memory(weights.count, self.layout.size, remedy)
+        check_memory(weights.count, self.layout.size, f"{FEWER_VALUES}, or use fewer refits")
         replicates = _Replicates(self, np.full((weights.count, self.layout.size), np.nan), fate)
         refits = collect(self.fit, weights, options, replicates)
         if replicates.not_finite:
@@ -156,13 +193,17 @@ class _Replicates:
     fate: str
     not_finite: int = 0
 
-    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
-        self.values[ids] = values = self.measure.values(thetas)
+    def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        self.values[ids] = values = self.measure.values(thetas, embedding)
         self.not_finite += int(np.sum(~np.isfinite(values).all(axis=1)))
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
-        values = self.measure.values(thetas.reshape(-1, thetas.shape[-1]))
-        self.values[ids] = Remnants.where_identified(values.reshape(*thetas.shape[:2], -1))
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        for part in blocks(len(ids), thetas.shape[1] * self.measure.width):
+            values = self.measure.values(thetas[part].reshape(-1, thetas.shape[-1]), embedding)
+            values = values.reshape(-1, thetas.shape[1], values.shape[1])
+            self.values[ids[part]] = Remnants.where_identified(values)
+            # One that is finite at some root is only not identified, and the refit's own warning says that.
+            self.not_finite += int(np.sum((~np.isfinite(values)).all(axis=1).any(axis=1)))
 
 
 class Spread(NamedTuple):
@@ -191,8 +232,26 @@ def table_notes(refits: Refits, table: dict[str, Any]) -> list[str]:
     return [refits._summary(), *partly]
 
 
+def most_selected_first(table: dict[str, Any]) -> dict[str, Any]:
+    return rows_of(table, np.argsort(-table["selected"], kind="stable")) if "selected" in table else table
+
+
+def warn_of_zeros(zeros: int) -> None:
+    """For an interval."""
+    if zeros:
+        warn(
+            f"The L1 penalty holds {zeros:,} coefficients at zero. Resampling is not consistent there, and the penalty "
+            "biases the others, so these intervals do not have their stated coverage. To judge a coefficient, read "
+            "its selection frequency: the column `selected` of `bootstrap(fit).to_frame()`."
+        )
+
+
 def _gradient(function: Any, theta: Array) -> Array:
     return jax.jacfwd(function)(theta)
+
+
+def _wide_gradient(function: Any, theta: Array) -> Array:
+    return jax.jacrev(function)(theta)
 
 
 def _curvature(function: Any, theta: Array, derivatives: Array) -> Array:

@@ -149,7 +149,7 @@ class _Trials:
         """The score of each value. Without a mesh, values are scored while the next is fitted."""
         fits: Iterator[tuple[float, Fit | None]] = map(self._fit, map(float, values))
         first = next(fits)
-        small = first[1] is not None and first[1]._centre.influence.size <= _SMALL_FIT
+        small = first[1] is not None and first[1].n * first[1]._centre.raw.size <= _SMALL_FIT
         fits, count = chain([first], fits), min(workers(self.mesh), 2 if small else 1)
         return starmap(self._record, ahead(self._score, fits, count) if self.mesh is None else map(self._score, fits))
 

@@ -138,7 +138,10 @@ def _contents(value: Any, name: str, n: int | None) -> tuple[np.ndarray, np.ndar
     if isinstance(value, list | tuple) and any(isinstance(item, tuple | str) for item in value):
         value = np.fromiter(value, object, len(value))
     if hasattr(value, "toarray"):
-        raise InputError(f"`{name}` is a sparse matrix, and hoij works on dense ones. Pass `{name}.toarray()`.")
+        raise InputError(
+            f"`{name}` is a sparse matrix, which only the `X` of `glm`, `multinomial`, `cox` and `from_index` may be. "
+            f"Pass `{name}.toarray()`."
+        )
     try:
         values = np.asarray(value)
     except ValueError:

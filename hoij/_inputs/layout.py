@@ -68,10 +68,12 @@ def flatten(tree: Any, name: str, *, from_user: bool = False) -> tuple[np.ndarra
     return np.concatenate([np.empty(0), *(floats(leaf, name).ravel() for leaf in leaves)]), layout
 
 
-def flatten_start(init: Any) -> tuple[np.ndarray, Layout]:
+def flatten_start(init: Any, *, limited: bool = True) -> tuple[np.ndarray, Layout]:
+    """It is `limited` if every entry is to be in one dense Jacobian."""
     size = _split(init, is_number_list)[1].size
     remedy = "Hold some fixed (for a network, all but the last layers), or use fewer features"
-    check_parameters(size, f"theta has {size:,} entries", remedy)
+    if limited:
+        check_parameters(size, f"theta has {size:,} entries", remedy)
     flat, layout = flatten(init, "init", from_user=True)
     if not flat.size or not np.isfinite(flat).all():
         raise InputError("`init` is empty or not finite. Pass a finite starting value for every parameter.")

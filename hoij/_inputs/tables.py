@@ -9,12 +9,16 @@ from hoij._errors import InputError
 from hoij._inputs.arrays import check_finite, floats
 from hoij._inputs.columns import Column, Kind, Labels, check_distinct, frame_columns, is_series
 from hoij._inputs.limits import check_memory, check_parameters
+from hoij._inputs.matrices import Matrix, is_sparse, sparse_copy
 
+FEWER_COLUMNS = (
+    "Use fewer features, or a model that takes `l1=`; `glm` and `multinomial` also take any number with `l2=`"
+)
 DROP_IDENTIFIER = "Drop it if it is an identifier, or pass it as `groups`; otherwise merge its levels"
 
 
 class Table(NamedTuple):
-    values: np.ndarray  # It may share memory with the user's array.
+    values: Matrix  # It may share memory with the user's array.
     names: tuple[str, ...]
 
 
@@ -37,6 +41,17 @@ def matrix(
     named = columns is not None or isinstance(value, Table)
     check_finite(table.values, name, table.names if named else None, _if_it_fits(present, len(table.values)))
     return table
+
+
+def sparse_table(value: Any, name: str) -> Table | None:
+    """A copy of `value`, if that is sparse."""
+    values, names = value if isinstance(value, Table) else (value, None)
+    if not is_sparse(values):
+        return None
+    values = sparse_copy(values, name)
+    if not values.shape[0]:
+        raise InputError(f"`{name}` has no rows. Check the step that selected them.")
+    return Table(values, names or tuple(f"{name.lower()}{j}" for j in range(values.shape[1])))
 
 
 def numeric_table(frame: Any, name: str) -> Table:
@@ -68,7 +83,7 @@ def _columns(value: Any, name: str) -> list[tuple[str, Column]] | None:
 
 def _from_array(value: Any, name: str, regressors: bool) -> Table:
     if regressors and isinstance(value, np.ndarray) and value.ndim == 2:
-        check_parameters(value.shape[1], f"`{name}` has {value.shape[1]:,} columns", "Use fewer features")
+        check_parameters(value.shape[1], f"`{name}` has {value.shape[1]:,} columns", FEWER_COLUMNS)
     array = floats(value, name)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
@@ -102,7 +117,7 @@ def _encoded(
 
 def _check_width(columns: list[Column], factors: dict[int, Labels], n: int, name: str, regressors: bool) -> None:
     width = len(columns) + sum(len(labels.levels) - 2 for labels in factors.values())
-    subject, remedy = f"`{name}` has {width:,} columns", "Use fewer features"
+    subject, remedy = f"`{name}` has {width:,} columns", FEWER_COLUMNS
     if factors:
         widest = max(factors, key=lambda j: len(factors[j].levels))
         subject, remedy = f"`{columns[widest].name}` has {len(factors[widest].levels):,} levels", DROP_IDENTIFIER

@@ -12,10 +12,7 @@ _EXACT, _ITERATIVE = 1e-3, 0.1  # In standard errors.
 
 def gaps(fit: Fit, coefficients: np.ndarray) -> np.ndarray:
     """From the exact solution, in standard errors."""
-    return (
-        np.abs(np.ravel(fit.theta) - coefficients.ravel())
-        / fit._centre.scale.unit(np.sqrt([fit.n]))[0, : coefficients.size]
-    )
+    return fit._centre.sizes((np.ravel(fit.theta) - coefficients.ravel())[None], np.sqrt([fit.n]))[0]
 
 
 def check_agreement(

@@ -14,7 +14,7 @@ from hoij._inputs.layout import Layout
 from hoij._problem.index import Index
 from hoij._problem.problem import Problem, index_loss, revised
 from hoij._problem.recipe import Call
-from hoij._problem.structure import Rows, Structure
+from hoij._problem.structure import Rows
 from hoij._stored import PRIVATE_MAKERS
 from hoij.models._design import summed
 from hoij.models._glm import glm
@@ -49,7 +49,7 @@ def linear_problem(
 PRIVATE_MAKERS["from_sklearn"] = linear_problem
 
 
-def _structure(problem: Problem) -> Structure:
+def _structure(problem: Problem) -> Any:
     return problem._recipe.build(Layout.of(problem._recipe.start), np.float64)
 
 

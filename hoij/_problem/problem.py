@@ -12,12 +12,15 @@ from jax.tree_util import Partial
 from hoij._errors import InputError, check_count
 from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
-from hoij._inputs.limits import check_memory
+from hoij._inputs.limits import check_memory, check_parameters
+from hoij._inputs.matrices import by_rows, is_sparse, packed, unpacked
+from hoij._inputs.penalties import checked_strength, for_each
 from hoij._inputs.source import Source
-from hoij._inputs.tables import Table, matrix
+from hoij._inputs.tables import FEWER_COLUMNS, Table, matrix, sparse_table
 from hoij._problem.dependence import weight_dependence
 from hoij._problem.index import Index
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
+from hoij._problem.sparse import RowSum, Sparse, identity, is_quadratic
 from hoij._problem.structure import Opaque, Rows, Structure
 from hoij._problem.tracing import Traced, check_callable, one_row, trace
 from hoij._runtime.precision import precision
@@ -54,7 +57,7 @@ class Problem:
         return {
             "format": FORMAT,
             "maker": maker,
-            "arguments": arguments | {key: table.values for key, table in tables.items()},
+            "arguments": arguments | {key: packed(table.values) for key, table in tables.items()},
             "columns": {key: table.names for key, table in tables.items()},
             "names": recipe.names,
             "source": recipe.source.stored(),
@@ -62,7 +65,7 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
-        tables = {key: Table(state["arguments"][key], names) for key, names in state["columns"].items()}
+        tables = {key: Table(unpacked(state["arguments"][key]), names) for key, names in state["columns"].items()}
         problem = maker_named(state["maker"])(**state["arguments"] | tables)
         self._recipe = replace(problem._recipe, names=state["names"], source=Source(**state["source"]))
 
@@ -98,24 +101,32 @@ class Problem:
         return _summed(score, "score", data, prior, "prior", minimises=False)
 
     @staticmethod
-    def from_loss(loss: Function, data: Any, *, penalty: Function | None = None) -> "Problem":
-        """A local minimum of `penalty(theta)` plus the weighted sum of `loss(theta, row)`."""
-        return _summed(loss, "loss", data, penalty, "penalty", minimises=True)
+    def from_loss(loss: Function, data: Any, *, penalty: Function | None = None, l1: Any = 0.0) -> "Problem":
+        """A local minimum of `penalty(theta)` plus the weighted sum of `loss(theta, row)`.
+
+        `l1` adds `sum(l1 * abs(theta))`, and then the loss must be convex. It is a number, or has one for each entry of
+        theta, flat or shaped like it.
+        """
+        problem, l1 = _summed(loss, "loss", data, penalty, "penalty", minimises=True), checked_strength(l1, "l1")
+        return _with_l1(problem, np.array(l1) if np.ndim(l1) else l1) if np.any(l1) else problem
 
     @staticmethod
-    def from_index(loss: Function, X: Any, data: Any, *, penalty: Function | None = None) -> "Problem":
+    def from_index(loss: Function, X: Any, data: Any, *, penalty: Function | None = None, l1: Any = 0.0) -> "Problem":
         """Like `from_loss`, for `loss(eta, row)` with `eta = X[i] @ theta`. The fastest form.
 
         `theta` is a vector with an entry for each column of `X`, and starts at zero by default. No
-        intercept is added.
+        intercept is added. `X` may be sparse if the loss is convex.
         """
         check_callable(loss, "loss", "eta, row")
-        data, source = copy_data(data, X=X)
-        design, names = matrix(X, "X", regressors=True)
-        design = np.array(design, order="C")
-        n, size = count_rows(data, len(design)), design.shape[1]
+        (data, source), l1 = copy_data(data, X=X), checked_strength(l1, "l1")
+        design, names = sparse_table(X, "X") or matrix(X, "X", regressors=not np.any(l1))
+        design = by_rows(design) if is_sparse(design) else np.array(design, order="C")
+        n, size, strengths = count_rows(data, design.shape[0]), design.shape[1], for_each(l1, "l1", names)
+        on_host = is_sparse(design) or bool(strengths.any())
+        if not strengths.any():
+            check_parameters(size, f"`X` has {size:,} columns", FEWER_COLUMNS)
 
-        def build(layout: Layout, dtype: Any) -> Structure:
+        def build(layout: Layout, dtype: Any) -> Structure | Sparse:
             function = trace(
                 lambda eta, row: scalar(loss(eta, row), "loss"),
                 "loss",
@@ -124,26 +135,40 @@ class Problem:
                 dtype=dtype,
             )
             prior = _prior(penalty, "penalty", layout, True, dtype)
-            return index_structure(function, design, data, prior)
+            if not on_host:
+                return index_structure(function, design, data, prior)
+            affine = dtype == np.float64 and is_quadratic(lambda eta: function(eta, one_row(data)), np.zeros(()))
+            terms: dict[str, Any] = {"total": RowSum(function, data), "l1": strengths, "l2": np.zeros(size)}
+            return Sparse.of_design(design, n=n, affine=affine, **terms).with_penalty(prior, dtype)
 
-        def scoring(layout: Layout, structure: Structure) -> Scoring:
-            return Scoring(structure.rows, data, Partial(_index), Partial(index_loss, structure.function))
+        def scoring(layout: Layout, structure: Any) -> Scoring:
+            if not on_host:
+                return Scoring(structure.rows, data, Partial(_index), Partial(index_loss, structure.function))
+            rows = {"x": np.ones((n, 1)), "data": data}
+            return Scoring(rows, data, Partial(_index), Partial(index_loss, structure.total.loss), design=design)
 
+        arguments = {"loss": loss, "X": Table(design, names), "data": data, "penalty": penalty}
         recipe = Recipe(
             n=n,
             build=build,
             scoring=scoring,
-            call=Call(
-                "Problem.from_index", {"loss": loss, "X": Table(design, names), "data": data, "penalty": penalty}
-            ),
+            call=Call("Problem.from_index", arguments | ({"l1": strengths} if strengths.any() else {})),
             start=np.zeros(size),
             names=tuple(names) if hasattr(X, "columns") else None,
-            likelihood=lambda structure, _: Likelihood(Partial(index_loss, structure.function), structure.rows),
-            columns=tuple(Feature(name, "['x']", j) for j, name in enumerate(names)) + data_columns(data, "['data']"),
             source=source,
             penalty="a `penalty=`",
+            selects=bool(strengths.any()),
         )
-        return Problem(_recipe=recipe)
+        if on_host:
+            return Problem(_recipe=recipe)
+        return Problem(
+            _recipe=replace(
+                recipe,
+                likelihood=lambda structure, _: Likelihood(Partial(index_loss, structure.function), structure.rows),
+                columns=tuple(Feature(name, "['x']", j) for j, name in enumerate(names))
+                + data_columns(data, "['data']"),
+            )
+        )
 
 
 def revised(problem: Problem, **changes: Any) -> Problem:
@@ -236,6 +261,30 @@ def _summed(
         penalty=f"a `{prior_name}=`",
     )
     return Problem(_recipe=replace(recipe, likelihood=own_likelihood) if minimises else recipe)
+
+
+def _with_l1(problem: Problem, l1: Any) -> Problem:
+    """A sum of rows' losses, with that penalty."""
+    recipe = problem._recipe
+    assert recipe.call is not None
+    data = recipe.call.arguments["data"]
+
+    def build(layout: Layout, dtype: Any) -> Sparse:
+        smooth, size = recipe.build(layout, dtype), layout.size
+        assert isinstance(smooth, Rows)
+        total, strengths = Partial(_sum_of_losses, smooth.function, data), for_each(l1, "l1", layout.names("theta"))
+        structure = Sparse(columns=identity(size), total=total, n=recipe.n, l1=strengths, l2=np.zeros(size))
+        return structure.with_penalty(smooth.prior, dtype)
+
+    def scoring(layout: Layout, structure: Sparse) -> Scoring:
+        return Scoring(data, data, loss=structure.total.args[0])
+
+    call = recipe.call._replace(arguments=recipe.call.arguments | {"l1": l1})
+    return revised(problem, build=build, scoring=scoring, call=call, selects=True, likelihood=None, columns=())
+
+
+def _sum_of_losses(loss: Any, data: Any, theta: jax.Array, w: jax.Array) -> jax.Array:
+    return w @ jax.vmap(loss, (None, 0))(theta, data)
 
 
 def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool) -> Problem:

@@ -10,8 +10,11 @@ import numpy as np
 from hoij._errors import InputError
 from hoij._inputs.columns import Labels
 from hoij._inputs.layout import Layout
+from hoij._inputs.matrices import Matrix
 from hoij._inputs.panel import Panel
 from hoij._inputs.source import Source
+from hoij._problem.embedding import Span
+from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Structure
 
 
@@ -26,6 +29,8 @@ class Scoring(NamedTuple):
     name: str = "loss"
     by_difference: bool = False  # The default loss is what the held-out rows add to the objective.
     observes_response: bool = False  # `observed` is the response alone.
+    # If given, the functions read theta only through these rows. They get a row's indices as theta, and an x of 1.
+    design: Matrix = None
 
 
 class Likelihood(NamedTuple):
@@ -64,11 +69,20 @@ class Call(NamedTuple):
     arguments: dict[str, Any]
 
 
+class Reduction(NamedTuple):
+    """How a wide problem's structure, scoring and likelihood, which have fewer coordinates, stand for it."""
+
+    span: Span
+    start: np.ndarray  # These two are in those coordinates.
+    names: tuple[str, ...]
+    plain: Callable[[], Any] | None  # Makes the same problem with no reduction, if that is within the limits.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     n: int
-    build: Callable[[Layout, Any], Structure]  # Given theta's layout and a floating type.
-    scoring: Callable[[Layout, Structure], Scoring]
+    build: Callable[[Layout, Any], Structure | Sparse]  # Given theta's layout and a floating type.
+    scoring: Callable[[Layout, Any], Scoring]  # Given what `build` gave.
     call: Call | None = None  # None for a problem that users never see.
     present: np.ndarray | None = None  # Which rows count, if some have a weight of zero.
     start: Any = None
@@ -86,11 +100,17 @@ class Recipe:
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
     likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Given flat theta.
     columns: tuple[Feature, ...] = ()
-    movable: Callable[[], Structure] | None = (
-        None  # The structure whose rows hold `columns`, if the usual one's do not.
-    )
+    # The structure whose rows hold `columns`, if the usual one's do not.
+    movable: Callable[[], Structure] | None = None
     panel: Panel | None = None  # The factors whose effects are absorbed.
     source: Source = Source()  # noqa: RUF009 (immutable)
+    selects: bool = False  # It has an L1 penalty.
+    reduction: Reduction | None = None
+
+    @property
+    def wide(self) -> bool:
+        """Whether theta may have more entries than a Jacobian can."""
+        return self.selects or self.reduction is not None
 
     @property
     def count(self) -> int:

@@ -1,28 +1,34 @@
 """The engine's entry: it cuts a set of weights into batches and streams back checked refits."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from hoij._inputs.matrices import blocks
+from hoij._problem.embedding import WHOLE
 from hoij._refit.cluster_sums import ClusterSums, sums_clusters
 from hoij._refit.dropped import DroppedSeries
 from hoij._refit.dropped_cells import DroppedCells, uses_cells
 from hoij._refit.dropped_groups import DroppedGroupSeries
 from hoij._refit.dropped_rows import DroppedRowSeries
 from hoij._refit.foresight import rehearse_small_job
-from hoij._refit.job import Job
+from hoij._refit.job import Job, polynomial_error
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.plan import make_plan, sums_groups, uses_tensors
 from hoij._refit.schedule import Batch, rehearse
-from hoij._refit.state import Outcome
+from hoij._refit.sparse import SparseRefits
+from hoij._refit.state import Method, Outcome
 from hoij._runtime.kernels import Rehearsal
 from hoij._runtime.threads import ahead, one_ahead, product, workers
+from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
 from hoij._solve.centre import Centre
 from hoij._solve.point import ALSO_REHEARSED
+from hoij._solve.support import SparseCentre
 from hoij._weights.sets import DroppedGroups, Weights
 
 Step = Callable[[Any], Any]
@@ -34,40 +40,72 @@ ALSO_REHEARSED.append(rehearse_small_job)
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
     """Every refit under the contract, in groups whose order does not depend on timing."""
-    job = Job(centre, weights, options)
     with progress_bar(weights.count, options.progress) as bar, np.errstate(all="ignore"):
-        if uses_tensors(job, max(options.order or 0, 2)):
-            outcomes = _in_linear_time(job, DroppedRowSeries(job))
-        elif isinstance(weights, DroppedGroups) and sums_groups(job):
-            outcomes = _in_linear_time(job, DroppedGroupSeries(job, weights))
-        elif uses_cells(job):
-            outcomes = _then_direct(job, DroppedCells(job))
-        elif sums_clusters(job):
-            outcomes = _then_direct(job, ClusterSums(job))
-        else:
-            outcomes = _direct(job, np.arange(weights.count))
-        for outcome in outcomes:
+        for outcome in (_outcomes if centre.embedding is WHOLE else _embedded)(centre, weights, options):
             bar.update(len(outcome.ids))
             yield outcome
 
 
 def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Options) -> Iterator[np.ndarray]:
     """The unchecked `(refits, order, D)` derivatives of flat theta, in batches and in order."""
-    job = Job(centre, weights, options)
-    ids, basis, shape = np.arange(weights.count), centre.frame.basis, job.fast.pass_shape(weights.count, options.batch)
-    if uses_tensors(job, order):
-        tensors = derivative_tensors(job.fast, range(2, order + 1))
-        pairs = over_dropped_rows(row_series, job.structure, job.fast, ids, tensors, order=order)
-        batches: Iterator[np.ndarray] = (derivatives for _, derivatives in pairs)
-    else:
-        shape = shape._replace(size=shape.lanes * job.fast.devices.refit_shards)  # No refit finishes early.
-        batches = _map_batches(
-            job, ids, shape.size, weights.batch, lambda w: job.fast.map(series, w, shape=shape, order=order)
-        )
+    basis = centre.frame.basis
     with progress_bar(weights.count, options.progress) as bar:
-        for batch in batches:
+        for batch in _derivatives(Job(centre, weights, options), order):
             bar.update(len(batch))
             yield product(batch.reshape(-1, len(basis)), basis.T).reshape(batch.shape)
+
+
+def _outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
+    if isinstance(centre, SparseCentre):
+        return SparseRefits(centre, weights, options).outcomes()
+    job = Job(centre, weights, options)
+    if uses_tensors(job, max(options.order or 0, 2)):
+        return _in_linear_time(job, DroppedRowSeries(job))
+    if isinstance(weights, DroppedGroups) and sums_groups(job):
+        return _in_linear_time(job, DroppedGroupSeries(job, weights))
+    if uses_cells(job):
+        return _then_direct(job, DroppedCells(job))
+    if sums_clusters(job):
+        return _then_direct(job, ClusterSums(job))
+    return _direct(job, np.arange(weights.count))
+
+
+def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
+    """The outcomes of a problem that is solved in other coordinates, with their errors in the user's theta."""
+    polynomials = np.zeros((weights.count, centre.raw.size if options.order is not None else 0))
+    if options.order:
+        batches = _derivatives(Job(centre, weights, options), options.order)
+        polynomials = np.concatenate([sum(increments(batch)) for batch in batches])
+    for outcome in _outcomes(centre, weights, replace(options, order=None)):
+        remnants = outcome.remnants and outcome.remnants._replace(error=centre.strictness * outcome.remnants.error)
+        outcome = outcome._replace(error=centre.strictness * outcome.error, remnants=remnants)
+        if options.order is None:
+            yield outcome
+            continue
+        (thetas, embedding), ids, miss = outcome.thetas(centre), outcome.ids, np.empty(len(outcome.ids))
+        for part in blocks(len(ids), max(centre.layout.size, centre.recipe.n)):
+            shifts = centre.embedding.full(centre.theta(polynomials[ids[part]])) - embedding.full(thetas[part])
+            miss[part] = centre.sizes(shifts, np.linalg.norm(weights.batch(ids[part]) - 1.0, axis=1)).max(axis=1)
+        error, reason = polynomial_error(miss, outcome.error, outcome.reason, options.tol)
+        yield Outcome(ids, polynomials[ids], error, np.full(len(ids), Method.SERIES), reason)
+
+
+def _derivatives(job: Job, order: int) -> Iterator[np.ndarray]:
+    """Those of z."""
+    count = job.weights.count
+    if uses_tensors(job, order):
+        tensors = derivative_tensors(job.fast, range(2, order + 1))
+        pairs = over_dropped_rows(row_series, job.structure, job.fast, np.arange(count), tensors, order=order)
+        return (derivatives for _, derivatives in pairs)
+    shape = job.fast.pass_shape(count, job.options.batch)
+    shape = shape._replace(size=shape.lanes * job.fast.devices.refit_shards)  # No refit finishes early.
+    return _map_batches(
+        job,
+        np.arange(count),
+        shape.size,
+        job.weights.batch,
+        lambda w: job.fast.map(series, w, shape=shape, order=order),
+    )
 
 
 def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:

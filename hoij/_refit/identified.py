@@ -14,7 +14,7 @@ import numpy as np
 from hoij._inputs.arrays import join, take_rows
 from hoij._refit import rules
 from hoij._refit.job import Job
-from hoij._refit.state import REMOTE, Method, Outcome, Reason, Remnants
+from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, Reason, Remnants
 
 _MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
 _CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
@@ -24,8 +24,7 @@ _CLEARLY_REGULAR = 1e-3  # A smaller curvature may be on its way to zero, unless
 _STEADY = 0.9  # it kept this share over the last step.
 _FADED = 10.0  # Times the curvature that counts as none. A direction that runs away gets so low before it is lost.
 _LEFT_PER_STEP = 4.0  # The error after a step, at the rate that is allowed across a kink.
-_LEAK = 1e-7  # The share of a lost direction that rounding may give to a function that does not depend on it.
-_FAR, _NEAR = 100.0, 0.5  # Standard errors. A far twin also changes a function that is flat near the root.
+_NEAR = 0.5  # Standard errors. Twins on a curve of roots are this far along it.
 _TWIN_AIM = 1e-7  # Twins that are solved for must agree to well within what the leak allows.
 
 
@@ -149,7 +148,7 @@ class _Solver(NamedTuple):
     def kept_size(self, z: np.ndarray, lost: np.ndarray) -> np.ndarray:
         """At least the contract's size of `z`, over the parameters that the lost directions do not touch."""
         scale = self.job.centre.scale
-        touched = np.linalg.norm(scale.basis @ lost, axis=2) > _LEAK * np.linalg.norm(scale.basis, axis=1)
+        touched = np.linalg.norm(scale.basis @ lost, axis=2) > LEAK * np.linalg.norm(scale.basis, axis=1)
         sizes = np.where(touched, 0, np.abs(z @ scale.basis.T) / scale.unit(self.distance))
         return np.maximum(sizes.max(axis=1), self.size(z))
 
@@ -196,13 +195,13 @@ def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
     first, second, *others = error_length * np.random.default_rng(0).standard_normal((4, roots.z.shape[1]))
     moves = np.array([first, -first, second]) @ roots.lost
     nearest = (roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z))[:, None]
-    points = np.concatenate([roots.z[:, None], nearest + _FAR * moves], axis=1)
-    remote = nearest + REMOTE * _FAR * moves[:, :2]
+    points = np.concatenate([roots.z[:, None], nearest + FAR * moves], axis=1)
+    remote = nearest + REMOTE * FAR * moves[:, :2]
     if centre.smooth and not solver.job.structure.has_straight_roots:
         lengths = np.linalg.norm(moves, axis=2, keepdims=True)
         curved = _follow_curves(solver, points, _NEAR * error_length * moves / lengths)
         remote[curved] = points[curved, 1:3]
-    nudged = points[:, :1] + _FAR * max(_LEAK, solver.singular) * np.array(others)
+    nudged = points[:, :1] + FAR * max(LEAK, solver.singular) * np.array(others)
     return Remnants.stacked(points[:, 0], points[:, 1:], remote, nudged)
 
 

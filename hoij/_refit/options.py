@@ -19,6 +19,7 @@ class Options:
     progress: bool | None
     batch: int | None
     mesh: Mesh | None
+    strictness: float  # That of the `Centre`.
 
     @classmethod
     def checked(cls, centre: Centre, order: Any, tol: Any, progress: Any, batch: Any, mesh: Any) -> "Options":
@@ -29,12 +30,13 @@ class Options:
             progress,
             None if batch is None else check_count("batch", batch, 1),
             centre.mesh if mesh is None else mesh,
+            centre.strictness,
         )
 
     @property
     def aim(self) -> float:
         """What an error estimate must reach. Estimates from a local step mean little above the cap."""
-        return min(self.tol, 1e-2)
+        return min(self.tol, 1e-2) / self.strictness
 
 
 def check_order(order: Any) -> int:

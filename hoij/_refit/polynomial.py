@@ -19,7 +19,7 @@ from hoij._series.algorithm import increments
 from hoij._series.bounds import given_constants, glm_bound, recursion
 from hoij._series.evaluators import series
 from hoij._solve.centre import Centre
-from hoij._solve.fit import Fit, centre_of
+from hoij._solve.fit import Fit, centre_of, in_own_coordinates
 from hoij._weights.sets import Given, check_shape
 
 
@@ -64,7 +64,7 @@ def taylor(
     """
     centre = centre_of(fit)
     values = _shifts(centre, weights, Options.checked(centre, check_order(order), 1, progress, batch, mesh))
-    origin = centre.frame.origin.astype(values.dtype)
+    origin = centre.estimate.astype(values.dtype)
     return centre.layout.unravel(origin + sum(increments(values), values[..., :0, :].sum(axis=-2)))
 
 
@@ -82,6 +82,8 @@ def error_bound(fit: Fit, weights: Any, order: int, *, constants: Mapping[str, A
         `models.glm`, and required for any other problem.
     """
     centre, order = centre_of(fit), check_order(order)
+    if constants is None or centre.recipe.selects:
+        centre = in_own_coordinates(fit, "`error_bound`")._centre
     given = Given.checked(weights, centre.recipe)
     if not centre.raw.linear:
         raise InputError("The bound assumes that G is linear in `w`, and this one may not be. Use `refit(...).error`.")
@@ -98,12 +100,12 @@ def error_bound(fit: Fit, weights: Any, order: int, *, constants: Mapping[str, A
 
 
 def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
-    """The derivatives of flat theta, with shape `(..., order, D)`."""
+    """The derivatives of the user's flat theta, with shape `(..., order, D)`."""
     order, size = options.order or 0, centre.raw.size
     if is_traced(weights):
-        return traced_shifts(centre, jnp.asarray(weights), order)
+        return centre.embedding.traced(traced_shifts(centre, jnp.asarray(weights), order))
     given = Given.checked(weights, centre.recipe)
-    check_memory(given.count, max(order, 1) * size, "Pass fewer weight vectors at a time")
+    check_memory(given.count, max(order, 1) * max(size, centre.layout.size), "Pass fewer weight vectors at a time")
     values = (
         join(list(stream_derivatives(centre, given, order, options))) if order else np.zeros((given.count, 0, size))
     )
@@ -112,7 +114,7 @@ def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
             f"The derivative of order {np.argmin(finite) + 1} is not finite. JAX gives NaN for `x ** 2.0` (write "
             "`x ** 2`) and for `linalg.norm` or `sqrt` at zero. Rewrite that step, lower `order`, or use `refit`."
         )
-    return values[0] if given.single else values
+    return centre.embedding.full(values[0] if given.single else values)
 
 
 def is_traced(weights: Any) -> bool:

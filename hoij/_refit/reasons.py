@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hoij._errors import listed
+from hoij._inputs.matrices import Matrix
 from hoij._refit.options import Options
 from hoij._refit.state import Reason
 from hoij._solve.centre import Centre
+from hoij._solve.support import SparseCentre
 from hoij._weights.sets import Weights
 
 _CAUSES = {
@@ -19,6 +21,13 @@ _CAUSES = {
     Reason.BRANCH_ENDS: "have no unique finite solution that continues from the fit, since its branch ends on the way "
     "to their weights",
     Reason.WORK_LIMIT: "were given up at the work limit, although a solution may exist",
+}
+_SPARSE_REMEDIES = {
+    Reason.LOST_DIRECTION: "Columns that are equal in those rows tie under an L1 penalty. Drop repeated columns, merge "
+    "rare levels, or add a ridge penalty.",
+    Reason.NO_FINITE_ROOT: "Penalise it to keep it finite; if it is the intercept, resample within `strata`.",
+    Reason.BRANCH_ENDS: "The objective is not convex with those weights. Use weights that are not negative.",
+    Reason.WORK_LIMIT: "Raise `l1`, or add a ridge penalty.",
 }
 
 
@@ -32,7 +41,7 @@ class Losses(NamedTuple):
     """Refits that have lost only some directions."""
 
     ids: np.ndarray
-    missing: np.ndarray  # For each, which entries of theta are not identified.
+    missing: Matrix  # For each, which entries of theta are not identified.
     names: tuple[str, ...]
 
 
@@ -63,17 +72,21 @@ def doubts(
 
 
 def _what_is_left(ids: np.ndarray, losses: Losses | None, fate: str) -> str:
-    if losses is None or not len(missing := losses.missing[np.isin(losses.ids, ids)]):
+    count = 0 if losses is None else len(chosen := np.flatnonzero(np.isin(losses.ids, ids)))
+    if losses is None or not count:
         return f"They are NaN{fate}."
-    lost = listed(np.array(losses.names)[missing.any(axis=0)]) or "only auxiliary parameters"
-    if missing.all():
+    times = losses.missing[chosen].sum(axis=0)
+    lost = listed(losses.names[j] for j in np.flatnonzero(times)) or "only auxiliary parameters"
+    if np.all(times == count):
         return f"They lose {lost}, and are NaN{fate}."
-    who, rest = ("They", "") if len(missing) == len(ids) else (f"{len(missing):,} of them", " So are the other refits.")
+    who, rest = ("They", "") if count == len(ids) else (f"{count:,} of them", " So are the other refits.")
     return f"{who} lose {lost}. What depends on a lost direction is NaN{fate}.{rest} `identified` keeps the rest."
 
 
 def _remedy(centre: Centre, why: Reason) -> str:
     penalty = centre.recipe.penalty
+    if isinstance(centre, SparseCentre):
+        return _SPARSE_REMEDIES[why]
     if why is Reason.LOST_DIRECTION:
         return f"Merge rare levels{f', or add {penalty}' * bool(penalty)}."
     if why is Reason.NO_FINITE_ROOT:

@@ -1,6 +1,7 @@
 """`refit`, and the result that every inference shares."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import jax
@@ -10,21 +11,23 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, warn
-from hoij._inputs.arrays import as_slice
-from hoij._inputs.layout import flatten
-from hoij._inputs.limits import check_memory, fits_in_memory
+from hoij._inputs.arrays import as_slice, take_rows
+from hoij._inputs.layout import Layout, flatten
+from hoij._inputs.limits import check_memory
+from hoij._problem.embedding import Embedding
 from hoij._refit import reasons
 from hoij._refit.engine import stream
-from hoij._refit.lost import Lost
 from hoij._refit.options import Options
 from hoij._refit.polynomial import is_traced
 from hoij._refit.state import Method, Reason
+from hoij._refit.store import expanded, store_for
 from hoij._refit.traced import traced_refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Given, Weights, check_shape
 
 METHODS = np.array([method.name.lower() for method in Method])
+_ON_DEMAND = ("theta", "identified", "_flat")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +38,8 @@ class Refits(Result):
     ----------
     theta : pytree
         Shaped like the fit's, with a leading axis for the refits. NaN where no refit exists. None if only a
-        `statistic` or the held-out losses would fit in memory.
+        `statistic` or the held-out losses would fit in memory. With `l1`, a sparse design or more columns than rows,
+        it is made when it is first read.
     identified : pytree
         Like `theta`, but a refit that loses some directions, or runs to infinity in them, keeps the entries that they
         do not touch. Those are within `tol` too. With traced weights or a given `order`, it is `theta`.
@@ -57,16 +61,34 @@ class Refits(Result):
     _flat: np.ndarray | None
     _names: tuple[str, ...]
     reason: np.ndarray = None  # type: ignore[assignment]
-    identified: Any = None
+    identified: Any = field(default_factory=lambda: None)  # With no default on the class, it can be left for later.
     # The "ids" of the refits that lost directions, and one flat "root" of each.
     _remnants: dict[str, np.ndarray] | None = None
+    _compact: dict[str, Any] | None = None  # For a wide problem: what `_ON_DEMAND` are made from.
 
     def __post_init__(self) -> None:
         if self.reason is None:  # The first release had no reasons.
             vars(self)["reason"] = np.where(self.ok, "", "not recorded")[()]
-        if self.identified is None:
+        if self._compact is not None:
+            for name in _ON_DEMAND:
+                vars(self).pop(name, None)
+        elif vars(self).get("identified") is None:
             vars(self)["identified"] = self.theta
         super().__post_init__()
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _ON_DEMAND or self._compact is None:
+            raise AttributeError(f"'{type(self).__name__}' object has no attribute {name!r}")
+        identified, unravel = expanded(self._compact), Layout.of(self._compact["like"]).unravel
+        flat = identified if self._remnants is None else np.where(self.method[:, None] == "failed", np.nan, identified)
+        flat.flags.writeable = identified.flags.writeable = False
+        vars(self).update(theta=unravel(flat), identified=unravel(identified), _flat=flat)
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._compact is None:
+            return super().__getstate__()
+        return Result.__getstate__(copy.copy(self)._having(**dict.fromkeys(_ON_DEMAND)))
 
     @property
     def _lost_directions(self) -> np.ndarray:
@@ -74,9 +96,10 @@ class Refits(Result):
         return np.isin(np.arange(np.size(self.ok)), [] if self._remnants is None else self._remnants["ids"])
 
     def _roots(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Flat theta, or else one of the refit's roots; and which of these refits have lost directions."""
-        assert self._flat is not None
-        roots, lost = self._flat[ids], np.zeros(len(ids), bool)
+        """Theta in the fit's own coordinates, or else one of the refit's roots; and which refits lost directions."""
+        flat = self._flat if self._compact is None else self._compact["coordinates"]
+        assert flat is not None
+        roots, lost = flat[ids], np.zeros(len(ids), bool)
         if self._remnants is not None:
             _, ours, theirs = np.intersect1d(ids, self._remnants["ids"], return_indices=True)
             roots[ours], lost[ours] = self._remnants["root"][theirs], True
@@ -202,7 +225,7 @@ def refit(
     if is_traced(weights):
         return _traced(fit, jnp.asarray(weights), options)
     given = Given.checked(weights, centre.recipe)
-    check_memory(given.count, centre.local.size, "Pass fewer weight vectors at a time")
+    check_memory(given.count, centre.raw.size, "Pass fewer weight vectors at a time")
     refits = collect(fit, given, options)
     if not given.single or refits._flat is None:
         return refits
@@ -215,6 +238,7 @@ def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
     check_shape(weights.shape, fit.n)
     found = traced_refits(fit._centre, jnp.atleast_2d(weights), options)
     flat, error, method, reason = found if weights.ndim == 2 else (part[0] for part in found)
+    flat = fit._centre.embedding.traced(flat)
     theta, shown = fit._centre.layout.unravel(flat), flat[..., : len(fit.names)]
     return TracedRefits(fit.names, theta, error, error <= options.tol, shown, method, reason)
 
@@ -224,38 +248,40 @@ class Consumer(Protocol):
 
     fate: str  # Tells the user what becomes of a value that is missing, after "is NaN".
 
-    def use(self, ids: np.ndarray, thetas: np.ndarray) -> None:
-        """Some refits that exist, with their flat theta."""
+    def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        """Some refits that exist, with their flat theta, and what gives the user's own from that."""
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray) -> None:
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         """Some that have lost directions, with flat theta at each of their `Remnants.points`."""
 
 
 def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
     """Run the engine and warn once."""
     centre: Centre = fit._centre
-    count, size = weights.count, centre.raw.size
+    count = weights.count
     check_memory(count, 1, "Use fewer refits")
-    flat = np.empty((count, size)) if fits_in_memory(count * size) else None
-    error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
-    lost = Lost(centre, options.tol)
+    error, (method, reason), store = np.empty(count), np.empty((2, count), np.int8), store_for(fit, count)
     for outcome in stream(centre, weights, options):
-        theta, where = centre.theta(outcome.z), as_slice(outcome.ids)
+        (theta, embedding), where = outcome.thetas(centre), as_slice(outcome.ids)
         error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
-        if flat is not None:
-            flat[where] = theta
+        store.add(outcome.ids, theta, embedding)
         whole = outcome.method != Method.FAILED
-        if outcome.remnants is not None:
-            ids, at_points = lost.add(outcome.remnants, outcome.ids[whole])
+        if (remnants := outcome.remnants) is not None:
+            # A refit that has lost only absorbed effects counts as whole, whatever its error.
+            ids, points, _ = take_rows(
+                remnants, (remnants.error <= options.tol) | np.isin(remnants.ids, outcome.ids[whole])
+            )
             whole &= ~np.isin(outcome.ids, ids)
+            store.add_remnants(ids, *(at_points := outcome.thetas(centre, points)))
             if consumer is not None and len(ids):
-                consumer.use_remnants(ids, at_points)
+                consumer.use_remnants(ids, *at_points)
         if consumer is not None and whole.any():
-            consumer.use(*((outcome.ids, theta) if whole.all() else (outcome.ids[whole], theta[whole])))
+            consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)
     ok = error <= options.tol
     if not ok.all():
         reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
-        fate, losses = "" if consumer is None else consumer.fate, lost.named(fit.names, ok)
-        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, losses, fate=fate)))
-    thetas, identified = (None if each is None else centre.layout.unravel(each) for each in (flat, lost.filled(flat)))
-    return Refits(thetas, error, ok, METHODS[method], flat, fit.names, reasons.named(reason), identified, lost.stored())
+        fate = "" if consumer is None else consumer.fate
+        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate)))
+    return Refits(
+        error=error, ok=ok, method=METHODS[method], reason=reasons.named(reason), _names=fit.names, **store.fields()
+    )

@@ -3,11 +3,15 @@
 Sizes are in the contract's unit, in which a whole refit moves by about one. J is the refit's Jacobian.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hoij._refit.state import Contract, Gauge
 from hoij._series.starts import Start
+from hoij._solve.active_set import TIED
 
 MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
 SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
@@ -57,16 +61,17 @@ def resolvable(contract: Contract, gauge: Gauge, gain: Array | float = 1.0) -> A
     return gain * gauge.rounding <= (1 - MARGIN) * contract.aim
 
 
-def error_after_pass(residual: Array, floor: Array, deviation: Array) -> Array:
+def error_after_pass(residual: Any, floor: Any, deviation: Any) -> Any:
     """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r.
 
     If J's eigenvalues are at least `floor`, |J^-1 - I| <= max(1 / floor - 1, 1). If |J - I| <= `deviation` < 1, it is
     at most deviation / (1 - deviation). With neither, a small residual proves nothing: a lost direction has none.
     """
-    by_floor = jnp.where(floor > _LEAST_FLOOR, jnp.maximum(1 / floor - 1, 1), jnp.inf)
-    by_deviation = jnp.where(deviation < 1 - _LEAST_FLOOR, deviation / (1 - deviation), jnp.inf)
-    gain = jnp.minimum(by_floor, by_deviation)
-    return jnp.where(jnp.isfinite(gain), gain * residual, jnp.inf)
+    xp = np if isinstance(residual, np.ndarray) else jnp
+    by_floor = xp.where(floor > _LEAST_FLOOR, xp.maximum(1 / floor - 1, 1), xp.inf)
+    by_deviation = xp.where(deviation < 1 - _LEAST_FLOOR, deviation / (1 - deviation), xp.inf)
+    gain = xp.minimum(by_floor, by_deviation)
+    return xp.where(xp.isfinite(gain), gain * residual, xp.inf)
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
@@ -93,9 +98,23 @@ def affine_rate(contract: Contract, gain: Array) -> Array:
     return jnp.where(contract.affine, contract.singular * jnp.maximum(gain, 1), jnp.inf)
 
 
-def error_after_step(step: Array, rate: Array) -> Array:
+def error_after_step(step: Any, rate: Any) -> Any:
     """If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate)."""
     return step * rate / (1 - rate)
+
+
+def error_after_proximal_step(step: float, last_step: float) -> float:
+    """With an L1 penalty a coefficient may enter or leave in any step, so steps get the rate of a kink at the best."""
+    return error_after_step(step, min(max(step / last_step, _KINK_RATE), _MAX_RATE))
+
+
+def room_at_zero(penalty: np.ndarray, reach: np.ndarray, energy: Any) -> np.ndarray:
+    """A coefficient stays at zero, and is not tied with another, while the size of its gradient is below this.
+
+    That gradient was seen a step d from the refit. By Cauchy and Schwarz, d changes it by at most the square root of
+    the column's curvature, its `reach`, times the `energy` sqrt(d' J d).
+    """
+    return TIED * penalty - reach * energy
 
 
 def may_turn_singular(contract: Contract, gauge: Gauge, step: Array, gain: Array, drift: Array) -> Array:
@@ -108,7 +127,7 @@ def may_turn_singular(contract: Contract, gauge: Gauge, step: Array, gain: Array
     return doubtful & (gain * gauge.pace * step > _KANTOROVICH)
 
 
-def at_rounding_level(step: Array, last_step: Array, drift: Array) -> Array:
+def at_rounding_level(step: Any, last_step: Any, drift: Any) -> Any:
     """With J steady, Newton's steps shrink fast. If they do not, rounding in the residual is driving them."""
     return (step < _STALLED) & (last_step < _STALLED) & (step >= last_step / 2) & (drift < _STEADY_DRIFT)
 

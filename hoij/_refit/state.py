@@ -12,12 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._problem.embedding import Columns, Embedding
 from hoij._series.starts import Start
+from hoij._solve.centre import Centre
 from hoij._solve.scale import MAX_SIZE_RATIO, Scale
 
 _LARGEST_ENTRY = 2.5  # Of a random vector, over its root mean square.
 _CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.
 _ROUNDING = 16 * np.finfo(float).eps  # Relative, in a function's own arithmetic.
+FAR = 100.0  # Standard errors. A twin that is this far off also changes a function that is flat near the root.
+LEAK = 1e-7  # The share of a lost direction that rounding may give to a function that does not depend on it.
 REMOTE = 1e3  # Such twins cross a threshold, as in `theta > 0`, that is very many standard errors away.
 
 
@@ -132,6 +136,12 @@ class Outcome(NamedTuple):
     method: np.ndarray
     reason: np.ndarray
     remnants: Remnants | None = None
+    columns: Columns | None = None  # If given, `z` and the remnants' points are theta itself, in these columns.
+
+    def thetas(self, centre: Centre, z: np.ndarray | None = None) -> tuple[np.ndarray, Embedding]:
+        """Flat theta at its own `z`, or at another such as the remnants', and what gives the user's theta from that."""
+        z = self.z if z is None else z
+        return (centre.theta(z), centre.embedding) if self.columns is None else (z, self.columns)
 
 
 class Method(IntEnum):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._errors import InputError
 from hoij._problem.runner import Runner
 from hoij._refit.job import TracedJob, polynomial_error
 from hoij._refit.options import Options
@@ -26,6 +27,7 @@ from hoij._runtime.threads import on_the_side
 from hoij._series.algorithm import increments
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
+from hoij._solve.support import SparseCentre
 from hoij._weights.sets import Unknown
 
 _JACOBIAN_VALUES = 2**22  # Of the refits that go through the plan together.
@@ -42,6 +44,11 @@ class Found(NamedTuple):
 
 def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
     """For a matrix of traced weights, in the precision of the surrounding program."""
+    if isinstance(centre, SparseCentre):
+        raise InputError(
+            "With `l1` or a sparse `X`, each refit chooses its own columns on the host, so its weights cannot be "
+            "traced. Call `refit` outside `jit`, `vmap` and `grad`, or trace `taylor`, which holds the support fixed."
+        )
     dtype, options = ambient_dtype(), replace(options, mesh=None, progress=False)
     key = (traced_refits, dtype, options)
     return centre.remembered(key, lambda: jax.jit(partial(_refits, centre, options, dtype)))(weights.astype(dtype))
@@ -68,16 +75,17 @@ def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -
     with precision(dtype):
         (shift, error, method, reason), basis = roots(weights), centre.frame.basis.astype(dtype)
         shift = shift @ basis.T
+        error *= centre.strictness
         if options.order is not None:
             terms = increments(traced_shifts(centre, weights, options.order))
             polynomial, method = sum(terms, jnp.zeros_like(shift)), jnp.full_like(method, Method.SERIES.value)
-            miss = jnp.max(jnp.abs(polynomial - shift) / _unit(centre, weights), axis=1)
+            miss = centre.strictness * jnp.max(jnp.abs(polynomial - shift) / _unit(centre, weights), axis=1)
             error, reason = polynomial_error(jax.lax.stop_gradient(miss), error, reason, options.tol)
             shift = polynomial
         origin = centre.frame.origin.astype(dtype)
         if dtype == np.float32:  # Theta itself must be rounded.
             rounding = np.finfo(dtype).eps * np.abs(origin) / _unit(centre, jax.lax.stop_gradient(weights))
-            error += jnp.where(error > 0, rounding.max(axis=1), 0)
+            error += jnp.where(error > 0, centre.strictness * rounding.max(axis=1), 0)
         rounded = ~(error <= options.tol) & (reason == Reason.NONE.value)
         return Found(origin + shift, error, method, jnp.where(rounded, Reason.ROUNDING.value, reason))
 

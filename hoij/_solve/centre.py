@@ -10,7 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hoij._inputs.layout import Layout
-from hoij._problem.recipe import Recipe
+from hoij._problem.embedding import WHOLE, Embedding
+from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.tracing import restore_closure
@@ -25,18 +26,55 @@ _DIFFERENCE = 0.01  # Of a bootstrap shift. That is a hundred times theta's roun
 
 @dataclass(frozen=True, eq=False)
 class Centre:
+    """A wide problem is solved in fewer coordinates than the user's theta has. Here theta means those coordinates."""
+
     recipe: Recipe
-    layout: Layout
+    layout: Layout  # Of the user's theta.
     raw: Structure  # In theta's own coordinates.
     frame: Frame
-    influence: np.ndarray
+    find_influence: Callable[[], np.ndarray]
     scale: Scale
     condition: float
     dtype: np.dtype
     mesh: Mesh | None
     descends: bool  # A refit is the minimum that descent reaches, rather than the one on the fit's branch.
     x64: bool  # The user's own code was in 64 bits at the fit.
+    embedding: Embedding = WHOLE  # Gives the user's theta.
+    strictness: float = 1.0  # An error in the user's theta is at most this many times that which `scale` measures.
     _remembered: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """The `(n, D)` derivatives of theta in the weights."""
+        return self.find_influence()
+
+    def influence_on(self, gradients: np.ndarray) -> np.ndarray:
+        """Those of some functions, from their gradients in the fit's coordinates."""
+        return self.local_influence @ gradients.T
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        """The user's flat theta, followed by any auxiliary parameters."""
+        return self.embedding.full(self.frame.origin)
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """Of the user's theta."""
+        return self.scale.per_distance[: self.layout.size] * np.sqrt(self.recipe.n)
+
+    def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """Each entry of some shifts of the user's theta, in the contract's unit for weights at these distances."""
+        return np.abs(shifts) / self.scale.unit(distance)[:, : shifts.shape[-1]]
+
+    @property
+    def scoring(self) -> Scoring:
+        return self.recipe.scoring(self.layout, self.raw)
+
+    def rebuilt(self, dtype: Any) -> Structure:
+        """`raw`, with the user's functions traced again."""
+        structure = self.recipe.build(self.layout, dtype)
+        assert isinstance(structure, Structure)
+        return structure
 
     @cached_property
     def local(self) -> Structure:
@@ -46,7 +84,7 @@ class Centre:
     @cached_property
     def local_float32(self) -> Structure:
         with jax.enable_x64(self.x64):
-            structures = *(self.recipe.build(self.layout, dtype) for dtype in (np.float32, np.float64)), self.raw
+            structures = self.rebuilt(np.float32), self.rebuilt(np.float64), self.raw
         restore_closure(*((structure.function, structure.prior) for structure in structures))
         function, prior = structures[0].function, structures[0].prior
         return narrow(replace(self.local, function=function, prior=prior))

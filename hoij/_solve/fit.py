@@ -1,7 +1,8 @@
 """Fitting a problem once."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +10,22 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from hoij._display import Result
-from hoij._errors import FitError, InputError, check_choice, listed
+from hoij._display import Result, rows_of
+from hoij._errors import FitError, InputError, check_choice, listed, warn
 from hoij._inputs.layout import Layout, flatten, flatten_start
+from hoij._inputs.limits import MAX_PARAMETERS
+from hoij._problem.embedding import WHOLE
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
+from hoij._problem.sparse import Sparse
 from hoij._runtime.devices import check_mesh
 from hoij._runtime.precision import ambient_dtype, has_float64
 from hoij._runtime.threads import on_the_side
 from hoij._solve.centre import Centre
 from hoij._solve.expansion import expand
+from hoij._solve.sparse import find_support
+from hoij._solve.support import SparseCentre
+from hoij._solve.wide import SpanCentre
 
 _SAME = 1e-3  # Of a standard error. An opened fit that differs by more in theta, or in that error, is another fit.
 
@@ -59,8 +66,10 @@ class Fit(Result):
             )
         except FitError as error:
             raise changed from error
-        gaps = [centre.frame.origin[: len(theta)] - theta, _shown_errors(centre) - self._standard_error]
-        if not np.all(np.abs(gaps) <= _SAME * self._standard_error + centre.scale.least[: len(theta)]):
+        errors, n = np.nan_to_num(self._standard_error), np.full(2, self.n)
+        gaps = np.array([centre.estimate[: len(theta)] - theta, np.nan_to_num(centre.standard_errors) - errors])
+        # Weights at a distance of zero have the least unit, which is what rounding allows.
+        if not np.all((centre.sizes(gaps, np.sqrt(n)) <= _SAME) | (centre.sizes(gaps, 0 * n) <= 1)):
             raise changed
         return centre
 
@@ -69,11 +78,18 @@ class Fit(Result):
         return f"Fit to {self.n:,} rows" + f", {absent:,} of them with no weight" * bool(absent)
 
     def _notes(self) -> Sequence[str]:
-        panel = self._problem._recipe.panel
-        return () if panel is None else panel.notes()
+        recipe = self._problem._recipe
+        if recipe.selects:
+            zeros = np.count_nonzero(flatten(self.theta, "theta")[0] == 0)
+            return [f"{zeros:,} of {len(self.names):,} coefficients are zero. Standard errors hold the support fixed."]
+        return () if recipe.panel is None else recipe.panel.notes()
 
     def _columns(self) -> dict[str, Any]:
         return {"name": self.names, "estimate": flatten(self.theta, "theta")[0], "standard_error": self._standard_error}
+
+    def _shown_columns(self) -> dict[str, Any]:
+        columns = self._columns()
+        return rows_of(columns, np.flatnonzero(columns["estimate"])) if self._problem._recipe.selects else columns
 
 
 def centre_of(fit: Fit) -> Centre:
@@ -125,11 +141,17 @@ def fit(
     options = {"dtype": _check_dtype(dtype).name, "follow": follow, "x64": bool(ambient_dtype() == np.float64)}
     start, layout = _start(recipe, init)
     centre = _centre_at(recipe, start, layout, mesh, None, **options)  # type: ignore[arg-type]
-    origin, names = centre.frame.origin.copy(), recipe.names or layout.names("theta")
+    origin, names = centre.estimate.copy(), recipe.names or layout.names("theta")
     result = Fit(
-        layout.unravel(origin), recipe.n, names, _shown_errors(centre), origin[layout.size :], problem, options
+        layout.unravel(origin), recipe.n, names, centre.standard_errors, origin[layout.size :], problem, options
     )
     result._having(_centre=centre)
+    if isinstance(centre, SparseCentre) and len(centre.undetermined):
+        warn(
+            f"The solution is not unique: the columns of {listed(names[j] for j in centre.undetermined)} repeat or "
+            "depend on each other, and the L1 penalty does not choose among them. theta is one solution, and refits "
+            "keep only what all solutions share, such as predictions. Drop the repeats, or add a ridge penalty."
+        )
     if recipe.review is not None:
         recipe.review(result)
     return result
@@ -149,23 +171,58 @@ def _centre_at(
     """`x64` is the precision of the user's own code, which decides its random draws."""
     with jax.enable_x64(x64):
         structure = recipe.build(layout, np.float64)
-    if follow == "descent" and not structure.minimises:
+    names, descends = recipe.names or layout.names("theta"), follow == "descent"
+    fields: dict[str, Any] = {
+        "layout": layout,
+        "dtype": np.dtype(dtype),
+        "mesh": mesh,
+        "descends": descends,
+        "x64": x64,
+    }
+    if isinstance(structure, Sparse):
+        with np.errstate(all="ignore"):
+            return SparseCentre.of(*find_support(recipe, structure, start, names, descends), recipe=recipe, **fields)
+    if descends and not structure.minimises:
         raise InputError(
             "follow='descent' needs something to minimise, and this problem is an equation. State it with "
             "`Problem.from_loss` or `Problem.from_objective`, or omit `follow`."
         )
+    if (reduction := recipe.reduction) is not None:
+        own, names = flatten(recipe.start, "start")[0], reduction.names
+        start = reduction.start.ravel() if np.array_equal(start, own) else reduction.span.nearest(start)
+        recipe = replace(recipe, start=reduction.start, names=names)
     if auxiliary is not None and len(start) + len(auxiliary) == structure.size:
         start = np.append(start, auxiliary)
     elif recipe.prepare is not None:
         start = recipe.prepare(start, structure)
-    names, descends = recipe.names or layout.names("theta"), follow == "descent"
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        expansion = expand(recipe, structure, start, names, mesh, descends)
-    return Centre(recipe, layout, structure, *expansion, np.dtype(dtype), mesh, descends, x64)
+        frame, influence, scale, condition = expand(recipe, structure, start, names, mesh, descends)
+        centre = Centre(
+            recipe,
+            raw=structure,
+            frame=frame,
+            find_influence=lambda: influence,
+            scale=scale,
+            condition=condition,
+            **fields,
+        )
+        return centre if reduction is None else SpanCentre.of(centre, reduction.span)
 
 
-def _shown_errors(centre: Centre) -> np.ndarray:
-    return centre.scale.per_distance[: centre.layout.size] * np.sqrt(centre.recipe.n)
+def in_own_coordinates(fitted: Fit, purpose: str) -> Fit:
+    """For a `purpose` that needs a dense Jacobian of the user's own theta: the same fit, with one."""
+    centre = centre_of(fitted)
+    if centre.embedding is WHOLE:
+        return fitted
+    reduction = centre.recipe.reduction
+    if reduction is None or reduction.plain is None:
+        raise InputError(
+            f"{purpose} is for dense designs with at most {MAX_PARAMETERS:,} coefficients and no L1 penalty. For this "
+            "fit, use `cross_validate`, `jackknife`, or `bootstrap` with another scheme or interval."
+        )
+    problem, options = reduction.plain, {"dtype": centre.dtype, "follow": fitted._options["follow"]}
+    found = centre.remembered(in_own_coordinates, lambda: fit(problem(), fitted.theta, mesh=centre.mesh, **options))
+    return copy.copy(fitted)._having(_centre=found._centre)
 
 
 def _check_dtype(dtype: Any) -> np.dtype:
@@ -179,7 +236,7 @@ def _check_dtype(dtype: Any) -> np.dtype:
 def _start(recipe: Recipe, init: Any) -> tuple[np.ndarray, Layout]:
     if init is None and recipe.start is None:
         raise InputError("This problem has no start of its own. Pass `init`, shaped like theta: `fit(problem, init)`.")
-    start, layout = flatten_start(recipe.start if init is None else init)
+    start, layout = flatten_start(recipe.start if init is None else init, limited=not recipe.wide)
     if recipe.start is not None and layout != (own := Layout.of(recipe.start)):
         raise InputError(
             f"`init` has shape {listed(layout.shapes)}, but this problem's theta has shape {listed(own.shapes)}. "

@@ -14,14 +14,14 @@ from hoij._display import Result
 from hoij._errors import FitError, InputError, check_choice, import_extra, listed
 from hoij._inference.intervals import Interval, normal_interval
 from hoij._inference.sandwich import covariance
+from hoij._inference.scorer import Scorer
 from hoij._inputs.arrays import take_rows, vector
 from hoij._inputs.source import Source
 from hoij._inputs.tables import matrix
 from hoij._problem.problem import Problem, revised
-from hoij._problem.tracing import call
+from hoij._problem.sparse import RowSum, Sparse
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
-from hoij._runtime.rows import map_rows
 from hoij._solve.fit import fit
 from hoij.causal._cross_fitting import CrossFitting, read_clusters
 from hoij.causal._study import check_clip, check_treatment, no_overlap, review_overlap
@@ -164,7 +164,8 @@ def _or_glm(learner: Any, family: str) -> Any:
 def _by_estimator(
     name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, split: CrossFitting
 ) -> np.ndarray:
-    base, x = import_extra("sklearn.base", "sklearn"), matrix(X, "X").values
+    base = import_extra("sklearn.base", "sklearn")
+    x: Any = matrix(X, "X").values
     if hasattr(learner, "steps") and is_into_dataframe(X):  # A pipeline may choose and encode columns by name.
         x = X
     predictions, folds = np.empty(len(x)), split.folds
@@ -190,7 +191,9 @@ def _by_refits(
 
     def build(layout: Any, dtype: Any) -> Any:
         structure = recipe.build(layout, dtype)
-        if not structure.splits_rows:
+        if isinstance(structure, Sparse) and isinstance(structure.total, RowSum):
+            return structure.of_rows(kept)
+        if isinstance(structure, Sparse) or not structure.splits_rows:
             raise InputError(remedy)
         return replace(structure, rows=take_rows(structure.rows, kept), present=np.ones(len(kept)))
 
@@ -199,16 +202,17 @@ def _by_refits(
     except FitError as error:
         raise no_overlap(error) from None
     centre = fitted._centre
-    scoring = recipe.scoring(centre.layout, recipe.build(centre.layout, np.float64))
-    if scoring.predict is None:
+    whole = recipe.scoring(centre.layout, recipe.build(centre.layout, np.float64))
+    if whole.predict is None or (scorer := Scorer(centre, None, whole)).prediction_shape:
         raise InputError(remedy)
-    thetas = np.tile(centre.frame.origin, (split.parts.max() + 1, 1))  # Right for parts that were never in the fit.
+    # The fit itself is right for the parts that were never in it.
+    predictions = scorer.predictions(centre.frame.origin[None], np.zeros(recipe.n, int), np.arange(recipe.n))
     refitted, weights = split.refits(kept)
     for outcome in stream(centre, weights, Options.checked(centre, None, 1e-3, *running)):
-        thetas[refitted[outcome.ids]] = centre.theta(outcome.z)
-    predictions = map_rows(call, (scoring.predict,), (thetas[split.parts], scoring.inputs), width=2 * thetas.shape[1])
-    if predictions.ndim != 1:
-        raise InputError(remedy)
+        owners = np.full(split.parts.max() + 1, -1)
+        owners[refitted[outcome.ids]] = np.arange(len(outcome.ids))
+        own, (thetas, embedding) = np.flatnonzero(owners[split.parts] >= 0), outcome.thetas(centre)
+        predictions[own] = scorer.predictions(thetas, owners[split.parts[own]], own, embedding)
     if len(lost := np.flatnonzero(np.isnan(predictions))):
         raise FitError(
             f"The model for {name} cannot be fitted without rows {listed(lost)}. Either they are all that a column of "

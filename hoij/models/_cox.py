@@ -10,25 +10,31 @@ from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
 from hoij._inputs.arrays import join
+from hoij._inputs.matrices import is_sparse
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
+from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Opaque
 from hoij._runtime.gamma import gammaln
 from hoij.models._design import Design, linear_prediction, ridge
 from hoij.models._formula import Regression
+from hoij.models._wide import is_penalised, needs_sparse
 
 
 @Regression
-def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0, sample_weight: Any = None) -> Problem:
+def cox(
+    X: Any, time: Any, event: Any, *, ties: str = "breslow", l1: Any = 0.0, l2: Any = 0.0, sample_weight: Any = None
+) -> Problem:
     """Cox regression for right-censored times. theta holds the log hazard ratios, with no intercept.
 
     `event` is 1 where the event was seen and 0 where the time is censored. `ties` is "breslow" or "efron"; under
     either, a whole-number weight acts exactly as that many copies of the row. Cross-validation reports Verweij and
     van Houwelingen's partial likelihood, and predicts the relative hazard `exp(x @ theta)`. The other arguments are
-    those of `glm`.
+    those of `glm`; it takes `l1` to allow any number of columns.
     """
     check_choice("ties", ties, ("breslow", "efron"))
-    design = Design.of(X, True, sample_weight, time=time, event=event)  # The baseline hazard acts as the intercept.
+    # The baseline hazard acts as the intercept.
+    design = Design.of(X, True, sample_weight, penalised=is_penalised(l1=l1), time=time, event=event)
     x, names = design.x[:, 1:], design.names[1:]
     time = design.column(time, "time")
     rule = "it must be 1 for an event and 0 for a censored time"
@@ -38,25 +44,28 @@ def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0
     order = np.argsort(-time, kind="stable")
     ends = np.searchsorted(-time[order], -time[order], side="right") - 1
     # From the latest time to the earliest; the risk set of a row is everything up to the end of its ties.
-    data = {
-        "order": order,
-        "ends": ends,
-        "x": (x - x.mean(axis=0))[order],
-        "event": event[order],
-        "weight": design.weight[order],
-    }
-    objective = Partial(_objective, Partial(_efron if ties == "efron" else _breslow), ridge(design.strengths(l2)[1:]))
-    structure = Opaque(
-        function=objective,
-        rows=data,
-        present=np.ones(design.n),
-        size=len(names),
-        minimises=True,
-        convex=True,
-        linear=False,
-        multilinear=False,
-        pad=_padded,
-    )
+    data = {"order": order, "ends": ends, "event": event[order], "weight": design.weight[order]}
+    sorted_x = (x if is_sparse(x) else x - x.mean(axis=0))[order]
+    selecting = {"l1": design.stored(l1, "l1")} if is_penalised(l1=l1) else {}
+    call = design.call("cox", time=time, event=event, ties=ties, l2=design.stored(l2), **selecting)
+    l1, l2 = design.strengths(l1, "l1")[1:], design.strengths(l2)[1:]
+    log_risks = Partial(_efron if ties == "efron" else _breslow)
+    structure: Sparse | Opaque
+    if needs_sparse(design, l1):
+        total = Partial(_total, log_risks, data)
+        structure = Sparse.of_design(sorted_x, total=total, n=design.n, l1=l1, l2=l2, convex=True, linear=False)
+    else:
+        structure = Opaque(
+            function=Partial(_objective, log_risks, ridge(l2)),
+            rows=data | {"x": sorted_x},
+            present=np.ones(design.n),
+            size=len(names),
+            minimises=True,
+            convex=True,
+            linear=False,
+            multilinear=False,
+            pad=_padded,
+        )
     scoring = Scoring(
         {"x": x},
         {"time": time, "event": event},
@@ -64,7 +73,6 @@ def cox(X: Any, time: Any, event: Any, *, ties: str = "breslow", l2: float = 0.0
         name="partial likelihood loss",
         by_difference=True,
     )
-    call = design.call("cox", time=time, event=event, ties=ties, l2=float(l2))
     return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names)
 
 
@@ -80,11 +88,16 @@ def _hazard(theta: Array, row: Any) -> Array:
 
 
 def _objective(log_risks: Any, penalty: Any, theta: Array, w: Array, data: Any) -> Array:
-    copies, eta = w[data["order"]], theta @ data["x"].T
+    return _total(log_risks, data, theta @ data["x"].T, w) + penalty(theta)
+
+
+def _total(log_risks: Any, data: Any, eta: Array, w: Array) -> Array:
+    """The negative log partial likelihood. `eta` is sorted as the data are, and `w` is not."""
+    copies = w[data["order"]]
     mass = copies * data["weight"]
     hazard = mass * jnp.exp(eta)
     at_risk = jnp.cumsum(hazard)
-    return log_risks(at_risk, hazard, mass, copies, data) - (mass * data["event"]) @ eta + penalty(theta)
+    return log_risks(at_risk, hazard, mass, copies, data) - (mass * data["event"]) @ eta
 
 
 def _breslow(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any) -> Array:

@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy import sparse
 
-from hoij._errors import InputError, check_between, listed
+from hoij._errors import InputError, listed
 from hoij._inputs.arrays import check_finite, vector
 from hoij._inputs.data import count_rows
+from hoij._inputs.matrices import Matrix, by_rows, is_sparse
 from hoij._inputs.panel import Panel
+from hoij._inputs.penalties import checked_strength, for_each
 from hoij._inputs.source import Source
-from hoij._inputs.tables import Table, matrix
+from hoij._inputs.tables import Table, matrix, sparse_table
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Call, Feature, Recipe, Scoring
+from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Rows, Structure
 
 
@@ -24,8 +28,8 @@ from hoij._problem.structure import Rows, Structure
 class Design:
     """A row of zero weight is absent. Its values may be unusable, so in the equation another row's stand in."""
 
-    x: np.ndarray  # A copy, with the intercept's column first if there is one.
-    given: np.ndarray  # The same, with the absent rows' own values.
+    x: Matrix  # A copy, with the intercept's column first if there is one.
+    given: Matrix  # The same, with the absent rows' own values.
     names: tuple[str, ...]
     intercept: bool
     weight: np.ndarray
@@ -33,31 +37,45 @@ class Design:
 
     @classmethod
     def of(
-        cls, X: Any, intercept: bool, sample_weight: Any, *, name: str = "X", absorbs: bool = False, **others: Any
+        cls,
+        X: Any,
+        intercept: bool,
+        sample_weight: Any,
+        *,
+        name: str = "X",
+        absorbs: bool = False,
+        penalised: bool | None = None,
+        **others: Any,
     ) -> "Design":
         """`others` are the model's other columns, whose pandas index must be that of X.
 
-        If the model `absorbs` effects, those take the place of the intercept.
+        If the model `absorbs` effects, those take the place of the intercept. A model that says whether it is
+        `penalised` takes a sparse X, and with a penalty any number of columns; it must then go through `_wide.py`.
         """
         source = Source.shared_by(**{name: X}, sample_weight=sample_weight, **others)
-        present = None if sample_weight is None else _positive(vector(sample_weight, "sample_weight", None))
-        features, names = matrix(X, name, regressors=True, keep_a_baseline=not (intercept or absorbs), present=present)
-        n, intercept = len(features), bool(intercept) and not absorbs
-        given = np.empty((n, intercept + features.shape[1]))
-        if not given.shape[1] and absorbs:
+        weight = None if sample_weight is None else vector(sample_weight, "sample_weight", None)
+        present, baseline = None if weight is None else _positive(weight), not (intercept or absorbs)
+        table = None if penalised is None else sparse_table(X, name)
+        features, names = table or matrix(X, name, regressors=not penalised, keep_a_baseline=baseline, present=present)
+        n, intercept = features.shape[0], bool(intercept) and not absorbs
+        if not names and absorbs:
             raise InputError(
                 f"`{name}` has no columns, and the effects that `absorb` gives are not in theta. Pass a regressor."
             )
-        if not given.shape[1]:
+        if not (names or intercept):
             raise InputError(f"`{name}` has no columns and there is no intercept. Pass at least one of them.")
-        given[:, :intercept], given[:, intercept:] = 1, features
-        weight = np.ones(n) if sample_weight is None else vector(sample_weight, "sample_weight", n)
-        x = given if present is None else np.where(present[:, None], given, given[np.argmax(present)])
+        if is_sparse(features):
+            given = by_rows(sparse.hstack([sparse.csc_array(np.ones((n, int(intercept)))), features]))
+        else:
+            given = np.empty((n, intercept + len(names)))
+            given[:, :intercept], given[:, intercept:] = 1, features
+        weight = np.ones(n) if weight is None else vector(weight, "sample_weight", n)
+        x = given if present is None else given[np.where(present, np.arange(n), np.argmax(present))]
         return cls(x, given, (*["intercept"] * intercept, *names), intercept, weight, source)
 
     @property
     def n(self) -> int:
-        return len(self.x)
+        return len(self.weight)
 
     @property
     def present(self) -> np.ndarray | None:
@@ -89,9 +107,14 @@ class Design:
     def call(self, model: str, **arguments: Any) -> Call:
         return Call(f"models.{model}", {"X": self.table, "sample_weight": self.weight, **arguments})
 
-    def strengths(self, l2: float) -> np.ndarray:
-        """The ridge penalty on each column; none on the intercept."""
-        return check_between("l2", l2, 0, np.inf, closed=True) * (np.arange(len(self.names)) >= self.intercept)
+    def strengths(self, strength: Any, name: str = "l2") -> np.ndarray:
+        """A penalty on each column; none on the intercept."""
+        return for_each(checked_strength(strength, name), name, self.names, intercept=self.intercept)
+
+    def stored(self, strength: Any, name: str = "l2") -> float | np.ndarray:
+        """A penalty, as an argument that gives it again."""
+        checked = checked_strength(strength, name)
+        return checked if isinstance(checked, float) else self.strengths(checked, name)[self.intercept :]
 
     def columns(self, path: str = "['x']") -> tuple[Feature, ...]:
         return tuple(Feature(name, path, j) for j, name in enumerate(self.names) if j >= self.intercept)
@@ -99,7 +122,7 @@ class Design:
     def start(self, intercept: float) -> np.ndarray:
         return np.concatenate([[intercept] * self.intercept, np.zeros(len(self.names) - self.intercept)])
 
-    def problem(self, structure: Structure, scoring: Scoring, **recipe: Any) -> Problem:
+    def problem(self, structure: Structure | Sparse, scoring: Scoring, **recipe: Any) -> Problem:
         recipe = {
             "names": self.names,
             "analytic": True,
@@ -108,7 +131,11 @@ class Design:
             "penalty": "a penalty (`l2=`)",
             **recipe,
         }
-        if self.present is not None and scoring.inputs is not None:  # Absent rows still get their own predictions.
+        if isinstance(structure, Sparse):
+            recipe["selects"] = bool(structure.l1.any())
+            design = self.given[:, 1:] if structure.size < len(self.names) else self.given  # Cox has no intercept.
+            scoring = scoring._replace(inputs=scoring.inputs | {"x": np.ones((self.n, 1))}, design=design)
+        elif self.present is not None and scoring.inputs is not None:  # Absent rows still get their own predictions.
             scoring = scoring._replace(inputs=scoring.inputs | {"x": self.given[:, -scoring.inputs["x"].shape[1] :]})
         scoring = scoring._replace(weight=None if scoring.by_difference else self.weight, observes_response=True)
         return Problem(_recipe=Recipe(n=self.n, build=lambda *_: structure, scoring=lambda *_: scoring, **recipe))

@@ -12,14 +12,17 @@ from jax.tree_util import Partial
 from hoij._errors import InputError, check_choice, listed, warn
 from hoij._inputs.arrays import check_finite, floats, vector
 from hoij._inputs.columns import Column, Kind
+from hoij._inputs.matrices import is_sparse
 from hoij._inputs.source import Source
-from hoij._problem.problem import Problem, index_structure
+from hoij._problem.problem import Problem, index_structure, revised
 from hoij._problem.recipe import Feature, Likelihood, Scoring
+from hoij._problem.sparse import RowSum, Sparse
 from hoij._problem.structure import Structure
 from hoij.models._absorb import absorbed_glm
 from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
 from hoij.models._families import FAMILIES, Family, negative_log_likelihood
 from hoij.models._formula import Regression
+from hoij.models._wide import in_span, is_penalised, needs_sparse, suits_span
 
 _BOUNDED = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
 
@@ -31,7 +34,8 @@ def glm(
     family: str,
     *,
     link: str | None = None,
-    l2: float = 0.0,
+    l1: Any = 0.0,
+    l2: Any = 0.0,
     intercept: bool = True,
     offset: Any = None,
     sample_weight: Any = None,
@@ -41,7 +45,7 @@ def glm(
 
     Parameters
     ----------
-    X : array or data frame of shape (n, p)
+    X : array, data frame or SciPy sparse matrix of shape (n, p)
         A categorical column becomes an indicator for each level but the first.
     y : array of shape (n,)
         For "binomial": zeros and ones, proportions, two columns of successes and failures, or two labels, of which the
@@ -50,9 +54,12 @@ def glm(
     link : str, optional
         For "binomial": "logit" (the default), "probit" or "cloglog". The other families have one each: "identity",
         "log" and "log".
-    l2 : float
-        Adds `l2 / 2 * |beta|^2` to the summed negative log-likelihood, so it is scikit-learn's `1 / C`, or `alpha`
-        for ridge. The intercept is not penalised.
+    l1 : float or array of shape (p,)
+        Adds `sum(l1 * abs(beta))` to the summed negative log-likelihood: the lasso, or with `l2` the elastic net. It is
+        n times the `alpha` of scikit-learn's `Lasso`. The intercept is not penalised.
+    l2 : float or array of shape (p,)
+        Adds `sum(l2 * beta^2) / 2`, so it is scikit-learn's `1 / C`, or `alpha` for ridge. With either penalty, `X` may
+        have any number of columns.
     intercept : bool
     offset : array of shape (n,), optional
         Added to the linear predictor.
@@ -79,33 +86,51 @@ def glm(
             f"`absorb` is for the gaussian and poisson families, not {family!r}. Put the factor in `X` as a "
             "categorical column, or in the formula as `C(factor)`."
         )
-    design = Design.of(X, intercept, sample_weight, absorbs=absorb is not None)
-    model = Glm(family, FAMILIES[family][link])
+    if absorb is not None and (is_penalised(l1=l1) or is_sparse(X)):
+        raise InputError(
+            "`absorb` does not combine with `l1` or a sparse `X`. Put the factor in `X` as indicator columns, and give "
+            "those an `l1` of zero."
+        )
+    penalised = is_penalised(l1=l1, l2=l2) if absorb is None else None
+    design = Design.of(X, intercept, sample_weight, absorbs=absorb is not None, penalised=penalised)
+    design, model = replace(design, source=source), Glm(family, FAMILIES[family][link])
     data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
-    rows, penalty = {"x": design.x, **data}, ridge(design.strengths(l2))
-    options = {"family": family, "link": link, "l2": float(l2), "intercept": design.intercept}
+    options = {"family": family, "link": link, "l2": design.stored(l2), "intercept": design.intercept}
+    options |= {"l1": design.stored(l1, "l1")} if is_penalised(l1=l1) else {}
     call = partial(design.call, "glm", y=data["y"], offset=data["offset"], **options)
+    l1, l2 = design.strengths(l1, "l1"), design.strengths(l2)
     if absorb is not None:
         poisson = family == "poisson"
-        panel = replace(design, source=source).panel(absorb, data["y"] if poisson else None)
+        panel = design.panel(absorb, data["y"] if poisson else None)
         columns = (*design.columns(), Feature("response", "['y']", 0, continuous=not poisson))
         recipe = {"call": call(absorb=panel.given), "source": source, "columns": columns}
-        return absorbed_glm(design, panel, data, penalty if l2 else None, poisson=poisson, **recipe)
+        return absorbed_glm(design, panel, data, ridge(l2) if l2.any() else None, poisson=poisson, **recipe)
+    dense_problem = partial(_dense_problem, model, data, link)
+    if suits_span(design, l1, l2):
+        return in_span(design, l2, dense_problem, names=design.names, call=call())
+    if not needs_sparse(design, l1):
+        return revised(dense_problem(design, l2), call=call())
+    terms = {"total": RowSum(Partial(Glm.index_loss, model), data), "l1": l1, "l2": l2, "affine": family == "gaussian"}
+    structure = Sparse.of_design(design.x, intercept=design.intercept, n=design.n, convex=True, **terms)
+    start = design.start(_null_intercept(model, data))
+    return design.problem(structure, _scoring(model, data), call=call(), start=start)
+
+
+def _dense_problem(model: "Glm", data: Any, link: str, design: Design, l2: np.ndarray) -> Problem:
+    rows = {"x": design.x, **data}
     return design.problem(
-        index_structure(Partial(Glm.index_loss, model), design.x, data, penalty, convex=True),
-        Scoring(
-            rows,
-            data["y"],
-            Partial(Glm.predict, model),
-            Partial(Glm.score, model),
-            name=model.family.score_name,
-        ),
-        call=call(),
-        source=source,
+        index_structure(Partial(Glm.index_loss, model), design.x, data, ridge(l2), convex=True),
+        _scoring(model, rows),
         start=design.start(_null_intercept(model, data)),
-        family=family if (family, link) in _BOUNDED else None,
+        family=model.name if (model.name, link) in _BOUNDED else None,
         likelihood=partial(_likelihood, model, design, rows),
-        columns=(*design.columns(), Feature("response", "['data']['y']", 0, continuous=family == "gaussian")),
+        columns=(*design.columns(), Feature("response", "['data']['y']", 0, continuous=model.name == "gaussian")),
+    )
+
+
+def _scoring(model: "Glm", rows: Any) -> Scoring:
+    return Scoring(
+        rows, rows["y"], Partial(Glm.predict, model), Partial(Glm.score, model), name=model.family.score_name
     )
 
 

@@ -1,5 +1,6 @@
 """Multinomial logistic regression."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,45 +8,84 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy import sparse
 
 from hoij._errors import InputError
 from hoij._inputs.columns import Column, Kind
 from hoij._inputs.limits import check_parameters
-from hoij._problem.problem import Problem, own_likelihood
+from hoij._inputs.matrices import is_sparse
+from hoij._problem.problem import Problem, own_likelihood, revised
 from hoij._problem.recipe import Scoring
+from hoij._problem.sparse import Sparse
 from hoij.models._design import Design, summed
 from hoij.models._formula import Regression
+from hoij.models._wide import in_span, is_penalised, suits_span
 
 
 @Regression
-def multinomial(X: Any, y: Any, *, l2: float = 0.0, intercept: bool = True, sample_weight: Any = None) -> Problem:
+def multinomial(X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, sample_weight: Any = None) -> Problem:
     """Multinomial logistic regression for labels `y` of any type.
 
     theta has shape `(classes - 1, 1 + p)`: log odds against the first class, in declared or sorted order. The penalty
     treats all classes alike, so that predictions equal scikit-learn's with `C = 1 / l2`. Predictions are the
     probabilities of all classes. The other arguments are those of `glm`.
     """
-    design = Design.of(X, intercept, sample_weight, y=y)
+    design = Design.of(X, intercept, sample_weight, penalised=is_penalised(l2=l2), y=y)
     column = Column.of(y, "y", design.n)
     codes, classes = column.labels(design.present)
     if len(classes) < 2:
         raise InputError(f"`y` has the one class {classes[0]!r}. Pass rows from two or more.")
     if column.kind is Kind.NUMBER and np.any(classes.astype(float) % 1):
         raise InputError("`y` has fractional values, which are not class labels. Bin it, or use `models.glm`.")
-    size, codes = (len(classes) - 1) * len(design.names), np.maximum(codes, 0)
-    check_parameters(size, f"`y` has {len(classes):,} classes, which need {size:,} coefficients", "Merge classes")
-    rows = {"x": design.x, "y": codes, "weight": design.weight}
-    start = np.zeros((len(classes) - 1, len(design.names)))
-    penalty = Partial(_penalty, design.strengths(l2))
+    count, codes, strengths = len(classes) - 1, np.maximum(codes, 0), design.strengths(l2)
+    call = design.call("multinomial", y=codes, l2=design.stored(l2), intercept=design.intercept)
+    dense_problem, size = partial(_dense_problem, codes, classes), count * len(design.names)
+    if len(design.names) > design.n and suits_span(design, 0 * strengths, strengths, count):
+        return in_span(design, strengths, dense_problem, count, names=_names(classes, design), call=call)
+    check_parameters(
+        size,
+        f"`y` has {len(classes):,} classes, which need {size:,} coefficients",
+        "Merge classes, or use fewer features",
+    )
+    if not is_sparse(design.x):
+        return revised(dense_problem(design, strengths), call=call)
+    rows = {"y": codes, "weight": design.weight}
+    structure = Sparse(
+        columns=sparse.block_diag([design.x.T] * count, format="csr"),
+        total=Partial(_total, rows),
+        n=design.n,
+        l1=np.zeros(size),
+        l2=np.zeros(size),
+        penalty=Partial(_penalty, strengths),
+        convex=True,
+    )
+    start = np.zeros((count, len(design.names)))
+    return design.problem(structure, _scoring(rows), call=call, start=start, names=_names(classes, design))
+
+
+def _dense_problem(codes: np.ndarray, classes: np.ndarray, design: Design, l2: np.ndarray) -> Problem:
+    rows, start = {"x": design.x, "y": codes, "weight": design.weight}, np.zeros((len(classes) - 1, len(l2)))
     return design.problem(
-        summed(Partial(_weighted_loss), rows, start.size, prior=penalty, minimises=True, convex=True),
-        Scoring(rows, codes, Partial(_probabilities), Partial(_log_loss), name="log loss"),
-        call=design.call("multinomial", y=codes, l2=float(l2), intercept=design.intercept),
+        summed(Partial(_weighted_loss), rows, start.size, prior=Partial(_penalty, l2), minimises=True, convex=True),
+        _scoring(rows),
         start=start,
-        names=tuple(f"{label}:{name}" for label in classes[1:] for name in design.names),
+        names=_names(classes, design),
         likelihood=own_likelihood,
         columns=design.columns(),
     )
+
+
+def _scoring(rows: Any) -> Scoring:
+    return Scoring(rows, rows["y"], Partial(_probabilities), Partial(_log_loss), name="log loss")
+
+
+def _names(classes: np.ndarray, design: Design) -> tuple[str, ...]:
+    return tuple(f"{label}:{name}" for label in classes[1:] for name in design.names)
+
+
+def _total(rows: Any, logits: Array, w: Array) -> Array:
+    """From the logits of every row, class by class."""
+    return w @ jax.vmap(_weighted_loss)(logits.reshape(-1, len(w)).T, rows | {"x": jnp.ones((len(w), 1))})
 
 
 def _logits(theta: Array, row: Any) -> Array:

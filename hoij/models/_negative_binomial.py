@@ -23,7 +23,7 @@ _NO_OVERDISPERSION = "If the counts vary no more than Poisson counts, r is infin
 
 @Regression
 def negative_binomial(
-    X: Any, y: Any, *, l2: float = 0.0, intercept: bool = True, offset: Any = None, sample_weight: Any = None
+    X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, offset: Any = None, sample_weight: Any = None
 ) -> Problem:
     """Regression for counts with mean `mu = exp(eta)` and variance `mu + mu**2 / r`.
 
@@ -59,7 +59,9 @@ def negative_binomial(
     return design.problem(
         summed(Partial(_loss), rows, len(start), prior=penalty, minimises=True),
         Scoring(rows, counts, Partial(_mean), Partial(_deviance), name="negative binomial deviance"),
-        call=design.call("negative_binomial", y=counts, l2=float(l2), intercept=design.intercept, offset=offset),
+        call=design.call(
+            "negative_binomial", y=counts, l2=design.stored(l2), intercept=design.intercept, offset=offset
+        ),
         start=start,
         names=(*design.names, "log_r"),
         prepare=prepare,

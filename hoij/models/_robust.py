@@ -21,7 +21,7 @@ def robust(
     y: Any,
     *,
     threshold: float = 1.345,
-    l2: float = 0.0,
+    l2: Any = 0.0,
     intercept: bool = True,
     sample_weight: Any = None,
 ) -> Problem:
@@ -45,7 +45,7 @@ def robust(
     return design.problem(
         summed(Partial(_loss, np.array(c), half), rows, len(beta) + 1, prior=prior, minimises=True),
         linear_scoring(rows),
-        call=design.call("robust", y=rows["y"], threshold=c, l2=float(l2), intercept=design.intercept),
+        call=design.call("robust", y=rows["y"], threshold=c, l2=design.stored(l2), intercept=design.intercept),
         start=np.append(beta, np.log(spread or 1.0)),
         names=(*design.names, "log_scale"),
         advice="If most rows are fitted exactly, the scale is zero: raise `threshold`, or use `models.glm`.",

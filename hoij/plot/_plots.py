@@ -94,8 +94,9 @@ def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3,
     orders = np.arange(1, check_order(check_count("order", order, 1)) + 1)
     exact = collect(fit, given, Options.checked(centre, None, 1e-6, None, None, None))._flat
     derivatives = np.concatenate(list(stream_derivatives(centre, given, order, options)))
-    unit = centre.scale.unit(np.linalg.norm(given.array - 1.0, axis=1))
-    errors = np.max(np.abs(centre.frame.origin + np.cumsum(increments(derivatives), axis=0) - exact) / unit, axis=2)
+    polynomials = centre.embedding.full(centre.frame.origin + np.cumsum(increments(derivatives), axis=0))
+    distance = np.linalg.norm(given.array - 1.0, axis=1)
+    errors = np.array([centre.sizes(each - exact, distance).max(axis=1) for each in polynomials])
     ax = _axes(ax)
     ax.semilogy(orders, np.nanmax(errors, axis=1), "o-", color=_ORANGE, label="worst")
     ax.semilogy(orders, np.nanmedian(errors, axis=1), "o-", color=_BLUE, label="median")

@@ -1,0 +1,73 @@
+"""Matrices that may be SciPy's sparse ones. NumPy's operators serve both kinds; these do the rest."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from hoij._errors import InputError, listed
+
+Matrix: TypeAlias = Any  # A NumPy array, or a compressed sparse array.
+
+BLOCK_VALUES = 2**22  # Of a part of a large matrix that is made dense at one time.
+
+
+def is_sparse(value: Any) -> bool:
+    return sparse.issparse(value)
+
+
+def sparse_copy(value: Any, name: str) -> Matrix:
+    """A user's sparse matrix as finite float64 columns, with repeated entries added up."""
+    if value.ndim != 2 or value.dtype.kind not in "biuf":
+        raise InputError(
+            f"`{name}` is a sparse array of shape {value.shape} and type {value.dtype}. Pass real numbers, of shape "
+            "(rows, columns)."
+        )
+    copy = sparse.csc_array(value.astype(float, copy=True))
+    copy.sum_duplicates()
+    if not (finite := np.isfinite(copy.data)).all():
+        rows, columns = (listed(np.unique(axis[~finite])) for axis in copy.tocoo().coords)
+        raise InputError(
+            f"`{name}` has NaN or infinite values in rows {rows} and columns {columns}. Drop or fill those rows."
+        )
+    return copy
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def by_rows(matrix: Matrix) -> Matrix:
+    """Laid out so that rows are quick to take. It is a copy only if it was not."""
+    return sparse.csr_array(matrix) if is_sparse(matrix) else np.ascontiguousarray(matrix)
+
+
+def scaled(matrix: Matrix, factors: np.ndarray) -> Matrix:
+    """`matrix * factors`, which broadcast along either axis, by rows."""
+    return by_rows(matrix * factors)
+
+
+def squared_lengths(matrix: Matrix) -> np.ndarray:
+    """Of the rows."""
+    return (matrix**2).sum(axis=1) if is_sparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Cuts `count` rows into parts that can be dense at this width."""
+    step = max(1, BLOCK_VALUES // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def packed(matrix: Matrix) -> Any:
+    """For storing: a sparse matrix as plain arrays, which any version of SciPy can use."""
+    if not is_sparse(matrix):
+        return matrix
+    rows = by_rows(matrix)
+    return {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr, "shape": rows.shape}
+
+
+def unpacked(stored: Any) -> Matrix:
+    if not isinstance(stored, dict):
+        return stored
+    return sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), stored["shape"])

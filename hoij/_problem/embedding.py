@@ -1,0 +1,126 @@
+"""Linear maps from the few coordinates in which a wide problem is solved to the user's flat theta."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from hoij._inputs.matrices import Matrix, dense, is_sparse, packed, unpacked
+
+
+class Embedding:
+    """This one is the identity, as most problems have. Each method works along the last axis."""
+
+    def full(self, coordinates: np.ndarray) -> np.ndarray:
+        """Flat theta."""
+        return coordinates
+
+    def traced(self, coordinates: Array) -> Array:
+        """`full`, within a JAX program."""
+        return coordinates
+
+    def pulled(self, gradients: np.ndarray) -> np.ndarray:
+        """Derivatives in theta, as derivatives in the coordinates."""
+        return gradients
+
+
+WHOLE = Embedding()
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(Embedding):
+    """Theta is zero but in these positions, which are sorted."""
+
+    positions: np.ndarray
+    size: int
+
+    def full(self, coordinates: np.ndarray) -> np.ndarray:
+        theta = np.zeros((*coordinates.shape[:-1], self.size))
+        theta[..., self.positions] = coordinates
+        return theta
+
+    def traced(self, coordinates: Array) -> Array:
+        zeros = jnp.zeros((*coordinates.shape[:-1], self.size), coordinates.dtype)
+        return zeros.at[..., self.positions].set(coordinates)
+
+    def pulled(self, gradients: np.ndarray) -> np.ndarray:
+        return gradients[..., self.positions]
+
+    def compressed(self, coordinates: np.ndarray) -> Matrix:
+        """`full` of a matrix, as a sparse one."""
+        rows, places = np.nonzero(coordinates)
+        starts = np.searchsorted(rows, np.arange(len(coordinates) + 1))
+        return sparse.csr_array(
+            (coordinates[rows, places], self.positions[places], starts), (len(starts) - 1, self.size)
+        )
+
+    def within(self, others: "Columns", coordinates: np.ndarray) -> np.ndarray:
+        """The same theta in the coordinates of `others`, which include these columns."""
+        return Columns(np.searchsorted(others.positions, self.positions), len(others.positions)).full(coordinates)
+
+
+@dataclass(frozen=True, eq=False)
+class Span(Embedding):
+    """Theta is `coordinates @ mixing @ vectors`, for each of its `classes` rows. Auxiliary parameters are dropped."""
+
+    mixing: np.ndarray
+    vectors: Matrix
+    classes: int = 1
+
+    @property
+    def size(self) -> int:
+        return self.classes * self.vectors.shape[1]
+
+    def full(self, coordinates: np.ndarray) -> np.ndarray:
+        return ((self._by_class(coordinates) @ self.mixing) @ self.vectors).reshape(*coordinates.shape[:-1], self.size)
+
+    def traced(self, coordinates: Array) -> Array:
+        shares = self._by_class(coordinates) @ self.mixing.astype(coordinates.dtype)
+        vectors = self.vectors.astype(coordinates.dtype)
+        if not is_sparse(vectors):
+            return (shares @ vectors).reshape(*coordinates.shape[:-1], self.size)
+        return jax.vmap(Entries.of(vectors).times)(shares).reshape(*coordinates.shape[:-1], self.size)
+
+    def pulled(self, gradients: np.ndarray) -> np.ndarray:
+        by_class = gradients.reshape(-1, self.vectors.shape[1])
+        return ((by_class @ self.vectors.T) @ self.mixing.T).reshape(*gradients.shape[:-1], -1)
+
+    def nearest(self, thetas: np.ndarray) -> np.ndarray:
+        """The coordinates of thetas that lie in the span, or else of their projections on it."""
+        gram = self.mixing @ dense(self.vectors @ self.vectors.T) @ self.mixing.T
+        sides = self.pulled(thetas).reshape(-1, len(gram))
+        return np.linalg.solve(gram, sides.T).T.reshape(*thetas.shape[:-1], -1)
+
+    def stored(self) -> dict[str, Any]:
+        return {"mixing": self.mixing, "vectors": packed(self.vectors), "classes": self.classes}
+
+    @classmethod
+    def opened(cls, stored: dict[str, Any]) -> "Span":
+        return cls(stored["mixing"], unpacked(stored["vectors"]), stored["classes"])
+
+    def _by_class(self, coordinates: Any) -> Any:
+        return coordinates[..., : self.classes * len(self.mixing)].reshape(-1, len(self.mixing))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Entries:
+    """A sparse matrix within a JAX program."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    width: int = jax.tree.static()
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Entries":
+        listed = matrix.tocoo()
+        return cls(listed.data, listed.coords[0], listed.coords[1], matrix.shape[1])
+
+    def times(self, vector: Array) -> Array:
+        """`vector @ matrix`"""
+        return jax.ops.segment_sum(vector[self.rows] * self.values, self.columns, self.width)

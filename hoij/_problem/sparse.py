@@ -1,0 +1,159 @@
+"""The sparse structure: an objective with an L1 penalty, a sparse design, or both.
+
+Only a working set of its coefficients is ever factorized, and that set differs from refit to refit. So its matrix
+products are made on the host, and JAX only differentiates the loss. On a fixed support it is an ordinary `Structure`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from scipy import sparse
+
+from hoij._inputs.arrays import take_rows
+from hoij._inputs.matrices import Matrix, by_rows, is_sparse
+from hoij._problem.dependence import weight_dependence
+from hoij._problem.embedding import Entries
+from hoij._problem.index import Index
+from hoij._problem.structure import Opaque, Structure
+from hoij._runtime.precision import precision
+
+_SAME_CURVATURE = 1e-12  # Relative. It allows for rounding, and nothing else.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowSum:
+    """The weighted sum of `loss(eta, row)`, with one index eta for each row."""
+
+    loss: Any
+    data: Any
+    reweigh: Any = None  # Gives the rows' weights from w, if they are not w itself.
+
+    def __call__(self, eta: Array, w: Array) -> Array:
+        weights = w if self.reweigh is None else self.reweigh(w)
+        return jnp.sum(
+            jnp.where(w == 0, 0, weights * jax.vmap(self.loss)(eta, self.data))
+        )  # A dropped row may overflow.
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sparse:
+    """`total(theta @ columns, w) + penalty(theta) + sum(l1 |theta| + l2 theta^2 / 2)`."""
+
+    columns: Matrix  # The design, with a row for each entry of theta.
+    total: Any  # A callable pytree.
+    n: int
+    l1: np.ndarray
+    l2: np.ndarray
+    penalty: Any = None
+    shares: np.ndarray | None = None  # If given, l1 and l2 are multiplied by `w @ shares`, which is one at the fit.
+    # What has been taken from each column, to keep digits. The first coefficient is then the intercept at these means.
+    means: np.ndarray | None = None
+    convex: bool = False  # It is known to be, for all weights that are not negative.
+    affine: bool = False  # `total` is a `RowSum` of quadratics.
+    linear: bool = True  # `total` is linear in w.
+
+    @classmethod
+    def of_design(cls, x: Matrix, *, intercept: bool = False, **fields: Any) -> Self:
+        """`x` has a row for each index. Its first column may be an `intercept`."""
+        if is_sparse(x) or not intercept:
+            return cls(columns=by_rows(x.T), **fields)
+        means = np.append(0.0, x[:, 1:].mean(axis=0))
+        return cls(columns=np.subtract(x.T, means[:, None], order="C"), means=means, **fields)
+
+    @property
+    def size(self) -> int:
+        return len(self.l1)
+
+    @property
+    def by_row(self) -> bool:
+        """Whether the objective's Hessian is a sum of the rows' outer products and a ridge."""
+        return isinstance(self.total, RowSum) and self.penalty is None
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The coefficients that have no L1 penalty, and so are always in the working set."""
+        return self.l1 == 0
+
+    def uncentred(self, columns: Any, values: np.ndarray, sign: float = 1.0) -> np.ndarray:
+        """Coefficients of these sorted columns, as the user sees them. A `sign` of -1 gives the inverse."""
+        if self.means is None:
+            return values
+        shown = values.copy()
+        shown[..., 0] -= sign * (values @ self.means[columns])
+        return shown
+
+    def with_penalty(self, penalty: Any, dtype: Any) -> Self:
+        """A user's smooth penalty. If it is only a ridge, the fit takes it as one, which is quicker."""
+        ridge = None if penalty is None or dtype != np.float64 else _as_ridge(penalty, self.size)
+        return replace(self, penalty=penalty) if ridge is None else replace(self, l2=self.l2 + ridge)
+
+    def of_rows(self, rows: np.ndarray) -> Self:
+        """For a plain `RowSum`: the same objective on some of its rows."""
+        total = replace(self.total, data=take_rows(self.total.data, rows))
+        return replace(self, columns=by_rows(self.columns[:, rows]), total=total, n=len(rows))
+
+    def on_support(self, support: np.ndarray, signs: np.ndarray) -> Structure:
+        """The smooth problem in which the other coefficients stay at zero, and these keep their signs."""
+        columns = self.columns[support] if self.means is None else self.columns[support] + self.means[support, None]
+        ridge = Partial(_on_face, self.l1[support] * signs, self.l2[support])
+        others = None if self.penalty is None else Partial(_scattered, self.penalty, support, np.zeros(self.size))
+        facts: dict[str, Any] = {"present": np.ones(self.n), "size": len(support), "minimises": True}
+        if isinstance(self.total, RowSum) and self.linear and self.shares is None and not is_sparse(columns):
+            rows = {"x": by_rows(columns.T), "base": np.zeros(self.n), "data": self.total.data}
+            return Index(function=self.total.loss, rows=rows, prior=Partial(_both, ridge, others), **facts)
+        data = {"design": Entries.of(columns) if is_sparse(columns) else columns, "shares": self.shares}
+        function = Partial(_objective, self.total, ridge, others)
+        return Opaque(function=function, rows=data, linear=self.linear, multilinear=self.linear, **facts)
+
+
+def identity(size: int) -> Matrix:
+    """The design of a function of theta itself."""
+    return sparse.eye_array(size, format="csr")
+
+
+def is_quadratic(function: Any, point: Any) -> bool:
+    """Whether the traced function proves to have a constant Hessian."""
+    with precision():
+        return weight_dependence(jax.grad(function), point)[1]
+
+
+def _as_ridge(penalty: Any, size: int) -> np.ndarray | None:
+    if not is_quadratic(penalty, np.zeros(size)):
+        return None
+    probe = np.random.default_rng(0).uniform(1, 2, size)
+    with precision():
+        at_zero, ridge, at_probe = np.asarray(_gradients(penalty, np.array([np.zeros(size), np.ones(size), probe])))
+    diagonal = np.allclose(at_probe, ridge * probe, _SAME_CURVATURE, 0)
+    return ridge if diagonal and not at_zero.any() and np.all(ridge >= 0) else None
+
+
+@jax.jit
+def _gradients(function: Any, points: Array) -> Array:
+    return jax.vmap(jax.grad(function))(points)
+
+
+def _on_face(slopes: Array, l2: Array, theta: Array) -> Array:
+    return (slopes + l2 * theta / 2) @ theta
+
+
+def _scattered(function: Any, support: Array, zeros: Array, theta: Array) -> Array:
+    return function(jnp.asarray(zeros).at[support].set(theta))
+
+
+def _both(first: Any, second: Any, theta: Array) -> Array:
+    return first(theta) if second is None else first(theta) + second(theta)
+
+
+def _objective(total: Any, ridge: Any, others: Any, theta: Array, w: Array, data: Any) -> Array:
+    design, shares = data["design"], data["shares"]
+    eta = design.times(theta) if isinstance(design, Entries) else theta @ design
+    return (
+        total(eta, w) + (1 if shares is None else w @ shares) * ridge(theta) + (0 if others is None else others(theta))
+    )

@@ -1,0 +1,161 @@
+"""Evaluating the smooth part of a `Sparse` objective, for coefficients that are zero outside some columns."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from hoij._inputs.arrays import join, take_rows
+from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse, scaled
+from hoij._problem.sparse import RowSum, Sparse, identity
+from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.kernels import Arguments, Effort, Kernel
+
+_LANE_VALUES, _MOST_LANES = 2**17, 64  # What one call of a kernel holds stays in cache, and outweighs the call.
+_PRODUCT_LANES = 32  # Each may be a pass over all the data.
+
+
+class Slopes(NamedTuple):
+    """A function of the indices and its derivatives in them, for one refit or on a leading axis."""
+
+    value: Any
+    slopes: Any
+    curvatures: Any  # Only a `RowSum` has them.
+
+
+class Place(NamedTuple):
+    """The objective at one theta, for one weight vector."""
+
+    theta: np.ndarray
+    w: np.ndarray
+    value: float  # With the L1 penalty,
+    gradient: np.ndarray  # and without it.
+    strength: float  # What multiplies l1 and l2.
+    parts: list[tuple[np.ndarray, Slopes]]  # For each term: its indices, and its derivatives in them.
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+def slopes_at(total: Any, eta: Array, w: Array) -> Slopes:
+    w = w.astype(eta.dtype)
+    if not isinstance(total, RowSum):
+        return Slopes(*jax.value_and_grad(total)(eta, w), None)
+    (value, slopes), (_, curvatures) = jax.jvp(
+        lambda eta: jax.value_and_grad(total)(eta, w), (eta,), (jnp.ones_like(eta),)
+    )
+    return Slopes(value, jnp.where(w == 0, 0, slopes), jnp.where(w == 0, 0, curvatures))
+
+
+def change_along(total: Any, eta: Array, w: Array, direction: Array, *, of: int) -> Array:
+    """How the derivative in the indices (`of` = 0) or in the weights (1) changes as the indices move."""
+    return jax.jvp(lambda eta: jax.grad(total, of)(eta, w), (eta,), (direction,))[1]
+
+
+class Term:
+    """A function of `theta @ columns` and the weights."""
+
+    def __init__(self, columns: Matrix, total: Any, *, is_parabola: bool = False) -> None:
+        self.columns, self.by_row, self._devices = columns, isinstance(total, RowSum), Devices()
+        self._total, self._is_parabola = self._devices.keep(total), is_parabola
+        self.lanes = min(power_below(_LANE_VALUES / columns.shape[1]), _MOST_LANES)
+
+    def at(self, eta: np.ndarray, w: np.ndarray, *, lanes: int = 1) -> Slopes:
+        """For a batch."""
+        if not self._is_parabola:
+            return self._run(slopes_at, (), (eta, w), lanes)
+        _, at_zero, curvatures = self._parabola
+        slopes = eta * curvatures
+        slopes += at_zero
+        slopes *= w
+        return Slopes(np.einsum("ij,ij->i", slopes + at_zero * w, eta) / 2, slopes, w * curvatures)
+
+    def hessian(self, chosen: np.ndarray, eta: np.ndarray, w: np.ndarray, found: Slopes) -> np.ndarray:
+        columns = self.columns[chosen]
+        if not self.by_row:
+            parts = (dense(columns[part]) for part in blocks(*columns.shape))
+            return np.vstack([self.changes(eta, w, part, of=0) @ columns.T for part in parts])
+        if is_sparse(columns) or found.curvatures.min() < 0:
+            return dense(scaled(columns, found.curvatures) @ columns.T)
+        columns *= np.sqrt(found.curvatures)
+        return columns @ columns.T
+
+    def changes(self, eta: np.ndarray, w: np.ndarray, directions: np.ndarray, *, of: int) -> np.ndarray:
+        return self._run(change_along, (eta, w), (directions,), min(self.lanes, _PRODUCT_LANES), of=of)
+
+    @cached_property
+    def _parabola(self) -> Slopes:
+        """At zero, and unit weights."""
+        ones = np.ones((1, self.columns.shape[1]))
+        return self._run(slopes_at, (), (0 * ones, ones), 1)
+
+    def _run(self, kernel: Kernel, shared: tuple[Any, ...], each: tuple[Any, ...], lanes: int, **static: Any) -> Any:
+        count, parts = len(each[0]), []
+        for start in range(0, count, lanes):
+            batch = pad_rows(take_rows(each, slice(start, start + lanes)), lanes)
+            arguments = Arguments(shared=(self._total, *shared), each=batch)
+            parts.append(self._devices.run(kernel, arguments, effort=Effort.SOME, **static))
+        return take_rows(to_host(parts[0]) if len(parts) == 1 else join(to_host(parts)), slice(count))
+
+
+class SparseRunner:
+    def __init__(self, structure: Sparse) -> None:
+        self.structure = structure
+        self.loss = Term(structure.columns, structure.total, is_parabola=structure.affine and structure.linear)
+        self.terms = [self.loss]
+        if structure.penalty is not None:
+            self.terms.append(Term(identity(structure.size), Partial(_unweighted, structure.penalty)))
+
+    def strength(self, w: np.ndarray) -> Any:
+        shares = self.structure.shares
+        return np.ones(w.shape[:-1]) if shares is None else w @ shares
+
+    def at(self, theta: np.ndarray, w: np.ndarray) -> Place:
+        structure, support, strength = self.structure, np.flatnonzero(theta), float(self.strength(w))
+        values, gradient, parts = theta[support], np.zeros(len(theta)), []
+        gradient[support] = ridge = strength * structure.l2[support] * values
+        value = strength * structure.l1[support] @ np.abs(values) + ridge @ values / 2
+        for term in self.terms:
+            eta = theta @ term.columns if 4 * len(support) > len(theta) else values @ term.columns[support]
+            parts.append((eta, found := take_rows(term.at(eta[None], w[None]), 0)))
+            value, gradient = value + found.value, gradient + term.columns @ found.slopes
+        return Place(theta, w, float(value), gradient, strength, parts)
+
+    def hessian(self, place: Place, chosen: np.ndarray) -> np.ndarray:
+        """Among the `chosen` columns."""
+        hessian = np.diag(place.strength * self.structure.l2[chosen])
+        for term, (eta, found) in zip(self.terms, place.parts, strict=True) if len(chosen) else ():
+            hessian += term.hessian(chosen, eta, place.w, found)
+        return hessian
+
+    def curvatures(self, place: Place, chosen: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian's diagonal at the `chosen` columns, and its block between those and some `others`."""
+        diagonal, block = self.structure.l2[chosen], np.zeros((len(chosen), len(others)))
+        for term, (eta, found) in zip(self.terms, place.parts, strict=True):
+            own = dense(term.columns[chosen])
+            moved = own * found.curvatures if term.by_row else term.changes(eta, place.w, own, of=0)
+            diagonal, block = diagonal + np.einsum("ij,ij->i", own, moved), block + moved @ term.columns[others].T
+        return diagonal, block
+
+    def scores(self, place: Place, chosen: np.ndarray, directions: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The derivative in each weight of the objective's slope along each of these directions, as rows.
+
+        `directions` are coefficients of the `chosen` columns, and `moves` what they do to the loss's indices.
+        """
+        structure, (eta, found) = self.structure, place.parts[0]
+        by_rows = self.loss.by_row and structure.linear
+        scores = moves * found.slopes if by_rows else self.loss.changes(eta, place.w, moves, of=1)
+        if structure.shares is None:
+            return scores
+        theta = place.theta[chosen]
+        pull = structure.l1[chosen] * np.sign(theta) + structure.l2[chosen] * theta
+        return scores + np.outer(directions @ pull, structure.shares)
+
+
+def _unweighted(function: Any, theta: Array, w: Array) -> Array:
+    return function(theta)

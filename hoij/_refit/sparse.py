@@ -1,0 +1,151 @@
+"""The road of a `Sparse` objective's refits: start on the fit's support, correct by passes, and else solve."""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from hoij._problem.embedding import Columns
+from hoij._problem.sparse_runner import Place
+from hoij._refit import rules
+from hoij._refit.options import Options
+from hoij._refit.sparse_passes import DroppedPasses, can_pass
+from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, Reason, Remnants
+from hoij._solve.active_set import CurvesDown
+from hoij._solve.proximal import Descent, Step, TooManyColumns
+from hoij._solve.support import SparseCentre
+from hoij._weights.sets import Weights
+
+_SOLVED_TOGETHER = 32  # They are scored together, and the progress bar moves.
+_DRAWN_VALUES = 2**22
+_LEAST_PASSED = 4  # Fewer dropped rows do not repay the sweep.
+_LEAST_ERROR_LENGTH = 1e-6  # Of theta: what stands in for the standard errors of a perfect fit.
+
+
+class _Solved(NamedTuple):
+    """One refit."""
+
+    columns: np.ndarray = np.empty(0, int)
+    theta: np.ndarray = np.empty(0)  # If it has lost directions, its `Remnants.points`.
+    error: float = np.inf
+    method: Method = Method.FAILED
+    reason: Reason = Reason.NONE
+
+
+class SparseRefits:
+    def __init__(self, centre: SparseCentre, weights: Weights, options: Options) -> None:
+        self.centre, self.support, self.weights, self.options = centre, centre.support, weights, options
+
+    def outcomes(self) -> Iterator[Outcome]:
+        """Their `z` is theta itself, in their own `columns`."""
+        weights = self.weights
+        by_passes = weights.drops_single_rows and can_pass(self.centre)
+        size = self.options.batch or (
+            self._passes.batch if by_passes else max(_DRAWN_VALUES // self.centre.recipe.n, 1)
+        )
+        for ids in np.array_split(np.arange(weights.count), -(-weights.count // size)):
+            drawn = None if by_passes else weights.batch(ids)
+            rows = ids if drawn is None else _dropped_rows(drawn)
+            left = np.ones(len(ids), bool)
+            if len(single := np.flatnonzero(rows >= 0)) >= _LEAST_PASSED and can_pass(self.centre):
+                outcome, left[single] = self._corrected(ids[single], rows[single])
+                yield from [outcome] * bool(len(outcome.ids))
+            for start in range(0, left.sum(), _SOLVED_TOGETHER):
+                part = np.flatnonzero(left)[start : start + _SOLVED_TOGETHER]
+                vectors = weights.batch(ids[part]) if drawn is None else drawn[part]
+                yield self._gathered(ids[part], [self._solve(w.astype(float)) for w in vectors])
+
+    @cached_property
+    def _passes(self) -> DroppedPasses:
+        return DroppedPasses(self.centre, self.options.aim)
+
+    def _corrected(self, ids: np.ndarray, rows: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        """The refits that passes accept, and which are left."""
+        columns, theta, error, by_series = self._passes.correct(rows)
+        done, structure = np.isfinite(error), self.support.structure
+        method = np.where(by_series[done], Method.SERIES, Method.CORRECTED)
+        theta, embedding = structure.uncentred(columns, theta[done]), Columns(columns, structure.size)
+        return Outcome(ids[done], theta, error[done], method, 0 * method, None, embedding), ~done
+
+    def _solve(self, w: np.ndarray) -> _Solved:
+        """Proximal Newton steps with the refit's own Hessian."""
+        support, distance = self.support, np.array([np.linalg.norm(w - 1)])
+        if not distance[0] and not len(self.centre.undetermined):
+            return _Solved(support.columns, support.place.theta[support.columns], 0.0, Method.SERIES)
+        at_fit = support.runner.at(support.place.theta, w)
+        if not at_fit.finite or at_fit.strength < 0:
+            return _Solved(reason=Reason.NO_FINITE_ROOT)
+        start, descent = self._start(at_fit), Descent(support.runner, support.usual.copy(), self.centre.descends)
+        try:
+            step, lost, error = self._converged(descent.steps(start), distance)
+        except CurvesDown:
+            return _Solved(reason=Reason.BRANCH_ENDS)
+        except TooManyColumns:
+            step = None
+        if step is None:
+            return _Solved(reason=Reason.WORK_LIMIT)
+        if len(lost):
+            reason = Reason.NO_FINITE_ROOT if descent.runs_away(at_fit, step, lost) else Reason.LOST_DIRECTION
+            return _Solved(step.columns, self._with_twins(step, lost), error, reason=reason)
+        theta, moved = step.place.theta, np.flatnonzero((step.place.theta != start.theta) | support.structure.free)
+        by_series = support.size(moved, (theta - start.theta)[None, moved], distance)[0] <= self.options.aim
+        columns = np.flatnonzero((theta != 0) | support.structure.free)
+        return _Solved(columns, theta[columns], error, Method.SERIES if by_series else Method.SOLVED)
+
+    def _start(self, at_fit: Place) -> Place:
+        """The series' first term, with no sign changed, if that is lower than the fit."""
+        support, theta = self.support, at_fit.theta.copy()
+        theta[support.columns] += support.first_term(at_fit)
+        theta[(theta * at_fit.theta < 0) & ~support.structure.free] = 0
+        moved = support.runner.at(theta, at_fit.w)
+        return moved if moved.finite and moved.value < at_fit.value else at_fit
+
+    def _converged(self, steps: Iterator[Step], distance: np.ndarray) -> tuple[Step | None, np.ndarray, float]:
+        """The step that is accepted, the directions that are undetermined at its end, and its error in the others."""
+        last, rounding = np.inf, self.support.rounding(distance)[0]
+        for step in (step for step in steps if step.conclusive):
+            lost = step.model.undetermined()
+            size = self.support.size(step.columns, step.beside(lost)[None], distance)[0]
+            error = rules.error_after_proximal_step(size, last)
+            if error <= rules.MARGIN * self.options.aim:
+                return step, lost, error + rounding
+            if rules.at_rounding_level(size, last, 0.0):
+                return step, lost, max(size, last) + rounding
+            last = size
+        return None, np.empty(0), np.inf
+
+    def _with_twins(self, step: Step, lost: np.ndarray) -> np.ndarray:
+        """`Remnants.points`. The twins lie around the fit's own position in the lost directions."""
+        support, root = self.support, step.model.theta
+        errors = support.scale.per_distance * np.sqrt(support.usual[support.columns] * support.structure.n)
+        length = max(
+            np.median(errors) if len(errors) else 0, _LEAST_ERROR_LENGTH * np.abs(root).max(), step.model.l1.min()
+        )
+        first, second, *others = FAR * length * np.random.default_rng(0).standard_normal((4, len(root)))
+        moves = np.array([first, -first, second]) @ lost.T @ lost
+        nearest = root - (root - support.place.theta[step.columns] * step.scale) @ lost.T @ lost
+        nudged = root + LEAK * np.array(others) * ((root != 0) | lost.any(axis=0))
+        parts = (root, nearest + moves, nearest + REMOTE * moves[:2], nudged)
+        return Remnants.stacked(*(part[None] for part in parts))[0] / step.scale
+
+    def _gathered(self, ids: np.ndarray, refits: list[_Solved]) -> Outcome:
+        structure = self.support.structure
+        union = Columns(reduce(np.union1d, (each.columns for each in refits), self.support.columns), structure.size)
+        thetas = [
+            structure.uncentred(union.positions, Columns(each.columns, structure.size).within(union, each.theta))
+            for each in refits
+        ]
+        error, method, reason = (np.array(values) for values in list(zip(*refits, strict=True))[2:])
+        failed, partly = method == Method.FAILED, np.flatnonzero([theta.ndim > 1 for theta in thetas])
+        z = np.array(
+            [np.full(len(union.positions), np.nan) if gone else each for each, gone in zip(thetas, failed, strict=True)]
+        )
+        remnants = Remnants(ids[partly], np.array([thetas[i] for i in partly]), error[partly]) if len(partly) else None
+        return Outcome(ids, z, np.where(failed, np.inf, error), method, reason, remnants, union)
+
+
+def _dropped_rows(weights: np.ndarray) -> np.ndarray:
+    """For each vector: the row that it drops, if it does nothing else; otherwise -1."""
+    single = (np.count_nonzero(weights != 1, axis=1) == 1) & (weights.min(axis=1) == 0)
+    return np.where(single, weights.argmin(axis=1), -1)

@@ -1,0 +1,140 @@
+"""Proximal Newton steps on a working set of columns, for the fit and the hard refits of a `Sparse` objective.
+
+See Lee, Sun and Saunders (2014), "Proximal Newton-type methods for minimizing composite functions".
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hoij._inputs.limits import MAX_PARAMETERS
+from hoij._problem.sparse_runner import Place, SparseRunner
+from hoij._solve.active_set import SINGULAR, TIED, CurvesDown, Model, minimise
+
+MAX_STEPS = 100  # A direction that runs away loses a factor of e of its curvature in each, and so needs about 30.
+_NEAR = 0.7  # Of its penalty. A zero with a smaller gradient is left out of the working set.
+_LEAST_SPARE = 48  # The working set has room for as many zeros as there are other coefficients, and for this many.
+_FULL = 0.9  # Of the parameter limit. With more coefficients, there is too little room to try others.
+_ROUGH_ROUNDS = 4  # Of the active-set method, while the working set is too small for all that want to enter.
+_ROUNDS_PER_COLUMN, _LEAST_ROUNDS, _ROUND_OPERATIONS = 2, 20, 1e11  # Otherwise, as many as these allow.
+_ARMIJO, _VALUE_ROUNDING, _MAX_HALVINGS = 1e-4, 1e-10, 60
+_SAME_HESSIAN = 0.02  # If it predicted the change in the gradient to within this share, it serves for one more step.
+_HAD_CURVATURE = 1e3 * SINGULAR
+_DAMPING = 1.5  # Times the most negative curvature.
+
+
+class TooManyColumns(Exception):
+    """The working set has reached the parameter limit, and more columns want to enter."""
+
+
+class Step(NamedTuple):
+    place: Place  # Where it ends.
+    columns: np.ndarray  # The working set.
+    change: np.ndarray  # In those columns.
+    scale: np.ndarray  # Multiplies their coefficients to give those of the model.
+    model: Model  # At its minimum.
+    # It is the whole step to the minimum of the true Hessian's model, and at its end the optimality conditions hold
+    # for every column outside the working set. So it measures what is left.
+    conclusive: bool
+
+    def beside(self, directions: np.ndarray) -> np.ndarray:
+        """The change, less its part along these orthonormal directions of the model."""
+        return self.change - ((directions @ (self.change * self.scale)) @ directions) / self.scale
+
+
+@dataclass
+class Descent:
+    runner: SparseRunner
+    usual: np.ndarray  # The most curvature that each coefficient has been seen to have; zero if none. It is updated.
+    may_curve_down: bool  # If not, `CurvesDown` is raised where the objective does.
+    curved_down: bool = False
+
+    def steps(self, place: Place) -> Iterator[Step]:
+        """From a finite place. They end only at the work limit, or if no step goes downhill."""
+        structure, hessian = self.runner.structure, None
+        l1, constant = place.strength * structure.l1, structure.affine and structure.penalty is None
+        for _ in range(MAX_STEPS):
+            if fresh := hessian is None:
+                columns, roomy = _working_set(place, l1, structure.free)
+                hessian, scale = self._hessian(place, columns)
+            assert hessian is not None
+            if not np.isfinite(hessian).all():
+                return
+            start = Model(place.theta[columns] * scale, place.gradient[columns] / scale, hessian, l1[columns] / scale)
+            model, solved = self._minimum(start, _rounds(len(columns)) if roomy else _ROUGH_ROUNDS, place, columns)
+            change = np.where(model.theta == 0, -place.theta[columns], (model.theta - start.theta) / scale)
+            promised = start.gradient @ (change * scale) + start.l1 @ (np.abs(model.theta) - np.abs(start.theta))
+            place, length = self._along(place, columns, change, None if constant else promised)
+            if not length:
+                return
+            outside = np.abs(place.gradient) >= TIED * l1
+            outside[columns] = False
+            complete = not outside.any()
+            yield Step(place, columns, length * change, scale, model, solved and length == 1 and complete)
+            missed = np.linalg.norm(place.gradient[columns] / scale - model.gradient)
+            steady = fresh and length == 1 and missed <= _SAME_HESSIAN * np.linalg.norm(model.gradient - start.gradient)
+            if not (complete and (constant or steady)):
+                hessian = None
+            roomy |= complete
+
+    def runs_away(self, start: Place, step: Step, lost: np.ndarray) -> bool:
+        """Whether some of these directions had curvature at the start, and so lost it on the way to infinity."""
+        directions = lost / step.scale
+        return bool(np.trace(directions @ self.runner.hessian(start, step.columns) @ directions.T) > _HAD_CURVATURE)
+
+    def _hessian(self, place: Place, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scaled by the usual curvatures, so that one which is lost shows as a small number."""
+        hessian = self.runner.hessian(place, columns)
+        self.usual[columns] = usual = np.fmax(self.usual[columns], np.abs(np.diag(hessian)))
+        scale = np.sqrt(np.where(usual > 0, usual, 1))
+        hessian /= scale
+        hessian /= scale[:, None]
+        return hessian, scale
+
+    def _minimum(self, start: Model, rounds: int, place: Place, columns: np.ndarray) -> tuple[Model, bool]:
+        structure = self.runner.structure
+        rows = np.count_nonzero(place.w) if structure.by_row else len(columns)
+        rank = int(rows + np.count_nonzero(structure.l2[columns]))
+        try:
+            return minimise(start, rounds, rank)
+        except CurvesDown:
+            if not self.may_curve_down:
+                raise
+        self.curved_down, damping = True, -_DAMPING * np.linalg.eigvalsh(start.hessian)[0]
+        damped = start._replace(hessian=start.hessian + damping * np.eye(len(columns)))
+        return minimise(damped, rounds, rank)[0], False
+
+    def _along(
+        self, place: Place, columns: np.ndarray, change: np.ndarray, promised: float | None
+    ) -> tuple[Place, float]:
+        """Armijo's search: the place, and the share of `change` that led there. An exact model promises None."""
+        for length in 0.5 ** np.arange(_MAX_HALVINGS):
+            theta = place.theta.copy()
+            theta[columns] += length * change
+            trial = self.runner.at(theta, place.w)
+            allowed = np.inf if promised is None else _ARMIJO * length * promised + _VALUE_ROUNDING * abs(place.value)
+            if trial.finite and trial.value - place.value <= allowed:
+                return trial, length
+        return place, 0.0
+
+
+def _working_set(place: Place, l1: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The columns, and whether they include every one that wants to enter."""
+    kept = free | (place.theta != 0)
+    near, count = np.flatnonzero((np.abs(place.gradient) >= _NEAR * l1) & ~kept), int(kept.sum())
+    room, roomy = min(max(count, _LEAST_SPARE), MAX_PARAMETERS - count), True
+    if len(near) > room:
+        pressure = np.abs(place.gradient[near]) / l1[near]
+        roomy = int(np.sum(pressure >= TIED)) <= room
+        if not roomy and count > _FULL * MAX_PARAMETERS:
+            raise TooManyColumns
+        near = near[np.argpartition(-pressure, room)[:room]]
+    kept[near] = True
+    return np.flatnonzero(kept), roomy
+
+
+def _rounds(size: int) -> int:
+    """Each may cost a factorization."""
+    return max(_LEAST_ROUNDS, min(_ROUNDS_PER_COLUMN * size, int(_ROUND_OPERATIONS / (size**3 / 3 + 1))))

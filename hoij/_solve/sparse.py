@@ -1,0 +1,126 @@
+"""Fitting a `Sparse` objective, and saying why it has no minimum, or more than one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hoij._errors import FitError, InputError, listed
+from hoij._inputs.layout import flatten
+from hoij._inputs.limits import MAX_PARAMETERS, check_parameters
+from hoij._problem.recipe import Recipe
+from hoij._problem.sparse import Sparse
+from hoij._problem.sparse_runner import Place, SparseRunner
+from hoij._solve.factor import involved
+from hoij._solve.proximal import Descent, Step, TooManyColumns
+from hoij._solve.support import Support
+
+_CONVERGED, _STALLED = 1e-14, 1e-6  # Of theta. Below the second, a step that no longer shrinks fast is rounding.
+_TAKES_PART = (
+    1e-5  # Of a direction. A smaller entry is rounding, or the other coefficients' pull on one that runs away.
+)
+
+
+def find_support(
+    recipe: Recipe, structure: Sparse, start: np.ndarray, names: Sequence[str], descends: bool
+) -> tuple[Support, np.ndarray]:
+    """The minimum, and the positions of the coefficients in which it is not unique."""
+    free = int(structure.free.sum())
+    check_parameters(free, f"{free:,} coefficients have no L1 penalty", "Give more of them one, or use fewer features")
+    runner = SparseRunner(structure)
+    descent, first = Descent(runner, np.zeros(structure.size), True), _first_place(recipe, runner, start, descends)
+    try:
+        step, lost = _converged(descent, first)
+    except TooManyColumns:
+        raise InputError(
+            f"At this `l1`, the coefficients that are not zero outgrow the {MAX_PARAMETERS:,} that hoij can factorize. "
+            "Raise `l1`, or use fewer features."
+        ) from None
+    if not (structure.convex or descends) and (descent.curved_down or _curves_down(step)):
+        raise InputError(
+            "The loss is not convex, so with `l1` or a sparse `X` there is no telling which minimum a refit should be. "
+            "Use a convex loss, or fit with follow='descent' for the one that descent from the fit reaches."
+        )
+    if lost is None:
+        raise FitError(
+            "The search for the minimum did not converge. With `l1` or a sparse `X`, the loss must be convex, with a "
+            "derivative everywhere and curvature in many rows. Smooth any kink in it, or add a ridge penalty."
+        )
+    assert step is not None
+    if not len(lost):
+        return Support(runner, step.place.theta, descent.usual, recipe.counted), np.empty(0, int)
+    theta, left = _on_independent_columns(step, structure)
+    if len(left):
+        moved = listed(names[j] for j in step.columns[involved(left, _TAKES_PART)])
+        if descent.runs_away(first, step, left):
+            raise FitError(
+                f"There is no finite minimum: {moved} can grow without bound, as when a coefficient with no penalty "
+                "separates the data. Penalise it, or drop its column."
+            )
+        raise FitError(
+            f"The fit is not unique: {moved} have no penalty, and their columns are linearly dependent, or nearly so. "
+            "Drop one of them, or penalise them."
+        )
+    return Support(runner, theta, descent.usual, recipe.counted), step.columns[involved(lost, _TAKES_PART)]
+
+
+def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descends: bool) -> Place:
+    """Of the given start and the problem's own, the lower. If there may be several minima, the given one."""
+    structure, ones = runner.structure, np.ones(runner.structure.n)
+    home = np.zeros(structure.size) if recipe.start is None else flatten(recipe.start, "start")[0]
+    usable = np.count_nonzero(start) <= MAX_PARAMETERS // 2 and not np.array_equal(start, home)
+    starts = [structure.uncentred(slice(None), each, -1) for each in ([start, home] if usable else [home])]
+    try:
+        places = [runner.at(each, ones) for each in starts]
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"JAX cannot differentiate the problem's function: {str(error).splitlines()[0].rstrip('.')}. "
+            "Replace that operation; for a loop, use `jax.lax.scan`."
+        ) from None
+    if not (finite := [place for place in places if place.finite]):
+        raise FitError(
+            "The loss or its gradient is not finite at the start. Pass an `init` at which it is, and look for a `log`, "
+            "`sqrt` or division out of range."
+        )
+    return finite[0] if descends else min(finite, key=lambda place: place.value)
+
+
+def _converged(descent: Descent, place: Place) -> tuple[Step | None, np.ndarray | None]:
+    """The last step, and the directions that are undetermined at its end; None if that is no minimum."""
+    last, step = np.inf, None
+    for step in descent.steps(place):
+        if step.conclusive:
+            lost = step.model.undetermined()
+            size = np.abs(step.beside(lost) * step.scale).max(initial=0)
+            level = np.abs(step.model.theta).max(initial=0) + step.model.l1.max(initial=0)
+            if size <= _CONVERGED * level or last / 4 <= size <= _STALLED * level:
+                return step, lost
+            last = size
+    return step, None
+
+
+def _curves_down(step: Step | None) -> bool:
+    curvatures = None if step is None else step.place.parts[0][1].curvatures
+    return curvatures is not None and bool(curvatures.min() < 0)
+
+
+def _on_independent_columns(step: Step, structure: Sparse) -> tuple[np.ndarray, np.ndarray]:
+    """A minimum with as few coefficients as the penalty allows, and the directions that are undetermined even there.
+
+    The objective is flat along each undetermined direction, until some penalised coefficient reaches zero.
+    """
+    theta, penalised = step.model.theta.copy(), ~structure.free[step.columns]
+    directions, left = list(step.model._replace(gradient=0 * theta).undetermined()), []
+    while directions:
+        direction = directions.pop()
+        movable = np.flatnonzero(penalised & (np.abs(direction) > _TAKES_PART * np.abs(direction).max()))
+        if not len(movable):
+            left.append(direction / np.linalg.norm(direction))
+            continue
+        j = movable[np.argmin(np.abs(theta[movable] / direction[movable]))]
+        theta -= theta[j] / direction[j] * direction
+        directions = [other - other[j] / direction[j] * direction for other in directions]
+        theta[j], penalised[j] = 0, False
+    theta[~penalised & ~structure.free[step.columns]] = 0
+    whole = np.zeros(structure.size)
+    whole[step.columns] = theta / step.scale
+    return whole, np.array(left)
