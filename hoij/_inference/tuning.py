@@ -172,7 +172,10 @@ class _Trials:
             return self.thetas[near[0]] if near else self.init
         share = np.clip((value - near[0]) / (near[1] - near[0] or 1), -1, 1)
         (nearest, layout), (other, _) = (flatten(self.thetas[each], "theta") for each in near)
-        return layout.unravel(nearest + share * (other - nearest))
+        moved = nearest + share * (other - nearest)
+        if isinstance(problem, Problem) and problem._recipe.selects:  # On an L1 path, a coefficient stops at zero.
+            moved[moved * nearest <= 0] = 0
+        return layout.unravel(moved)
 
     def _fit(self, value: float) -> tuple[float, Fit | None]:
         try:

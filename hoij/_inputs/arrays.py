@@ -9,7 +9,7 @@ import numpy as np
 from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, listed
-from hoij._inputs.columns import Column, frame_columns, is_series
+from hoij._inputs.columns import Column, frame_columns, is_series, plain_numbers
 
 
 def is_number_list(value: Any) -> bool:
@@ -25,6 +25,8 @@ def is_number_list(value: Any) -> bool:
 
 def floats(value: Any, name: str) -> np.ndarray:
     """`value` in float64, with NaN for missing cells. May share memory with `value`."""
+    if (plain := plain_numbers(value)) is not None:
+        return plain
     if is_into_dataframe(value):
         columns = (Column.of(series, f"{name}[{key!r}]").numbers() for key, series in frame_columns(value, name))
         return np.column_stack([np.empty((len(value), 0)), *columns])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import is_into_dataframe, is_into_series, is_pandas_dataframe
+from narwhals.dependencies import is_into_dataframe, is_into_series, is_pandas_dataframe, is_polars_dataframe
 
 from hoij._errors import InputError, listed
 
@@ -106,6 +106,16 @@ def frame_columns(frame: Any, name: str) -> list[tuple[Any, Any]]:
         return [(series.name, series.to_native()) for series in nw.from_native(frame, eager_only=True).iter_columns()]
     except nw.exceptions.DuplicateError:
         raise InputError(f"`{name}` has columns with the same name. Rename or drop them.") from None
+
+
+def plain_numbers(frame: Any) -> np.ndarray | None:
+    """A frame as float64, if every column is plainly numeric. Reading thousands of them one by one takes seconds."""
+    if is_pandas_dataframe(frame):
+        plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes))
+        return frame.to_numpy(float) if plain else None
+    if is_polars_dataframe(frame) and frame.width and all(dtype.is_float() for dtype in set(frame.dtypes)):
+        return frame.to_numpy().astype(float, copy=False)
+    return None
 
 
 def check_distinct(names: list[str], name: str) -> None:

@@ -47,7 +47,7 @@ def count_rows(data: Any, n: int | None = None) -> int:
 
 def _copy_leaf(leaf: Any, name: str) -> np.ndarray:
     if is_into_dataframe(leaf):
-        return matrix(leaf, name).values
+        return np.array(matrix(leaf, name).values, order="C")
     column = Column.of(leaf, name) if is_series(leaf) else None
     if column is not None and column.kind is Kind.CATEGORY:
         return column.labels().codes

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from narwhals.dependencies import is_into_dataframe
+from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import check_finite, floats
-from hoij._inputs.columns import Column, Kind, Labels, check_distinct, frame_columns, is_series
+from hoij._inputs.columns import Column, Kind, Labels, check_distinct, frame_columns, is_series, plain_numbers
 from hoij._inputs.limits import check_memory, check_parameters
 from hoij._inputs.matrices import Matrix, is_sparse, sparse_copy
 
@@ -30,6 +30,10 @@ def matrix(
     `regressors` each get a parameter, so there can be only so many. With `keep_a_baseline` the first categorical
     column keeps every level, as a model with no intercept needs. Only rows that are `present` count, or are checked.
     """
+    if (numbers := plain_numbers(value)) is not None:
+        value = _named(numbers, value, name)
+        if regressors:
+            check_parameters(len(value.names), f"`{name}` has {len(value.names):,} columns", FEWER_COLUMNS)
     columns = None if isinstance(value, Table) else _columns(value, name)
     if columns is None:
         table = value if isinstance(value, Table) else _from_array(value, name, regressors)
@@ -56,9 +60,15 @@ def sparse_table(value: Any, name: str) -> Table | None:
 
 def numeric_table(frame: Any, name: str) -> Table:
     """A frame whose every column is taken as a number, as scikit-learn takes it."""
-    names = [str(key) for key, _ in frame_columns(frame, name)]
+    return _named(floats(frame, name), frame, name)
+
+
+def _named(values: np.ndarray, frame: Any, name: str) -> Table:
+    names = list(
+        map(str, frame.columns if is_pandas_dataframe(frame) else (key for key, _ in frame_columns(frame, name)))
+    )
     check_distinct(names, name)
-    return Table(floats(frame, name), tuple(names))
+    return Table(values, tuple(names))
 
 
 def _if_it_fits(present: np.ndarray | None, n: int) -> np.ndarray | None:

@@ -52,7 +52,7 @@ class Columns(Embedding):
 
     def compressed(self, coordinates: np.ndarray) -> Matrix:
         """`full` of a matrix, as a sparse one."""
-        rows, places = np.nonzero(coordinates)
+        rows, places = np.divmod(np.flatnonzero(coordinates != 0), max(len(self.positions), 1))
         starts = np.searchsorted(rows, np.arange(len(coordinates) + 1))
         return sparse.csr_array(
             (coordinates[rows, places], self.positions[places], starts), (len(starts) - 1, self.size)

@@ -14,6 +14,7 @@ from hoij._refit.dropped import DroppedSeries
 from hoij._refit.dropped_cells import DroppedCells, uses_cells
 from hoij._refit.dropped_groups import DroppedGroupSeries
 from hoij._refit.dropped_rows import DroppedRowSeries
+from hoij._refit.dropped_span import DroppedSpan, drops_rows_of_span
 from hoij._refit.foresight import rehearse_small_job
 from hoij._refit.job import Job, polynomial_error
 from hoij._refit.options import Options, progress_bar
@@ -58,6 +59,8 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
 def _outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
     if isinstance(centre, SparseCentre):
         return SparseRefits(centre, weights, options).outcomes()
+    if drops_rows_of_span(centre, weights, options):
+        return _span_then_direct(centre, weights, options)
     job = Job(centre, weights, options)
     if uses_tensors(job, max(options.order or 0, 2)):
         return _in_linear_time(job, DroppedRowSeries(job))
@@ -123,6 +126,14 @@ def _then_direct(job: Job, shortcut: DroppedSeries | DroppedCells | ClusterSums)
     """The refits that a shortcut accepts, and then the others."""
     yield from shortcut.outcomes()
     yield from _direct(job.without_order(), np.flatnonzero(~shortcut.accepted))
+
+
+def _span_then_direct(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
+    """The devices get the data only if some refit needs them."""
+    shortcut = DroppedSpan(centre, options)
+    yield from shortcut.outcomes()
+    if len(left := np.flatnonzero(~shortcut.accepted)):
+        yield from _direct(Job(centre, weights, options), left)
 
 
 def _in_linear_time(job: Job, series: DroppedSeries) -> Iterator[Outcome]:

@@ -21,6 +21,7 @@ MAX_GAIN = 1e7
 _MAX_ROUNDS = 40
 _PATIENCE = 3  # Rounds without progress, after which one coefficient changes at a time. That cannot cycle.
 _MOST_CHANGES = 256  # A refit with more is as quickly solved with its own Hessian.
+_LEAST_SYSTEM, _ALIKE = 6, 1.6
 _REGULAR = 1e-14  # On the diagonal. It keeps LAPACK from refusing a whole batch for one singular system.
 
 
@@ -66,96 +67,105 @@ class Solution(NamedTuple):
 
 def pivot(sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.ndarray) -> Solution:
     """From each refit's coefficients, and the gradient of its smooth part there."""
-    size, (count, width) = sweep.support, theta.shape
-    free, in_support = sweep.l1 == 0, np.arange(width) < size
-    bound, signs = np.where(free, np.inf, sweep.l1), np.sign(theta).astype(np.int8) * ~free
-    inputs, outputs = _swapped(gradient, theta, size), _swapped(theta, gradient, size)
-    change = -sweep.l1 * signs - inputs
-    change[((signs != 0) | free) != in_support] = 0
-    inputs += change
-    outputs += change @ sweep.matrix + np.einsum("ij,ij->i", change, downdates.reads)[:, None] * downdates.writes
-    solution = Solution(np.zeros_like(theta), np.zeros_like(theta), np.zeros(count, bool))
-    batch = _Batch(np.arange(count), inputs, outputs, signs, *downdates[:2], np.full(count, width + 1), np.zeros(count))
-    flipped, going = np.zeros(theta.shape, bool), downdates.regular
+    search, count = _Search(sweep, downdates, theta, gradient), len(theta)
+    values, signs, found = np.zeros_like(theta), search.first_signs.copy(), np.zeros(count, bool)
+    fewest, waited, ids = np.full(count, np.inf), np.zeros(count), np.flatnonzero(downdates.regular)
     for _ in range(_MAX_ROUNDS):
-        if not going.all():
-            batch, flipped = _Batch(*(each[going] for each in batch)), flipped[going]
-        if not len(batch.ids):
+        if not len(ids):
             break
-        changed = ((batch.signs != 0) | free) != in_support
-        regular = _impose(sweep, batch, changed, flipped)
-        values = np.where(changed, batch.inputs, batch.outputs)  # The coefficient if it is active, else its gradient.
-        flipped = (batch.signs * values < 0) | ((batch.signs == 0) & (np.abs(values) > ENTERS * bound))
-        wrong = flipped.sum(axis=1)
-        _record(solution, batch, np.flatnonzero(regular & (wrong == 0)), size, bound)
-        _flip(batch, flipped, wrong, values)
-        going = regular & (wrong > 0)
-    return solution
+        own = signs[ids]
+        seen, regular = search.values(ids, own)
+        owner, column = search.wrong(seen, own)
+        wrong = np.bincount(owner, minlength=len(ids))
+        done = regular & (wrong == 0)
+        values[ids[done]], found[ids[done]] = seen[done], True
+        waited[ids], fewest[ids] = np.where(wrong < fewest[ids], 0, waited[ids] + 1), np.minimum(fewest[ids], wrong)
+        flips = (waited[ids] <= _PATIENCE)[owner] | (np.diff(owner, prepend=-1) > 0)
+        owner, column = owner[flips], column[flips]
+        signs[ids[owner], column] = np.where(own[owner, column] == 0, -np.sign(seen[owner, column]), 0)
+        ids = ids[regular & (wrong > 0)]
+    active = (signs != 0) | search.free
+    theta = values * active
+    values -= theta  # What is left are the gradients of the zeros.
+    found &= ~np.any(np.abs(values) >= TIED * search.bound, axis=1)
+    values -= sweep.l1 * signs
+    return Solution(theta, values, found)
 
 
-class _Batch(NamedTuple):
-    """The refits that are still pivoting."""
+class _Search:
+    """The linear part of the conditions, for any signs. A sign is zero at a zero, and where there is no penalty."""
 
-    ids: np.ndarray
-    inputs: np.ndarray
-    outputs: np.ndarray
-    signs: np.ndarray  # Zero for a coefficient that is held at zero, or that has no penalty.
-    reads: np.ndarray
+    def __init__(self, sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.ndarray) -> None:
+        self.sweep, self.downdates, size = sweep, downdates, sweep.support
+        self.free, self.in_support = sweep.l1 == 0, np.arange(len(sweep.l1)) < size
+        self.bound = np.where(self.free, np.inf, sweep.l1)
+        self.first_signs = signs = ((theta > 0).view(np.int8) - (theta < 0).view(np.int8)) * ~self.free
+        # With these signs, every input that is prescribed gets its value, and the others stay as they are.
+        change = (-sweep.l1[:size] * signs[:, :size] - gradient[:, :size]) * ((signs != 0) | self.free)[:, :size]
+        self.inputs = np.concatenate([gradient[:, :size] + change, theta[:, size:]], axis=1)
+        self.outputs = change @ sweep.matrix[:size]
+        self.outputs += np.einsum("ij,ij->i", change, downdates.reads[:, :size])[:, None] * downdates.writes
+        self.outputs[:, :size] += theta[:, :size]
+        self.outputs[:, size:] += gradient[:, size:]
+
+    def values(self, ids: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each coefficient if it is active, and else its gradient; and which refits' systems are regular."""
+        changed = (signs != 0) != (self.in_support & ~self.free)
+        owner, column = _nonzero(changed | (signs != self.first_signs[ids]))
+        values = self.outputs[ids]
+        if not len(owner):
+            return values, np.ones(len(ids), bool)
+        where, is_output = (ids[owner], column), changed[owner, column]
+        inputs, reads = self.inputs[where], self.downdates.reads[where]
+        gaps = -self.sweep.l1[column] * signs[owner, column] - np.where(is_output, values[owner, column], inputs)
+        starts = np.searchsorted(owner, np.arange(len(ids) + 1))
+        moves, regular = self._moves(starts, _Entries(column, is_output, gaps, reads, self.downdates.writes[where]))
+        values += sparse.csr_array((moves, column, starts), values.shape) @ self.sweep.matrix
+        through_row = self.downdates.writes[ids]
+        through_row *= np.bincount(owner, moves * reads, len(ids))[:, None]
+        values += through_row
+        values[owner[is_output], column[is_output]] = (inputs + moves)[is_output]
+        return values, regular
+
+    def wrong(self, values: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where an active coefficient has crossed zero, or the gradient of a zero exceeds its penalty."""
+        positive, negative = values > 0, values < 0
+        exceeds = (values > ENTERS * self.bound) | (values < -ENTERS * self.bound)
+        return _nonzero((positive & (signs < 0)) | (negative & (signs > 0)) | (exceeds & (signs == 0)))
+
+    def _moves(self, starts: np.ndarray, entries: "_Entries") -> tuple[np.ndarray, np.ndarray]:
+        """The changes in the inputs that close every gap, and which refits have just one set of them."""
+        counts, matrix = np.diff(starts), self.sweep.matrix
+        regular, moves = counts <= _MOST_CHANGES, np.zeros(starts[-1])
+        # Systems of about one size are solved together, padded with rows of the identity.
+        sizes = np.where(regular & (counts > 0), np.ceil(np.log(np.maximum(counts, _LEAST_SYSTEM)) / np.log(_ALIKE)), 0)
+        for alike in (np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])):
+            places = np.arange(counts[alike].max())
+            real = places < counts[alike, None]
+            positions = np.where(real, starts[alike, None] + places, 0)
+            column, is_output, gaps, reads, writes = (each[positions] for each in entries)
+            solved = real & is_output
+            systems = matrix.take(column[:, None, :] * len(matrix) + column[:, :, None])
+            systems += writes[:, :, None] * reads[:, None, :]
+            systems[~solved] = 0
+            systems[:, places, places] += np.where(solved, _REGULAR, 1)
+            probe = np.cos(places**2 + 1.0) * solved  # Unlike any pattern that data would have.
+            found = np.linalg.solve(systems, np.stack([gaps * real, probe], axis=2))
+            regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_GAIN
+            moves[positions[real]] = found[:, :, 0][real]
+        return moves, regular
+
+
+class _Entries(NamedTuple):
+    """The coefficients that take part in some refit's system, refit by refit."""
+
+    column: np.ndarray
+    is_output: np.ndarray  # What is prescribed for it. If that is an input, it only has a new value.
+    gaps: np.ndarray  # The prescribed value, less that with the first signs.
+    reads: np.ndarray  # These two are its entries in `Downdates`.
     writes: np.ndarray
-    fewest: np.ndarray  # The fewest wrong coefficients that each has had,
-    waited: np.ndarray  # and the rounds since.
 
 
-def _swapped(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
-    return np.concatenate([first[:, :size], second[:, size:]], axis=1)
-
-
-def _impose(sweep: Sweep, batch: _Batch, changed: np.ndarray, flipped: np.ndarray) -> np.ndarray:
-    """Give the outputs that have `changed` their prescribed values, and so too the inputs that have `flipped` back.
-
-    It returns which refits' systems are regular.
-    """
-    owner, column = np.nonzero(changed | flipped)
-    counts, is_output = np.bincount(owner, minlength=len(changed)), changed[owner, column]
-    starts = np.append(0, np.cumsum(counts))
-    now = np.where(is_output, batch.outputs[owner, column], batch.inputs[owner, column])
-    gaps = -sweep.l1[column] * batch.signs[owner, column] - now
-    reads, writes = batch.reads[owner, column], batch.writes[owner, column]
-    regular, moves = counts <= _MOST_CHANGES, np.zeros(len(owner))
-    classes = np.where(regular & (counts > 0), np.ceil(2 * np.log2(np.maximum(counts, 4))), 0)  # Alike in size.
-    for alike in (np.flatnonzero(classes == each) for each in np.unique(classes[classes > 0])):
-        places = np.arange(counts[alike].max())
-        real = places < counts[alike, None]
-        entries = np.where(real, starts[alike, None] + places, 0)
-        chosen = column[entries]
-        systems = sweep.matrix.take(chosen[:, None, :] * len(sweep.matrix) + chosen[:, :, None])
-        systems += writes[entries][:, :, None] * reads[entries][:, None, :]
-        solved = real & is_output[entries]
-        systems *= solved[:, :, None]
-        systems[:, places, places] += np.where(solved, _REGULAR, 1)
-        probe = np.cos(places**2 + 1.0) * solved  # Unlike any pattern that data would have.
-        found = np.linalg.solve(systems, np.stack([gaps[entries] * real, probe], axis=2))
-        regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_GAIN
-        moves[entries[real]] = found[:, :, 0][real]
-    batch.inputs[owner, column] += moves
-    batch.outputs[:] += sparse.csr_array((moves, column, starts), changed.shape) @ sweep.matrix
-    batch.outputs[:] += np.bincount(owner, moves * reads, len(changed))[:, None] * batch.writes
-    return regular
-
-
-def _record(solution: Solution, batch: _Batch, done: np.ndarray, size: int, bound: np.ndarray) -> None:
-    inputs, outputs, ids = batch.inputs[done], batch.outputs[done], batch.ids[done]
-    held = (batch.signs[done] == 0) & (bound < np.inf)
-    solution.theta[ids] = _swapped(outputs, inputs, size) * ~held
-    solution.gradient[ids] = gradient = _swapped(inputs, outputs, size)
-    solution.found[ids] = ~np.any(held & (np.abs(gradient) >= TIED * bound), axis=1)
-
-
-def _flip(batch: _Batch, flipped: np.ndarray, wrong: np.ndarray, values: np.ndarray) -> None:
-    """Change the side of the wrong coefficients. `flipped` is cut down to those that do change."""
-    batch.waited[:] = np.where(wrong < batch.fewest, 0, batch.waited + 1)
-    np.minimum(batch.fewest, wrong, out=batch.fewest)
-    stuck = np.flatnonzero((batch.waited > _PATIENCE) & (wrong > 1))
-    flipped[stuck] &= np.cumsum(flipped[stuck], axis=1) == 1
-    where = np.nonzero(flipped)
-    batch.signs[where] = np.where(batch.signs[where] == 0, -np.sign(values[where]), 0)
+def _nonzero(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.nonzero` of a matrix, in a fraction of the time."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])

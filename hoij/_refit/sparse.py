@@ -36,11 +36,12 @@ class _Solved(NamedTuple):
 class SparseRefits:
     def __init__(self, centre: SparseCentre, weights: Weights, options: Options) -> None:
         self.centre, self.support, self.weights, self.options = centre, centre.support, weights, options
+        self._can_pass = can_pass(self.support) and not len(centre.undetermined)
 
     def outcomes(self) -> Iterator[Outcome]:
-        """Their `z` is theta itself, in their own `columns`."""
+        """Their `z` is theta itself, in their own columns."""
         weights = self.weights
-        by_passes = weights.drops_single_rows and can_pass(self.centre)
+        by_passes = weights.drops_single_rows and self._can_pass
         size = self.options.batch or (
             self._passes.batch if by_passes else max(_DRAWN_VALUES // self.centre.recipe.n, 1)
         )
@@ -48,7 +49,7 @@ class SparseRefits:
             drawn = None if by_passes else weights.batch(ids)
             rows = ids if drawn is None else _dropped_rows(drawn)
             left = np.ones(len(ids), bool)
-            if len(single := np.flatnonzero(rows >= 0)) >= _LEAST_PASSED and can_pass(self.centre):
+            if len(single := np.flatnonzero(rows >= 0)) >= _LEAST_PASSED and self._can_pass:
                 outcome, left[single] = self._corrected(ids[single], rows[single])
                 yield from [outcome] * bool(len(outcome.ids))
             for start in range(0, left.sum(), _SOLVED_TOGETHER):
@@ -58,7 +59,7 @@ class SparseRefits:
 
     @cached_property
     def _passes(self) -> DroppedPasses:
-        return DroppedPasses(self.centre, self.options.aim)
+        return DroppedPasses(self.support, self.options.aim, smooth=self.centre.smooth)
 
     def _corrected(self, ids: np.ndarray, rows: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """The refits that passes accept, and which are left."""
@@ -76,7 +77,8 @@ class SparseRefits:
         at_fit = support.runner.at(support.place.theta, w)
         if not at_fit.finite or at_fit.strength < 0:
             return _Solved(reason=Reason.NO_FINITE_ROOT)
-        start, descent = self._start(at_fit), Descent(support.runner, support.usual.copy(), self.centre.descends)
+        usual = Columns(support.columns, support.structure.size).full(support.curvatures)
+        start, descent = self._start(at_fit), Descent(support.runner, usual, self.centre.descends)
         try:
             step, lost, error = self._converged(descent.steps(start), distance)
         except CurvesDown:
@@ -118,7 +120,7 @@ class SparseRefits:
     def _with_twins(self, step: Step, lost: np.ndarray) -> np.ndarray:
         """`Remnants.points`. The twins lie around the fit's own position in the lost directions."""
         support, root = self.support, step.model.theta
-        errors = support.scale.per_distance * np.sqrt(support.usual[support.columns] * support.structure.n)
+        errors = support.scale.per_distance * np.sqrt(support.curvatures * support.structure.n)
         length = max(
             np.median(errors) if len(errors) else 0, _LEAST_ERROR_LENGTH * np.abs(root).max(), step.model.l1.min()
         )

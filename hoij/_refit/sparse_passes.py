@@ -15,11 +15,11 @@ from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import blocks, by_rows, dense, scaled, squared_lengths
 from hoij._refit import rules
 from hoij._refit.pivoting import MAX_GAIN, Downdates, Sweep, pivot
-from hoij._solve.support import SparseCentre, Support
+from hoij._solve.support import Support
 
 _MAX_PASSES, _MAX_GROWTHS = 30, 4
 _CONTRACTION = 0.8  # Steps that shrink more slowly are left to the refit's own Hessian.
-_TYPICAL_CHANGES = 5.0  # A zero starts in the working set if its slack is within so many of its gradient's changes.
+_TYPICAL_CHANGES = 8.0  # A zero starts in the working set if its slack is within so many of its gradient's changes.
 _SPARE_PER_SUPPORT, _LEAST_SPARE = 3, 256  # And if it is among so many of the nearest.
 _BATCH_VALUES, _LEAST_BATCH = 2**18, 256
 _FEW_LEFT = 3  # So few refits are solved for less than it costs to sweep a larger working set.
@@ -117,22 +117,21 @@ class _ByHessian:
         return by_rows(self.support.structure.columns.T)
 
 
-def can_pass(centre: SparseCentre) -> bool:
+def can_pass(support: Support) -> bool:
     """The Hessian must be a sum over rows, none of which curves down, and well enough conditioned to sweep."""
-    support = centre.support
-    if not support.structure.by_row or len(centre.undetermined) or support.place.parts[0][1].curvatures.min() < 0:
+    if not support.structure.by_row or support.place.parts[0][1].curvatures.min() < 0:
         return False
-    return bool(np.all(np.diag(support.inverse) * support.usual[support.columns] < MAX_GAIN))
+    return bool(np.all(np.diag(support.inverse) * support.curvatures < MAX_GAIN))
 
 
 class DroppedPasses:
-    def __init__(self, centre: SparseCentre, aim: float) -> None:
-        self.support, self.aim = support, _ = centre.support, aim
+    def __init__(self, support: Support, aim: float, *, smooth: bool) -> None:
+        self.support, self.aim = support, aim
         structure, self.fitted = support.structure, support.place.parts[0][1]
         is_parabola = structure.affine and structure.linear
         by_hessian = is_parabola and structure.size <= min(structure.n, MAX_PARAMETERS)
         self.evaluator = _ByHessian(support) if by_hessian else _ByRows(support)
-        self.least_deviation = _LEAST_DEVIATION if structure.affine or centre.smooth else _KINKED_DEVIATION
+        self.least_deviation = _LEAST_DEVIATION if structure.affine or smooth else _KINKED_DEVIATION
         self.rounding = support.rounding(np.ones(1))[0]
         squares = structure.columns**2
         self.reach = np.sqrt(squares @ self.fitted.curvatures)  # What a step of unit energy can do to each gradient.

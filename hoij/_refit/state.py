@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.embedding import Columns, Embedding
+from hoij._problem.embedding import Embedding
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
 from hoij._solve.scale import MAX_SIZE_RATIO, Scale
@@ -136,12 +136,12 @@ class Outcome(NamedTuple):
     method: np.ndarray
     reason: np.ndarray
     remnants: Remnants | None = None
-    columns: Columns | None = None  # If given, `z` and the remnants' points are theta itself, in these columns.
+    embedding: Embedding | None = None  # If given, `z` and the remnants' points are theta itself, in its coordinates.
 
     def thetas(self, centre: Centre, z: np.ndarray | None = None) -> tuple[np.ndarray, Embedding]:
         """Flat theta at its own `z`, or at another such as the remnants', and what gives the user's theta from that."""
         z = self.z if z is None else z
-        return (centre.theta(z), centre.embedding) if self.columns is None else (z, self.columns)
+        return (centre.theta(z), centre.embedding) if self.embedding is None else (z, self.embedding)
 
 
 class Method(IntEnum):

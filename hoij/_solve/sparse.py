@@ -47,7 +47,7 @@ def find_support(
         )
     assert step is not None
     if not len(lost):
-        return Support(runner, step.place.theta, descent.usual, recipe.counted), np.empty(0, int)
+        return Support(runner, step.place.theta, recipe.counted), np.empty(0, int)
     theta, left = _on_independent_columns(step, structure)
     if len(left):
         moved = listed(names[j] for j in step.columns[involved(left, _TAKES_PART)])
@@ -60,7 +60,7 @@ def find_support(
             f"The fit is not unique: {moved} have no penalty, and their columns are linearly dependent, or nearly so. "
             "Drop one of them, or penalise them."
         )
-    return Support(runner, theta, descent.usual, recipe.counted), step.columns[involved(lost, _TAKES_PART)]
+    return Support(runner, theta, recipe.counted), step.columns[involved(lost, _TAKES_PART)]
 
 
 def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descends: bool) -> Place:

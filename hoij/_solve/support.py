@@ -26,16 +26,17 @@ _DEPENDENT = 1e-9  # Of a column's curvature. If the support explains all but th
 class Support:
     """The coefficients that are not zero at the fit, or have no L1 penalty. They are in the structure's coordinates."""
 
-    def __init__(self, runner: SparseRunner, theta: np.ndarray, usual: np.ndarray, counted: Any) -> None:
+    def __init__(self, runner: SparseRunner, theta: np.ndarray, counted: Any) -> None:
         structure = runner.structure
-        self.runner, self.structure, self.usual, self._counted = runner, structure, usual, counted
+        self.runner, self.structure, self._counted = runner, structure, counted
         self.place: Place = runner.at(theta, np.ones(structure.n))
         self.columns = columns = np.flatnonzero((theta != 0) | structure.free)
-        self.design = structure.columns[columns]
+        self.design = structure.columns if len(columns) == structure.size else structure.columns[columns]
         # For each column: `Scale.per_distance` and `least`, and the most that a step of unit energy moves it. A zero
         # gets them when it first needs them.
         self._units = np.full((3, structure.size), np.nan)
         self.inverse = self.basis = np.empty((0, 0))
+        self.curvatures = np.empty(0)  # The Hessian's diagonal.
         self.scale, self.condition = Scale(self.basis, *np.empty((3, 0))), 1.0
         self._level = float(np.finfo(float).tiny)  # The rounding in a coefficient whose curvature is one.
         if len(columns):
@@ -50,14 +51,16 @@ class Support:
             )
         assert factor.root is not None
         self.inverse, self.condition = factor.root @ factor.root.T, factor.condition
+        self.curvatures = np.diag(hessian).copy()
         self.basis = structure.uncentred(columns, factor.root.T).T
-        shown = structure.uncentred(columns, np.eye(len(columns))).T
         rounding = factor.rounding(hessian, self.place.theta[columns])
-        self._level = float(np.max(rounding / np.sqrt(np.diag(self.inverse)))) + self._level
-        directions = shown @ self.inverse
+        self._level += float(np.max(rounding / np.sqrt(np.diag(self.inverse))))
+        if structure.means is not None:
+            rounding[0] += np.abs(structure.means[columns]) @ rounding
+        directions = structure.uncentred(columns, self.inverse).T
         errors = np.concatenate([self._errors(directions[part]) for part in blocks(len(columns), self.design.shape[1])])
-        last = shown @ self.first_term(self.place)
-        self.scale = Scale.of(self.basis, errors, np.abs(shown) @ rounding, last, structure.n)
+        last = structure.uncentred(columns, self.first_term(self.place))
+        self.scale = Scale.of(self.basis, errors, rounding, last, structure.n)
         self._units[:, columns] = self.scale.per_distance, self.scale.least, np.linalg.norm(self.basis, axis=1)
 
     def first_term(self, place: Place) -> np.ndarray:
