@@ -6,13 +6,19 @@ import numpy as np
 
 from hoij._errors import InputError, warn
 from hoij._solve.fit import Fit
+from hoij._solve.support import SparseCentre
 
 _EXACT, _ITERATIVE = 1e-3, 0.1  # In standard errors.
 
 
 def gaps(fit: Fit, coefficients: np.ndarray) -> np.ndarray:
-    """From the exact solution, in standard errors."""
-    return fit._centre.sizes((np.ravel(fit.theta) - coefficients.ravel())[None], np.sqrt([fit.n]))[0]
+    """From the exact solution, in standard errors. Where that is one of many, other values are as good."""
+    centre = fit._centre
+    shifts = np.ravel(fit.theta) - coefficients.ravel()
+    if isinstance(centre, SparseCentre) and len(centre.undetermined):
+        shifts[centre.undetermined] = shifts[centre.support.structure.free] = 0  # The intercept may move with them.
+    with np.errstate(over="ignore"):  # A column of zeros has next to no standard error.
+        return centre.sizes(shifts[None], np.sqrt([fit.n]))[0]
 
 
 def check_agreement(

@@ -1,29 +1,30 @@
-"""scikit-learn's smooth linear models, as problems whose refits are what `estimator.fit` would give."""
+"""scikit-learn's linear models, as problems whose refits are what `estimator.fit` would give."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from narwhals.dependencies import is_into_dataframe
 
-from hoij._errors import InputError, import_extra, listed
+from hoij._errors import InputError, listed
 from hoij._inputs.columns import Column, frame_columns
+from hoij._inputs.matrices import is_sparse
 from hoij._inputs.source import Source
 from hoij._inputs.tables import numeric_table
 from hoij._interop.agreement import check_agreement, gaps
+from hoij._interop.estimators import plain_name, settings_of, theta_of
 from hoij._interop.penalised import linear_problem
+from hoij._interop.stopping import (
+    MeanObjective,
+    features_lag_behind,
+    fitted_again,
+    meets_tolerance,
+    ran_out_of_iterations,
+)
 from hoij._problem.problem import revised
 from hoij._solve.fit import Fit, fit
 
 _SOLVER_SPREAD = 5.0  # Two runs of a stochastic solver end within this many times each other's gap.
-_FAMILIES = {
-    "LinearRegression": "gaussian",
-    "Ridge": "gaussian",
-    "LogisticRegression": "binomial",
-    "PoissonRegressor": "poisson",
-    "GammaRegressor": "gamma",
-}
 
 
 def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> Fit:
@@ -31,9 +32,11 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -
 
     Parameters
     ----------
-    estimator : LinearRegression, Ridge, LogisticRegression, PoissonRegressor or GammaRegressor
+    estimator : a fitted linear model
+        LinearRegression, Ridge, Lasso, LassoLars, ElasticNet, LogisticRegression, PoissonRegressor or GammaRegressor.
+        The CV form of one is taken at the penalty that it chose, which refits do not choose again.
     X, y, sample_weight
-        What it was fitted on.
+        What it was fitted on. `X` may be sparse, and with a penalty may have more columns than rows.
 
     Returns
     -------
@@ -48,35 +51,36 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -
     >>> hoij.from_sklearn(Ridge(alpha=5.0).fit(X, y), X, y).theta.round(3)
     array([2.575, 0.95 ])
     """
-    family = _family(estimator)
+    settings, coefficients = settings_of(estimator), theta_of(estimator)
+    if plain_name(estimator) == "LassoLars" and (sample_weight is not None or is_sparse(X)):
+        raise InputError("LassoLars takes no `sample_weight` and no sparse `X`. Pass the data that it was fitted on.")
     source, X = Source.shared_by(X=X, y=y, sample_weight=sample_weight), _in_fitted_order(estimator, X)
-    coefficients, classifies = _coefficients(estimator), family == "binomial"
     problem = linear_problem(
         numeric_table(X, "X") if is_into_dataframe(X) else X,
-        _classes(estimator, y) if classifies else y,
-        family=family,
-        l2=_logistic_strength(estimator) if classifies else float(np.ravel(getattr(estimator, "alpha", 0.0))[0]),
-        intercept=bool(estimator.fit_intercept),
+        _classes(estimator, y) if settings.family == "binomial" else y,
         sample_weight=sample_weight,
-        class_weight=_class_weight(estimator) if classifies else None,
+        **settings._asdict(),
     )
     if np.shape(problem._recipe.start) != coefficients.shape:
         raise InputError("`X` does not have the estimator's features. Pass the numeric columns that it was fitted on.")
-    result, iterations = fit(revised(problem, source=source), coefficients), getattr(estimator, "n_iter_", None)
+    result = fit(revised(problem, source=source), coefficients)
+    assert problem._recipe.call is not None
+    data = problem._recipe.call.arguments
+    objective = MeanObjective(settings, data["X"].values, data["y"], data["sample_weight"])
 
     def explains(gap: float) -> bool:
-        if iterations is not None and (
-            np.max(iterations) >= (estimator.max_iter or np.inf)
-            or _mean_gradient(result, coefficients) <= 10 * estimator.tol
-        ):
+        if ran_out_of_iterations(estimator) or meets_tolerance(estimator, objective, result.theta):
             return True
-        return gap <= _SOLVER_SPREAD * gaps(result, _fitted_again(estimator, X, y, sample_weight)).max()
+        again = fitted_again(estimator, X, y, sample_weight)
+        as_near = gap <= _SOLVER_SPREAD * gaps(result, theta_of(again)).max()
+        return as_near and not features_lag_behind(estimator, again, objective)
 
     causes = (
         "Pass the same `X`, `y` and `sample_weight` that went to `fit`, with the same preprocessing, and change none "
         "of the estimator's parameters in between."
     )
-    check_agreement(result, coefficients, iterative=iterations is not None, explains=explains, causes=causes)
+    iterative = getattr(estimator, "n_iter_", None) is not None
+    check_agreement(result, coefficients, iterative=iterative, explains=explains, causes=causes)
     return result
 
 
@@ -88,64 +92,6 @@ def _in_fitted_order(estimator: Any, X: Any) -> Any:
     return X[names] if set(names) <= set(keys) and keys != names else X
 
 
-def _coefficients(estimator: Any) -> np.ndarray:
-    """Laid out as theta is."""
-    dense = estimator.coef_.toarray() if hasattr(estimator.coef_, "toarray") else estimator.coef_
-    coefficients = np.atleast_2d(dense).astype(float)
-    if len(coefficients) > 1 and not hasattr(estimator, "classes_"):
-        raise InputError("The estimator has several targets. Fit, and adapt, one estimator for each.")
-    if estimator.fit_intercept:
-        coefficients = np.column_stack([np.ravel(estimator.intercept_), coefficients])
-    return coefficients[0] if len(coefficients) == 1 else coefficients[1:] - coefficients[0]
-
-
-def _fitted_again(estimator: Any, X: Any, y: Any, sample_weight: Any) -> np.ndarray:
-    """What the estimator's own solver makes of this data shows how near to the solution it can be expected to get."""
-    again = import_extra("sklearn.base", "sklearn").clone(estimator)
-    if getattr(again, "random_state", 0) is None:  # It must not draw from the user's global stream.
-        again.set_params(random_state=0)
-    if estimator.coef_.dtype == np.float32:
-        X = np.asarray(X, np.float32)
-    with warnings.catch_warnings(action="ignore"):
-        return _coefficients(again.fit(X, y, sample_weight=sample_weight))
-
-
-def _family(estimator: Any) -> str:
-    linear_model, name = import_extra("sklearn.linear_model", "sklearn"), type(estimator).__name__
-    if name in ("Lasso", "LassoCV", "ElasticNet", "ElasticNetCV") or _l1_ratio(estimator):
-        raise InputError(f"This {name} has an L1 penalty, which is not smooth at zero. Use an L2 penalty.")
-    if name == "Pipeline":
-        raise InputError(
-            "A Pipeline fits its preprocessing again in each refit, which hoij cannot follow. To hold that fixed, "
-            "pass `pipeline[-1]` and `pipeline[:-1].transform(X)`."
-        )
-    if name not in _FAMILIES or type(estimator) is not getattr(linear_model, name):
-        raise InputError(f"{name} is not supported. Pass one of {listed(_FAMILIES)}, or state it with `hoij.Problem`.")
-    if not hasattr(estimator, "coef_"):
-        raise InputError(f"This {name} has not been fitted. Call `estimator.fit(X, y)` first.")
-    if getattr(estimator, "positive", False):
-        raise InputError("With `positive=True` coefficients stop at a bound, which is not smooth. Fit without it.")
-    if getattr(estimator, "solver", "") == "liblinear" and estimator.fit_intercept:
-        raise InputError("The liblinear solver penalises the intercept, which hoij does not model. Use solver='lbfgs'.")
-    return _FAMILIES[name]
-
-
-def _l1_ratio(estimator: Any) -> float:
-    """scikit-learn 1.8 replaced `penalty` by `l1_ratio`; both spellings are read."""
-    penalty = getattr(estimator, "penalty", "deprecated")
-    if type(estimator).__name__ == "LogisticRegression" and not _logistic_strength(estimator):
-        return 0.0
-    return float(penalty == "l1") if penalty in ("l1", "l2", None) else getattr(estimator, "l1_ratio", 0) or 0
-
-
-def _logistic_strength(estimator: Any) -> float:
-    """scikit-learn 1.10 replaced `C` by `alpha = 1 / C`, but still obeys a `C` that is set."""
-    if getattr(estimator, "penalty", "deprecated") is None:
-        return 0.0
-    C = getattr(estimator, "C", "deprecated")
-    return float(estimator.alpha if isinstance(C, str) else 1 / C)
-
-
 def _classes(estimator: Any, y: Any) -> Column:
     """`y`, in the estimator's order of classes whatever its own."""
     column = replace(Column.of(y, "y"), declared=None)
@@ -154,16 +100,3 @@ def _classes(estimator: Any, y: Any) -> Column:
             f"`y` has the classes {listed(classes)}, unlike the estimator. Pass the `y` that it was fitted on."
         )
     return column
-
-
-def _class_weight(estimator: Any) -> Any:
-    if not isinstance(estimator.class_weight, dict):
-        return estimator.class_weight
-    return np.array([estimator.class_weight.get(label, 1.0) for label in estimator.classes_.tolist()], float)
-
-
-def _mean_gradient(result: Fit, coefficients: np.ndarray) -> float:
-    """The largest entry of the mean loss's gradient at the estimator's coefficients, which its `tol` limits."""
-    centre = result._centre
-    theta = np.append(coefficients, centre.frame.origin[coefficients.size :])
-    return float(np.abs(np.linalg.solve(centre.frame.left, centre.position(theta))).max() / result.n)

@@ -14,7 +14,6 @@ from tests.helpers import N, glm_case, standard_errors, with_intercept
 
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
 TIGHT = {"solver": "newton-cholesky", "tol": 1e-12}
-L1 = {"penalty": "l1"} if lm.LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
 
 
 def data(family):
@@ -64,12 +63,9 @@ def test_default_solvers_are_polished_and_early_stops_declared():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda X, y: lm.Lasso().fit(X, y), "L1"),
-        (lambda X, y: lm.LogisticRegression(**L1, solver="saga").fit(X, y), "L1"),
-        (lambda X, y: lm.LogisticRegression(solver="liblinear").fit(X, y), "penalises the intercept"),
         (lambda X, y: lm.Ridge(positive=True).fit(X, y), "bound"),
         (lambda X, y: lm.Ridge(), "not been fitted"),
-        (lambda X, y: lm.RidgeCV().fit(X, y), "not supported"),
+        (lambda X, y: lm.HuberRegressor().fit(X, y), "not supported"),
         (lambda X, y: make_pipeline(lm.Ridge()).fit(X, y), "preprocessing"),
         (lambda X, y: lm.Ridge().fit(X[:, :2], y), "features"),
         (lambda X, y: lm.Ridge().fit(X[1:], y[1:]), "not the one that was fitted"),

@@ -1,0 +1,195 @@
+"""Reading a fitted scikit-learn estimator, in the spellings of every supported release."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hoij._errors import InputError, import_extra, listed
+from hoij._inputs.matrices import dense
+
+
+class Kind(NamedTuple):
+    family: str
+    mean_loss: bool  # The penalty is added to the mean of the rows' losses, and not to their sum.
+    l1_ratio: float | None = 0.0  # The penalty's share that is L1. None if that is a parameter.
+    has_cv: bool = True  # The class of this name and "CV" chooses the penalty.
+
+
+_KINDS = {
+    "LinearRegression": Kind("gaussian", mean_loss=False, has_cv=False),
+    "Ridge": Kind("gaussian", mean_loss=False),
+    "Lasso": Kind("gaussian", mean_loss=True, l1_ratio=1.0),
+    "LassoLars": Kind("gaussian", mean_loss=True, l1_ratio=1.0),
+    "ElasticNet": Kind("gaussian", mean_loss=True, l1_ratio=None),
+    "LogisticRegression": Kind("binomial", mean_loss=False, l1_ratio=None),
+    "PoissonRegressor": Kind("poisson", mean_loss=True, has_cv=False),
+    "GammaRegressor": Kind("gamma", mean_loss=True, has_cv=False),
+}
+# The parameters that a CV estimator hands to its last fit, beside the penalty's strength and ratio.
+_HANDED_ON = ("fit_intercept", "class_weight", "penalty", "solver", "tol", "max_iter", "selection", "random_state")
+
+
+class Settings(NamedTuple):
+    """What an estimator minimises. These are arguments of `linear_problem`."""
+
+    family: str
+    l1: float
+    l2: float
+    mean_loss: bool
+    intercept: bool
+    intercept_scaling: float | None
+    class_weight: Any
+
+
+def settings_of(estimator: Any) -> Settings:
+    """It raises if refits cannot follow the estimator."""
+    kind = _kind(estimator)
+    _check_options(estimator)
+    strength, ratio = _strength(estimator), _l1_ratio(estimator)
+    if kind.family == "binomial":
+        _check_classifier(estimator, has_l1=strength * ratio > 0)
+    return Settings(
+        family=kind.family,
+        l1=strength * ratio,
+        l2=strength * (1 - ratio),
+        mean_loss=kind.mean_loss,
+        intercept=bool(estimator.fit_intercept),
+        intercept_scaling=_intercept_scaling(estimator),
+        class_weight=_class_weight(estimator),
+    )
+
+
+def plain_name(estimator: Any) -> str:
+    """Of its class, or for a CV estimator of the class whose penalty it chooses."""
+    return type(estimator).__name__.removesuffix("CV")
+
+
+def chooses_penalty(estimator: Any) -> bool:
+    return type(estimator).__name__.endswith("CV")
+
+
+def solver_of(estimator: Any) -> str | None:
+    return getattr(estimator, "solver_", getattr(estimator, "solver", None))
+
+
+def coefficient_rows(estimator: Any) -> np.ndarray:
+    """One row, or with three or more classes one for each. Any intercept comes first."""
+    rows = np.atleast_2d(dense(estimator.coef_)).astype(float)
+    return np.column_stack([np.ravel(estimator.intercept_), rows]) if estimator.fit_intercept else rows
+
+
+def theta_of(estimator: Any) -> np.ndarray:
+    rows = coefficient_rows(estimator)
+    return rows[0] if len(rows) == 1 else rows[1:] - rows[0]
+
+
+def at_its_penalty(estimator: Any) -> Any:
+    """An estimator that is not fitted, and has the penalty that this one was given or chose."""
+    clone = import_extra("sklearn.base", "sklearn").clone
+    if not chooses_penalty(estimator):
+        return clone(estimator)
+    plain, strength = getattr(_linear_model(), plain_name(estimator))(), _strength(estimator)
+    wanted = {name: getattr(estimator, name) for name in _HANDED_ON if hasattr(estimator, name)}
+    wanted["l1_ratio"], accepted = _l1_ratio(estimator), plain.get_params()
+    wanted |= {"alpha": strength} if "alpha" in accepted else {"C": 1 / strength if strength else np.inf}
+    return clone(plain.set_params(**{name: value for name, value in wanted.items() if name in accepted}))
+
+
+def _linear_model() -> Any:
+    return import_extra("sklearn.linear_model", "sklearn")
+
+
+def _kind(estimator: Any) -> Kind:
+    linear_model, name = _linear_model(), type(estimator).__name__
+    if name == "Pipeline":
+        raise InputError(
+            "A Pipeline fits its preprocessing again in each refit, which hoij cannot follow. To hold that fixed, "
+            "pass `pipeline[-1]` and `pipeline[:-1].transform(X)`."
+        )
+    if name.startswith("MultiTask"):
+        raise InputError(
+            f"{name} penalises the length of each feature's coefficients across the targets, and hoij has no such "
+            "group penalty. Fit, and adapt, a Lasso or an ElasticNet for each target."
+        )
+    if plain_name(estimator) not in _KINDS or type(estimator) is not getattr(linear_model, name, None):
+        names = [plain + " (or its CV form)" * kind.has_cv for plain, kind in _KINDS.items()]
+        raise InputError(
+            f"{name} is not supported. Pass one of {listed(names, len(names))}, or state it with `hoij.Problem`."
+        )
+    return _KINDS[plain_name(estimator)]
+
+
+def _check_options(estimator: Any) -> None:
+    if not hasattr(estimator, "coef_"):
+        raise InputError(f"This {type(estimator).__name__} has not been fitted. Call `estimator.fit(X, y)` first.")
+    if len(np.atleast_2d(dense(estimator.coef_))) > 1 and not hasattr(estimator, "classes_"):
+        raise InputError("The estimator has several targets. Fit, and adapt, one estimator for each.")
+    if getattr(estimator, "positive", False):
+        raise InputError("With `positive=True` coefficients stop at a bound, and hoij has no bounds. Fit without it.")
+    if getattr(estimator, "jitter", None):
+        raise InputError("With `jitter` each fit adds its own noise to `y`, which hoij cannot follow. Fit without it.")
+    if not getattr(estimator, "refit", True):
+        raise InputError(
+            "With `refit=False` the coefficients are an average over the folds, and not a fit to all the rows at one "
+            "penalty. Fit with `refit=True`."
+        )
+
+
+def _check_classifier(estimator: Any, *, has_l1: bool) -> None:
+    classes, scheme = len(estimator.classes_), getattr(estimator, "multi_class", None)  # Only 1.7 has `multi_class`.
+    if classes > 2 and has_l1:
+        raise InputError(
+            f"The estimator has {classes} classes and an L1 penalty. That penalty is on each class's own coefficients, "
+            "and hoij's multinomial model has only their differences. Use an L2 penalty, or fit and adapt a binary "
+            "estimator for each class."
+        )
+    if classes > 2 and (scheme == "ovr" or solver_of(estimator) == "liblinear"):
+        raise InputError(
+            f"The estimator is {classes} separate fits, each of one class against the rest. Use solver='lbfgs' without "
+            "`multi_class`, or fit and adapt a binary estimator for each class."
+        )
+    if classes == 2 and scheme == "multinomial":
+        raise InputError(
+            "With multi_class='multinomial', the coefficients of two classes are half the log odds, and are penalised "
+            "as such. Fit without `multi_class`."
+        )
+
+
+def _chosen(estimator: Any, parameter: str) -> Any:
+    """A parameter's value, or None. A CV estimator has it as an attribute, which may repeat it for each class."""
+    value: Any = getattr(estimator, parameter + "_" * chooses_penalty(estimator), None)
+    return np.ravel(value)[0]
+
+
+def _strength(estimator: Any) -> float:
+    """scikit-learn 1.10 replaced `C` by `alpha = 1 / C`, but still obeys a `C` that is set."""
+    if getattr(estimator, "penalty", "deprecated") is None:
+        return 0.0
+    alpha = _chosen(estimator, "alpha")
+    if alpha is not None and chooses_penalty(estimator):  # Reading its `C_` would warn.
+        return float(alpha)
+    C = _chosen(estimator, "C")
+    return float(alpha or 0) if C is None or isinstance(C, str) else 1 / float(C)
+
+
+def _l1_ratio(estimator: Any) -> float:
+    """scikit-learn 1.8 replaced `penalty` by `l1_ratio`, but until 1.10 obeys a `penalty` that is set."""
+    if (fixed := _KINDS[plain_name(estimator)].l1_ratio) is not None:
+        return fixed
+    penalty = getattr(estimator, "penalty", "deprecated")
+    return float(penalty == "l1" if penalty in ("l1", "l2", None) else _chosen(estimator, "l1_ratio") or 0)
+
+
+def _intercept_scaling(estimator: Any) -> float | None:
+    """Only liblinear has one. LogisticRegressionCV uses its own for the folds, and the default for its last fit."""
+    if not (solver_of(estimator) == "liblinear" and estimator.fit_intercept):
+        return None
+    scaling = getattr(estimator, "intercept_scaling", "deprecated")
+    return 1.0 if isinstance(scaling, str) or chooses_penalty(estimator) else float(scaling)
+
+
+def _class_weight(estimator: Any) -> Any:
+    given = getattr(estimator, "class_weight", None)
+    if not isinstance(given, dict):
+        return given
+    return np.array([given.get(label, 1.0) for label in estimator.classes_.tolist()], float)
