@@ -13,9 +13,10 @@ from hoij._inference.statistic import Statistic, StatisticFunction
 from hoij._problem.runner import Shape
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
+from hoij._refit.state import Outcome
 from hoij._solve.fit import Fit
 from hoij._solve.support import SparseCentre
-from hoij._weights.sets import Given
+from hoij._weights.sets import DroppedRows, Given
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +73,7 @@ def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 
             f"`statistic` returns {measure.layout.size} values. Return one, as in `lambda theta: theta[1]`."
         )
     search = _Search(measure, target)
-    estimate, influence = float(measure.estimate[0]), measure.influence[:, 0].copy()
+    estimate, influence = float(measure.estimate[0]), search.first_influence
     rows = search.greedy()
     # Reordering as the refit moves nearly always wins, but the first order is cheap to try as well.
     counted = np.arange(fit.n)[measure.centre.recipe.counted]
@@ -94,18 +95,31 @@ class _Search:
         self.limit = measure.centre.recipe.count // 2
         self.side = 1.0 if measure.estimate[0] >= target else -1.0
         self.options = Options.checked(measure.centre, None, 1e-5, False, None, None)
+        self.first_influence = self._by_refits() if measure.centre.recipe.selects else measure.influence[:, 0].copy()
+
+    def _by_refits(self) -> np.ndarray:
+        """With an L1 penalty, a derivative does not see the coefficients that enter. Leaving out each row does."""
+        influence, centre = np.zeros(self.n), self.measure.centre
+        for outcome in stream(centre, DroppedRows(self.n), self.options):
+            influence[outcome.ids] = self.measure.estimate[0] - self.measure.values(*outcome.thetas(centre))[:, 0]
+        return np.nan_to_num(influence)
+
+    def is_past(self, value: float) -> bool:
+        """A coefficient that an L1 penalty takes to exactly zero has reached a target of zero."""
+        reaches = self.measure.centre.recipe.selects and value == self.target != self.measure.estimate[0]
+        return reaches or self.side * (value - self.target) < 0
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         return 1.0 - np.isin(np.arange(self.n), rows)[None]
 
-    def refit(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
-        """The statistic without `rows`, which is NaN if there is no refit, and the refit's position."""
+    def refit(self, rows: np.ndarray) -> tuple[float, Outcome]:
+        """The statistic without `rows`, which is NaN if there is no refit, and the refit."""
         (outcome,) = stream(self.measure.centre, Given(self.weights(rows), True), self.options)
         value = self.measure.values(*outcome.thetas(self.measure.centre))[0, 0]
-        return float(value) if np.isfinite(outcome.error[0]) else np.nan, outcome.z
+        return float(value) if np.isfinite(outcome.error[0]) else np.nan, outcome
 
     def passes(self, rows: np.ndarray) -> bool:
-        return self.side * (self.refit(rows)[0] - self.target) < 0
+        return self.is_past(self.refit(rows)[0])
 
     def shortest(self, rows: np.ndarray, too_few: int) -> np.ndarray:
         """By bisection, a start of `rows` that passes the target while one row fewer does not."""
@@ -117,26 +131,29 @@ class _Search:
     def greedy(self) -> np.ndarray | None:
         limit = self.limit
         rows, free = np.empty(0, int), np.ones(self.n, bool)
-        value, gain, most = self.measure.estimate[0], self.side * self.measure.influence[:, 0], limit
+        value, gain, most = self.measure.estimate[0], self.side * self.first_influence, limit
         while len(rows) < limit and len(useful := np.flatnonzero(free & (gain > 0))):
             ranked = useful[np.argsort(-gain[useful], kind="stable")]
             needed = np.searchsorted(np.cumsum(gain[ranked]), self.side * (value - self.target))
             chosen = ranked[: min(1 + needed // 4, most, limit - len(rows))]
             trial = np.concatenate([rows, chosen])
-            reached, z = self.refit(trial)
+            reached, outcome = self.refit(trial)
             if np.isnan(reached):  # Some row here is needed for a refit to exist: find it, and keep it.
                 most = max(len(chosen) // 2, 1)
                 free[chosen] = len(chosen) > 1
                 continue
-            if self.side * (reached - self.target) < 0:
+            if self.is_past(reached):
                 return self.shortest(trial, len(rows))
             rows, value, free[chosen], most = trial, reached, False, 2 * most
-            if not isinstance(self.measure.centre, SparseCentre):  # There, the fit's own ranking is kept.
-                gain = self.side * self.influence(rows, z)
+            gain = self.side * self.influence(rows, outcome)
         return None
 
-    def influence(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def influence(self, rows: np.ndarray, outcome: Outcome) -> np.ndarray:
         """At the refit without `rows`."""
-        centre = self.measure.centre
-        gradient = np.array(self.measure.gradients(centre.theta(z)))
-        return centre.runner(None).map(influence_at, self.weights(rows), z, gradient, shape=Shape(1, 1))[0, 0, : self.n]
+        centre, weights = self.measure.centre, self.weights(rows)
+        thetas, embedding = outcome.thetas(centre)
+        if isinstance(centre, SparseCentre):
+            influence = self.measure.about(centre.at_refit(embedding.full(thetas)[0], weights[0])).influence[:, 0]
+            return influence if influence.any() else self.first_influence
+        gradient = np.array(self.measure.gradients(thetas))
+        return centre.runner(None).map(influence_at, weights, outcome.z, gradient, shape=Shape(1, 1))[0, 0, : self.n]

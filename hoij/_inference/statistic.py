@@ -1,5 +1,6 @@
 """A user's function of theta: its value, its derivatives and its replicates."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,9 +21,11 @@ from hoij._problem.embedding import WHOLE, Embedding
 from hoij._problem.tracing import Traced, call, check_callable
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
-from hoij._refit.state import Remnants
+from hoij._refit.state import LEAK, Remnants
 from hoij._runtime.rows import map_rows
+from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._solve.support import SparseCentre
 from hoij._weights.sets import Weights
 
 StatisticFunction = Callable[[Any], Any]
@@ -33,6 +36,7 @@ FEWER_VALUES = "Pass a `statistic=` that returns only the values that you need"
 _STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
 _SLOPE, _CURVATURE = np.array([1, -8, 8, -1]) / 12, np.array([-1, 16, 16, -1]) / 12
 _CURVE_STEP = 0.05  # Of a bootstrap shift. A second difference squares it, so it is longer than a first's.
+_TIE_STEP, _ROUNDING = 0.1, 1e-14  # Of the coefficients that tie, and of a statistic.
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # What JAX raises for an operation without a rule.
 
 
@@ -129,13 +133,32 @@ class Statistic:
             return self.centre.influence[:, : self.layout.size]
         check_memory(self.fit.n, self.layout.size, FEWER_VALUES)
         if self._function is None:
-            return self.centre.embedding.full(self.centre.influence)
-        (gradient,) = self.gradients(self.centre.frame.origin[None])
-        if not np.isfinite(gradient).all():
-            raise InputError(
-                "`statistic` has no finite derivative at the fit. Use a smooth one, or a percentile interval."
-            )
-        return self.centre.influence_on(gradient)
+            influence = self.centre.embedding.full(self.centre.influence)
+        else:
+            (gradient,) = self.gradients(self.centre.frame.origin[None])
+            if not np.isfinite(gradient).all():
+                raise InputError(
+                    "`statistic` has no finite derivative at the fit. Use a smooth one, or a percentile interval."
+                )
+            influence = self.centre.influence_on(gradient)
+        if isinstance(self.centre, SparseCentre) and self.centre.tie is not None:
+            influence[:, self._changed_by(self.centre.tie)] = np.nan
+        return influence
+
+    def _changed_by(self, move: np.ndarray) -> np.ndarray:
+        """Which entries change along this move of the user's theta by more than its rounding could cause."""
+        theta = self.centre.estimate
+        move = move * _TIE_STEP * (np.linalg.norm(theta[move != 0]) or 1) / np.linalg.norm(move)
+        nudge = LEAK * move * np.random.default_rng(0).standard_normal(len(move))
+        moved, nudged = np.abs(self._values(theta + np.array([move, nudge])) - self.estimate)
+        return ~(moved <= nudged + _ROUNDING * np.abs(self.estimate))
+
+    def about(self, centre: Centre) -> "Statistic":
+        """The same function, with its derivatives taken at another centre."""
+        moved = copy.copy(self)
+        moved.centre = centre
+        vars(moved).pop("influence", None)
+        return moved
 
     def second_derivatives(self, derivatives: np.ndarray) -> np.ndarray:
         """Along each curve of theta whose first two derivatives are given, with shape `(curves, 2, D)`."""

@@ -11,6 +11,7 @@ from hoij._errors import InputError, listed
 Matrix: TypeAlias = Any  # A NumPy array, or a compressed sparse array.
 
 BLOCK_VALUES = 2**22  # Of a part of a large matrix that is made dense at one time.
+_WILD = 1e3  # Times the spread of a few values.
 
 
 def is_sparse(value: Any) -> bool:
@@ -51,6 +52,24 @@ def scaled(matrix: Matrix, factors: np.ndarray) -> Matrix:
 def squared_lengths(matrix: Matrix) -> np.ndarray:
     """Of the rows."""
     return (matrix**2).sum(axis=1) if is_sparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
+
+
+def centred_rows(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
+    """The matrix less a typical value in each row, and those values. A sparse row changes only if it has no zeros."""
+    count, means = matrix.shape[1], np.asarray(matrix.mean(axis=1), float)
+    if is_sparse(matrix):
+        matrix = sparse.csr_array(matrix, copy=True)
+        means *= np.diff(matrix.indptr) == count
+    # One wild value can drag the mean away from all the rest, and a refit without it would then lose their digits.
+    sample = np.sort(dense(matrix[:, np.linspace(0, count - 1, 5).astype(int)]), axis=1)
+    spread = sample[:, 3] - sample[:, 1]
+    centres = np.where(
+        (means != 0) & (spread > 0) & (np.abs(means - sample[:, 2]) > _WILD * spread), sample[:, 2], means
+    )
+    if not is_sparse(matrix):
+        return matrix - centres[:, None], centres
+    matrix.data -= np.repeat(centres, np.diff(matrix.indptr))
+    return matrix, centres
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:

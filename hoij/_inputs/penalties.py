@@ -2,40 +2,46 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from narwhals.dependencies import is_pandas_series
 
 from hoij._errors import InputError, check_between, listed
-from hoij._inputs.layout import flatten
-
-Strength = float | np.ndarray
-
-
-def checked_strength(value: Any, name: str) -> Any:
-    """A number, or else a copy of the values that are given for each coefficient. A pandas series keeps its labels."""
-    if is_pandas_series(value):
-        checked_strength(value.to_numpy(), name)
-        return value
-    if value is None or isinstance(value, str) or (not isinstance(value, dict | list | tuple) and not np.ndim(value)):
-        return check_between(name, value, 0, np.inf, closed=True)
-    values = flatten(value, name, from_user=True)[0]
-    if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
-        raise InputError(
-            f"`{name}` is negative or not finite in positions {listed(bad)}. Pass numbers in [0, inf); a zero leaves "
-            "that coefficient unpenalised."
-        )
-    return values
+from hoij._inputs.arrays import floats, is_number_list
+from hoij._inputs.layout import Layout, flatten
 
 
-def for_each(strength: Any, name: str, names: tuple[str, ...], *, intercept: bool = False) -> np.ndarray:
-    """A checked strength for each of these coefficients. The first is spared if it is a ready-made `intercept`."""
-    if isinstance(strength, float):
-        return strength * (np.arange(len(names)) >= intercept)
-    penalised = names[intercept:]
-    if is_pandas_series(strength) and sorted(labels := list(map(str, strength.index))) == sorted(penalised):
-        strength = strength.set_axis(labels)[list(penalised)]
-    values = np.array(strength, float)
-    if intercept and len(values) == len(names) and not values[0]:  # Laid out as theta is.
+def is_penalised(**strengths: Any) -> bool:
+    """Whether any of them is above zero. All are checked."""
+    checked = [_values(value, name) for name, value in strengths.items()]
+    return any(map(np.any, checked))
+
+
+def is_one_number(strength: Any) -> bool:
+    return jax.tree_util.all_leaves([strength]) and not np.ndim(strength)
+
+
+def own_copy(strength: Any, name: str) -> Any:
+    """A number, or a pytree of arrays."""
+    if is_one_number(strength):
+        return _values(strength, name)
+    return jax.tree.map(lambda leaf: np.array(floats(leaf, name)), strength, is_leaf=is_number_list)
+
+
+def for_columns(strength: Any, name: str, names: tuple[str, ...], *, intercept: bool = False) -> np.ndarray:
+    """One for each of these coefficients. The first is spared if it is a ready-made `intercept`."""
+    values, penalised = _values(strength, name), names[intercept:]
+    if is_one_number(strength):
+        return values * (np.arange(len(names)) >= intercept)
+    if (labels := _labels(strength, penalised)) is not None:
+        by_name = dict(zip(labels, _values([value for _, value in strength.items()], name), strict=False))
+        if unknown := sorted(set(labels) ^ set(penalised)):
+            raise InputError(
+                f"The labels of `{name}` and the coefficients' names differ in {listed(unknown)}. Give it one value "
+                f"for each of {listed(penalised)}."
+            )
+        values = np.array([by_name[each] for each in penalised])
+    elif intercept and len(values) == len(names) and not values[0]:  # Laid out as theta is.
         return values
     if len(values) != len(penalised):
         raise InputError(
@@ -44,3 +50,40 @@ def for_each(strength: Any, name: str, names: tuple[str, ...], *, intercept: boo
             f"{listed(penalised)}."
         )
     return np.concatenate([np.zeros(int(intercept)), values])
+
+
+def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
+    """One for each entry of flat theta. `strength` is from `own_copy`: flat, or with theta's structure."""
+    if isinstance(strength, float) or (isinstance(strength, np.ndarray) and strength.shape == (layout.size,)):
+        return strength * np.ones(layout.size)
+    own = Layout.of(strength)
+    shapes = zip(own.shapes, layout.shapes, strict=False)
+    if own.treedef != layout.treedef or any(mine not in ((), its) for mine, its in shapes):
+        raise InputError(
+            f"`{name}` is a {own.treedef} of shapes {listed(own.shapes)}, and theta a {layout.treedef} of shapes "
+            f"{listed(layout.shapes)}. Match theta, with a number or a whole array for each part, or pass one flat "
+            f"array of {layout.size:,} values."
+        )
+    parts = zip(jax.tree.leaves(strength), layout.shapes, strict=True)
+    return np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in parts])
+
+
+def _labels(strength: Any, names: tuple[str, ...]) -> list[str] | None:
+    """Those of a dictionary or a pandas series. An index of whole numbers that are not names only counts positions."""
+    if not (isinstance(strength, dict) or is_pandas_series(strength)):
+        return None
+    labels = [str(label) for label, _ in strength.items()]
+    counts = is_pandas_series(strength) and strength.index.dtype.kind in "iu" and set(labels) != set(names)
+    return None if counts else labels
+
+
+def _values(strength: Any, name: str) -> Any:
+    if strength is None or is_one_number(strength):
+        return check_between(name, strength, 0, np.inf, closed=True)
+    values = flatten(strength, name, from_user=True)[0]
+    if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
+        raise InputError(
+            f"`{name}` is negative or not finite in positions {listed(bad)}. Pass numbers in [0, inf); a zero leaves "
+            "that coefficient unpenalised."
+        )
+    return values

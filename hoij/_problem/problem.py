@@ -14,7 +14,7 @@ from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
 from hoij._inputs.limits import check_memory, check_parameters
 from hoij._inputs.matrices import by_rows, is_sparse, packed, unpacked
-from hoij._inputs.penalties import checked_strength, for_each
+from hoij._inputs.penalties import for_columns, for_pytree, is_penalised, own_copy
 from hoij._inputs.source import Source
 from hoij._inputs.tables import FEWER_COLUMNS, Table, matrix, sparse_table
 from hoij._problem.dependence import weight_dependence
@@ -104,11 +104,11 @@ class Problem:
     def from_loss(loss: Function, data: Any, *, penalty: Function | None = None, l1: Any = 0.0) -> "Problem":
         """A local minimum of `penalty(theta)` plus the weighted sum of `loss(theta, row)`.
 
-        `l1` adds `sum(l1 * abs(theta))`, and then the loss must be convex. It is a number, or has one for each entry of
-        theta, flat or shaped like it.
+        `l1` adds `sum(l1 * abs(theta))`, and then the loss must be convex. It is a number, a flat array, or a
+        pytree like theta with a number or an array for each part.
         """
-        problem, l1 = _summed(loss, "loss", data, penalty, "penalty", minimises=True), checked_strength(l1, "l1")
-        return _with_l1(problem, np.array(l1) if np.ndim(l1) else l1) if np.any(l1) else problem
+        problem = _summed(loss, "loss", data, penalty, "penalty", minimises=True)
+        return _with_l1(problem, own_copy(l1, "l1")) if is_penalised(l1=l1) else problem
 
     @staticmethod
     def from_index(loss: Function, X: Any, data: Any, *, penalty: Function | None = None, l1: Any = 0.0) -> "Problem":
@@ -118,12 +118,12 @@ class Problem:
         intercept is added. `X` may be sparse if the loss is convex.
         """
         check_callable(loss, "loss", "eta, row")
-        (data, source), l1 = copy_data(data, X=X), checked_strength(l1, "l1")
-        design, names = sparse_table(X, "X") or matrix(X, "X", regressors=not np.any(l1))
+        (data, source), selects = copy_data(data, X=X), is_penalised(l1=l1)
+        design, names = sparse_table(X, "X") or matrix(X, "X", regressors=not selects)
         design = by_rows(design) if is_sparse(design) else np.array(design, order="C")
-        n, size, strengths = count_rows(data, design.shape[0]), design.shape[1], for_each(l1, "l1", names)
-        on_host = is_sparse(design) or bool(strengths.any())
-        if not strengths.any():
+        n, size, strengths = count_rows(data, design.shape[0]), design.shape[1], for_columns(l1, "l1", names)
+        on_host = is_sparse(design) or selects
+        if not selects:
             check_parameters(size, f"`X` has {size:,} columns", FEWER_COLUMNS)
 
         def build(layout: Layout, dtype: Any) -> Structure | Sparse:
@@ -139,7 +139,7 @@ class Problem:
                 return index_structure(function, design, data, prior)
             affine = dtype == np.float64 and is_quadratic(lambda eta: function(eta, one_row(data)), np.zeros(()))
             terms: dict[str, Any] = {"total": RowSum(function, data), "l1": strengths, "l2": np.zeros(size)}
-            return Sparse.of_design(design, n=n, affine=affine, **terms).with_penalty(prior, dtype)
+            return Sparse.of_design(design, n=n, affine=affine, **terms).with_penalty(prior, dtype).centred()
 
         def scoring(layout: Layout, structure: Any) -> Scoring:
             if not on_host:
@@ -152,12 +152,12 @@ class Problem:
             n=n,
             build=build,
             scoring=scoring,
-            call=Call("Problem.from_index", arguments | ({"l1": strengths} if strengths.any() else {})),
+            call=Call("Problem.from_index", arguments | ({"l1": strengths} if selects else {})),
             start=np.zeros(size),
             names=tuple(names) if hasattr(X, "columns") else None,
             source=source,
             penalty="a `penalty=`",
-            selects=bool(strengths.any()),
+            selects=selects,
         )
         if on_host:
             return Problem(_recipe=recipe)
@@ -272,7 +272,7 @@ def _with_l1(problem: Problem, l1: Any) -> Problem:
     def build(layout: Layout, dtype: Any) -> Sparse:
         smooth, size = recipe.build(layout, dtype), layout.size
         assert isinstance(smooth, Rows)
-        total, strengths = Partial(_sum_of_losses, smooth.function, data), for_each(l1, "l1", layout.names("theta"))
+        total, strengths = Partial(_sum_of_losses, smooth.function, data), for_pytree(l1, "l1", layout)
         structure = Sparse(columns=identity(size), total=total, n=recipe.n, l1=strengths, l2=np.zeros(size))
         return structure.with_penalty(smooth.prior, dtype)
 

@@ -32,6 +32,7 @@ def reduced(x: Matrix, l2: np.ndarray, classes: int) -> Reduced:
     lengths = squared_lengths(x.T) / np.where(l2 > 0, l2, np.inf)
     outsized = lengths > _OUTSIZED * np.median(lengths[lengths > 0]) if lengths.any() else lengths > 0
     kept = np.flatnonzero((l2 == 0) | (outsized & (outsized.sum() <= _MOST_OUTSIZED)))
+    kept = kept if len(kept) or lengths.any() else np.zeros(1, int)  # A design of zeros still needs a coordinate.
     factors = 1 / np.sqrt(np.where(l2 > 0, l2, np.inf))
     factors[kept] = 0
     design, mixing, vectors = _orthonormal(scaled(x, factors))

@@ -16,10 +16,11 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from hoij._inputs.arrays import take_rows
-from hoij._inputs.matrices import Matrix, by_rows, is_sparse
+from hoij._inputs.matrices import Matrix, by_rows, centred_rows, dense, is_sparse
 from hoij._problem.dependence import weight_dependence
 from hoij._problem.embedding import Entries
 from hoij._problem.index import Index
+from hoij._problem.profile import profile_of
 from hoij._problem.structure import Opaque, Structure
 from hoij._runtime.precision import precision
 
@@ -53,19 +54,33 @@ class Sparse:
     l2: np.ndarray
     penalty: Any = None
     shares: np.ndarray | None = None  # If given, l1 and l2 are multiplied by `w @ shares`, which is one at the fit.
-    # What has been taken from each column, to keep digits. The first coefficient is then the intercept at these means.
+    # If given: each column is the user's less this multiple of the constant column `intercept`, which keeps digits.
     means: np.ndarray | None = None
+    intercept: int = 0
     convex: bool = False  # It is known to be, for all weights that are not negative.
     affine: bool = False  # `total` is a `RowSum` of quadratics.
     linear: bool = True  # `total` is linear in w.
 
     @classmethod
-    def of_design(cls, x: Matrix, *, intercept: bool = False, **fields: Any) -> Self:
-        """`x` has a row for each index. Its first column may be an `intercept`."""
-        if is_sparse(x) or not intercept:
-            return cls(columns=by_rows(x.T), **fields)
-        means = np.append(0.0, x[:, 1:].mean(axis=0))
-        return cls(columns=np.subtract(x.T, means[:, None], order="C"), means=means, **fields)
+    def of_design(cls, x: Matrix, **fields: Any) -> Self:
+        """`x` has a row for each index."""
+        return cls(columns=by_rows(x.T), **fields)
+
+    def centred(self) -> Self:
+        """With centred columns, if a constant one that has no penalty can take up the difference."""
+        spared = np.flatnonzero(self.free & (self.l2 == 0))
+        if self.penalty is not None or not len(spared):
+            return self
+        low, high = dense(self.columns[spared].min(axis=1)), dense(self.columns[spared].max(axis=1))
+        if not len(constant := np.flatnonzero((low == high) & (low != 0))):
+            return self
+        (columns, centres), intercept, value = centred_rows(self.columns), spared[constant[0]], low[constant[0]]
+        if is_sparse(columns):
+            columns.data[columns.indptr[intercept] : columns.indptr[intercept + 1]] = value
+        else:
+            columns[intercept] = value
+        centres[intercept] = 0
+        return replace(self, columns=columns, means=centres / value, intercept=int(intercept))
 
     @property
     def size(self) -> int:
@@ -81,12 +96,12 @@ class Sparse:
         """The coefficients that have no L1 penalty, and so are always in the working set."""
         return self.l1 == 0
 
-    def uncentred(self, columns: Any, values: np.ndarray, sign: float = 1.0) -> np.ndarray:
+    def uncentred(self, columns: np.ndarray, values: np.ndarray, sign: float = 1.0) -> np.ndarray:
         """Coefficients of these sorted columns, as the user sees them. A `sign` of -1 gives the inverse."""
         if self.means is None:
             return values
         shown = values.copy()
-        shown[..., 0] -= sign * (values @ self.means[columns])
+        shown[..., np.searchsorted(columns, self.intercept)] -= sign * (values @ self.means[columns])
         return shown
 
     def with_penalty(self, penalty: Any, dtype: Any) -> Self:
@@ -101,7 +116,12 @@ class Sparse:
 
     def on_support(self, support: np.ndarray, signs: np.ndarray) -> Structure:
         """The smooth problem in which the other coefficients stay at zero, and these keep their signs."""
-        columns = self.columns[support] if self.means is None else self.columns[support] + self.means[support, None]
+        columns = self.columns[support]
+        if self.means is not None:
+            means = self.means[support, None]
+            columns = (
+                columns + (sparse.csr_array(means) if is_sparse(columns) else means) @ self.columns[[self.intercept]]
+            )
         ridge = Partial(_on_face, self.l1[support] * signs, self.l2[support])
         others = None if self.penalty is None else Partial(_scattered, self.penalty, support, np.zeros(self.size))
         facts: dict[str, Any] = {"present": np.ones(self.n), "size": len(support), "minimises": True}
@@ -119,9 +139,10 @@ def identity(size: int) -> Matrix:
 
 
 def is_quadratic(function: Any, point: Any) -> bool:
-    """Whether the traced function proves to have a constant Hessian."""
+    """Whether the traced function proves to have a constant Hessian, and no kink at which its slope could jump."""
     with precision():
-        return weight_dependence(jax.grad(function), point)[1]
+        smooth = profile_of(lambda point, _: function(point), point, np.zeros(()), differentiated=True).smooth
+        return smooth and weight_dependence(jax.grad(function), point)[1]
 
 
 def _as_ridge(penalty: Any, size: int) -> np.ndarray | None:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._inputs.arrays import join, take_rows
-from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse, scaled
+from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse, scaled, squared_lengths
 from hoij._problem.sparse import RowSum, Sparse, identity
 from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel
@@ -110,6 +110,11 @@ class SparseRunner:
         self.terms = [self.loss]
         if structure.penalty is not None:
             self.terms.append(Term(identity(structure.size), Partial(_unweighted, structure.penalty)))
+
+    @cached_property
+    def squared_lengths(self) -> np.ndarray:
+        """Of the design's columns."""
+        return squared_lengths(self.structure.columns)
 
     def strength(self, w: np.ndarray) -> Any:
         shares = self.structure.shares

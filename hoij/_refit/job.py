@@ -80,7 +80,8 @@ class Job:
         if reached > options.aim:
             warn(
                 f"In float32, rounding and this problem's conditioning put tol={options.tol:g} out of reach: about "
-                f"{reached:.0e} is attainable. {fate} Raise `tol`, centre and scale the data, or {remedy}."
+                f"{centre.strictness * reached:.0e} is attainable. {fate} Raise `tol`, centre and scale the data, or "
+                f"{remedy}."
             )
 
 

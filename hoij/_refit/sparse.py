@@ -1,6 +1,7 @@
 """The road of a `Sparse` objective's refits: start on the fit's support, correct by passes, and else solve."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from hoij._solve.support import SparseCentre
 from hoij._weights.sets import Weights
 
 _SOLVED_TOGETHER = 32  # They are scored together, and the progress bar moves.
+_MAX_STEPS = 100  # A direction that runs away loses a factor of e of its curvature in each, and so needs about 30.
+_FADED = 1e-6  # Of a column's curvature at the fit.
 _DRAWN_VALUES = 2**22
 _LEAST_PASSED = 4  # Fewer dropped rows do not repay the sweep.
 _LEAST_ERROR_LENGTH = 1e-6  # Of theta: what stands in for the standard errors of a perfect fit.
@@ -36,7 +39,7 @@ class _Solved(NamedTuple):
 class SparseRefits:
     def __init__(self, centre: SparseCentre, weights: Weights, options: Options) -> None:
         self.centre, self.support, self.weights, self.options = centre, centre.support, weights, options
-        self._can_pass = can_pass(self.support) and not len(centre.undetermined)
+        self._can_pass = can_pass(self.support) and centre.tie is None
 
     def outcomes(self) -> Iterator[Outcome]:
         """Their `z` is theta itself, in their own columns."""
@@ -72,24 +75,28 @@ class SparseRefits:
     def _solve(self, w: np.ndarray) -> _Solved:
         """Proximal Newton steps with the refit's own Hessian."""
         support, distance = self.support, np.array([np.linalg.norm(w - 1)])
-        if not distance[0] and not len(self.centre.undetermined):
+        if not distance[0] and self.centre.tie is None:
             return _Solved(support.columns, support.place.theta[support.columns], 0.0, Method.SERIES)
         at_fit = support.runner.at(support.place.theta, w)
         if not at_fit.finite or at_fit.strength < 0:
             return _Solved(reason=Reason.NO_FINITE_ROOT)
-        usual = Columns(support.columns, support.structure.size).full(support.curvatures)
-        start, descent = self._start(at_fit), Descent(support.runner, usual, self.centre.descends)
+        start, usual = self._start(at_fit), Columns(support.columns, support.structure.size).full(support.curvatures)
+        descent = Descent(support.runner, usual, self.centre.descends)
         try:
-            step, lost, error = self._converged(descent.steps(start), distance)
+            step, error = self._converged(descent, start, distance)
+            if step is not None and _has_faded(step) and not descent.runs_away(at_fit, step):
+                # Rows that gave a column nearly all its curvature may be gone. The rest need a scale of their own.
+                afresh = self._converged(replace(descent, usual=0 * usual), step.place, distance)
+                step, error = (step, error) if afresh[0] is None or len(afresh[0].lost) else afresh
         except CurvesDown:
             return _Solved(reason=Reason.BRANCH_ENDS)
         except TooManyColumns:
             step = None
         if step is None:
             return _Solved(reason=Reason.WORK_LIMIT)
-        if len(lost):
-            reason = Reason.NO_FINITE_ROOT if descent.runs_away(at_fit, step, lost) else Reason.LOST_DIRECTION
-            return _Solved(step.columns, self._with_twins(step, lost), error, reason=reason)
+        if len(step.lost):
+            reason = Reason.NO_FINITE_ROOT if descent.runs_away(at_fit, step) else Reason.LOST_DIRECTION
+            return _Solved(step.columns, self._with_twins(step), error, reason=reason)
         theta, moved = step.place.theta, np.flatnonzero((step.place.theta != start.theta) | support.structure.free)
         by_series = support.size(moved, (theta - start.theta)[None, moved], distance)[0] <= self.options.aim
         columns = np.flatnonzero((theta != 0) | support.structure.free)
@@ -103,23 +110,20 @@ class SparseRefits:
         moved = support.runner.at(theta, at_fit.w)
         return moved if moved.finite and moved.value < at_fit.value else at_fit
 
-    def _converged(self, steps: Iterator[Step], distance: np.ndarray) -> tuple[Step | None, np.ndarray, float]:
-        """The step that is accepted, the directions that are undetermined at its end, and its error in the others."""
+    def _converged(self, descent: Descent, start: Place, distance: np.ndarray) -> tuple[Step | None, float]:
+        """The step that is accepted, and its error in the directions that are not lost."""
         last, rounding = np.inf, self.support.rounding(distance)[0]
-        for step in (step for step in steps if step.conclusive):
-            lost = step.model.undetermined()
-            size = self.support.size(step.columns, step.beside(lost)[None], distance)[0]
+        for step in descent.steps(start, _MAX_STEPS):
+            size = self.support.size(step.columns, step.change[None], distance)[0]
             error = rules.error_after_proximal_step(size, last)
-            if error <= rules.MARGIN * self.options.aim:
-                return step, lost, error + rounding
-            if rules.at_rounding_level(size, last, 0.0):
-                return step, lost, max(size, last) + rounding
+            if error <= rules.MARGIN * self.options.aim or (step.at_rounding and last < np.inf):
+                return step, error + rounding
             last = size
-        return None, np.empty(0), np.inf
+        return None, np.inf
 
-    def _with_twins(self, step: Step, lost: np.ndarray) -> np.ndarray:
+    def _with_twins(self, step: Step) -> np.ndarray:
         """`Remnants.points`. The twins lie around the fit's own position in the lost directions."""
-        support, root = self.support, step.model.theta
+        support, root, lost = self.support, step.model.theta, step.lost
         errors = support.scale.per_distance * np.sqrt(support.curvatures * support.structure.n)
         length = max(
             np.median(errors) if len(errors) else 0, _LEAST_ERROR_LENGTH * np.abs(root).max(), step.model.l1.min()
@@ -145,6 +149,12 @@ class SparseRefits:
         )
         remnants = Remnants(ids[partly], np.array([thetas[i] for i in partly]), error[partly]) if len(partly) else None
         return Outcome(ids, z, np.where(failed, np.inf, error), method, reason, remnants, union)
+
+
+def _has_faded(step: Step) -> bool:
+    """Whether some lost direction is one coefficient that has a little curvature left."""
+    curvatures = np.diag(step.model.hessian)[np.abs(step.lost).argmax(axis=1)] if len(step.lost) else np.empty(0)
+    return bool(np.any((curvatures > 0) & (curvatures < _FADED)))
 
 
 def _dropped_rows(weights: np.ndarray) -> np.ndarray:

@@ -79,15 +79,11 @@ class _ByRows:
 
     def candidates(self, working: _Working, trace: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """Which of the columns outside could have used up this much slack, by Cauchy and Schwarz."""
-        return self._lengths[working.outside] * np.sqrt(squared_lengths(trace).max()) >= slack
+        return np.sqrt(self.support.runner.squared_lengths[working.outside] * squared_lengths(trace).max()) >= slack
 
     def changes(self, working: _Working, rows: np.ndarray, trace: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """In the gradient of these columns, with one row for each."""
         return self.support.structure.columns[columns] @ trace.T
-
-    @cached_property
-    def _lengths(self) -> np.ndarray:
-        return np.sqrt(squared_lengths(self.support.structure.columns))
 
 
 class _ByHessian:

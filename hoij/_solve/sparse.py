@@ -7,14 +7,15 @@ import numpy as np
 from hoij._errors import FitError, InputError, listed
 from hoij._inputs.layout import flatten
 from hoij._inputs.limits import MAX_PARAMETERS, check_parameters
+from hoij._problem.embedding import Columns
 from hoij._problem.recipe import Recipe
 from hoij._problem.sparse import Sparse
 from hoij._problem.sparse_runner import Place, SparseRunner
-from hoij._solve.factor import involved
 from hoij._solve.proximal import Descent, Step, TooManyColumns
 from hoij._solve.support import Support
 
-_CONVERGED, _STALLED = 1e-14, 1e-6  # Of theta. Below the second, a step that no longer shrinks fast is rounding.
+_MAX_STEPS = 400  # Newton's method needs a few dozen, and damped steps across a flat loss the rest.
+_FLAT = 1e-14  # The curvature along a tie, which is all rounding, where that of one coefficient is one.
 _TAKES_PART = (
     1e-5  # Of a direction. A smaller entry is rounding, or the other coefficients' pull on one that runs away.
 )
@@ -22,14 +23,14 @@ _TAKES_PART = (
 
 def find_support(
     recipe: Recipe, structure: Sparse, start: np.ndarray, names: Sequence[str], descends: bool
-) -> tuple[Support, np.ndarray]:
-    """The minimum, and the positions of the coefficients in which it is not unique."""
+) -> tuple[Support, np.ndarray | None]:
+    """The minimum, and `SparseCentre.tie`."""
     free = int(structure.free.sum())
     check_parameters(free, f"{free:,} coefficients have no L1 penalty", "Give more of them one, or use fewer features")
     runner = SparseRunner(structure)
     descent, first = Descent(runner, np.zeros(structure.size), True), _first_place(recipe, runner, start, descends)
     try:
-        step, lost = _converged(descent, first)
+        step = next((step for step in descent.steps(first, _MAX_STEPS) if step.at_rounding), None)
     except TooManyColumns:
         raise InputError(
             f"At this `l1`, the coefficients that are not zero outgrow the {MAX_PARAMETERS:,} that hoij can factorize. "
@@ -40,27 +41,28 @@ def find_support(
             "The loss is not convex, so with `l1` or a sparse `X` there is no telling which minimum a refit should be. "
             "Use a convex loss, or fit with follow='descent' for the one that descent from the fit reaches."
         )
-    if lost is None:
+    if step is None:
         raise FitError(
             "The search for the minimum did not converge. With `l1` or a sparse `X`, the loss must be convex, with a "
-            "derivative everywhere and curvature in many rows. Smooth any kink in it, or add a ridge penalty."
+            "derivative everywhere and curvature in many rows. Smooth any kink in it, scale the response, or add a "
+            "ridge penalty."
         )
-    assert step is not None
-    if not len(lost):
-        return Support(runner, step.place.theta, recipe.counted), np.empty(0, int)
+    if not len(step.lost):
+        return Support(runner, step.place.theta, recipe.counted), None
     theta, left = _on_independent_columns(step, structure)
-    if len(left):
-        moved = listed(names[j] for j in step.columns[involved(left, _TAKES_PART)])
-        if descent.runs_away(first, step, left):
+    if len(left) or not _is_flat(runner, step, theta):
+        lost = step._replace(lost=left if len(left) else step.lost)
+        moved = listed(names[j] for j in np.flatnonzero(_tie(lost, structure)).tolist())
+        if descent.runs_away(first, lost):
             raise FitError(
                 f"There is no finite minimum: {moved} can grow without bound, as when a coefficient with no penalty "
                 "separates the data. Penalise it, or drop its column."
             )
         raise FitError(
-            f"The fit is not unique: {moved} have no penalty, and their columns are linearly dependent, or nearly so. "
-            "Drop one of them, or penalise them."
+            f"The fit is not unique to working precision: the columns of {moved} are linearly dependent, or nearly so, "
+            "and no penalty tells them apart. Centre them, drop one of them, or give them a larger ridge penalty."
         )
-    return Support(runner, theta, recipe.counted), step.columns[involved(lost, _TAKES_PART)]
+    return Support(runner, theta, recipe.counted), _tie(step, structure)
 
 
 def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descends: bool) -> Place:
@@ -68,7 +70,9 @@ def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descen
     structure, ones = runner.structure, np.ones(runner.structure.n)
     home = np.zeros(structure.size) if recipe.start is None else flatten(recipe.start, "start")[0]
     usable = np.count_nonzero(start) <= MAX_PARAMETERS // 2 and not np.array_equal(start, home)
-    starts = [structure.uncentred(slice(None), each, -1) for each in ([start, home] if usable else [home])]
+    starts = [
+        structure.uncentred(np.arange(structure.size), each, -1) for each in ([start, home] if usable else [home])
+    ]
     try:
         places = [runner.at(each, ones) for each in starts]
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -84,18 +88,19 @@ def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descen
     return finite[0] if descends else min(finite, key=lambda place: place.value)
 
 
-def _converged(descent: Descent, place: Place) -> tuple[Step | None, np.ndarray | None]:
-    """The last step, and the directions that are undetermined at its end; None if that is no minimum."""
-    last, step = np.inf, None
-    for step in descent.steps(place):
-        if step.conclusive:
-            lost = step.model.undetermined()
-            size = np.abs(step.beside(lost) * step.scale).max(initial=0)
-            level = np.abs(step.model.theta).max(initial=0) + step.model.l1.max(initial=0)
-            if size <= _CONVERGED * level or last / 4 <= size <= _STALLED * level:
-                return step, lost
-            last = size
-    return step, None
+def _tie(step: Step, structure: Sparse) -> np.ndarray:
+    """A move of the user's flat theta along all the lost directions. It is zero wherever they are."""
+    mix = np.random.default_rng(0).uniform(1, 2, len(step.lost)) @ step.lost
+    move = structure.uncentred(step.columns, np.where(np.abs(mix) > _TAKES_PART, mix, 0) / step.scale)
+    return Columns(step.columns, structure.size).full(np.where(np.abs(move * step.scale) > _TAKES_PART, move, 0))
+
+
+def _is_flat(runner: SparseRunner, step: Step, theta: np.ndarray) -> bool:
+    """Whether `theta` is a minimum too. The Hessian cannot tell dependent columns from those that nearly are."""
+    move = (theta - step.place.theta)[step.columns] * step.scale
+    bend = (runner.at(theta, step.place.w).gradient - step.place.gradient)[step.columns] / step.scale
+    length = np.linalg.norm(move)
+    return bool(move @ bend <= _FLAT * length * (length + np.linalg.norm(step.model.theta)))
 
 
 def _curves_down(step: Step | None) -> bool:

@@ -26,10 +26,11 @@ _DEPENDENT = 1e-9  # Of a column's curvature. If the support explains all but th
 class Support:
     """The coefficients that are not zero at the fit, or have no L1 penalty. They are in the structure's coordinates."""
 
-    def __init__(self, runner: SparseRunner, theta: np.ndarray, counted: Any) -> None:
+    def __init__(self, runner: SparseRunner, theta: np.ndarray, counted: Any, w: np.ndarray | None = None) -> None:
+        """`counted` indexes the rows that count, and `w` is given for a refit."""
         structure = runner.structure
         self.runner, self.structure, self._counted = runner, structure, counted
-        self.place: Place = runner.at(theta, np.ones(structure.n))
+        self.place: Place = runner.at(theta, np.ones(structure.n) if w is None else w)
         self.columns = columns = np.flatnonzero((theta != 0) | structure.free)
         self.design = structure.columns if len(columns) == structure.size else structure.columns[columns]
         # For each column: `Scale.per_distance` and `least`, and the most that a step of unit energy moves it. A zero
@@ -56,7 +57,7 @@ class Support:
         rounding = factor.rounding(hessian, self.place.theta[columns])
         self._level += float(np.max(rounding / np.sqrt(np.diag(self.inverse))))
         if structure.means is not None:
-            rounding[0] += np.abs(structure.means[columns]) @ rounding
+            rounding[np.searchsorted(columns, structure.intercept)] += np.abs(structure.means[columns]) @ rounding
         directions = structure.uncentred(columns, self.inverse).T
         errors = np.concatenate([self._errors(directions[part]) for part in blocks(len(columns), self.design.shape[1])])
         last = structure.uncentred(columns, self.first_term(self.place))
@@ -123,10 +124,10 @@ class SparseCentre(Centre):
     """Its `raw` structure, and so the series, hold the support fixed."""
 
     support: Support
-    undetermined: np.ndarray  # The coefficients in which the fit is one solution of many.
+    tie: np.ndarray | None  # If the fit is one solution of many: a move of the user's theta among them, of any length.
 
     @classmethod
-    def of(cls, support: Support, undetermined: np.ndarray, **fields: Any) -> "SparseCentre":
+    def of(cls, support: Support, tie: np.ndarray | None, **fields: Any) -> "SparseCentre":
         structure, columns, scale = support.structure, support.columns, support.scale
         origin = structure.uncentred(columns, support.place.theta[columns])
         if not len(columns):  # The engine needs a coordinate, so it gets one that cannot move.
@@ -144,10 +145,27 @@ class SparseCentre(Centre):
             condition=support.condition,
             embedding=Columns(columns, structure.size),
             support=support,
-            undetermined=undetermined,
+            tie=tie,
             **fields,
         )
         return centre
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """The positions of the coefficients that are not unique."""
+        return np.empty(0, int) if self.tie is None else np.flatnonzero(self.tie)
+
+    def at_refit(self, theta: np.ndarray, w: np.ndarray) -> "SparseCentre":
+        """The same about a refit, from the user's flat theta there."""
+        structure = self.support.structure
+        support = Support(
+            self.support.runner, structure.uncentred(np.arange(len(theta)), theta, -1), self.recipe.counted, w
+        )
+        return self.of(
+            support,
+            None,
+            **{key: getattr(self, key) for key in ("recipe", "layout", "dtype", "mesh", "descends", "x64")},
+        )
 
     def influence_on(self, gradients: np.ndarray) -> np.ndarray:
         support = self.support

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
 from hoij._inputs.arrays import join
-from hoij._inputs.matrices import is_sparse
+from hoij._inputs.matrices import centred_rows, is_sparse
+from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
@@ -18,7 +19,7 @@ from hoij._problem.structure import Opaque
 from hoij._runtime.gamma import gammaln
 from hoij.models._design import Design, linear_prediction, ridge
 from hoij.models._formula import Regression
-from hoij.models._wide import is_penalised, needs_sparse
+from hoij.models._wide import needs_sparse
 
 
 @Regression
@@ -45,7 +46,7 @@ def cox(
     ends = np.searchsorted(-time[order], -time[order], side="right") - 1
     # From the latest time to the earliest; the risk set of a row is everything up to the end of its ties.
     data = {"order": order, "ends": ends, "event": event[order], "weight": design.weight[order]}
-    sorted_x = (x if is_sparse(x) else x - x.mean(axis=0))[order]
+    sorted_x = (centred_rows(x.T)[0].T if is_sparse(x) else x - x.mean(axis=0))[order]
     selecting = {"l1": design.stored(l1, "l1")} if is_penalised(l1=l1) else {}
     call = design.call("cox", time=time, event=event, ties=ties, l2=design.stored(l2), **selecting)
     l1, l2 = design.strengths(l1, "l1")[1:], design.strengths(l2)[1:]

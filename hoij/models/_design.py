@@ -15,7 +15,7 @@ from hoij._inputs.arrays import check_finite, vector
 from hoij._inputs.data import count_rows
 from hoij._inputs.matrices import Matrix, by_rows, is_sparse
 from hoij._inputs.panel import Panel
-from hoij._inputs.penalties import checked_strength, for_each
+from hoij._inputs.penalties import for_columns, is_one_number
 from hoij._inputs.source import Source
 from hoij._inputs.tables import Table, matrix, sparse_table
 from hoij._problem.problem import Problem
@@ -109,12 +109,12 @@ class Design:
 
     def strengths(self, strength: Any, name: str = "l2") -> np.ndarray:
         """A penalty on each column; none on the intercept."""
-        return for_each(checked_strength(strength, name), name, self.names, intercept=self.intercept)
+        return for_columns(strength, name, self.names, intercept=self.intercept)
 
     def stored(self, strength: Any, name: str = "l2") -> float | np.ndarray:
         """A penalty, as an argument that gives it again."""
-        checked = checked_strength(strength, name)
-        return checked if isinstance(checked, float) else self.strengths(checked, name)[self.intercept :]
+        each = self.strengths(strength, name)[self.intercept :]
+        return float(strength) if is_one_number(strength) else each
 
     def columns(self, path: str = "['x']") -> tuple[Feature, ...]:
         return tuple(Feature(name, path, j) for j, name in enumerate(self.names) if j >= self.intercept)

@@ -13,6 +13,7 @@ from hoij._errors import InputError, check_choice, listed, warn
 from hoij._inputs.arrays import check_finite, floats, vector
 from hoij._inputs.columns import Column, Kind
 from hoij._inputs.matrices import is_sparse
+from hoij._inputs.penalties import is_penalised
 from hoij._inputs.source import Source
 from hoij._problem.problem import Problem, index_structure, revised
 from hoij._problem.recipe import Feature, Likelihood, Scoring
@@ -22,7 +23,7 @@ from hoij.models._absorb import absorbed_glm
 from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
 from hoij.models._families import FAMILIES, Family, negative_log_likelihood
 from hoij.models._formula import Regression
-from hoij.models._wide import in_span, is_penalised, needs_sparse, suits_span
+from hoij.models._wide import in_span, needs_sparse, suits_span
 
 _BOUNDED = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
 
@@ -111,7 +112,7 @@ def glm(
     if not needs_sparse(design, l1):
         return revised(dense_problem(design, l2), call=call())
     terms = {"total": RowSum(Partial(Glm.index_loss, model), data), "l1": l1, "l2": l2, "affine": family == "gaussian"}
-    structure = Sparse.of_design(design.x, intercept=design.intercept, n=design.n, convex=True, **terms)
+    structure = Sparse.of_design(design.x, n=design.n, convex=True, **terms).centred()
     start = design.start(_null_intercept(model, data))
     return design.problem(structure, _scoring(model, data), call=call(), start=start)
 

@@ -14,12 +14,13 @@ from hoij._errors import InputError
 from hoij._inputs.columns import Column, Kind
 from hoij._inputs.limits import check_parameters
 from hoij._inputs.matrices import is_sparse
+from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem, own_likelihood, revised
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij.models._design import Design, summed
 from hoij.models._formula import Regression
-from hoij.models._wide import in_span, is_penalised, suits_span
+from hoij.models._wide import in_span, suits_span
 
 
 @Regression

@@ -10,7 +10,6 @@ import numpy as np
 from hoij._errors import InputError
 from hoij._inputs.limits import MAX_PARAMETERS, check_parameters
 from hoij._inputs.matrices import is_sparse
-from hoij._inputs.penalties import checked_strength
 from hoij._inputs.tables import FEWER_COLUMNS
 from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Reduction
@@ -21,11 +20,6 @@ from hoij.models._design import Design
 _LEAST_SAVING, _FEW_COLUMNS = 2, 256
 
 DenseProblem = Callable[[Design, np.ndarray], Problem]  # Given a design and its ridge penalty.
-
-
-def is_penalised(**strengths: Any) -> bool:
-    checked = [checked_strength(value, name) for name, value in strengths.items()]
-    return any(map(np.any, checked))
 
 
 def needs_sparse(design: Design, l1: np.ndarray, classes: int = 1) -> bool:

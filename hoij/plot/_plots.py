@@ -97,7 +97,7 @@ def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3,
     polynomials = centre.embedding.full(centre.frame.origin + np.cumsum(increments(derivatives), axis=0))
     distance = np.linalg.norm(given.array - 1.0, axis=1)
     errors = np.array([centre.sizes(each - exact, distance).max(axis=1) for each in polynomials])
-    ax = _axes(ax)
+    errors, ax = np.maximum(errors, np.finfo(float).eps), _axes(ax)  # A log scale cannot show zero.
     ax.semilogy(orders, np.nanmax(errors, axis=1), "o-", color=_ORANGE, label="worst")
     ax.semilogy(orders, np.nanmedian(errors, axis=1), "o-", color=_BLUE, label="median")
     ax.axhline(tol, color=_GREY, linestyle="--", label="tolerance")

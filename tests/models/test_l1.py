@@ -292,6 +292,7 @@ def test_from_index_with_a_column_far_from_zero():
     np.testing.assert_allclose(fit.theta[1:], lasso()[1].fit.theta[1:], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*rounding allows no better")
 def test_the_refit_without_a_wild_value_exists():
     x = X.copy()
     x[0, 0] = 1e7
@@ -315,3 +316,13 @@ def test_a_penalty_with_other_keys_than_theta_is_refused():
     l1, init = {"beta": np.full(P, 5.0), "level": 0.0}, {"slopes": np.zeros(P), "level": 0.0}
     with pytest.raises(hoij.InputError, match="`l1`"):
         hoij.fit(hoij.Problem.from_loss(named_loss, (X, Y), l1=l1), init)
+
+
+def test_an_intercept_that_moves_with_tied_dummies_is_not_unique():
+    level = np.repeat(np.arange(4), [4, 8, 12, 16])
+    with pytest.warns(hoij.AccuracyWarning, match="not unique: the columns of intercept, x0"):
+        fit = hoij.fit(glm(np.eye(4)[level], 3.0 * level + 0.1 * Y, "gaussian", l1=0.5))
+    assert np.isnan(hoij.covariance(fit, statistic=lambda theta: theta[0])).all()
+    variance = hoij.covariance(fit, statistic=lambda theta: theta[0] + theta[4])[0, 0]
+    residuals = np.where(level == 3, 9 + 0.1 * Y - fit.theta[0] - fit.theta[4], 0) / 16
+    assert variance == pytest.approx(N * residuals.var())

@@ -78,7 +78,7 @@ def test_a_huge_column_is_as_if_unpenalised():
 @pytest.mark.filterwarnings("ignore:.*rounding allows no better")
 def test_a_tiny_penalty_leaves_nearly_every_refit_ok():
     fit, oracle = hoij.fit(glm(X, Y, "gaussian", l2=1e-4)), exact_sparse.glm(X, Y, "gaussian", l2=1e-4)
-    refits = hoij.refit(fit, DROPPED)
+    refits = hoij.cross_validate(fit).refits
     assert oracle.error(refits.theta, np.array([oracle.solve(w).theta for w in DROPPED]), DROPPED).max() <= 1e-3
     assert refits.ok.sum() >= 0.9 * N
 
