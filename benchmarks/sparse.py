@@ -110,19 +110,22 @@ def simulate(n, p, family, intercept=True):
     return X, y, cross_validated_penalty(X, y, family, intercept)
 
 
-def lasso_wide(n=300, p=2000, resamples=200):
+def lasso_wide(n=300, p=2000):
     X, y, l1 = simulate(n, p, "gaussian")
     turns = partial(sparse_peers.lasso_turns, X, y, l1)
     yield from leave_one_out(f"lasso LOO, {n:,} x {p:,}", X, y, "gaussian", {"l1": l1}, turns, 30)
+    yield resampled("  200 resamples", X, y, l1)
 
+
+def resampled(name, X, y, l1, resamples=200):
+    """The bootstrap of a lasso."""
     fit, oracle = hoij.fit(hoij.models.glm(X, y, "gaussian", l1=l1)), exact_sparse.glm(X, y, "gaussian", l1=l1)
     resample = partial(hoij.bootstrap, fit, n_resamples=resamples, rng=0)
     result = resample()
     weights = np.asarray(result.weights()[:TIMED_TURNS], float)
     error = oracle.error(result.refits.theta[:TIMED_TURNS], exact_refits(oracle, weights), weights).max()
-    loops = sparse_peers.tuned_loops(turns(oracle.fit.theta), oracle, weights)
-    name = ", ".join([f"  {resamples} resamples", *not_ok(result.refits.ok)])
-    yield loop_row(name, seconds(resample, 3), loops, resamples, None, error)
+    loops = sparse_peers.tuned_loops(sparse_peers.lasso_turns(X, y, l1, oracle.fit.theta), oracle, weights)
+    return loop_row(", ".join([name, *not_ok(result.refits.ok)]), seconds(resample, 3), loops, resamples, None, error)
 
 
 def lasso_tall(n=5000, p=200):
@@ -135,6 +138,8 @@ def lasso_tall(n=5000, p=200):
     turns = sparse_peers.downdated_gram_turns(X, y, l1, oracle.fit.theta)
     loops = sparse_peers.tuned_loops(turns, oracle, without(np.arange(4 * TIMED_TURNS), n))
     yield loop_row("  given its fit, against a loop for squared loss", rows[0].ours, loops, n, None)
+    yield resampled("  200 resamples", X, y, l1)
+    yield resampled("lasso, 2,000 resamples, 2,000 x 30", *simulate(2000, 30, "gaussian"), 2000)
 
 
 def lasso_logistic(n=500, p=2000):

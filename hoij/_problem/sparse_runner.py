@@ -16,6 +16,7 @@ from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
 from hoij._runtime.kernels import Arguments, Effort, Kernel
 
 _LANE_VALUES, _MOST_LANES = 2**17, 64  # What one call of a kernel holds stays in cache, and outweighs the call.
+_MOST_KEPT = 0.75  # If fewer rows have any curvature, as in a resample, it pays to pick them out.
 _PRODUCT_LANES = 32  # Each may be a pass over all the data.
 
 
@@ -82,7 +83,10 @@ class Term:
             return np.vstack([self.changes(eta, w, part, of=0) @ columns.T for part in parts])
         if is_sparse(columns) or found.curvatures.min() < 0:
             return dense(scaled(columns, found.curvatures) @ columns.T)
-        columns *= np.sqrt(found.curvatures)
+        curvatures, kept = found.curvatures, np.flatnonzero(found.curvatures)
+        if len(kept) < _MOST_KEPT * len(curvatures):
+            columns, curvatures = columns.take(kept, axis=1), curvatures[kept]
+        columns *= np.sqrt(curvatures)
         return columns @ columns.T
 
     def changes(self, eta: np.ndarray, w: np.ndarray, directions: np.ndarray, *, of: int) -> np.ndarray:

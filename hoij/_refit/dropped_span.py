@@ -14,7 +14,7 @@ from hoij._problem.sparse import RowSum, Sparse, is_quadratic
 from hoij._problem.sparse_runner import SparseRunner
 from hoij._refit.options import Options
 from hoij._refit.sparse_passes import DroppedPasses, can_pass
-from hoij._refit.state import Method, Outcome
+from hoij._refit.state import Outcome
 from hoij._solve.centre import Centre
 from hoij._solve.support import Support
 from hoij._weights.sets import Weights
@@ -39,11 +39,9 @@ class DroppedSpan:
         for rows in np.array_split(
             np.arange(centre.recipe.n), -(-centre.recipe.n // (self.options.batch or passes.batch))
         ):
-            _, theta, error, by_series = passes.correct(rows)
-            self.accepted[rows] = done = np.isfinite(error)
-            if done.any():
-                method = np.where(by_series[done], Method.SERIES, Method.CORRECTED)
-                yield Outcome(rows[done], theta[done], error[done], method, 0 * method, None, centre.embedding)
+            found = passes.correct(rows)
+            self.accepted[rows] = np.isfinite(found.error)
+            yield from found.outcomes(rows, centre.embedding)
 
     def _support(self) -> Support:
         raw, recipe = self.centre.raw, self.centre.recipe

@@ -103,9 +103,9 @@ def error_after_step(step: Any, rate: Any) -> Any:
     return step * rate / (1 - rate)
 
 
-def error_after_proximal_step(step: float, last_step: float) -> float:
+def error_after_proximal_step(step: Any, last_step: Any) -> Any:
     """With an L1 penalty a coefficient may enter or leave in any step, so steps get the rate of a kink at the best."""
-    return error_after_step(step, min(max(step / last_step, _KINK_RATE), _MAX_RATE))
+    return error_after_step(step, np.fmin(np.fmax(step / last_step, _KINK_RATE), _MAX_RATE))
 
 
 def room_at_zero(penalty: np.ndarray, reach: np.ndarray, energy: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The road of a `Sparse` objective's refits: start on the fit's support, correct by passes, and else solve."""
+"""The road of a `Sparse` objective's refits: start on the fit's support, correct, check, and else solve."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,8 +11,10 @@ from hoij._problem.embedding import Columns
 from hoij._problem.sparse_runner import Place
 from hoij._refit import rules
 from hoij._refit.options import Options
-from hoij._refit.sparse_passes import DroppedPasses, can_pass
+from hoij._refit.sparse_check import NarrowSteps, is_narrow
+from hoij._refit.sparse_passes import Corrected, DroppedPasses, can_pass
 from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, Reason, Remnants
+from hoij._runtime.blas import serial_blas
 from hoij._solve.active_set import CurvesDown
 from hoij._solve.proximal import Descent, Step, TooManyColumns
 from hoij._solve.support import SparseCentre
@@ -22,7 +24,7 @@ _SOLVED_TOGETHER = 32  # They are scored together, and the progress bar moves.
 _MAX_STEPS = 100  # A direction that runs away loses a factor of e of its curvature in each, and so needs about 30.
 _FADED = 1e-6  # Of a column's curvature at the fit.
 _DRAWN_VALUES = 2**22
-_LEAST_PASSED = 4  # Fewer dropped rows do not repay the sweep.
+_LEAST_TOGETHER = 4  # Fewer refits do not repay what a batch shares.
 _LEAST_ERROR_LENGTH = 1e-6  # Of theta: what stands in for the standard errors of a perfect fit.
 
 
@@ -40,37 +42,48 @@ class SparseRefits:
     def __init__(self, centre: SparseCentre, weights: Weights, options: Options) -> None:
         self.centre, self.support, self.weights, self.options = centre, centre.support, weights, options
         self._can_pass = can_pass(self.support) and centre.tie is None
+        self._is_narrow = is_narrow(self.support) and centre.tie is None
 
     def outcomes(self) -> Iterator[Outcome]:
         """Their `z` is theta itself, in their own columns."""
         weights = self.weights
         by_passes = weights.drops_single_rows and self._can_pass
-        size = self.options.batch or (
-            self._passes.batch if by_passes else max(_DRAWN_VALUES // self.centre.recipe.n, 1)
-        )
+        size = self.options.batch or (self._passes.batch if by_passes else _DRAWN_VALUES // self.centre.recipe.n + 1)
         for ids in np.array_split(np.arange(weights.count), -(-weights.count // size)):
-            drawn = None if by_passes else weights.batch(ids)
-            rows = ids if drawn is None else _dropped_rows(drawn)
-            left = np.ones(len(ids), bool)
-            if len(single := np.flatnonzero(rows >= 0)) >= _LEAST_PASSED and self._can_pass:
-                outcome, left[single] = self._corrected(ids[single], rows[single])
-                yield from [outcome] * bool(len(outcome.ids))
-            for start in range(0, left.sum(), _SOLVED_TOGETHER):
-                part = np.flatnonzero(left)[start : start + _SOLVED_TOGETHER]
-                vectors = weights.batch(ids[part]) if drawn is None else drawn[part]
-                yield self._gathered(ids[part], [self._solve(w.astype(float)) for w in vectors])
+            yield from self._batch(ids, None if by_passes else weights.batch(ids))
+
+    def _batch(self, ids: np.ndarray, drawn: np.ndarray | None) -> Iterator[Outcome]:
+        """The weights of dropped rows are not `drawn` unless they are needed."""
+        rows, left = ids if drawn is None else _dropped_rows(drawn), np.ones(len(ids), bool)
+
+        def vectors(part: np.ndarray) -> np.ndarray:
+            return (self.weights.batch(ids[part]) if drawn is None else drawn[part]).astype(float)
+
+        if len(single := np.flatnonzero(rows >= 0)) >= _LEAST_TOGETHER and self._can_pass:
+            yield from self._accepted(self._passes.correct(rows[single]), ids, single, left)
+        if left.sum() >= _LEAST_TOGETHER and self._is_narrow:
+            for part in _parts(left, self._narrow.batch):
+                with serial_blas(len(self.support.columns)):
+                    found = self._narrow.correct(vectors(part))
+                yield from self._accepted(found, ids, part, left)
+        for part in _parts(left, _SOLVED_TOGETHER):
+            with serial_blas(len(self.support.columns)):
+                solved = [self._solve(w) for w in vectors(part)]
+            yield self._gathered(ids[part], solved)
 
     @cached_property
     def _passes(self) -> DroppedPasses:
         return DroppedPasses(self.support, self.options.aim, smooth=self.centre.smooth)
 
-    def _corrected(self, ids: np.ndarray, rows: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        """The refits that passes accept, and which are left."""
-        columns, theta, error, by_series = self._passes.correct(rows)
-        done, structure = np.isfinite(error), self.support.structure
-        method = np.where(by_series[done], Method.SERIES, Method.CORRECTED)
-        theta, embedding = structure.uncentred(columns, theta[done]), Columns(columns, structure.size)
-        return Outcome(ids[done], theta, error[done], method, 0 * method, None, embedding), ~done
+    @cached_property
+    def _narrow(self) -> NarrowSteps:
+        return NarrowSteps(self.support, self.options.aim)
+
+    def _accepted(self, found: Corrected, ids: np.ndarray, part: np.ndarray, left: np.ndarray) -> Iterator[Outcome]:
+        """Those of the refits `ids[part]` that have been accepted, if any. They are no longer `left`."""
+        structure, left[part] = self.support.structure, ~np.isfinite(found.error)
+        shown = found._replace(theta=structure.uncentred(found.columns, found.theta))
+        return shown.outcomes(ids[part], Columns(found.columns, structure.size))
 
     def _solve(self, w: np.ndarray) -> _Solved:
         """Proximal Newton steps with the refit's own Hessian."""
@@ -149,6 +162,11 @@ class SparseRefits:
         )
         remnants = Remnants(ids[partly], np.array([thetas[i] for i in partly]), error[partly]) if len(partly) else None
         return Outcome(ids, z, np.where(failed, np.inf, error), method, reason, remnants, union)
+
+
+def _parts(chosen: np.ndarray, size: int) -> list[np.ndarray]:
+    positions = np.flatnonzero(chosen)
+    return [positions[start : start + size] for start in range(0, len(positions), size)]
 
 
 def _has_faded(step: Step) -> bool:
