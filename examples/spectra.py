@@ -24,12 +24,11 @@ right = np.mean(np.unique(origin)[origins.predictions.argmax(axis=1)] == origin)
 print(f"Ridge, {len(X)} coffees by {X.shape[1]:,} wavenumbers: {right:.0%} of held-out origins are right\n")
 
 spectra, measured = load_fermentation_train()
-band = spectra.loc[:, 950:1550]  # Sugars absorb here. Smoothed slopes are free of each spectrum's baseline.
-slopes = pd.DataFrame(savgol_filter(band, 15, 1, deriv=1), columns=band.columns)
-X, glucose = standardized(slopes), measured["glucose"]
-path = hoij.tune(lambda l1: hoij.models.glm(X, glucose, "gaussian", l1=l1), grid=np.geomspace(0.3, 100, 8))
+slopes = pd.DataFrame(savgol_filter(spectra, 15, 1, deriv=1), columns=spectra.columns)  # They have no baseline.
+X, glucose = standardized(slopes.loc[:, 950:1550]), measured["glucose"]  # Sugars absorb in this band.
+path = hoij.tune(lambda l1: hoij.models.glm(X, glucose, "gaussian", l1=l1), grid=np.geomspace(0.5, 50, 5))
 print(f"Lasso for glucose, {len(X)} samples by {X.shape[1]:,} wavenumbers", path, path.fit, sep="\n\n", end="\n\n")
 
-# Neighbouring wavenumbers say nearly the same, so which of them the lasso takes is largely chance.
+# Neighbouring wavenumbers say nearly the same, so which of them are selected is largely chance.
 resampled = hoij.bootstrap(path.fit, n_resamples=200, rng=0)
 print(resampled)

@@ -27,7 +27,7 @@ class Result:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not name.startswith("_"):
+            if not name.startswith("_") and name != "names":  # There may be a million, and none is an array.
                 for leaf in jax.tree.leaves(value):
                     if isinstance(leaf, np.ndarray):
                         leaf.flags.writeable = False

@@ -54,6 +54,11 @@ def u_statistics(found):
     assert found["logit"].theta["bmi"] > 0
 
 
+def spectra(found):
+    assert found["right"] == 1 and found["origins"].refits.ok.all()
+    assert found["path"].scores.min() < 0.1 * found["glucose"].var()
+
+
 def treatment_effect(found):
     effects, errors = np.array(list(found["effects"].values())).T
     assert np.ptp(effects) < errors.min()

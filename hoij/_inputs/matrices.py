@@ -67,7 +67,7 @@ def centred_rows(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
         (means != 0) & (spread > 0) & (np.abs(means - sample[:, 2]) > _WILD * spread), sample[:, 2], means
     )
     if not is_sparse(matrix):
-        return matrix - centres[:, None], centres
+        return np.subtract(matrix, centres[:, None], order="C"), centres
     matrix.data -= np.repeat(centres, np.diff(matrix.indptr))
     return matrix, centres
 

@@ -139,7 +139,7 @@ class Problem:
                 return index_structure(function, design, data, prior)
             affine = dtype == np.float64 and is_quadratic(lambda eta: function(eta, one_row(data)), np.zeros(()))
             terms: dict[str, Any] = {"total": RowSum(function, data), "l1": strengths, "l2": np.zeros(size)}
-            return Sparse.of_design(design, n=n, affine=affine, **terms).with_penalty(prior, dtype).centred()
+            return Sparse.of_design(design, prior, dtype, n=n, affine=affine, **terms)
 
         def scoring(layout: Layout, structure: Any) -> Scoring:
             if not on_host:

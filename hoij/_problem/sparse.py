@@ -62,11 +62,12 @@ class Sparse:
     linear: bool = True  # `total` is linear in w.
 
     @classmethod
-    def of_design(cls, x: Matrix, **fields: Any) -> Self:
-        """`x` has a row for each index."""
-        return cls(columns=by_rows(x.T), **fields)
+    def of_design(cls, x: Matrix, penalty: Any = None, dtype: Any = np.float64, **fields: Any) -> Self:
+        """`x` has a row for each index. `penalty` and `dtype` are those of `with_penalty`."""
+        structure = cls(columns=by_rows(x.T) if is_sparse(x) else x.T, **fields).with_penalty(penalty, dtype)._centred()
+        return replace(structure, columns=by_rows(structure.columns))
 
-    def centred(self) -> Self:
+    def _centred(self) -> Self:
         """With centred columns, if a constant one that has no penalty can take up the difference."""
         spared = np.flatnonzero(self.free & (self.l2 == 0))
         if self.penalty is not None or not len(spared):

@@ -47,6 +47,6 @@ class DroppedSpan:
         raw, recipe = self.centre.raw, self.centre.recipe
         total, none = RowSum(raw.function, raw.rows["data"]), np.zeros(raw.size)
         affine = is_quadratic(lambda eta: total(eta, raw.present), np.zeros(recipe.n))
-        structure = Sparse.of_design(raw.rows["x"], total=total, n=recipe.n, l1=none, l2=none, affine=affine)
-        runner = SparseRunner(structure.with_penalty(raw.prior, np.float64))
-        return Support(runner, self.centre.frame.origin, recipe.counted)
+        structure = Sparse.of_design(raw.rows["x"], raw.prior, total=total, n=recipe.n, l1=none, l2=none, affine=affine)
+        theta = structure.uncentred(np.arange(raw.size), self.centre.frame.origin, -1)
+        return Support(SparseRunner(structure), theta, recipe.counted)

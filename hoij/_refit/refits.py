@@ -79,7 +79,8 @@ class Refits(Result):
     def __getattr__(self, name: str) -> Any:
         if name not in _ON_DEMAND or self._compact is None:
             raise AttributeError(f"'{type(self).__name__}' object has no attribute {name!r}")
-        identified, unravel = expanded(self._compact), Layout.of(self._compact["like"]).unravel
+        compact = self._compact or self._made_again()._compact
+        identified, unravel = expanded(compact), Layout.of(compact["like"]).unravel
         flat = identified if self._remnants is None else np.where(self.method[:, None] == "failed", np.nan, identified)
         flat.flags.writeable = identified.flags.writeable = False
         vars(self).update(theta=unravel(flat), identified=unravel(identified), _flat=flat)
@@ -88,7 +89,8 @@ class Refits(Result):
     def __getstate__(self) -> dict[str, Any]:
         if self._compact is None:
             return super().__getstate__()
-        return Result.__getstate__(copy.copy(self)._having(**dict.fromkeys(_ON_DEMAND)))
+        read = {} if self._compact else {name: vars(self).get(name) for name in _ON_DEMAND} | {"_compact": None}
+        return Result.__getstate__(copy.copy(self)._having(**dict.fromkeys(_ON_DEMAND) | read))
 
     @property
     def _lost_directions(self) -> np.ndarray:
@@ -257,10 +259,21 @@ class Consumer(Protocol):
 
 def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
     """Run the engine and warn once."""
+    refits, doubts = _gathered(fit, weights, options, consumer)
+    if doubts:
+        warn(doubts)
+    if refits._compact == {}:  # They were too many to keep. If they are asked for, the same run gives them again.
+        refits._having(_made_again=lambda: _gathered(fit, weights, options, None)[0])
+    return refits
+
+
+def _gathered(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None) -> tuple[Refits, str]:
+    """With the text of any warning."""
     centre: Centre = fit._centre
     count = weights.count
     check_memory(count, 1, "Use fewer refits")
-    error, (method, reason), store = np.empty(count), np.empty((2, count), np.int8), store_for(fit, count)
+    error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
+    store = store_for(fit, count, wanted=consumer is None)
     for outcome in stream(centre, weights, options):
         (theta, embedding), where = outcome.thetas(centre), as_slice(outcome.ids)
         error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
@@ -277,11 +290,10 @@ def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | N
                 consumer.use_remnants(ids, *at_points)
         if consumer is not None and whole.any():
             consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)
-    ok = error <= options.tol
+    ok, doubts = error <= options.tol, ""
     if not ok.all():
         reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
         fate = "" if consumer is None else consumer.fate
-        warn(" ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate)))
-    return Refits(
-        error=error, ok=ok, method=METHODS[method], reason=reasons.named(reason), _names=fit.names, **store.fields()
-    )
+        doubts = " ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate))
+    status: dict[str, Any] = {"error": error, "ok": ok, "method": METHODS[method], "reason": reasons.named(reason)}
+    return Refits(_names=fit.names, **status, **store.fields()), doubts

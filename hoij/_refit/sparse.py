@@ -81,9 +81,8 @@ class SparseRefits:
 
     def _accepted(self, found: Corrected, ids: np.ndarray, part: np.ndarray, left: np.ndarray) -> Iterator[Outcome]:
         """Those of the refits `ids[part]` that have been accepted, if any. They are no longer `left`."""
-        structure, left[part] = self.support.structure, ~np.isfinite(found.error)
-        shown = found._replace(theta=structure.uncentred(found.columns, found.theta))
-        return shown.outcomes(ids[part], Columns(found.columns, structure.size))
+        left[part] = ~np.isfinite(found.error)
+        return found.outcomes(ids[part], Columns(found.columns, self.support.structure.size))
 
     def _solve(self, w: np.ndarray) -> _Solved:
         """Proximal Newton steps with the refit's own Hessian."""

@@ -45,7 +45,7 @@ class NarrowSteps:
 
     def correct(self, w: np.ndarray) -> Corrected:
         support, runner, count = self.support, self.support.runner, len(w)
-        theta, start = np.tile(support.place.theta * self.scale, (count, 1)), np.zeros(0)
+        start = theta = np.tile(support.place.theta * self.scale, (count, 1))
         distance, strength = np.linalg.norm(w - 1, axis=1), runner.strength(w)[:, None]
         error, last = np.full((2, count), np.inf)
         hessians, active = np.tile(self.hessian, (count, 1, 1)), np.flatnonzero((w.min(axis=1) >= 0) & (distance > 0))
@@ -70,10 +70,9 @@ class NarrowSteps:
         shifted = hessians[accepted] - _REGULAR * np.eye(len(self.columns))
         error[accepted[[bool(lapack.dpotrf(each.T, overwrite_a=True)[1]) for each in shifted]]] = np.inf
         theta[~np.isfinite(error)] = 0
-        moved = (
-            support.size(self.columns, np.nan_to_num(theta - start) / self.scale, distance) if len(accepted) else error
-        )
-        return Corrected(self.columns, theta / self.scale, error + support.rounding(distance), moved <= self.aim)
+        moved = support.size(self.columns, np.nan_to_num(theta - start) / self.scale, distance)
+        shown = support.structure.uncentred(self.columns, theta / self.scale)
+        return Corrected(self.columns, shown, error + support.rounding(distance), moved <= self.aim)
 
     def _hessians(self, curvatures: np.ndarray, strength: np.ndarray) -> np.ndarray:
         size = len(self.columns)

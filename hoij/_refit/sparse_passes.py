@@ -31,7 +31,7 @@ _KINKED_DEVIATION = 0.5  # Any row's curvature may jump within the step.
 
 class Corrected(NamedTuple):
     columns: np.ndarray  # Sorted.
-    theta: np.ndarray  # In the structure's coordinates.
+    theta: np.ndarray  # As the user sees it.
     error: np.ndarray  # Infinite for a refit that is not accepted.
     by_series: np.ndarray
 
@@ -87,7 +87,8 @@ class DroppedPasses:
         columns, theta = self.working.columns[used], theta[:, used] / self.working.scale[used]
         moved = theta.copy()
         moved[:, used < start.shape[1]] -= start
-        return Corrected(columns, theta, error, self.support.size(columns, moved, np.ones(1)) <= self.aim)
+        by_series = self.support.size(columns, moved, np.ones(1)) <= self.aim
+        return Corrected(columns, self.support.structure.uncentred(columns, theta), error, by_series)
 
     def _nearest_zeros(self, typical: np.ndarray) -> np.ndarray:
         """`typical` is about what dropping a row does to each column's gradient."""

@@ -14,6 +14,8 @@ from hoij._refit.state import Remnants
 from hoij._solve.fit import Fit
 from hoij._solve.support import SparseCentre
 
+_UNASKED_VALUES = 2**24  # With a large support, the refits would take as much room as a dense design.
+
 
 class Store:
     """For refits that all have the fit's own coordinates."""
@@ -58,15 +60,19 @@ class Store:
 class SparseStore:
     """For refits that each have their own few columns. It has the methods of `Store`."""
 
-    def __init__(self, fit: Fit, count: int) -> None:
-        self.fit, self.count = fit, count
+    def __init__(self, fit: Fit, count: int, wanted: bool) -> None:
+        self.fit, self.count, self.room = fit, count, np.inf if wanted else _UNASKED_VALUES
         self.whole: list[tuple[np.ndarray, Matrix]] = []
         self.lost: list[tuple[np.ndarray, Matrix]] = []
 
     def add(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         assert isinstance(embedding, Columns)
-        exists = ~np.isnan(thetas).any(axis=1)
-        self.whole.append((ids[exists], embedding.compressed(thetas[exists])))
+        self.room -= int(np.count_nonzero(thetas))
+        if self.room < 0:
+            self.whole.clear()
+        else:
+            exists = ~np.isnan(thetas).any(axis=1)
+            self.whole.append((ids[exists], embedding.compressed(thetas[exists])))
 
     def add_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         assert isinstance(embedding, Columns)
@@ -81,14 +87,17 @@ class SparseStore:
         )
 
     def fields(self) -> dict[str, Any]:
+        remnants = {"ids": _stacked(self.lost)[0]} if self.lost else None
+        if self.room < 0:
+            return {"theta": None, "_flat": None, "_remnants": remnants, "_compact": {}}
         ids, rows = _stacked(self.whole + self.lost)
         placing = sparse.csr_array((np.ones(len(ids)), (ids, np.arange(len(ids)))), (self.count, len(ids)))
-        remnants = {"ids": _stacked(self.lost)[0]} if self.lost else None
         return _compact(self.fit, placing @ rows, np.diff(placing.indptr) == 0, None, remnants)
 
 
-def store_for(fit: Fit, count: int) -> Store | SparseStore:
-    return (SparseStore if isinstance(fit._centre, SparseCentre) else Store)(fit, count)
+def store_for(fit: Fit, count: int, *, wanted: bool) -> Store | SparseStore:
+    """Unless theta is `wanted`, too many sparse refits are not kept at all. Their `_compact` is then empty."""
+    return SparseStore(fit, count, wanted) if isinstance(fit._centre, SparseCentre) else Store(fit, count)
 
 
 def expanded(compact: dict[str, Any]) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hoij._inputs.matrices import by_rows, dense, is_sparse, scaled, squared_lengths
+from hoij._inputs.matrices import dense, is_sparse, scaled, squared_lengths
 from hoij._refit.pivoting import Sweep
 from hoij._solve.support import Support
 
@@ -105,14 +105,11 @@ class ByHessian:
         if self._crossed[0] is not working:
             weighted = scaled(working.rows, self.fitted.curvatures[:, None])
             self._crossed = working, dense(self.support.structure.columns @ weighted)
-        return self._crossed[1][columns] @ trace[:, :-1].T - dense(self._rows[rows]).T[columns] * trace[:, -1]
+        own = dense(self.support.structure.columns[columns][:, rows])
+        return self._crossed[1][columns] @ trace[:, :-1].T - own * trace[:, -1]
 
     def largest_changes(self, working: WorkingSet, rows: np.ndarray, trace: np.ndarray, columns: np.ndarray) -> Range:
         return _range(self.changes(working, rows, trace, columns))
-
-    @cached_property
-    def _rows(self) -> np.ndarray:
-        return by_rows(self.support.structure.columns.T)
 
 
 def _range(changes: np.ndarray) -> Range:

@@ -18,7 +18,7 @@ from hoij._solve.whitening import dependent_parameters
 
 _SMOOTH_ALTERNATIVE = (
     "Use a smooth alternative: a Huber loss or `jnp.sqrt(r**2 + c**2)` for `abs(r)`, `jnp.tanh(r / c)` for "
-    "`sign(r)`, an L2 penalty for a lasso."
+    "`sign(r)`. For a lasso, pass `l1=` in place of the penalty."
 )
 _BOUND = "remove the bound, or build it in with a transform such as `jnp.exp`"
 _ELSEWHERE = (0.9, 1.1, 0.5, 2.0)  # Multiples of a point, at which its bad rows are tried again.

@@ -112,7 +112,7 @@ def glm(
     if not needs_sparse(design, l1):
         return revised(dense_problem(design, l2), call=call())
     terms = {"total": RowSum(Partial(Glm.index_loss, model), data), "l1": l1, "l2": l2, "affine": family == "gaussian"}
-    structure = Sparse.of_design(design.x, n=design.n, convex=True, **terms).centred()
+    structure = Sparse.of_design(design.x, n=design.n, convex=True, **terms)
     start = design.start(_null_intercept(model, data))
     return design.problem(structure, _scoring(model, data), call=call(), start=start)
 

@@ -1,5 +1,6 @@
 """SciPy's sparse matrices as designs, against independent solvers."""
 
+import pickle
 import tracemalloc
 
 import jax.numpy as jnp
@@ -144,3 +145,13 @@ def test_most_influential_does_as_well_as_with_a_dense_design():
     result = hoij.most_influential(hoij.fit(glm(sparse.csr_array(x), Y, "gaussian", l2=1.0)), lambda theta: theta[1])
     kept = 1.0 * ~np.isin(np.arange(N), result.rows)
     assert exact_sparse.glm(x, Y, "gaussian", l2=1.0).solve(kept).theta[1] < 0
+
+
+def test_refits_that_are_too_many_to_keep_are_made_again_when_read(monkeypatch):
+    monkeypatch.setattr("hoij._refit.store._UNASKED_VALUES", 10)
+    x = FULL * (np.abs(FULL) > 0.5)
+    refits = hoij.cross_validate(hoij.fit(glm(sparse.csr_array(x), Y, "gaussian", l2=1.0))).refits
+    assert pickle.loads(pickle.dumps(refits)).theta is None
+    oracle = exact_sparse.glm(x, Y, "gaussian", l2=1.0)
+    np.testing.assert_allclose(refits.theta, [oracle.solve(w).theta for w in 1 - np.eye(N)], atol=1e-6)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(refits)).theta, refits.theta)
