@@ -173,9 +173,9 @@ def study_named(name):
         return study(PROBLEMS[name]())
 
 
-def report(name, findings):
+def report(name, findings, columns=COUNTS):
     counts = findings.counts
-    totals = "".join(f"{counts[key]:>10,}" for key in COUNTS)
+    totals = "".join(f"{counts[key]:>10,}" for key in columns)
     shares = "".join(f"{counts[method] / counts['refits']:>10.1%}" for method in METHODS)
     print(f"{name:<30}{totals}{findings.worst:>10.2f}{shares}", flush=True)
 

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hoij
-from benchmarks.calibration import METHODS, TOL, Findings
+from benchmarks.calibration import METHODS, TOL, Findings, report
 from benchmarks.exact_sparse import NO_ROOT, NOT_UNIQUE, UNCERTIFIED, UNIQUE
 from benchmarks.sparse_problems import LASSO, SPARSE, VARIED, WIDE_RIDGE
 
@@ -107,13 +107,6 @@ def failed(findings):
     return any(counts[key] for key in FAULTS) or counts["given up"] > 0.001 * counts["unique"]
 
 
-def report(name, findings):
-    counts = findings.counts
-    totals = "".join(f"{counts[key]:>10,}" for key in COUNTS)
-    shares = "".join(f"{counts[method] / counts['refits']:>10.1%}" for method in METHODS)
-    print(f"{name:<30}{totals}{findings.worst:>10.2f}{shares}", flush=True)
-
-
 def main():
     names = [name for name in PROBLEMS if any(text in name for text in sys.argv[1:] or [""])]
     if not names:
@@ -125,12 +118,12 @@ def main():
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
         for name, findings in zip(names, pool.imap(study_named, names), strict=True):
             results[name] = findings
-            report(name, findings)
+            report(name, findings, COUNTS)
     print()
     for group, members in GROUPS.items():
         if found := [results[name] for name in members if name in results]:
-            report(f"{len(found)} {group}", sum(found, Findings()))
-    report("all", total := sum(results.values(), Findings()))
+            report(f"{len(found)} {group}", sum(found, Findings()), COUNTS)
+    report("all", total := sum(results.values(), Findings()), COUNTS)
     sys.exit(failed(total))
 
 

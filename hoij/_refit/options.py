@@ -19,7 +19,7 @@ class Options:
     progress: bool | None
     batch: int | None
     mesh: Mesh | None
-    strictness: float  # That of the `Centre`.
+    strictness: float = 1.0  # That of the `Centre`.
 
     @classmethod
     def checked(cls, centre: Centre, order: Any, tol: Any, progress: Any, batch: Any, mesh: Any) -> "Options":

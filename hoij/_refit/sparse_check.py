@@ -57,7 +57,8 @@ class NarrowSteps:
             gradient = slopes @ self.rows + strength[active] * self.l2 * here
             # The first step is the series' first term, but for the coefficients that enter or leave. After that a refit
             # has its own Hessian, which it keeps if it is constant, or if the last step was short.
-            stale = (number == 1) | (number > 1) & (last[active] > rules.SHORT) & (not support.structure.affine)
+            has_changed = (last[active] > rules.SHORT) & (not support.structure.affine)
+            stale = has_changed if number > 1 else np.full(len(active), number == 1)
             hessians[active[stale]] = self._hessians(curvatures[stale], strength[active[stale]])
             theta[active], found = _pivoted(hessians[active], here, gradient, strength[active] * self.l1)
             size = support.size(self.columns, np.nan_to_num(theta[active] - here) / self.scale, distance[active])

@@ -62,9 +62,8 @@ class DroppedPasses:
         squares = structure.columns**2
         self.reach = np.sqrt(squares @ self.fitted.curvatures)  # What a step of unit energy can do to each gradient.
         self.working = WorkingSet(support, self._nearest_zeros(np.sqrt(squares @ self.fitted.slopes**2 / structure.n)))
-        self.batch = max(
-            _BATCH_VALUES // max(len(self.working.columns), 0 if by_hessian else structure.n, 1), _LEAST_BATCH
-        )
+        width = max(len(self.working.columns), 1 if by_hessian else structure.n)
+        self.batch = max(_BATCH_VALUES // width, _LEAST_BATCH)
 
     def correct(self, rows: np.ndarray) -> Corrected:
         """The refits that drop each of `rows`."""
@@ -72,12 +71,9 @@ class DroppedPasses:
         error, start = np.full(len(rows), np.inf), self._series(rows)
         for growth in range(_MAX_GROWTHS + 1):
             theta[todo], error[todo], unsure, wanted = self._passes(rows[todo], theta[todo], at_fit=not growth)
-            todo, last = (
-                todo[unsure],
-                growth == _MAX_GROWTHS or len(self.working.columns) + len(wanted) > MAX_PARAMETERS,
-            )
+            todo, is_full = todo[unsure], len(self.working.columns) + len(wanted) > MAX_PARAMETERS
             error[todo] = np.inf
-            if not len(todo) or last:
+            if not len(todo) or is_full or growth == _MAX_GROWTHS:
                 break
             self.working = WorkingSet(self.support, np.append(self.working.zeros, wanted))
             theta = np.pad(theta, ((0, 0), (0, len(wanted))))
@@ -96,9 +92,8 @@ class DroppedPasses:
         distance = (support.structure.l1 - np.abs(support.place.gradient)) / typical
         distance[support.columns] = np.inf
         near = np.flatnonzero(distance < _TYPICAL_CHANGES)
-        return near[
-            np.argsort(distance[near])[: min(max(_SPARE_PER_SUPPORT * size, _LEAST_SPARE), MAX_PARAMETERS - size)]
-        ]
+        most = min(max(_SPARE_PER_SUPPORT * size, _LEAST_SPARE), MAX_PARAMETERS - size)
+        return near[np.argsort(distance[near])[:most]]
 
     def _series(self, rows: np.ndarray) -> np.ndarray:
         """The coefficients of the support, if it does not change and no other row's curvature does."""
