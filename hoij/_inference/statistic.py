@@ -69,7 +69,7 @@ class Statistic:
             try:
                 self._function(origin)
             except InputError as error:
-                if "IndexError" not in str(error) or not isinstance(self.fit.theta, np.ndarray):
+                if not (isinstance(error.__context__, IndexError) and isinstance(self.fit.theta, np.ndarray)):
                     raise
                 raise InputError(f"{error} theta is a plain array, in the order of `fit.names`.") from None
         self.layout = layouts[-1]
