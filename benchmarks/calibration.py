@@ -168,9 +168,17 @@ def tried_in(tier, fit, sets, dropped):
             yield compare(fit, hoij.refit(fit, truth.weights), truth)
 
 
-def study_named(name):
+def study_named(method, name):
     with threadpool_limits(1):
-        return study(PROBLEMS[name]())
+        return method(PROBLEMS[name]())
+
+
+def studied(method):
+    """Yields the name of each problem that the command line selects, and what `method` finds. Uses every core."""
+    names = [name for name in PROBLEMS if any(text in name for text in sys.argv[1:] or [""])]
+    # Each compiled kernel holds memory maps, of which a process may have only so many.
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
+        yield from zip(names, pool.imap(partial(study_named, method), names), strict=True)
 
 
 def report(name, findings, columns=COUNTS):
@@ -182,18 +190,15 @@ def report(name, findings, columns=COUNTS):
 
 def main():
     print(f"{'':<30}", *(f"{key:>9}" for key in (*COUNTS, "worst/tol", *METHODS)))
-    names = [name for name in PROBLEMS if any(text in name for text in sys.argv[1:] or [""])]
     results = {}
-    # Each compiled kernel holds memory maps, of which a process may have only so many.
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
-        for name, by_tier in zip(names, pool.imap(study_named, names), strict=True):
-            results[name] = by_tier
-            report(name, by_tier["as planned"])
-            for tier, findings in list(by_tier.items())[1:]:
-                if findings.broken or any(
-                    findings.counts[key] > by_tier["as planned"].counts[key] for key in ("given up", "missed")
-                ):
-                    report(f"  {tier}", findings)
+    for name, by_tier in studied(study):
+        results[name] = by_tier
+        report(name, by_tier["as planned"])
+        for tier, findings in list(by_tier.items())[1:]:
+            if findings.broken or any(
+                findings.counts[key] > by_tier["as planned"].counts[key] for key in ("given up", "missed")
+            ):
+                report(f"  {tier}", findings)
     print()
     for group, members in GROUPS.items():
         if found := [results[name]["as planned"] for name in members if name in results]:

@@ -82,11 +82,9 @@ def study_groups(case, tiers=tuple(TIERS), count=None):
 def main():
     print(f"{'':<30}", *(f"{key:>9}" for key in (*calibration.COUNTS, "worst/tol", *calibration.METHODS)))
     totals = dict.fromkeys(TIERS, calibration.Findings())
-    for name, make in calibration.PROBLEMS.items():
-        if any(text in name for text in sys.argv[1:] or [""]):
-            by_tier = study_groups(make())
-            calibration.report(name, sum(by_tier.values(), calibration.Findings()))
-            totals = {tier: total + by_tier[tier] for tier, total in totals.items()}
+    for name, by_tier in calibration.studied(study_groups):
+        calibration.report(name, sum(by_tier.values(), calibration.Findings()))
+        totals = {tier: total + by_tier[tier] for tier, total in totals.items()}
     print()
     for tier, findings in totals.items():
         calibration.report(tier, findings)
