@@ -5,7 +5,6 @@
 Only the problems whose names contain some TEXT are run. Exits 1 if the contract is broken.
 """
 
-import multiprocessing
 import sys
 import warnings
 from collections import Counter
@@ -15,12 +14,12 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import hoij
 from benchmarks import exact
 from benchmarks.panel_problems import PANELS
 from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
+from benchmarks.workers import studied
 from hoij._inference.bootstrap import make_scheme
 from hoij._refit import plan
 from hoij._weights.seeds import entropy
@@ -168,17 +167,8 @@ def tried_in(tier, fit, sets, dropped):
             yield compare(fit, hoij.refit(fit, truth.weights), truth)
 
 
-def study_named(method, name):
-    with threadpool_limits(1):
-        return method(PROBLEMS[name]())
-
-
-def studied(method):
-    """Yields the name of each problem that the command line selects, and what `method` finds. Uses every core."""
-    names = [name for name in PROBLEMS if any(text in name for text in sys.argv[1:] or [""])]
-    # Each compiled kernel holds memory maps, of which a process may have only so many.
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
-        yield from zip(names, pool.imap(partial(study_named, method), names), strict=True)
+def study_named(name):
+    return study(PROBLEMS[name]())
 
 
 def report(name, findings, columns=COUNTS):
@@ -191,7 +181,7 @@ def report(name, findings, columns=COUNTS):
 def main():
     print(f"{'':<30}", *(f"{key:>9}" for key in (*COUNTS, "worst/tol", *METHODS)))
     results = {}
-    for name, by_tier in studied(study):
+    for name, by_tier in studied(study_named, PROBLEMS):
         results[name] = by_tier
         report(name, by_tier["as planned"])
         for tier, findings in list(by_tier.items())[1:]:

@@ -15,6 +15,7 @@ import numpy as np
 
 import hoij
 from benchmarks import calibration
+from benchmarks.workers import studied
 from hoij._refit import engine, plan
 
 _THRESHOLDS = ("LEAST_GROUPS", "GROUPS_PER_PARAMETER", "INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION")
@@ -79,10 +80,14 @@ def study_groups(case, tiers=tuple(TIERS), count=None):
     return findings
 
 
+def study_named(name):
+    return study_groups(calibration.PROBLEMS[name]())
+
+
 def main():
     print(f"{'':<30}", *(f"{key:>9}" for key in (*calibration.COUNTS, "worst/tol", *calibration.METHODS)))
     totals = dict.fromkeys(TIERS, calibration.Findings())
-    for name, by_tier in calibration.studied(study_groups):
+    for name, by_tier in studied(study_named, calibration.PROBLEMS):
         calibration.report(name, sum(by_tier.values(), calibration.Findings()))
         totals = {tier: total + by_tier[tier] for tier, total in totals.items()}
     print()

@@ -6,19 +6,18 @@ Only the problems whose names contain some TEXT are run. Exits 1 if the contract
 checked, or one in a thousand is given up.
 """
 
-import multiprocessing
 import sys
 import warnings
 from collections import Counter
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import hoij
 from benchmarks.calibration import METHODS, TOL, Findings, report
 from benchmarks.exact_sparse import NO_ROOT, NOT_UNIQUE, UNCERTIFIED, UNIQUE
 from benchmarks.pipelines import SCALED
 from benchmarks.sparse_problems import LASSO, SPARSE, VARIED, WIDE_RIDGE
+from benchmarks.workers import studied
 
 GROUPS = {"lasso": LASSO, "varied": VARIED, "sparse": SPARSE, "wide ridge": WIDE_RIDGE, "scaled": SCALED}
 PROBLEMS = LASSO | VARIED | SPARSE | WIDE_RIDGE | SCALED
@@ -99,8 +98,7 @@ def study(case, rows=200, resamples=60):
 
 
 def study_named(name):
-    with threadpool_limits(1):
-        return study(PROBLEMS[name]())
+    return study(PROBLEMS[name]())
 
 
 def failed(findings):
@@ -109,17 +107,12 @@ def failed(findings):
 
 
 def main():
-    names = [name for name in PROBLEMS if any(text in name for text in sys.argv[1:] or [""])]
-    if not names:
-        sys.exit(f"Choose from: {'; '.join(PROBLEMS)}")
     print(*(f"{key:<11}{meaning}" for key, meaning in COUNTS.items()), "", sep="\n")
     print(f"{'':<30}", *(f"{key:>9}" for key in (*COUNTS, "worst/tol", *METHODS)))
     results = {}
-    # Each compiled kernel holds memory maps, of which a process may have only so many.
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=16) as pool:
-        for name, findings in zip(names, pool.imap(study_named, names), strict=True):
-            results[name] = findings
-            report(name, findings, COUNTS)
+    for name, findings in studied(study_named, PROBLEMS):
+        results[name] = findings
+        report(name, findings, COUNTS)
     print()
     for group, members in GROUPS.items():
         if found := [results[name] for name in members if name in results]:
