@@ -22,7 +22,7 @@ from hoij._runtime.rewriting import rewritten
 # The plain forms are unrolled. Beyond this many columns they take longer to compile than a loop of calls costs.
 _MAX_UNROLLED = 4
 # A solve for every row of the data is safe, but BLAS starts threads for it that fight XLA's. One with this many
-# right-hand sides for each unknown, and this many values, becomes a matrix product.
+# right-hand sides for each unknown, and this many values, gets the plain form, or else becomes a matrix product.
 _MANY_SIDES, _MANY_VALUES = 8, 128
 
 # Each primitive that may call LAPACK, with the number of axes of one unbatched first operand.
@@ -58,11 +58,12 @@ def _safe_factorization(under_vmap: bool, equation: Any) -> Callable[..., Any] |
     first, last = equation.invars[0].aval, equation.invars[-1].aval
     batch = first.shape[: -_OPERAND_AXES[name]]
     on_cpu = original = partial(equation.primitive.bind, **equation.params)
-    if (under_vmap or math.prod(batch) > 1) and (plain := _plain_form(equation)):
+    many_sides = name == "triangular_solve" and last.size >= max(_MANY_VALUES, _MANY_SIDES * first.size)
+    if (under_vmap or math.prod(batch) > 1 or many_sides) and (plain := _plain_form(equation)):
         return partial(_by_platform, plain, original)
     if math.prod(batch) > 1:
         on_cpu = partial(_one_at_a_time, original, batch)
-    if name == "triangular_solve" and last.size >= max(_MANY_VALUES, _MANY_SIDES * first.size):
+    if many_sides:
         on_cpu = partial(_by_inverse, on_cpu, equation.params["left_side"])
     return None if on_cpu is original else partial(_by_platform, on_cpu, original)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from jax.lax import linalg
 from numpy.testing import assert_allclose
 
@@ -58,6 +59,16 @@ def test_a_solve_with_many_sides_equals_lapack(left_side):
         return solve(a, b), solve(a[0], b[0], transpose_a=True)
 
     assert_same_and_safe(solves, a, b if left_side else b.mT)
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_one_small_matrix_with_many_sides_is_solved_in_place(size):
+    rng = np.random.default_rng(size)
+    a, b = np.tril(rng.normal(size=(size, size))) * np.geomspace(1e-3, 1e3, size), rng.normal(size=(size, 200))
+    safe = jax.jit(partial(without_batched_lapack, partial(linalg.triangular_solve, left_side=True, lower=True)))
+    with jax.enable_x64(True):
+        assert "@lapack_" not in safe.lower(a, b).as_text()
+        assert_allclose(safe(a, b), scipy.linalg.solve_triangular(a, b, lower=True), rtol=1e-9)
 
 
 def test_calls_are_found_inside_loops_branches_and_derivative_rules():
