@@ -18,7 +18,8 @@ from hoij._problem.index import LEAST_SHARING
 from hoij._problem.structure import NARROW, Linearisation, Structure
 from hoij._problem.tracing import Traced
 from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
-from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, gives_rows
+from hoij._runtime.effort import Effort
+from hoij._runtime.kernels import Arguments, Kernel, Selection, gives_rows
 from hoij._runtime.precision import precision
 
 _HELD_VALUES = 2**25  # What the refits that are evaluated together may hold.

@@ -14,7 +14,8 @@ from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse, scaled, squa
 from hoij._problem.sparse import RowSum, Sparse, identity
 from hoij._problem.strengths import Penalties
 from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
-from hoij._runtime.kernels import Arguments, Effort, Kernel
+from hoij._runtime.effort import Effort
+from hoij._runtime.kernels import Arguments, Kernel
 
 _LANE_VALUES, _MOST_LANES = 2**17, 64  # What one call of a kernel holds stays in cache, and outweighs the call.
 _MOST_KEPT = 0.75  # If fewer rows have any curvature, as in a resample, picking them out is quicker.

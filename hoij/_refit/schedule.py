@@ -18,7 +18,8 @@ from hoij._refit.stages import Plan, Stage
 from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Remnants, Status
 from hoij._refit.supports import drops_a_level, level_supports
 from hoij._runtime.devices import pad_rows, to_host
-from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection
+from hoij._runtime.effort import Effort
+from hoij._runtime.kernels import Arguments, Kernel, Selection
 from hoij._series.starts import Start
 
 _SMALL_MATRIX = 12  # With no more parameters, a solve is quick however it is compiled.

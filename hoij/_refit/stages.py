@@ -9,7 +9,7 @@ from hoij._refit.phase import Phase, Prospect
 from hoij._refit.program import Opening, open_batch
 from hoij._refit.state import Contract
 from hoij._runtime.devices import pad_rows
-from hoij._runtime.kernels import Effort
+from hoij._runtime.effort import Effort
 from hoij._series.starts import Source, Start, Way, start_refit
 
 

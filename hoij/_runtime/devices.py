@@ -11,7 +11,8 @@ from jax.sharding import PartitionSpec as Spec
 from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
-from hoij._runtime.kernels import Arguments, Effort, Kernel, Selection, compiled
+from hoij._runtime.effort import Effort
+from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled
 from hoij._runtime.precision import has_float64, narrow, platform, precision
 
 _ALIGNMENT = 64  # Bytes.
@@ -56,8 +57,7 @@ class Devices:
         with precision(self.dtype):
             each, selection = self._place((arguments.each, arguments.selection), Spec("refits"))
             placed = arguments._replace(shared=self._place(arguments.shared, Spec()), each=each, selection=selection)
-            effort = effort if self.is_cpu else Effort.FULL
-            return compiled(kernel, tuple(static.items()), self.mesh, lanes, effort)(placed)
+            return compiled(kernel, tuple(static.items()), self.mesh, lanes, effort if self.is_cpu else None)(placed)
 
     def select(self, chosen: np.ndarray) -> Selection:
         """The items of a batch at which `chosen` is true."""

@@ -8,10 +8,8 @@ import gc
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from contextvars import ContextVar
-from enum import Enum
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -21,15 +19,11 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
+from hoij._runtime.effort import Effort, compiler_options
 from hoij._runtime.factorizations import without_batched_lapack
 
 Kernel = Callable[..., Any]
 
-# Compiler options that each save about a third of the work on a small kernel.
-_SHORTCUTS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,  # The older emitters write LLVM's code directly, and not through MLIR.
-    "xla_cpu_parallel_codegen_split_count": 1,  # Splitting a module costs more than it gains beside other compilations.
-}
 _CACHE_LOCK = threading.Lock()
 _TAKE_BATCH: set[Kernel] = set()
 _GIVE_ROWS: set[Kernel] = set()
@@ -45,14 +39,6 @@ def gives_rows(kernel: Kernel) -> Kernel:
     """Marks a kernel whose output is the `by_row` of others. It stays split over a mesh, as they need it."""
     _GIVE_ROWS.add(kernel)
     return kernel
-
-
-class Effort(Enum):
-    """How hard XLA's CPU compiler works on a kernel. Results are the same up to rounding."""
-
-    LEAST = 0  # A third of the time to compile, and two to four times as long to run.
-    SOME = 1  # Two thirds of the time to compile, and as fast on small arrays.
-    FULL = 2
 
 
 class Table(Protocol):
@@ -139,15 +125,20 @@ class Compiled:
 
 
 def compiled(
-    kernel: Kernel, static: tuple[Any, ...] = (), mesh: Mesh | None = None, lanes: int = 0, effort: Effort = Effort.FULL
+    kernel: Kernel, static: tuple[Any, ...] = (), mesh: Mesh | None = None, lanes: int = 0, effort: Effort | None = None
 ) -> Compiled:
-    """With a selection, the chosen items are evaluated `lanes` at a time, and the others cost nothing."""
+    """With a selection, the chosen items are evaluated `lanes` at a time, and the others cost nothing.
+
+    Without an `effort` the compiler has its defaults, as it must on an accelerator or within the user's program.
+    """
     with _CACHE_LOCK:  # Two threads that both missed the cache would both compile.
         return _compiled(kernel, static, mesh, lanes, effort)
 
 
 @lru_cache(maxsize=512)
-def _compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: int, effort: Effort) -> Compiled:
+def _compiled(
+    kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: int, effort: Effort | None
+) -> Compiled:
     def on_one_device(arguments: Arguments) -> Any:
         function = partial(kernel, **dict(static))
         return without_batched_lapack(partial(evaluate, function, lanes, whole=kernel in _TAKE_BATCH), arguments)
@@ -167,26 +158,9 @@ def _compiled(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes:
         return spread(arguments)
 
     on_one_device.__name__ = on_mesh.__name__ = kernel.__name__
-    jit = partial(jax.jit, compiler_options=_compiler_options(effort))
+    jit = partial(jax.jit, compiler_options=None if effort is None else compiler_options(effort))
     spec = Spec("refits", "rows") if kernel in _GIVE_ROWS else Spec()
     return Compiled(jit(on_one_device) if mesh is None else jit(on_mesh, out_shardings=NamedSharding(mesh, spec)))
-
-
-def _compiler_options(effort: Effort) -> dict[str, Any] | None:
-    if effort is Effort.FULL:
-        return None
-    return {"xla_backend_optimization_level": effort.value, **_known_shortcuts()}
-
-
-@cache
-def _known_shortcuts() -> dict[str, Any]:
-    """Those of `_SHORTCUTS` that this version of XLA has."""
-    lowered, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _SHORTCUTS.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            lowered.compile({name: value})
-            known[name] = value
-    return known
 
 
 def evaluate(kernel: Kernel, lanes: int, arguments: Arguments, *, whole: bool = False) -> Any:

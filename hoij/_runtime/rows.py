@@ -10,7 +10,8 @@ from numpy.typing import DTypeLike
 
 from hoij._inputs.arrays import join, take_rows
 from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
-from hoij._runtime.kernels import Arguments, Effort, Kernel
+from hoij._runtime.effort import Effort
+from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.threads import ahead, workers
 
 _ROW_ELEMENTS = 2**21
