@@ -24,6 +24,8 @@ def _reached(jaxpr: Any, marked: list[bool]) -> list[bool]:
         inputs = marks(equation.invars, reached)
         if equation.primitive.name == "jit":
             outputs = _reached(equation.params["jaxpr"].jaxpr, inputs)
+        elif equation.primitive.name == "integer_pow" and equation.params["y"] == 0:
+            outputs = [False]  # JAX 0.10.0 writes the second derivative of a square as 2 * x**0.
         else:
             outputs = [any(inputs)] * len(equation.outvars)
         reached.update(variable for variable, mark in zip(equation.outvars, outputs, strict=True) if mark)

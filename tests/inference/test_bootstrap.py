@@ -15,6 +15,12 @@ X = np.random.default_rng(0).exponential(size=30)
 SE = X.std() / 30**0.5
 
 
+def scipy_bootstrap(samples, statistic, **options):
+    """SciPy 1.14 has no `rng`."""
+    generator = np.random.default_rng(0)
+    return scipy.stats.bootstrap(samples, statistic, n_resamples=50_000, random_state=generator, **options)
+
+
 @pytest.fixture(scope="module")
 def fit():
     return mean_fit(X)
@@ -28,7 +34,7 @@ def large(fit):
 @pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
 def test_intervals_agree_with_scipy(large, method, alternative):
-    expected = scipy.stats.bootstrap((X,), np.mean, n_resamples=50_000, method=method, alternative=alternative, rng=0)
+    expected = scipy_bootstrap((X,), np.mean, method=method, alternative=alternative)
     assert_allclose(
         large.confidence_interval(0.95, method, alternative=alternative), expected.confidence_interval, atol=0.1 * SE
     )
@@ -159,7 +165,7 @@ def test_strata_give_mirrored_intervals_when_swapped():
         assert_array_equal(result.weights()[:, sample == 0].sum(axis=1), len(first))
         return np.array(result.confidence_interval())
 
-    expected = scipy.stats.bootstrap((a, b), lambda a, b, axis: a.mean(axis) - b.mean(axis), n_resamples=50_000, rng=0)
+    expected = scipy_bootstrap((a, b), lambda a, b, axis: a.mean(axis) - b.mean(axis))
     assert_allclose(interval(a, b), expected.confidence_interval, atol=0.15 * expected.standard_error)
     assert_allclose(-interval(b, a)[::-1], expected.confidence_interval, atol=0.15 * expected.standard_error)
 

@@ -56,6 +56,10 @@ def test_leave_one_out_equals_the_leverage_formula(size):
     np.testing.assert_allclose(result.refits.theta, [closed_form(w, x) for w in DROPPED], atol=1e-5)
 
 
+def test_leave_one_out_with_squared_loss_needs_no_solve():
+    assert set(hoij.cross_validate(ridge()).refits.method) == {"series"}
+
+
 @pytest.mark.parametrize(
     ("x", "l2"),
     [
