@@ -41,6 +41,7 @@ class Reason(IntEnum):
     WORK_LIMIT = 4
     ROUNDING = 5
     SERIES_ORDER = 6
+    NOT_FINITE = 7
 
 
 class Refit(NamedTuple):
