@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
 from hoij._runtime.effort import Effort
-from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled
+from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled, signature_of
 from hoij._runtime.precision import has_float64, narrow, platform, precision
 
 _ALIGNMENT = 64  # Bytes.
@@ -57,7 +57,8 @@ class Devices:
         with precision(self.dtype):
             each, selection = self._place((arguments.each, arguments.selection), Spec("refits"))
             placed = arguments._replace(shared=self._place(arguments.shared, Spec()), each=each, selection=selection)
-            return compiled(kernel, tuple(static.items()), self.mesh, lanes, effort if self.is_cpu else None)(placed)
+            level = effort if self.is_cpu else None
+            return compiled(kernel, tuple(static.items()), signature_of(placed), self.mesh, lanes, level)(placed)
 
     def select(self, chosen: np.ndarray) -> Selection:
         """The items of a batch at which `chosen` is true."""

@@ -1,15 +1,16 @@
 """Turning a kernel into compiled code.
 
 A kernel is a module-level function written for one item, such as a refit or a row. Everything that it reads is an
-argument, so it is compiled again only for a new shape or a new user function.
+argument, so it is compiled again only for a new shape or a new user function. The kernels that were used longest ago
+are released, and compiled again if they are needed.
 """
 
 import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -21,10 +22,17 @@ from jax.sharding import PartitionSpec as Spec
 
 from hoij._runtime.effort import Effort, compiler_options
 from hoij._runtime.factorizations import without_batched_lapack
+from hoij._runtime.recent import RecentlyUsed
+from hoij._runtime.rewriting import equations
 
 Kernel = Callable[..., Any]
 
-_CACHE_LOCK = threading.Lock()
+# A compiled kernel's size is counted in traced operations. Three of those take about one memory map, and Linux ends a
+# process at 65,530 maps. A large job's kernels have about 10,000 operations, and a small one's under 1,000.
+_KEPT_SIZE = 50_000
+_LEAST_SIZE = 100  # What any kernel holds beside its operations.
+_MOST_SIZE = _KEPT_SIZE // 12  # However long a function is, the kernels that its job takes in turn must all be kept.
+
 _TAKE_BATCH: set[Kernel] = set()
 _GIVE_ROWS: set[Kernel] = set()
 
@@ -99,46 +107,64 @@ class Rehearsal:
 
 
 class Compiled:
-    """A jitted kernel. Threads take turns for its first call with new shapes, so that only one compiles it."""
+    """A kernel, jitted for one signature. Threads take turns for its first call, so that only one compiles it.
+
+    JAX releases the compiled code together with the jitted function, which nothing else refers to.
+    """
 
     def __init__(self, jitted: Any) -> None:
         self.jitted, self._lock = jitted, threading.Lock()
-        self._output_shapes: dict[int, Any] = {}
+        self.size = _LEAST_SIZE
+        self._output_shapes: Any = None
 
     def __call__(self, arguments: Arguments) -> Any:
-        leaves, treedef = jax.tree.flatten(arguments)
-        signature = hash((treedef, *((leaf.shape, leaf.dtype) for leaf in leaves)))
-        shapes = self._output_shapes.get(signature)
         if (rehearsal := Rehearsal.current.get()) is not None:
-            if shapes is None:
-                rehearsal.compile(lowered := self.jitted.lower(arguments))
-                shapes = self._output_shapes[signature] = lowered.out_info
-            return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        if shapes is not None:
+            if self._output_shapes is None:
+                rehearsal.compile((traced := self.jitted.trace(arguments)).lower())
+                self._record(traced)
+            return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), self._output_shapes)
+        if self._output_shapes is not None:
             return self.jitted(arguments)
         with self._lock:
             outputs = self.jitted(arguments)
-        self._output_shapes[signature] = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), outputs
-        )
+            self._record(self.jitted.trace(arguments))  # JAX remembers the trace that it has just made.
         return outputs
+
+    def _record(self, traced: jax.stages.Traced) -> None:
+        self.size = min(_LEAST_SIZE + sum(1 for _ in equations(traced.jaxpr.jaxpr)), _MOST_SIZE)
+        self._output_shapes = traced.out_info
+
+
+_KEPT: RecentlyUsed[Compiled] = RecentlyUsed(_KEPT_SIZE)
+
+
+def signature_of(arguments: Arguments) -> Hashable:
+    """What a kernel is compiled for: the arrays' shapes and types, and the static fields, such as a user's program.
+
+    Compare signatures, and never only their hashes, since the hash of a tree's structure leaves out its static fields.
+    """
+    leaves, treedef = jax.tree.flatten(arguments)
+    return (treedef, *((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 def compiled(
-    kernel: Kernel, static: tuple[Any, ...] = (), mesh: Mesh | None = None, lanes: int = 0, effort: Effort | None = None
+    kernel: Kernel,
+    static: tuple[Any, ...] = (),
+    signature: Hashable = None,
+    mesh: Mesh | None = None,
+    lanes: int = 0,
+    effort: Effort | None = None,
 ) -> Compiled:
     """With a selection, the chosen items are evaluated `lanes` at a time, and the others cost nothing.
 
+    `signature` is `signature_of` the arguments, so that each compilation is kept and released on its own.
     Without an `effort` the compiler has its defaults, as it must on an accelerator or within the user's program.
     """
-    with _CACHE_LOCK:  # Two threads that both missed the cache would both compile.
-        return _compiled(kernel, static, mesh, lanes, effort)
+    variant = (kernel, static, mesh, lanes, effort)
+    return _KEPT.get((signature, variant), lambda: _jitted(*variant))
 
 
-@lru_cache(maxsize=512)
-def _compiled(
-    kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: int, effort: Effort | None
-) -> Compiled:
+def _jitted(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: int, effort: Effort | None) -> Compiled:
     def on_one_device(arguments: Arguments) -> Any:
         function = partial(kernel, **dict(static))
         return without_batched_lapack(partial(evaluate, function, lanes, whole=kernel in _TAKE_BATCH), arguments)
