@@ -10,16 +10,24 @@ from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
 from hoij._inputs.arrays import join
-from hoij._inputs.matrices import centred_rows, is_sparse
+from hoij._inputs.matrices import Matrix, centred_rows, dense, scaled
 from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Opaque
-from hoij._runtime.gamma import gammaln
 from hoij.models._design import Design, linear_prediction, ridge
 from hoij.models._formula import Regression
+from hoij.models._special import mean_log_falling
 from hoij.models._wide import needs_sparse
+
+# Times this close, relative to their size and to the range of all times, differ by the rounding of a subtraction, such
+# as of dates a million times as large. Distinct times are so close too seldom for a tie to move the estimate.
+_SAME_TIME = 1e-9
+# Times a column's median distance from its centre. The fifth derivative of a log risk overflows once the log hazard
+# passes 140, so a nearer row is safe up to a hazard ratio of 100 for each median distance.
+_FAR_OUT = 30
+_MOST_EXCESS = 30.0  # Of a dropped row's log hazard over any in its risk set. The cap keeps it finite in float32.
 
 
 @Regression
@@ -29,9 +37,9 @@ def cox(
     """Cox regression for right-censored times. theta holds the log hazard ratios, with no intercept.
 
     `event` is 1 where the event was seen and 0 where the time is censored. `ties` is "breslow" or "efron"; under
-    either, a whole-number weight acts exactly as that many copies of the row. Cross-validation reports Verweij and
-    van Houwelingen's partial likelihood, and predicts the relative hazard `exp(x @ theta)`. The other arguments are
-    those of `glm`; it takes `l1` to allow any number of columns.
+    either, a whole-number weight acts exactly as that many copies of the row. Times that agree to nine digits are tied.
+    Cross-validation reports Verweij and van Houwelingen's partial likelihood, and predicts the relative hazard
+    `exp(x @ theta)`. The other arguments are those of `glm`; it takes `l1` to allow any number of columns.
     """
     check_choice("ties", ties, ("breslow", "efron"))
     selects = is_penalised(l1=l1)
@@ -44,21 +52,21 @@ def cox(
     if not design.weight @ event or not names:
         raise InputError("A Cox model needs at least one event and one column of `X`. Check how `event` is coded.")
     order = np.argsort(-time, kind="stable")
-    ends = np.searchsorted(-time[order], -time[order], side="right") - 1
     # From the latest time to the earliest; the risk set of a row is everything up to the end of its ties.
-    data = {"order": order, "ends": ends, "event": event[order], "weight": design.weight[order]}
-    sorted_x = (centred_rows(x.T)[0].T if is_sparse(x) else x - x.mean(axis=0))[order]
+    data = {"order": order, "ends": _ends_of_ties(time[order]), "event": event[order], "weight": design.weight[order]}
+    sorted_x = centred_rows(x.T)[0].T[order]
     selecting = {"l1": design.stored(l1, "l1")} if selects else {}
     call = design.call("cox", time=time, event=event, ties=ties, l2=design.stored(l2), **selecting)
     l1, l2 = design.strengths(l1, "l1")[1:], design.strengths(l2)[1:]
-    log_risks = Partial(_efron if ties == "efron" else _breslow)
+    risks = _rescaled_risks if _has_far_rows(sorted_x) else _risks
+    total = Partial(_total, Partial(risks), Partial(_efron) if ties == "efron" else None)
     structure: Sparse | Opaque
     if needs_sparse(design, l1):
-        total = Partial(_total, log_risks, data)
+        total = Partial(total, data)
         structure = Sparse.of_design(sorted_x, total=total, n=design.n, l1=l1, l2=l2, convex=True, linear=False)
     else:
         structure = Opaque(
-            function=Partial(_objective, log_risks, ridge(l2)),
+            function=Partial(_objective, total, ridge(l2)),
             rows=data | {"x": sorted_x},
             present=np.ones(design.n),
             size=len(names),
@@ -79,6 +87,22 @@ def cox(
     return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names, **predicting)
 
 
+def _ends_of_ties(time: np.ndarray) -> np.ndarray:
+    """For times in falling order: the position of the last time that ties with each, up to rounding."""
+    size = np.abs(time[1:])
+    rounding = np.maximum(_SAME_TIME * np.minimum(size, np.ptp(time)), 4 * np.spacing(size))
+    last = np.flatnonzero(np.append(-np.diff(time) > rounding, True))
+    return last[np.searchsorted(last, np.arange(len(time)))]
+
+
+def _has_far_rows(x: Matrix) -> bool:
+    """Whether some column of the centred design has a value over `_FAR_OUT` times the median of those not zero."""
+    sizes = abs(x)
+    largest = dense(sizes.max(axis=0)).ravel()
+    shares = scaled(sizes, 1 / np.where(largest > 0, largest, 1))
+    return bool(np.any(2 * (shares > 1 / _FAR_OUT).sum(axis=0) < (shares > 0).sum(axis=0)))
+
+
 def _padded(data: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:
     """With rows that are censored before every other, and so are in no risk set."""
     added = np.arange(len(data["order"]), n)
@@ -90,27 +114,54 @@ def _hazard(theta: Array, row: Any) -> Array:
     return jnp.exp(linear_prediction(theta, row))
 
 
-def _objective(log_risks: Any, penalty: Any, theta: Array, w: Array, data: Any) -> Array:
-    return _total(log_risks, data, theta @ data["x"].T, w) + penalty(theta)
+def _objective(total: Any, penalty: Any, theta: Array, w: Array, data: Any) -> Array:
+    return total(data, theta @ data["x"].T, w) + penalty(theta)
 
 
-def _total(log_risks: Any, data: Any, eta: Array, w: Array) -> Array:
-    """The negative log partial likelihood. `eta` is sorted as the data are, and `w` is not."""
+def _total(risks: Any, tie_correction: Any, data: Any, eta: Array, w: Array) -> Array:
+    """The negative log partial likelihood: Breslow's, plus any `tie_correction`.
+
+    The log hazards `eta` are sorted as the data are, and the weights `w` are not.
+    """
     copies = w[data["order"]]
     mass = copies * data["weight"]
+    eta, hazard, at_risk = risks(eta, mass, data["ends"])
+    failures = mass * data["event"]
+    at_risk = jnp.where((at_risk == 0) & (failures == 0), 1, at_risk)  # Every row at risk has been dropped.
+    total = failures @ (jnp.log(at_risk) - eta)
+    return total if tie_correction is None else total + tie_correction(at_risk, hazard, mass, copies, data)
+
+
+def _risks(eta: Array, mass: Array, ends: Array) -> tuple[Array, Array, Array]:
+    """Each row's log hazard, its weighted hazard, and the sum of the weighted hazards in its risk set."""
     hazard = mass * jnp.exp(eta)
-    at_risk = jnp.cumsum(hazard)
-    return log_risks(at_risk, hazard, mass, copies, data) - (mass * data["event"]) @ eta
+    return eta, hazard, jnp.cumsum(hazard)[ends]
 
 
-def _breslow(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any) -> Array:
-    at_risk = at_risk[data["ends"]]
-    return (mass * data["event"]) @ jnp.log(jnp.where(at_risk == 0, 1, at_risk))
+def _rescaled_risks(eta: Array, mass: Array, ends: Array) -> tuple[Array, Array, Array]:
+    """`_risks`, in units of the largest hazard in each row's risk set, so that no sum overflows or vanishes.
+
+    The likelihood does not depend on those units, so they have no derivative. The sum takes one row at a time, which
+    is slower than `_risks`.
+    """
+    fixed = jax.lax.stop_gradient(eta)
+    log_unit = jax.lax.cummax(jnp.where(mass == 0, fixed.min(), fixed))[ends]
+    eta = eta - log_unit
+    hazard = mass * jnp.exp(jnp.where(eta > _MOST_EXCESS, _MOST_EXCESS, eta))
+
+    def add(at_risk: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        change_of_unit, own = row
+        at_risk = at_risk * change_of_unit + own
+        return at_risk, at_risk
+
+    changes = jnp.exp(-jnp.diff(log_unit, prepend=log_unit[:1]))
+    return eta, hazard, jax.lax.scan(add, jnp.zeros_like(hazard[0]), (changes, hazard))[1][ends]
 
 
 def _efron(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any) -> Array:
-    """For d tied events with hazard D, the mean of log(at_risk - D k / d) over k < d, in closed form.
+    """What Efron's rule adds to Breslow's.
 
+    Each of d tied events, whose hazards sum to D, gets the mean of log(1 - D k / (at_risk d)) over k < d.
     d counts whole copies. So near unit weights it is fixed, as in the usual weighted likelihood and its sandwich.
     """
     copies = jnp.where(mass == 0, 0, jnp.maximum(jnp.round(copies), 1))
@@ -118,7 +169,5 @@ def _efron(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any)
         jax.ops.segment_sum(data["event"] * values, data["ends"], len(values), indices_are_sorted=True)
         for values in (hazard, mass, copies)
     )
-    some = d != 0
-    failing, at_risk, d = (jnp.where(some, values, 1) for values in (failing, at_risk, d))
-    steps = d * at_risk / failing
-    return mass @ (jnp.log(failing / d) + (gammaln(steps + 1) - gammaln(steps + 1 - d)) / d)
+    d = jax.lax.stop_gradient(jnp.maximum(d, 1))
+    return mass @ mean_log_falling(jnp.where(d > 1, failing / at_risk, 0) / d, d)

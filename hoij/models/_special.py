@@ -1,11 +1,16 @@
 """Special functions whose derivatives of every order are accurate, and small enough to compile quickly."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
+
+_LAST_FACTORS = 8  # Beyond so many, Stirling's series with these coefficients of 1 / x, 1 / x^3, ... is good to 1e-13.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+_SMALL, _SMALL_TERMS = 0.01, 7  # Below this, so many terms of a power series are good to float64.
 
 
 @jax.custom_jvp
@@ -34,3 +39,31 @@ def log_ndtr(x: Array) -> Array:
 
 
 log_ndtr.defjvps(lambda tangent, _, x: tangent * _mills(x))
+
+
+def mean_log_falling(step: Array, count: Array) -> Array:
+    """The mean of log(1 - k step) over k < count, for vectors with whole counts and 0 <= step <= 1 / count.
+
+    With s = 1 / step, the sum is gammaln(s + 1) - gammaln(s + 1 - count) - count log(s), which cancels for a large s.
+    So the last factors are taken one by one, and the m before them by Stirling's series S, with u = m step:
+
+        m (-(1 - u) log(1 - u) / u - 1) - log(1 - u) / 2 + S(s) - S(s - m)
+    """
+    k = jnp.maximum(count - jnp.arange(1, _LAST_FACTORS + 1, dtype=count.dtype)[:, None], 0)
+    last = jnp.sum(jnp.log1p(-k * step), axis=0)
+    m = k[-1]
+    u = m * step
+    large = jnp.where(u < _SMALL, _SMALL, u)
+    series = -u * _polynomial([1 / (j * (j + 1)) for j in range(1, _SMALL_TERMS + 1)], u)
+    leading = jnp.where(u < _SMALL, series, (large - 1) * jnp.log1p(-large) / large - 1)
+    inverses = jnp.stack([step, step / (1 - u)])
+    upper, lower = inverses * _polynomial(_STIRLING, inverses**2)
+    return (last + m * leading - jnp.log1p(-u) / 2 + (upper - lower)) / count
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """By Horner's rule. The constant comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total

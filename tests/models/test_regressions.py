@@ -1,5 +1,6 @@
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -15,7 +16,8 @@ import hoij
 from benchmarks import exact
 from benchmarks.problems import survival
 from hoij import models
-from tests.helpers import N, assert_contract, glm_case, resamples, standard_errors, with_intercept
+from hoij.models._special import mean_log_falling
+from tests.helpers import N, assert_contract, glm_case, resamples, standard_errors, true_errors, with_intercept
 
 RNG = np.random.default_rng(0)
 OFFSET, WEIGHT = RNG.normal(0, 0.3, N), RNG.uniform(0.5, 2, N)
@@ -173,6 +175,67 @@ def test_efrons_influence_is_that_of_the_weighted_likelihood():
         hoij.fit(models.cox(*data, ties="efron", sample_weight=1 + h * np.eye(N)[row])).theta for h in (1e-4, -1e-4)
     )
     assert_allclose(hoij.influence(fit)[row], (up - down) / 2e-4, rtol=1e-6)
+
+
+def partial_likelihood_root(X, time, event, w, beta):
+    """Newton's method on Efron's definition, one risk set and one tied event at a time."""
+    for _ in range(8):
+        score, information = 0, 0
+        for moment in np.unique(time[(event == 1) & (w > 0)]):
+            rows = (time >= moment) & (w > 0)
+            x, mass, fails = X[rows], w[rows], ((time == moment) & (event == 1))[rows]
+            count = int(np.maximum(mass[fails].round(), 1).sum())
+            for k in range(count):
+                shares = scipy.special.softmax(x @ beta + np.log(mass * (1 - fails * k / count)))
+                deviations = x - shares @ x
+                score += mass[fails] @ deviations[fails] / count
+                information += mass[fails].sum() / count * (deviations.T * shares) @ deviations
+        beta = beta + np.linalg.solve(information, score)
+    return beta
+
+
+@pytest.mark.parametrize(
+    ("value", "moment", "fails"),
+    [
+        (40, 1, 1),  # A very low hazard among many tied events,
+        (40, 1.5, 1),  # and in an event of its own.
+        (5000, 99, 1),  # The last risk set's hazard underflows.
+        (-5000, 0, 1),  # The first event's hazard overflows.
+        (-1e12, 0, 0),  # The row is in no risk set.
+    ],
+)
+def test_cox_with_an_extreme_hazard(value, moment, fails):
+    X, time, event = survival(N, 3)
+    time = np.ceil(5 * time)
+    X[0, 0], time[0], event[0] = -value * np.sign(sm.PHReg(time, X, event).fit().params[0]), moment, fails
+    solve = partial(partial_likelihood_root, X, time, event)
+    fit = hoij.fit(models.cox(X, time, event, ties="efron"))
+    assert_allclose(fit.theta, solve(np.ones(N), fit.theta), atol=1e-8)
+    fractional = np.random.default_rng(0).exponential(size=(3, N))
+    weights = np.vstack([resamples(N, 4), fractional, 1 - np.eye(2, N)])
+    refits = hoij.refit(fit, weights)
+    starts = iter(refits.theta)  # Plain Newton steps can diverge from the fit.
+    assert refits.ok.all()
+    assert true_errors(fit, refits.theta, weights, lambda w, _: solve(w, next(starts))).max() <= 1e-3
+
+
+@pytest.mark.parametrize("count", [1, 2, 8, 9, 10, 500])
+def test_efrons_mean_and_its_derivatives_equal_the_sum(count):
+    steps, k = np.array([0, 1e-200, 1e-17, 1e-6, 0.0099, 0.0103, 0.5, 1]) / count, np.arange(count)[:, None]
+    with jax.enable_x64(True):
+        ones = np.ones(len(steps))
+        value, slope = jax.jvp(lambda step: mean_log_falling(step, count * ones), (steps,), (ones,))
+    assert_allclose(value, np.log1p(-k * steps).mean(axis=0), rtol=1e-11)
+    assert_allclose(slope, -(k / (1 - k * steps)).mean(axis=0), rtol=1e-11)
+
+
+def test_cox_ties_survive_rounding_and_distinct_times_stay_distinct():
+    X, time, event = survival(N, 3)
+    tied, entry = np.ceil(5 * time) / 365, np.random.default_rng(0).uniform(1990, 2020, N)
+    ranks = scipy.stats.rankdata(time)
+    for given, meant in ((entry + tied - entry, tied), (1.7e12 + ranks, time), (np.exp(ranks - N), time)):
+        expected = sm.PHReg(meant, X, event).fit().params
+        assert_allclose(hoij.fit(models.cox(X, given, event)).theta, expected, atol=1e-8)
 
 
 def instrumented():
