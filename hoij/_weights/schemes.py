@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inputs.arrays import first_rows, join, rows_by_code, sum_by, take_rows
+from hoij._inputs.arrays import first_rows, join, sum_by, take_rows
 from hoij._runtime.devices import power_below
 from hoij._solve.centre import Centre
 from hoij._weights import counts, device
 from hoij._weights.seeds import generator
 from hoij._weights.sets import Maker, Weights, compact
+from hoij._weights.shuffles import DrawOrder, Segments, shuffle_apart
 
 Generator = np.random.Generator
 # Resamples share a random stream in runs of about so many values, and at most so long. A seed's weights rest on both.
@@ -42,7 +43,7 @@ class Scheme(Weights):
         """Check and keep the options that are this scheme's own."""
 
     def draw(self, rng: Generator, ids: np.ndarray) -> Any:
-        """The `(resamples, units)` weights of consecutive resamples."""
+        """The `(resamples, units)` weights of one `run` of consecutive resamples."""
         raise NotImplementedError
 
     def maker(self) -> Maker | None:
@@ -68,9 +69,7 @@ class Scheme(Weights):
         return self.batch(ids)[:, first_rows(self.groups)]
 
     def _drawn(self, ids: np.ndarray) -> Any:
-        # Fixed runs of resamples share a random stream, so that batches and devices cannot change them.
-        run = min(power_below(_RUN_VALUES / self.width), LONGEST_RUN)
-        parts = []
+        run, parts = self.run, []
         for first in np.unique(ids // run) * run:
             drawn = self.draw(generator(self.seed, 0, first), first + np.arange(run))
             wanted = ids[(first <= ids) & (ids < first + run)] - first
@@ -105,13 +104,23 @@ class Scheme(Weights):
         """The values drawn for one resample."""
         return self.units
 
+    @property
+    def run(self) -> int:
+        """How many resamples share a random stream. It is fixed, so that batches and devices cannot change them."""
+        return min(power_below(_RUN_VALUES / self.width), LONGEST_RUN)
+
     @cached_property
     def stratum_sizes(self) -> np.ndarray:
         return np.bincount(self.strata)
 
     @cached_property
-    def members(self) -> list[np.ndarray]:
-        return rows_by_code(self.strata)
+    def by_stratum(self) -> np.ndarray:
+        """The units, stratum by stratum."""
+        return np.argsort(self.strata, kind="stable")
+
+    @cached_property
+    def draw_order(self) -> DrawOrder:
+        return DrawOrder(self.strata, self.run)
 
 
 class Multinomial(Scheme):
@@ -121,9 +130,8 @@ class Multinomial(Scheme):
         sizes = self.stratum_sizes
         if len(sizes) == 1:
             return counts.multinomial(rng, len(ids), self.units)
-        starts = np.cumsum(sizes) - sizes
-        picks = starts[self.strata] + rng.integers(sizes[self.strata], size=(len(ids), self.units))
-        return compact(counts.tally(np.concatenate(self.members)[picks], self.units))
+        picks = Segments(sizes).starts[self.strata] + rng.integers(sizes[self.strata], size=(len(ids), self.units))
+        return compact(counts.tally(self.by_stratum[picks], self.units))
 
 
 class Poisson(Scheme):
@@ -184,11 +192,14 @@ class Subsample(Scheme):
         self.skewness = (1 - 2 * share) / np.sqrt(share * (1 - share))
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
-        weights = np.zeros((len(ids), self.units))
-        for members, m in zip(self.members, self.kept, strict=True):
-            pattern = (np.arange(len(members)) < m) * (len(members) / m)
-            weights[:, members] = rng.permuted(np.tile(pattern, (len(ids), 1)), axis=1)
-        return weights
+        return self.draw_order.shuffled(rng, self._unshuffled).take(self.draw_order.by_unit)
+
+    @cached_property
+    def _unshuffled(self) -> np.ndarray:
+        """In the order of drawing, the weights if each stratum kept its first units."""
+        order = self.draw_order
+        kept = np.repeat(self.kept, self.run)
+        return (order.positions() < order.spread(kept)) * order.spread(order.sizes / kept)
 
 
 class Jackboot(Scheme):
@@ -202,14 +213,23 @@ class Jackboot(Scheme):
         self.omit = check_count("omit", 1 if omit is None else omit, 1, self.stratum_sizes.min() - 1)
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
-        picks = []
-        for stratum, members in enumerate(self.members):
-            # A cycle of resamples works through one random order of the units.
-            cycle, turn = np.divmod(ids, len(members) // self.omit)
-            orders = np.stack([generator(self.seed, 1, stratum, c).permutation(members) for c in np.unique(cycle)])
-            steps = rng.integers(self.omit, len(members), size=(len(ids), len(members)))
-            picks.append(orders[(cycle - cycle[0])[:, None], (turn[:, None] * self.omit + steps) % len(members)])
-        return compact(counts.tally(np.hstack(picks), self.units))
+        # In each stratum, a cycle of resamples works through one random order of the units.
+        cycle, turn = np.divmod(ids, self.stratum_sizes[:, None] // self.omit)
+        orders, starts = self._orders(cycle)
+        spread = self.draw_order.spread
+        sizes = spread(self.draw_order.sizes)
+        steps = rng.integers(self.omit, sizes, size=len(sizes))
+        picks = orders[spread(starts) + (spread(turn.ravel() * self.omit) + steps) % sizes]
+        return compact(counts.tally(picks.take(self.draw_order.by_unit), self.units))
+
+    def _orders(self, cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The units' orders in these `(strata, resamples)` cycles, end to end, and where each cycle's order starts."""
+        is_new = np.diff(cycle, prepend=-1) > 0
+        strata = np.nonzero(is_new)[0]
+        segments = Segments(self.stratum_sizes[strata])
+        orders = self.by_stratum[segments.spread(Segments(self.stratum_sizes).starts[strata]) + segments.positions()]
+        shuffle_apart(orders, segments, self.seed, np.column_stack([np.ones_like(strata), strata, cycle[is_new]]))
+        return orders, segments.starts[np.cumsum(is_new) - 1]
 
 
 class MovingBlocks(Scheme):

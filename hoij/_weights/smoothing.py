@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from hoij._errors import InputError, listed
-from hoij._inputs.arrays import slices, take_rows
+from hoij._inputs.arrays import rows_by_code, slices, take_rows
 from hoij._problem.profile import ARITHMETIC_SECONDS, Profile
 from hoij._problem.recipe import Feature
 from hoij._problem.runner import Runner
@@ -74,6 +74,7 @@ class Smoothed(Scheme):
         self.columns = self._chosen(columns)
         self.positions = np.arange(self.centre.recipe.n)[self.centre.recipe.counted]  # The row of each unit.
         values = np.column_stack([self._view(self.rows, column, 1)[self.positions] for column in self.columns])
+        self.members = rows_by_code(self.strata)
         if noise_covariance is None:  # S / n, within each stratum.
             spreads = [np.cov(values[rows].T, ddof=len(rows) > 1) / len(rows) for rows in self.members]
         else:
