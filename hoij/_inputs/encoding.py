@@ -86,7 +86,7 @@ class ByColumns(Encoding):
         return x
 
     def _columns(self, X: Any) -> list[Column]:
-        if is_into_dataframe(X) or isinstance(X, Mapping):
+        if has_named_columns(X):
             named = columns_by_name(X, self.keys)
         elif is_series(X) and self.width == 1:
             named = {"X": X}
@@ -113,6 +113,11 @@ class ByColumns(Encoding):
             raise InputError(f"`X` has shape {shape}, and the fit had {self.width:,} columns{named}. {remedy}.")
 
 
+def has_named_columns(X: Any) -> bool:
+    """Whether it is a frame or a dictionary of columns. SciPy's DOK matrices are dictionaries too, but of entries."""
+    return is_into_dataframe(X) or (isinstance(X, Mapping) and not is_sparse(X))
+
+
 def column_names(frame: Any, name: str = "X") -> list[str]:
     if isinstance(frame, Mapping):
         return list(map(str, frame))
@@ -120,7 +125,7 @@ def column_names(frame: Any, name: str = "X") -> list[str]:
 
 
 def check_columns(frame: Any, wanted: Sequence[str]) -> None:
-    if not (is_into_dataframe(frame) or isinstance(frame, Mapping)):
+    if not has_named_columns(frame):
         raise InputError(f"`X` is a {type(frame).__name__}. Pass a data frame with the columns {listed(wanted)}.")
     counts = Counter(column_names(frame))
     if absent := [repr(key) for key in wanted if not counts[key]]:

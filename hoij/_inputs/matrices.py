@@ -20,14 +20,15 @@ def is_sparse(value: Any) -> bool:
 
 
 def sparse_copy(value: Any, name: str) -> Matrix:
-    """A user's sparse matrix as finite float64 columns, with repeated entries added up."""
+    """A user's sparse matrix as finite float64 columns. Repeated entries are added in its own type, as by `toarray`."""
     if value.ndim != 2 or value.dtype.kind not in "biuf":
         raise InputError(
             f"`{name}` is a sparse array of shape {value.shape} and type {value.dtype}. Pass real numbers, of shape "
             "(rows, columns)."
         )
-    copy = sparse.csc_array(value.astype(float, copy=True))
+    copy = sparse.csc_array(value.copy())
     copy.sum_duplicates()
+    copy = copy.astype(float, copy=False)
     if not (finite := np.isfinite(copy.data)).all():
         rows, columns = (listed(np.unique(axis[~finite])) for axis in copy.tocoo().coords)
         raise InputError(

@@ -1,16 +1,14 @@
 """Rows to predict: their regressors, offsets and absorbed levels, read as those of the fit were."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import check_finite, floats
 from hoij._inputs.columns import Column
-from hoij._inputs.encoding import Encoding, codes_among, columns_by_name, count_rows_of
+from hoij._inputs.encoding import Encoding, codes_among, columns_by_name, count_rows_of, has_named_columns
 from hoij._inputs.matrices import Matrix, is_sparse
 from hoij._inputs.panel import named_factors
 from hoij._inputs.source import Source
@@ -36,7 +34,7 @@ class Reader:
 
     def read(self, X: Any, offset: Any, absorb: Any) -> NewRows:
         Source.shared_by(X=X, offset=offset, absorb=absorb)
-        if (is_into_dataframe(X) or isinstance(X, Mapping)) and not count_rows_of(X):
+        if has_named_columns(X) and not count_rows_of(X):
             raise InputError(_NO_ROWS)
         x, own_offset, missing = self.encoding(X)
         if not (count := x.shape[0]):

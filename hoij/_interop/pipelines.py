@@ -1,6 +1,5 @@
 """A pipeline or a search, as its last estimator and the features that reach that."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
 
 from hoij._errors import InputError, first_line, import_extra, listed, warn
 from hoij._inputs.arrays import floats
-from hoij._inputs.encoding import ByColumns, Encoded, Encoding, column_names, columns_by_name
+from hoij._inputs.encoding import ByColumns, Encoded, Encoding, column_names, columns_by_name, has_named_columns
 from hoij._inputs.matrices import Matrix, by_rows, dense, is_sparse
 from hoij._inputs.tables import Table, matrix, numeric_table, sparse_table
 from hoij._interop.steps import HOLD_FIXED, Scaling, is_a, leaves, scaling_of, supervised, undisturbed
@@ -123,7 +122,7 @@ def _as_fitted(steps: Any, X: Any, keys: tuple[str | int, ...] | None, library: 
     """With the columns of the fit, in their order. An array is matched to them by position."""
     if keys is None:
         return np.asarray(X) if is_into_dataframe(X) and hasattr(_first(steps), "n_features_in_") else X
-    if not (is_into_dataframe(X) or isinstance(X, Mapping)):
+    if not has_named_columns(X):
         array = np.asarray(dense(X), None if hasattr(X, "dtype") else object)
         ByColumns(len(keys), tuple(map(str, keys))).check_shape(array.shape)
         X = dict(zip(keys, array.T.tolist(), strict=True))

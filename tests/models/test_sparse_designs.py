@@ -155,3 +155,19 @@ def test_refits_that_are_too_many_to_keep_are_made_again_when_read(monkeypatch):
     oracle = exact_sparse.glm(x, Y, "gaussian", l2=1.0)
     np.testing.assert_allclose(refits.theta, [oracle.solve(w).theta for w in 1 - np.eye(N)], atol=1e-6)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(refits)).theta, refits.theta)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, float])
+def test_repeated_entries_mean_what_toarray_says_in_every_format(dtype):
+    rows, columns = np.sort(np.random.default_rng(0).integers(N, size=2 * N)), np.arange(2 * N) // 2 % 3
+    ones, starts = np.ones(2 * N, dtype), np.searchsorted(rows, np.arange(N + 1))
+    entries, compressed = sparse.coo_array((ones, (rows, columns))), sparse.csr_array((ones, columns, starts))
+    full = np.column_stack([np.ones(N), compressed.toarray()])
+    expected = np.linalg.lstsq(full, Y)[0]
+    for given in (entries, compressed):
+        fit = hoij.fit(glm(given, Y, "gaussian"))
+        np.testing.assert_allclose(fit.theta, expected)
+        np.testing.assert_allclose(fit.predict(given), full @ expected)
+        assert given.nnz == 2 * N
+    for layout in ("csc", "lil", "dok", "bsr", "dia"):
+        np.testing.assert_allclose(fit.predict(entries.copy().asformat(layout)), full @ expected)
