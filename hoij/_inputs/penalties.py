@@ -10,6 +10,10 @@ from hoij._errors import InputError, check_between, listed
 from hoij._inputs.arrays import floats, is_number_list
 from hoij._inputs.layout import Layout, flatten
 
+# Stands for an infinite `l1`. No gradient reaches it, so the coefficient stays at zero, and its product with that zero
+# is not NaN. It leaves room to be divided by the scale of a column.
+INFINITE_L1 = 1e250
+
 
 def is_penalised(**strengths: Any) -> bool:
     """Whether any of them is above zero. All are checked."""
@@ -55,7 +59,7 @@ def for_columns(strength: Any, name: str, names: tuple[str, ...], *, intercept: 
 def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
     """One for each entry of flat theta. `strength` is from `own_copy`: flat, or with theta's structure."""
     if isinstance(strength, float) or (isinstance(strength, np.ndarray) and strength.shape == (layout.size,)):
-        return strength * np.ones(layout.size)
+        return _values(strength, name) * np.ones(layout.size)
     own = Layout.of(strength)
     shapes = zip(own.shapes, layout.shapes, strict=False)
     if own.treedef != layout.treedef or any(mine not in ((), its) for mine, its in shapes):
@@ -65,7 +69,7 @@ def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
             f"array of {layout.size:,} values."
         )
     parts = zip(jax.tree.leaves(strength), layout.shapes, strict=True)
-    return np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in parts])
+    return _values(np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in parts]), name)
 
 
 def _labels(strength: Any, names: tuple[str, ...]) -> list[str] | None:
@@ -78,12 +82,19 @@ def _labels(strength: Any, names: tuple[str, ...]) -> list[str] | None:
 
 
 def _values(strength: Any, name: str) -> Any:
-    if strength is None or is_one_number(strength):
+    """A checked number, or a flat array. Only `l1` may be infinite."""
+    single = strength is None or is_one_number(strength)
+    if single and strength != np.inf:
         return check_between(name, strength, 0, np.inf, closed=True)
-    values = flatten(strength, name, from_user=True)[0]
-    if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
+    values = np.inf if single else flatten(strength, name, from_user=True)[0]
+    if len(bad := np.flatnonzero(~np.greater_equal(values, 0))):
         raise InputError(
-            f"`{name}` is negative or not finite in positions {listed(bad)}. Pass numbers in [0, inf); a zero leaves "
-            "that coefficient unpenalised."
+            f"`{name}` is negative or NaN in positions {listed(bad)}. Pass numbers of 0 or more; a zero leaves that "
+            "coefficient unpenalised."
         )
-    return values
+    if name != "l1" and np.isinf(values).any():
+        raise InputError(
+            f"`{name}` has an infinite value. To hold a coefficient at zero, drop its column, or give it an infinite "
+            "`l1` in a model that takes one."
+        )
+    return np.minimum(values, INFINITE_L1) if name == "l1" else values

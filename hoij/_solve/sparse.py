@@ -7,6 +7,7 @@ import numpy as np
 from hoij._errors import FitError, InputError, listed
 from hoij._inputs.layout import flatten
 from hoij._inputs.limits import MAX_PARAMETERS, check_parameters
+from hoij._inputs.penalties import INFINITE_L1
 from hoij._problem.embedding import Columns
 from hoij._problem.recipe import Recipe
 from hoij._problem.sparse import Sparse
@@ -69,6 +70,7 @@ def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descen
     """Of the given start and the problem's own, the lower. If there may be several minima, the given one."""
     structure, ones = runner.structure, np.ones(runner.structure.n)
     home = np.zeros(structure.size) if recipe.start is None else flatten(recipe.start, "start")[0]
+    start = np.where(structure.l1 < INFINITE_L1, start, 0)
     nonzero, decides = int(np.count_nonzero(start)), descends and not structure.convex
     if decides:
         check_parameters(nonzero, f"Descent starts at `init`, with {nonzero:,} nonzero entries", "Set more to zero")

@@ -270,7 +270,7 @@ def test_the_users_arrays_are_neither_changed_nor_kept():
     assert_contract(fit, lasso()[1])
 
 
-@pytest.mark.parametrize("l1", [-1, np.nan, np.inf, "a", None, [1, 2], np.ones(P + 1), -np.ones(P)])
+@pytest.mark.parametrize("l1", [-1, np.nan, -np.inf, "a", None, [1, 2], np.ones(P + 1), -np.ones(P)])
 def test_bad_penalties_are_refused(l1):
     with pytest.raises(hoij.InputError, match="`l1`"):
         glm(X, Y, "gaussian", l1=l1)
@@ -342,3 +342,26 @@ def test_an_intercept_that_moves_with_tied_dummies_is_not_unique():
     variance = hoij.covariance(fit, statistic=lambda theta: theta[0] + theta[4])[0, 0]
     residuals = np.where(level == 3, 9 + 0.1 * Y - fit.theta[0] - fit.theta[4], 0) / 16
     assert variance == pytest.approx(N * residuals.var())
+
+
+@pytest.mark.parametrize("constructor", ["glm", "from_index", "from_loss"])
+def test_an_infinite_penalty_holds_its_coefficient_at_zero(constructor):
+    kept = np.arange(P) % 3 > 0
+    l1, oracle = np.where(kept, 5.0, np.inf), exact_sparse.glm(X[:, kept], Y, "gaussian", l1=5.0, intercept=False)
+    problem = {
+        "glm": lambda: glm(X, Y, "gaussian", l1=l1, intercept=False),
+        "from_index": lambda: hoij.Problem.from_index(squared, X, Y, l1=l1),
+        "from_loss": lambda: hoij.Problem.from_loss(squared_loss, (X, Y), l1=l1),
+    }[constructor]()
+    fit = hoij.fit(problem, np.ones(P), follow="descent")
+    refits = hoij.refit(fit, WEIGHTS)
+    assert refits.ok.all()
+    assert not refits.theta[:, ~kept].any()
+    assert oracle.error(refits.theta[:, kept], exact_refits(oracle), WEIGHTS).max() <= 1e-3
+
+
+def test_one_infinite_penalty_leaves_the_intercept():
+    held_out = hoij.cross_validate(hoij.fit(glm(X, Y, "gaussian", l1=np.inf)))
+    np.testing.assert_allclose(held_out.predictions, DROPPED @ Y / (N - 1), atol=1e-6)
+    with pytest.raises(hoij.InputError, match=r"`l2` has an infinite value.*infinite `l1`"):
+        glm(X, Y, "gaussian", l2=np.inf)
