@@ -14,6 +14,7 @@ from narwhals.dependencies import is_into_dataframe, is_into_series, is_pandas_d
 
 from hoij._errors import InputError, listed
 
+EXACT_INTEGERS = 2**53  # From here on, float64 gives neighbouring integers one value.
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType")
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -156,6 +157,8 @@ def _contents(value: Any, name: str, n: int | None) -> tuple[np.ndarray, np.ndar
         values = np.asarray(value)
     except ValueError:
         raise InputError(f"`{name}` is not rectangular. Pass one value per row.") from None
+    if isinstance(value, list | tuple) and values.dtype == float and np.any(np.abs(values) >= EXACT_INTEGERS):
+        values = np.array(value, object)  # NumPy rounds integers that no one integer type holds, or that have a NaN.
     _check_shape(values.shape, name, n)
     masked = np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else np.zeros(len(values), bool)
     return values.reshape(-1), masked.reshape(-1), None
@@ -174,7 +177,16 @@ def _of_series(value: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     if series.dtype.is_nested():
         return np.fromiter(found.to_list(), object, len(found)), missing, None
     declared = np.array(series.dtype.categories, object) if series.dtype == nw.Enum else None
-    return (found.cast(nw.Float64) if series.dtype in (nw.Decimal, nw.Int128) else found).to_numpy(), missing, declared
+    is_long = series.dtype in (nw.Decimal, nw.Int128, nw.UInt128)
+    return _long_numbers(found) if is_long else found.to_numpy(), missing, declared
+
+
+def _long_numbers(series: Any) -> np.ndarray:
+    """Numbers of a type that NumPy lacks: in float64 if that tells them apart, and otherwise as Python's objects."""
+    rounded = series.cast(nw.Float64).to_numpy()
+    if np.all(np.abs(rounded) < EXACT_INTEGERS) and len(np.unique(rounded)) == series.n_unique():
+        return rounded
+    return np.fromiter((int(each) if each == int(each) else each for each in series.to_list()), object, len(series))
 
 
 def _missing_objects(values: np.ndarray) -> np.ndarray:

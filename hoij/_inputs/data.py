@@ -54,4 +54,6 @@ def _copy_leaf(leaf: Any, name: str) -> np.ndarray:
     array = floats(leaf, name) if column is None else column.numbers()
     check_finite(array, name, remedy="Leave it out of `data` if it is not used, or else drop or fill those rows")
     original = np.asarray(leaf) if column is None else column.values
-    return np.array(original, np.int64) if original.dtype.kind in "iu" else np.array(array, order="C")
+    if original.dtype.kind not in "iu":
+        return np.array(array, order="C")
+    return np.array(original, np.int64 if original.max(initial=0) <= np.iinfo(np.int64).max else np.uint64)

@@ -3,7 +3,10 @@
 formulaic runs each expression. The variables that go in and the values that come out are read as any other column is.
 """
 
+import re
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -20,11 +23,13 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import floats
-from hoij._inputs.columns import Column, Kind, Labels, frame_columns, is_series
+from hoij._inputs.columns import EXACT_INTEGERS, Column, Kind, Labels, frame_columns, is_series
 from hoij._inputs.limits import check_parameters
 from hoij._inputs.tables import Table
 
 _LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")  # They take constants from the data.
+_SAME_NUMBER = 1e-13  # Relative. Two evaluations that differ by less differ by rounding.
+_READS_DIGITS = re.compile(r"%|//|\bstr\b")
 
 
 class Factor(NamedTuple):
@@ -66,6 +71,7 @@ class Memory(NamedTuple):
     variables: set[str]  # Of the user's scope.
     constants: list[dict[str, Any]]  # For each call of one of `_LEARNERS`, in turn.
     state: dict[str, Any]  # formulaic's, for any other stateful transform.
+    exact_integers: bool = False  # Files without this field come from fits that took integers as floats if they could.
 
 
 class Evaluation:
@@ -90,8 +96,9 @@ class Evaluation:
             raise InputError(f"`data` has several columns named {name!r}. Rename or drop them.")
         return found[0] if found else None
 
-    def variables(self, expression: str = "", *, in_float64: bool = True) -> LayeredMapping:
-        convert, memory = _as_float64 if in_float64 else _as_given, self._memory(expression)
+    def variables(self, expression: str = "", convert: Callable[[Any], Any] = lambda value: value) -> LayeredMapping:
+        """What `expression` can name. `convert` is applied to each column or variable that it reads."""
+        memory = self._memory(expression)
         keys = [key for key, _ in self._columns]
         data = _Lazy(keys, lambda key: convert(self._as_pandas(key)), memory.columns)
         scope = _Lazy(self.scope, lambda key: convert(self.scope[key]), memory.variables)
@@ -108,24 +115,51 @@ class Evaluation:
             memory = self._memory(expression)
             (memory.variables if value is None else memory.columns).add(expression)
             value = self.scope[expression] if value is None else value
-        elif expression.startswith("C("):  # Labels keep their type, and so their names.
-            value = self._run(expression, in_float64=False)
-        else:
-            try:
-                value = self._run(expression, in_float64=True)
-            except (TypeError, IndexError, ValueError):  # As `&`, `~` and indexing do, it may need whole numbers.
-                value = self._run(expression, in_float64=False)
-        return self._read(expression, FactorValues(value))
+            return self._read(expression, FactorValues(value))
+        if expression.startswith("C("):  # Labels keep their type, and so their names.
+            with suppress(TypeError):  # Some functions, such as `np.where`, refuse integers with missing values.
+                return self._read(expression, self._run(expression, _as_given))
+        return self._computed(expression)
 
-    def _run(self, expression: str, *, in_float64: bool) -> Any:
-        variables = self.variables(expression, in_float64=in_float64)
-        return stateful_eval(expression, variables, {}, self.memories[expression].state, ModelSpec([]))
+    def _computed(self, expression: str) -> Factor:
+        """The value of an expression, with any integers in it exact.
+
+        NumPy's integers overflow in `x ** 9`. Floats round in `id % 2`, and gain a ".0" as text. So both are tried, and
+        where they disagree Python's integers decide, which have neither fault but are slow.
+        """
+        integers = []
+
+        def as_float64(value: Any) -> Any:
+            integers.append(_holds_integers(value))
+            return _as_float64(value)
+
+        try:
+            value = self._run(expression, as_float64)
+        except (TypeError, IndexError, ValueError):  # As `&`, `~` and indexing do, it may need whole numbers.
+            return self._read(expression, self._run(expression, _as_given))
+        factor, memory = self._read(expression, value), self.memories[expression]
+        if any(integers) and memory.exact_integers:
+            # A failure leaves the last answer: integers have no negative powers, and Python's have no `np.log`.
+            with suppress(Exception), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                given = self._read(expression, self._run(expression, _as_given))
+                if not _same_values(factor, given):
+                    if _READS_DIGITS.search(expression):
+                        factor, memory = given, self.memories[expression]
+                    return self._read(expression, self._run(expression, _as_python_integers))
+        self.memories[expression] = memory
+        return factor
+
+    def _run(self, expression: str, convert: Callable[[Any], Any]) -> FactorValues:
+        variables = self.variables(expression, convert)
+        return FactorValues(stateful_eval(expression, variables, {}, self.memories[expression].state, ModelSpec([])))
 
     def _memory(self, expression: str) -> Memory:
         """For one more evaluation of it."""
-        fresh = Memory(set(), set(), [], {}) if self._learnt is None else Memory(*deepcopy(self._learnt[expression]))
-        self.memories[expression] = fresh
-        return fresh
+        if self._learnt is None:
+            self.memories[expression] = Memory(set(), set(), [], {}, exact_integers=True)
+        else:
+            self.memories[expression] = Memory(*deepcopy(self._learnt[expression]))
+        return self.memories[expression]
 
     def _read(self, expression: str, value: Any) -> Factor:
         metadata, plain = value.__formulaic_metadata__, self.aligned(value.__wrapped__)
@@ -146,9 +180,8 @@ class Evaluation:
             if column.declared is None:
                 return pd.Series(values, self._index, object, key)
             return series if self._labelled else pd.Series(pd.Categorical(values, column.declared, True), name=key)
-        if column.kind is Kind.NUMBER and (column.values.dtype == object or not self._labelled):
-            whole = column.values.dtype.kind in "biu" and not column.missing.any()
-            return pd.Series(column.values if whole else column.numbers(), self._index, name=key)
+        if column.kind is Kind.NUMBER and (column.values.dtype.kind in "iuO" or not self._labelled):
+            return pd.Series(_exact_numbers(column), self._index, name=key)
         return series if self._labelled else pd.Series(series.to_numpy(), name=key)
 
     def aligned(self, value: Any) -> Any:
@@ -221,10 +254,60 @@ class _Lazy(Mapping[Any, Any]):
         return len(self._keys)
 
 
+def _exact_numbers(column: Column) -> Any:
+    """A column of numbers as an array for pandas, in which integers stay integers even beside missing values."""
+    values, missing = column.values, column.missing
+    if values.dtype.kind in "biu" and not missing.any():
+        return values
+    if values.dtype.kind in "iu":
+        return pd.arrays.IntegerArray(values, missing)
+    numbers, found = column.numbers(), values[~missing]
+    if values.dtype != object or not np.isfinite(numbers[~missing]).all():
+        return numbers
+    is_long = np.any(np.abs(numbers) >= EXACT_INTEGERS)
+    if not all(isinstance(each, Integral) or (is_long and each == int(each)) for each in found):
+        return numbers
+    integers = np.full(len(values), np.nan, object)
+    integers[~missing] = [int(each) for each in found]
+    return integers
+
+
+def _holds_integers(value: Any) -> bool:
+    """Whether it is an array or a series of integers or booleans, of any type."""
+    if not isinstance(value, pd.Series | np.ndarray):
+        return False
+    return pd.api.types.infer_dtype(value) == "integer" if value.dtype == object else value.dtype.kind in "biu"
+
+
+def _same_values(first: Factor, second: Factor) -> bool:
+    """Whether two evaluations of one expression agree in the rows where both have a value."""
+    if first.categorical != second.categorical or first.columns.keys() != second.columns.keys():
+        return False
+    for key, one in first.columns.items():
+        other = second.columns[key]
+        if one.missing.all() != other.missing.all():
+            return False
+        one, other = (each.take(~(one.missing | other.missing)) for each in (one, other))
+        if first.categorical or one.kind is not Kind.NUMBER:
+            if one.values.tolist() != other.values.tolist():
+                return False
+        elif not np.allclose(one.numbers(), other.numbers(), _SAME_NUMBER, 0):
+            return False
+    return True
+
+
 def _as_float64(value: Any) -> Any:
-    if isinstance(value, pd.Series) and value.dtype.kind in "biuf":
+    if not isinstance(value, pd.Series | np.ndarray) or not (value.dtype.kind == "f" or _holds_integers(value)):
+        return value
+    if isinstance(value, pd.Series):
         return pd.Series(floats(value, "value"), value.index, name=value.name)
-    return value.astype(float) if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" else value
+    return value.astype(float)
+
+
+def _as_python_integers(value: Any) -> Any:
+    if not _holds_integers(value):
+        return _as_float64(value)
+    return value.astype(object).where(value.notna(), np.nan) if isinstance(value, pd.Series) else value.astype(object)
 
 
 def _as_given(value: Any) -> Any:

@@ -44,7 +44,7 @@ def remembered(
         memory = evaluation.memories[expression]
         given = [*columns_by_name(evaluation.data, list(memory.columns)).values()]
         given += [evaluation.aligned(outside[name]) for name in memory.variables if name in outside]
-        gaps = (np.asarray(pd.isna(np.asarray(each))).reshape(len(counted), -1).any(axis=1) for each in given)
+        gaps = (_has_missing(each) for each in given)
         return np.array([row for gap in gaps for row in np.flatnonzero(gap & counted)[:1]], int)
 
     computed = [key for key, method in methods.items() if method != "lookup"]
@@ -115,6 +115,13 @@ def _evaluated(evaluation: Evaluation, expression: str, method: str) -> Factor:
 def _has_rows(value: Any, n: int) -> bool:
     is_column = is_series(value) or is_into_dataframe(value) or isinstance(value, list | np.ndarray)
     return is_column and getattr(value, "ndim", 1) > 0 and len(value) == n
+
+
+def _has_missing(value: Any) -> np.ndarray:
+    """Whether each row of a column, a frame or an array has a missing value."""
+    if is_series(value):
+        return Column.of(value, "value").missing
+    return np.asarray(pd.isna(np.asarray(value)).reshape(len(value), -1).any(axis=1))
 
 
 def _twice(value: Any, row: int) -> Any:

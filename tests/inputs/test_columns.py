@@ -164,3 +164,41 @@ def test_other_limits_come_before_any_work():
     for call in calls:
         with pytest.raises(InputError, match=r"too many|memory|at most 5,000"):
             call()
+
+
+def long_identifiers(first):
+    """Twelve neighbouring integers, of which float64 can tell few apart, in every type that holds them."""
+    ids = [first + i % 12 for i in range(N)]
+    decimals = [Decimal(each) for each in ids]
+    columns = [pd.Series(ids, dtype=object), pd.Series(decimals), pl.Series(decimals), pl.Series(ids, dtype=pl.Int128)]
+    if first < 2**64:
+        plain = pd.Series(ids)
+        columns += [plain, plain.convert_dtypes(), plain.convert_dtypes(dtype_backend="pyarrow"), pl.from_pandas(plain)]
+    return np.array(ids, object), columns
+
+
+@pytest.mark.parametrize("first", [2 * 10**16, 2**63 + 5, 10**25])
+def test_long_identifiers_stay_apart(first):
+    fit, (ids, columns) = glm_case()[2], long_identifiers(first)
+    expected = standard_errors(fit, groups=np.arange(N) % 12)
+    for groups in (*columns, [-1 if each == first else each for each in ids]):
+        assert_allclose(standard_errors(fit, groups=groups), expected)
+
+
+@pytest.mark.parametrize("first", [2 * 10**16, 2**63 + 5, 10**25])
+def test_long_identifiers_stay_exact_in_a_formula_beside_a_missing_value(first):
+    ids, columns = long_identifiers(first)
+    y = np.random.default_rng(0).normal(size=N)
+    expected = np.linalg.lstsq(with_intercept(np.column_stack([ids % 2, ids % 3 == 1, ids % 3 == 2]).astype(float)), y)
+    for column in columns:
+        if isinstance(column, pl.Series):
+            frame = pl.DataFrame({"id": pl.concat([column, column.clear(1)]), "y": np.append(y, 0)})
+        else:
+            frame = pd.DataFrame({"id": column.convert_dtypes() if column.dtype.name.endswith("64") else column})
+            frame = frame.reindex(range(N + 1)).assign(y=np.append(y, 0))
+        assert_allclose(hoij.fit(glm.from_formula("y ~ I(id % 2) + C(id % 3)", frame, "gaussian")).theta, expected[0])
+
+
+def test_unsigned_integers_in_data_do_not_wrap():
+    problem = hoij.Problem.from_score(lambda mean, x: x / 2.0**63 - mean, np.array([2**63, 3 * 2**62], np.uint64))
+    assert_allclose(hoij.fit(problem, 0.0).theta, 1.25)

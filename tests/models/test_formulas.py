@@ -125,3 +125,22 @@ def test_refits_hold_a_transforms_constants_fixed():
     scaled, kept = (frame.x - frame.x.mean()) / frame.x.std(), frame.x < 1
     refit = hoij.refit(hoij.fit(glm.from_formula("y ~ scale(x) + t + age", frame, "gaussian")), kept, tol=1e-8)
     assert_allclose(refit.theta, least_squares(frame.y[kept], scaled[kept], frame.t[kept], frame.age[kept]))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_integers_keep_their_digits_as_text(library):
+    county = np.resize([1001, 1003, 6037, 10001, 10003], N)
+    y, digits = table().y.to_numpy(), np.where(county < 10_000, 4, 5)
+    frame = library.DataFrame({"county": county, "y": y})
+    cases = {
+        "I(county.astype(str).str.zfill(5).str.slice(0, 2))": (county == 6037, county > 10_000),
+        "I(county.map('{}'.format).map(len)) + np.log(county**9)": (digits, 9 * np.log(county)),
+        "I(county.astype(str) == '1003') + I(np.log(county) * county.astype(str).str.len())": (
+            county == 1003,
+            np.log(county) * digits,
+        ),
+    }
+    for right, columns in cases.items():
+        fit, expected = hoij.fit(glm.from_formula(f"y ~ {right}", frame, "gaussian")), least_squares(y, *columns)
+        assert_allclose(fit.theta, expected)
+        assert_allclose(fit.predict(frame[:3]), with_intercept(np.column_stack(columns))[:3] @ expected)
