@@ -24,6 +24,8 @@ from hoij._problem.index import Index
 from hoij._problem.profile import profile_of
 from hoij._problem.strengths import Penalties, Strengths
 from hoij._problem.structure import Opaque, Structure
+from hoij._runtime.devices import Devices
+from hoij._runtime.kernels import Arguments
 from hoij._runtime.precision import precision
 
 _SAME_CURVATURE = 1e-12  # Relative. It allows for rounding, and nothing else.
@@ -163,15 +165,14 @@ def _as_ridge(penalty: Any, size: int) -> np.ndarray | None:
     if not is_quadratic(penalty, np.zeros(size)):
         return None
     probe = np.random.default_rng(0).uniform(1, 2, size)
-    with precision():
-        at_zero, ridge, at_probe = np.asarray(_gradients(penalty, np.array([np.zeros(size), np.ones(size), probe])))
+    points = np.array([np.zeros(size), np.ones(size), probe])
+    at_zero, ridge, at_probe = np.asarray(Devices().run(_gradient, Arguments(shared=(penalty,), each=(points,))))
     diagonal = np.allclose(at_probe, ridge * probe, _SAME_CURVATURE, 0)
     return ridge if diagonal and not at_zero.any() and np.all(ridge >= 0) else None
 
 
-@jax.jit
-def _gradients(function: Any, points: Array) -> Array:
-    return jax.vmap(jax.grad(function))(points)
+def _gradient(function: Any, point: Array) -> Array:
+    return jax.grad(function)(point)
 
 
 def _on_face(slopes: Array, l2: Array, theta: Array) -> Array:

@@ -1,10 +1,9 @@
 """Regressions with `absorb`: how the factors are laid out for the structure, and what the effects leave of a column."""
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +18,8 @@ from hoij._problem.effects import Factors, fitted_effects
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import size_class
-from hoij._runtime.precision import precision
+from hoij._runtime.devices import Devices
+from hoij._runtime.kernels import Arguments
 from hoij._solve.factor import INVOLVED, involved
 from hoij.models._design import Design
 
@@ -61,8 +61,8 @@ class Effects:
         """Likewise, less all the effects."""
         columns = self.within(self.within(columns))  # A long sum leaves a level some of its mean.
         if self.iterates:
-            with precision():
-                fitted = _fitted_effects(self.level, self.others, columns, self.levels, self.other_levels)
+            arguments = Arguments(shared=(self.level, self.others, columns))
+            fitted = Devices().run(_fitted_effects, arguments, sizes=(self.levels, self.other_levels))
             if np.isnan(fitted := np.asarray(fitted)).any():
                 raise FitError(
                     "The effects could not be fitted, since few rows link the levels of one factor in `absorb` through "
@@ -206,6 +206,5 @@ def _deviance(theta: Array, row: Any) -> Array:
     return 2 * kl_div(row["y"], row["prediction"])
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _fitted_effects(level: Array, others: Array, columns: Array, *sizes: int) -> Array:
+def _fitted_effects(level: Array, others: Array, columns: Array, *, sizes: tuple[int, int]) -> Array:
     return fitted_effects(Factors(level, others, *sizes), jnp.ones(len(level)), columns)
