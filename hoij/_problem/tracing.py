@@ -8,7 +8,8 @@ function that differs only in those values compiles nothing new.
 import gc
 import os
 import traceback
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -42,13 +43,24 @@ class _Program:
     embedded: list[Any] = field(compare=False)  # The constants of inner functions and of derivative rules.
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Traced:
     """A callable pytree, whose leaves are the values that the function closed over."""
 
     constants: list[Any]
-    program: _Program = field(metadata={"static": True})
+    program: _Program
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        """Caches, JAX's among them, keep the structures of trees long after a fit has gone.
+
+        A program that no later one can equal is of no use to them, and may hold large arrays, so they hold it weakly.
+        """
+        return self.constants, self.program if self.program.token is None else weakref.ref(self.program)
+
+    @classmethod
+    def tree_unflatten(cls, program: Any, constants: Iterable[Any]) -> "Traced":
+        return cls(list(constants), program if isinstance(program, _Program) else program())
 
     def __call__(self, *args: Any) -> Any:
         flat = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
@@ -31,6 +32,7 @@ Kernel = Callable[..., Any]
 # process at 65,530 maps. A large job's kernels have about 10,000 operations, and a small one's under 1,000.
 _KEPT_SIZE = 50_000
 _LEAST_SIZE = 100  # What any kernel holds beside its operations.
+_VALUES_PER_OPERATION = 500  # An operation holds about 10 kB, and a constant is held two or three times.
 _MOST_SIZE = _KEPT_SIZE // 12  # However long a function is, the kernels that its job takes in turn must all be kept.
 
 _TAKE_BATCH: set[Kernel] = set()
@@ -131,8 +133,16 @@ class Compiled:
         return outputs
 
     def _record(self, traced: jax.stages.Traced) -> None:
-        self.size = min(_LEAST_SIZE + sum(1 for _ in equations(traced.jaxpr.jaxpr)), _MOST_SIZE)
+        self.size = _size_of(traced.jaxpr.jaxpr)
         self._output_shapes = traced.out_info
+
+
+def _size_of(jaxpr: Any) -> int:
+    """What a program holds once it is compiled, in operations. Arrays that are compiled into it count too."""
+    every = list(equations(jaxpr))
+    programs = [jaxpr, *(inner for equation in every for inner in core.jaxprs_in_params(equation.params))]
+    values = sum(getattr(constant.aval, "size", 0) for program in programs for constant in program.constvars)
+    return min(_LEAST_SIZE + len(every) + values // _VALUES_PER_OPERATION, _MOST_SIZE)
 
 
 _KEPT: RecentlyUsed[Compiled] = RecentlyUsed(_KEPT_SIZE)

@@ -1,6 +1,7 @@
 """Keeping compiled kernels, and releasing them."""
 
 import gc
+import weakref
 from types import SimpleNamespace
 
 import jax
@@ -11,7 +12,7 @@ from jax.extend.backend import get_backend
 from jax.tree_util import Partial
 
 import hoij
-from hoij._problem.tracing import call
+from hoij._problem.tracing import call, trace
 from hoij._runtime import kernels
 from hoij._runtime.devices import Devices
 from hoij._runtime.kernels import Arguments, Rehearsal
@@ -39,6 +40,18 @@ def test_new_functions_leave_no_more_code_and_spare_live_fits_and_the_users_own(
     compilations.clear()
     assert np.asarray(theirs(x))[0] == 2 and not compilations
     assert hoij.refit(fits[0], x).theta == pytest.approx(x @ np.minimum(x, 3) / x.sum()) and compilations
+
+
+def test_an_array_within_a_function_counts_towards_its_size_and_does_not_outlive_it(monkeypatch):
+    monkeypatch.setattr(kernels, "_KEPT", RecentlyUsed(1000))
+    table = np.arange(10**6)
+    function = trace(jax.jit(lambda k: jnp.asarray(table)[k]), "function", np.array(0))
+    assert np.asarray(Devices().run(call, Arguments(shared=(function, (np.array(7),))))) == 7
+    (copy,) = map(weakref.ref, function.program.embedded)
+    del function
+    Devices().run(call, Arguments(shared=(Partial(jnp.negative), (np.array(7),))))
+    gc.collect()
+    assert copy() is None
 
 
 def test_a_second_function_of_the_same_shapes_is_compiled_in_the_rehearsal(compilations):
