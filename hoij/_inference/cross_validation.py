@@ -156,7 +156,8 @@ def make_split(centre: Centre, cv: Any, groups: Any, repeats: int = 1, rng: Any 
     folds = make_folds(
         cv, recipe.n, y if isinstance(y, np.ndarray) else None, codes, repeats, rng, recipe.rows_as_groups()
     )
-    return Split(folds, folds.tests, codes)
+    weights = folds.simplified()
+    return Split(weights, None if weights.drops_single_rows else folds.tests, codes)
 
 
 def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValidation:

@@ -1,5 +1,6 @@
 """Ways to split rows into those that train and those that are held out."""
 
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,9 +13,10 @@ from hoij._errors import InputError, check_count
 from hoij._inputs.arrays import rows_by_code
 from hoij._inputs.limits import fits_in_memory
 from hoij._weights.seeds import entropy, generator
-from hoij._weights.sets import Maker, Weights, compact, dropper
+from hoij._weights.sets import DroppedGroups, DroppedRows, Maker, Weights, compact, dropper
 
 _MAX_FOLDS = 10**6  # Or one for each row. Merely listing more takes minutes.
+_MANY_FOLDS = 100  # Fewer cost little as passes over all the rows.
 
 
 @dataclass
@@ -38,12 +40,28 @@ class Folds(Weights):
         return compact(weights)
 
     def maker(self) -> Maker | None:
+        return None if (codes := self._codes()) is None else dropper(codes)
+
+    def simplified(self) -> Weights:
+        """The same vectors as dropped rows or groups, if they are such. The engine refits those in time linear in n."""
+        if (codes := self._codes()) is None:
+            return self
+        if np.array_equal(codes, np.arange(self.n)):
+            return DroppedRows(self.n)
+        return _DroppedFolds(codes, np.arange(self.count)) if self.count >= _MANY_FOLDS else self
+
+    def _codes(self) -> np.ndarray | None:
+        """The fold that holds out each row, or -1. None unless folds share no row, and train on all the others."""
         held_out = np.concatenate(self.tests)
         if any(train is not None for train in self.trains) or np.bincount(held_out).max() > 1:
             return None
         codes = np.full(self.n, -1)
         codes[held_out] = np.repeat(np.arange(self.count), [len(test) for test in self.tests])
-        return dropper(codes)
+        return codes
+
+
+class _DroppedFolds(DroppedGroups):
+    noun = Folds.noun
 
 
 def make_folds(
@@ -73,7 +91,9 @@ def make_folds(
         try:
             with suppress(AttributeError, TypeError):  # A splitter of the user's own need not count its folds so.
                 _check_size(cv.get_n_splits(np.zeros((n, 1)), y, groups) or 0, 0, n, "Use a splitter that gives fewer")
-            return _from_pairs(cv.split(np.zeros((n, 1)), y, groups), n)
+            pairs = cv.split(np.zeros((n, 1)), y, groups)  # This is lazy, but warns of `groups` that it ignores.
+            held_out = _held_out_by(cv, n, y, groups)
+            return Folds(n, held_out, [None] * len(held_out)) if held_out else _from_pairs(pairs, n)
         except InputError:
             raise
         except (TypeError, ValueError) as error:
@@ -84,6 +104,27 @@ def make_folds(
     if isinstance(cv, str) or not isinstance(cv, Iterable):
         raise InputError(f"`cv` is {cv!r}. Pass None, a number of folds, a splitter, or (train, test) index pairs.")
     return _from_pairs(cv, n)
+
+
+def _held_out_by(splitter: Any, n: int, y: Any, groups: np.ndarray | None) -> list[np.ndarray] | None:
+    """The test rows of a scikit-learn splitter that is known to train on all the others, and otherwise None.
+
+    Its `split` lists the training rows too, which takes time n^2 if it leaves out one at a time. A subclass may split
+    otherwise, so only the exact class counts. Arguments that the splitter would refuse are left to it.
+    """
+    name = type(splitter).__name__
+    if type(splitter) is not getattr(sys.modules.get("sklearn.model_selection"), name, None):
+        return None
+    if name == "LeaveOneOut" or (name == "LeavePOut" and splitter.p == 1):
+        return list(np.arange(n)[:, None]) if n > 1 else None
+    if name == "LeaveOneGroupOut" or (name == "LeavePGroupsOut" and splitter.n_groups == 1):
+        return None if groups is None else rows_by_code(np.unique(groups, return_inverse=True)[1])
+    if name == "PredefinedSplit" and len(folds := splitter.unique_folds) > 1 and len(splitter.test_fold) == n:
+        return rows_by_code(np.where(splitter.test_fold == -1, -1, np.searchsorted(folds, splitter.test_fold)))
+    # Which rows these put in a fold is their own affair. They say so by the method that `BaseCrossValidator` documents.
+    if name in ("KFold", "GroupKFold") and splitter.n_splits <= n and hasattr(splitter, "_iter_test_indices"):
+        return [np.sort(rows) for rows in splitter._iter_test_indices(np.zeros((n, 1)), y, groups)]
+    return None
 
 
 def _from_pairs(pairs: Iterable[Any], n: int) -> Folds:
