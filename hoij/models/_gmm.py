@@ -21,6 +21,7 @@ from hoij._errors import FitError, InputError, check_count, listed
 from hoij._inputs.arrays import floats
 from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
+from hoij._inputs.limits import check_memory, check_parameters
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Call, Recipe, Scoring, data_columns
 from hoij._problem.structure import Rows, Structure
@@ -28,6 +29,8 @@ from hoij._problem.tracing import Traced, call, check_callable, one_row, trace
 from hoij._runtime.rows import map_rows
 from hoij._solve.factor import dependent, factorize
 from hoij._solve.fit import Fit, centre_of, fit
+
+_FEWER = "Use fewer moments"
 
 
 class HansenJ(NamedTuple):
@@ -97,8 +100,11 @@ def gmm(moments: Callable[[Any, Any], Any], data: Any, *, steps: int = 2, weight
         p, q = layout.size, found[0].size
         if q < p:
             raise InputError(f"`moments` returns {q} values for {p} parameters. Add moments, or drop parameters.")
+        size = p if q == p else steps * (p + q)
+        check_parameters(size, f"`moments` returns {q:,} values, which make a system of {size:,} unknowns", _FEWER)
+        check_memory(n, q, _FEWER)
         function = _Stacked(traced, _first_variance(weight_matrix, q), p, found[0].names("moment"))
-        return Rows(function=function, rows=data, present=np.ones(n), size=p if q == p else steps * (p + q))
+        return Rows(function=function, rows=data, present=np.ones(n), size=size)
 
     recipe = Recipe(n=n, build=build, scoring=lambda *_: Scoring(data, data), columns=data_columns(data), source=source)
     made_by = Call("models.gmm", {"moments": moments, "data": data, "steps": steps, "weight_matrix": weight_matrix})
