@@ -14,7 +14,7 @@ from jax.extend import core
 from hoij._runtime.rewriting import equations, with_parts
 
 # Operations with these in their names depend on the bits of a float, or run code that the jaxpr does not show.
-_FIXED_TYPES = ("bitcast", "nextafter", "reduce_precision", "callback", "ffi", "custom_call", "hi_primitive", "pallas")
+_FIXED_TYPES = ("bitcast", "reduce_precision", "callback", "ffi", "custom_call", "hi_primitive", "pallas")
 _TYPE_PARAMETERS = ("dtype", "new_dtype", "preferred_element_type")
 
 

@@ -5,6 +5,7 @@ import pytest
 from jax.scipy.special import gammaln, logsumexp
 from numpy.testing import assert_allclose
 
+from hoij._problem.effects import Factors, fitted_effects
 from hoij._runtime.narrowing import in_float32
 from hoij._runtime.precision import precision
 
@@ -24,6 +25,21 @@ def test_a_gradient_runs_in_float32_and_keeps_its_types(name):
         found, expected, text = narrowed(x), gradient(x), narrowed.lower(x).as_text()
     assert found.dtype == np.float64 and text.count("f64") < 8 < text.count("f32")
     assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_absorbed_effects_are_fitted_in_float32_and_converge_there():
+    rng = np.random.default_rng(0)
+    firm, year, y = rng.integers(12, size=90), rng.integers(5, size=(90, 1)), rng.normal(size=(90, 1))
+    dummies = np.column_stack([np.eye(12)[firm], np.eye(5)[year[:, 0]]])
+
+    def fitted(y):
+        return fitted_effects(Factors(jnp.array(firm), jnp.array(year), 12, 5), jnp.ones(90), y)
+
+    with precision():
+        narrowed = jax.jit(lambda y: in_float32(fitted, y))
+        found, text = narrowed(y), narrowed.lower(y).as_text()
+    assert text.count("f64") < 8 < text.count("f32")
+    assert_allclose(found, dummies @ np.linalg.lstsq(dummies, y)[0], atol=2e-4)
 
 
 def test_a_function_of_a_floats_bits_stays_in_float64():
