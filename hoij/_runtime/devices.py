@@ -82,7 +82,8 @@ class Devices:
 
 def to_host(tree: Any) -> Any:
     """Wait for a kernel's outputs, as NumPy arrays."""
-    return jax.tree.map(np.asarray, tree)
+    with jax.transfer_guard_device_to_host("allow"):
+        return jax.tree.map(np.asarray, tree)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

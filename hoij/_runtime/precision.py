@@ -1,4 +1,4 @@
-"""The floating-point settings under which hoij computes. They never outlast a call."""
+"""The settings of JAX under which hoij computes. They never outlast a call."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
+from hoij._runtime.forks import check_not_forked
 
 
 @contextmanager
 def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
     """Compute in `dtype` with full-precision products, in this thread alone."""
+    check_not_forked()  # All of hoij's work in JAX begins here.
     double = np.dtype(dtype) == np.float64
     on_host = jax.default_device(jax.local_devices(backend="cpu")[0]) if double and not has_float64() else nullcontext()
     with (
@@ -22,6 +24,8 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),  # NaN marks a step that failed, and is handled.
+        jax.debug_infs(False),  # Infinity marks an error that is not yet bounded.
+        jax.transfer_guard("allow"),  # Kernels take NumPy arrays.
         on_host,
         _without_mesh(),
     ):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hoij
 from benchmarks.problems import simulate
-from tests.helpers import D, N, logistic_loss, with_intercept
+from tests.helpers import D, N, assert_contract, glm_case, logistic_loss, resamples, with_intercept
 
 
 @pytest.mark.parametrize("user_first", [True, False])
@@ -51,6 +51,13 @@ def test_strict_promotion_settings_do_no_harm():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         fit = hoij.fit(hoij.models.glm([0.0, 1.0, 2.0, 3.0], [1.0, 3.5, 4.5, 7.0], "gaussian"))
     np.testing.assert_allclose(fit.theta, [1.15, 1.9])
+
+
+def test_checks_for_infinities_and_transfers_do_no_harm():
+    _, _, fit, solve = glm_case()
+    with jax.debug_infs(True), jax.transfer_guard("disallow"):
+        assert_contract(hoij.fit(fit._problem), resamples(N, 3), solve)
+        assert jax.config.jax_debug_infs
 
 
 def ready_made(X, y, l2):
