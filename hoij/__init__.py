@@ -1,6 +1,6 @@
 """The higher-order infinitesimal jackknife: fit once, then get every refit, each with its error checked."""
 
-from hoij import causal, ensemble, models, plot
+from hoij import _stored, causal, ensemble, models, plot
 from hoij._errors import AccuracyWarning, FitError, InputError
 from hoij._inference.abc import abc_interval
 from hoij._inference.bootstrap import Bootstrap, bootstrap
@@ -65,7 +65,6 @@ __all__ = [
     "tune",
 ]
 
-# A pickle names its class by module. This one stays, wherever the code moves.
 for _name in __all__:
     if isinstance(globals()[_name], type) and not issubclass(globals()[_name], Exception):
-        globals()[_name].__module__ = __name__
+        _stored.pickle_by_public_name(globals()[_name])

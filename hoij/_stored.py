@@ -1,6 +1,7 @@
 """How problems and results are pickled. docs/saving.md gives the format, which every later release must open."""
 
 import copy
+import copyreg
 import io
 import pickle
 import sys
@@ -28,6 +29,39 @@ def check_format(state: dict[str, Any]) -> None:
 
 def maker_named(name: str) -> Callable[..., Any]:
     return PRIVATE_MAKERS.get(name) or reduce(getattr, name.split("."), import_module("hoij"))  # type: ignore[return-value]
+
+
+def pickle_by_public_name(cls: type) -> None:
+    """Make pickles of this class's instances name it as an attribute of `hoij`, so that its code is free to move.
+
+    Pickle would use the class's `__module__`. That must stay true, since `inspect` and `doctest` find the source by it.
+    """
+
+    def reduced(value: Any) -> tuple[Any, ...]:
+        if isinstance(value, tuple):
+            return PublicClass(cls), tuple(value)
+        return object.__new__, (PublicClass(cls),), value.__getstate__()
+
+    copyreg.pickle(cls, reduced)
+
+
+class PublicClass:
+    """Stands for a public class in what `__reduce__` returns. In the pickle it is `getattr(hoij, name)`."""
+
+    def __init__(self, cls: type) -> None:
+        self._cls = cls
+
+    def __call__(self, *args: Any) -> Any:
+        """`copy` calls what `__reduce__` returns without pickling it."""
+        return self._cls(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (_Package(), self._cls.__name__)
+
+
+class _Package:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module, ("hoij",)
 
 
 class Sealed:

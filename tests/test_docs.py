@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 
@@ -35,10 +36,11 @@ def test_outputs_are_compared_by_their_words_and_numbers():
 def test_docstring_examples():
     runner, names = doctest.DocTestRunner(), {"hoij": hoij, "np": np, "jnp": jnp}
     modules = [importlib.import_module(module.name) for module in pkgutil.walk_packages(hoij.__path__, "hoij.")]
-    for owner, module in [*zip(modules, modules, strict=True), (hoij.Problem, False)]:
-        for example in doctest.DocTestFinder().find(owner, module=module, globs=names):
+    for module in modules:
+        for example in doctest.DocTestFinder().find(module, globs=names):
             runner.run(example)
-    assert runner.tries > 40 and not runner.failures
+    written = sum(inspect.getsource(module).count(" >>> ") for module in modules)
+    assert runner.tries == written and not runner.failures
 
 
 def test_the_reference_names_everything_public():

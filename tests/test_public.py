@@ -5,8 +5,11 @@ written again.
 """
 
 import ast
+import copy
 import dataclasses
 import inspect
+import pickle
+import pickletools
 import subprocess
 import sys
 from pathlib import Path
@@ -161,6 +164,21 @@ def test_a_breaking_change_is_found(old, new):
 )
 def test_new_names_and_optional_keywords_pass(new):
     assert broken([MADE_UP, "Result"], [new, "Result", "Result.value", "g(required)"]) == []
+
+
+def test_the_source_of_everything_public_can_be_read():
+    for _, value in public_objects():
+        assert f"{'class' if inspect.isclass(value) else 'def'} {value.__name__}" in inspect.getsource(value)
+
+
+@pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
+def test_a_pickle_names_its_class_in_hoij_itself(protocol):
+    for value in (hoij.Interval(1.0, 2.0), hoij.terms(2)[0], hoij.Difference(1.0, 2.0)):
+        data = pickle.dumps(value, protocol)
+        words = [word for _, word, _ in pickletools.genops(data) if isinstance(word, str)]
+        assert words[words.index("hoij") + 1] == type(value).__name__ and b"hoij." not in data
+        for again in (pickle.loads(data), copy.copy(value), copy.deepcopy(value)):
+            assert type(again) is type(value) and repr(again) == repr(value)
 
 
 def test_imports_point_one_way():

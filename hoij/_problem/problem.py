@@ -75,8 +75,11 @@ class Problem:
         reader = Reader.opened(state["reader"]) if state.get("reader") else problem._recipe.reader
         self._recipe = replace(problem._recipe, names=state["names"], source=Source(**state["source"]), reader=reader)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+    def __copy__(self) -> "Problem":
         return Problem(_recipe=self._recipe)  # A recipe never changes.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return self.__copy__()
 
     @staticmethod
     def from_equation(G: Function, n: int, *, data: Any = None) -> "Problem":
