@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
 from jax.tree_util import Partial
 
 from hoij._errors import FitError
@@ -27,7 +26,8 @@ def negative_binomial(
 ) -> Problem:
     """Regression for counts with mean `mu = exp(eta)` and variance `mu + mu**2 / r`.
 
-    The last entry of theta is log r, which every refit estimates again. The arguments are those of `glm`.
+    The last entry of theta is log r, which every refit estimates again. Cross-validation reports the negative
+    log-likelihood, since a deviance falls as r does, however badly the mean fits. The arguments are those of `glm`.
     """
     design = Design.of(X, intercept, sample_weight, y=y, offset=offset)
     counts, offset = response(y, "negative binomial", design), design.offset(offset)
@@ -59,7 +59,7 @@ def negative_binomial(
 
     return design.problem(
         summed(Partial(_loss), rows, len(start), prior=penalty, minimises=True),
-        Scoring(rows, counts, Partial(_mean), Partial(_deviance), name="negative binomial deviance"),
+        Scoring(rows, counts, Partial(_mean), Partial(_negative_log_likelihood), name="negative log-likelihood"),
         call=design.call("negative_binomial", y=counts, l2=l2, intercept=design.intercept, offset=offset),
         start=start,
         names=(*design.names, "log_r"),
@@ -76,17 +76,11 @@ def _mean(theta: Array, row: Any) -> Array:
     return jnp.exp(linear_prediction(theta, row) + row["offset"])
 
 
-def _mean_part(theta: Array, row: Any) -> Array:
-    """The terms of the negative log-likelihood that involve the mean."""
-    ratio = linear_prediction(theta, row) + row["offset"] - theta[-1]
-    return (jnp.exp(theta[-1]) + row["y"]) * softplus(ratio) - row["y"] * ratio
+def _negative_log_likelihood(theta: Array, row: Any) -> Array:
+    r, y = jnp.exp(theta[-1]), row["y"]
+    log_ratio = linear_prediction(theta, row) + row["offset"] - theta[-1]  # Of the mean to r.
+    return (r + y) * softplus(log_ratio) - y * log_ratio + gammaln(r) - gammaln(y + r) + gammaln(y + 1)
 
 
 def _loss(theta: Array, row: Any) -> Array:
-    r, y = jnp.exp(theta[-1]), row["y"]
-    return row["weight"] * (_mean_part(theta, row) + gammaln(r) - gammaln(y + r) + gammaln(y + 1))
-
-
-def _deviance(theta: Array, row: Any) -> Array:
-    r, y = jnp.exp(theta[-1]), row["y"]
-    return 2 * (_mean_part(theta, row) - (r + y) * jnp.log1p(y / r) + xlogy(y, y / r))
+    return row["weight"] * _negative_log_likelihood(theta, row)

@@ -120,10 +120,20 @@ def test_negative_binomial_equals_statsmodels():
     assert_allclose(standard_errors(fit), expected.bse / [1, 1, 1, 1, expected.params[-1]], rtol=1e-5)
     assert_contract(fit, resamples(N, 4), lambda w, _: np.append((p := theirs(copies(w)).params)[:-1], -np.log(p[-1])))
     result = hoij.cross_validate(fit, cv=4)
-    family = sm.families.NegativeBinomial(alpha=np.exp(-result.refits.theta[0, -1]))
-    assert result.losses[:30].sum() == pytest.approx(family.deviance(y[:30], result.predictions[:30]))
+    r = np.exp(result.refits.theta[0, -1])
+    assert_allclose(result.losses[:30], -scipy.stats.nbinom.logpmf(y[:30], r, r / (r + result.predictions[:30])))
     with pytest.raises(hoij.FitError, match="Poisson"):
         hoij.fit(models.negative_binomial(X, 3 + np.arange(N) % 2))
+
+
+def test_a_negative_binomial_model_gains_nothing_from_its_own_dispersion():
+    X = glm_case()[0]
+    y = np.random.default_rng(0).negative_binomial(5, 5 / (5 + np.exp(2 + X[:, 0])))
+    make = lambda l2: models.negative_binomial(X, y, l2=l2)  # noqa: E731
+    good, flat = (hoij.cross_validate(hoij.fit(make(l2)), cv=4) for l2 in (1.0, 1e5))
+    assert good.compare(flat).mean < -4 * good.compare(flat).standard_error
+    searched = hoij.tune(make, start=300.0, cv=4)
+    assert searched.scores.min() <= good.mean + 1e-3 and searched.best < 30
 
 
 def test_robust_equals_statsmodels():
@@ -138,6 +148,8 @@ def test_robust_equals_statsmodels():
     fit = hoij.fit(models.robust(X, y))
     assert_allclose(fit.theta, solve(np.ones(N), None), atol=1e-7)
     assert_contract(fit, np.vstack([resamples(N, 5), 1 - np.eye(5, N)]), solve)
+    held_out = hoij.cross_validate(fit, cv=4)
+    assert_allclose(held_out.losses, (y - held_out.predictions) ** 2)  # The estimated scale plays no part.
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
