@@ -83,6 +83,8 @@ class Scorer:
             if is_sparse(design)
             else design[np.ix_(np.arange(len(design))[rows], columns)]
         )
+        if self.scoring.design_origin is not None:
+            own = own - self.scoring.design_origin[columns]
         return (own * thetas) @ (indices[:, None] == np.arange(embedding.size // design.shape[1]))
 
     def _prepared(self) -> Traced | OnHost:

@@ -34,6 +34,7 @@ class Scoring(NamedTuple):
     observes_response: bool = False  # `observed` is the response alone.
     # If given, the functions read theta only through these rows. They get a row's indices as theta, and an x of 1.
     design: Matrix = None
+    design_origin: np.ndarray | None = None  # Subtracted from each row of `design`, which can so stay sparse.
 
 
 class Likelihood(NamedTuple):

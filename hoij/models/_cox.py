@@ -16,7 +16,7 @@ from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Opaque
-from hoij.models._design import Design, linear_prediction, ridge
+from hoij.models._design import Design, ridge
 from hoij.models._formula import Regression
 from hoij.models._special import mean_log_falling
 from hoij.models._wide import needs_sparse
@@ -38,8 +38,8 @@ def cox(
 
     `event` is 1 where the event was seen and 0 where the time is censored. `ties` is "breslow" or "efron"; under
     either, a whole-number weight acts exactly as that many copies of the row. Times that agree to nine digits are tied.
-    Cross-validation reports Verweij and van Houwelingen's partial likelihood, and predicts the relative hazard
-    `exp(x @ theta)`. The other arguments are those of `glm`; it takes `l1` to allow any number of columns.
+    Cross-validation reports Verweij and van Houwelingen's partial likelihood, and predicts the hazard relative to that
+    of the mean row. The other arguments are those of `glm`; it takes `l1` to allow any number of columns.
     """
     check_choice("ties", ties, ("breslow", "efron"))
     selects = is_penalised(l1=l1)
@@ -76,12 +76,15 @@ def cox(
             multilinear=False,
             pad=_padded,
         )
+    # Each refit has its own theta, so hazards relative to a far origin would differ mostly by their refits.
+    origin = _mean_row(x if design.present is None else x[design.present])
     scoring = Scoring(
         {"x": x},
         {"time": time, "event": event},
-        Partial(_hazard),
+        Partial(_hazard, np.zeros(1) if isinstance(structure, Sparse) else origin),
         name="partial likelihood loss",
         by_difference=True,
+        design_origin=origin,
     )
     predicting = design.predicting("log", intercept=False, numeric=False)
     return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names, **predicting)
@@ -110,8 +113,14 @@ def _padded(data: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:
     return join([data, {"order": added, "ends": added, **zeros}])
 
 
-def _hazard(theta: Array, row: Any) -> Array:
-    return jnp.exp(linear_prediction(theta, row))
+def _mean_row(x: Matrix) -> np.ndarray:
+    """Each column's mean, or a typical value where one wild value has dragged the mean away."""
+    centres = centred_rows(x.T)[1]  # Zero for a sparse column.
+    return np.where(centres == 0, x.mean(axis=0), centres)
+
+
+def _hazard(origin: Array, theta: Array, row: Any) -> Array:
+    return jnp.exp((row["x"] - origin) @ theta)
 
 
 def _objective(total: Any, penalty: Any, theta: Array, w: Array, data: Any) -> Array:

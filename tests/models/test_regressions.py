@@ -173,6 +173,15 @@ def test_cox_equals_statsmodels(ties):
         )
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_held_out_hazards_are_relative_to_the_mean_row(form):
+    X, time, event = survival(N, 3)
+    X[::2, 1] = 0
+    beta = sm.PHReg(time[30:], X[30:], event[30:]).fit().params
+    result = hoij.cross_validate(hoij.fit(models.cox(form(X + np.array([1e5, 0, 2000])), time, event)), cv=4)
+    assert_allclose(result.predictions[:30], np.exp((X - X.mean(axis=0))[:30] @ beta), rtol=1e-3)
+
+
 def test_the_cox_sandwich_equals_statsmodels():
     X, time, event = survival(N, 3)
     expected = sm.PHReg(time, X, event).fit(groups=np.arange(N))
