@@ -1,6 +1,7 @@
 """The bootstrap."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,15 @@ from scipy.special import ndtri
 
 from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
-from hoij._inference.intervals import Interval, corrected_levels, quantiles, simultaneous_limits, tail_levels
+from hoij._inference.intervals import (
+    Interval,
+    corrected_levels,
+    deviations,
+    quantiles,
+    resolution,
+    simultaneous_limits,
+    tail_levels,
+)
 from hoij._inference.reweighted import resample_errors
 from hoij._inference.statistic import (
     Spread,
@@ -115,7 +124,7 @@ class Bootstrap(Result):
         if method == "basic":
             return 2 * estimate - quantiles(replicates, 1 - levels, levels)
         if method == "max-t":
-            return simultaneous_limits(replicates, estimate, se, levels)
+            return simultaneous_limits(replicates, estimate, self._resolution, se, levels)
         if method == "studentized":
             return estimate - quantiles(self._pivots, 1 - levels, levels) * np.sqrt(self._moments[0])
         acceleration = np.zeros_like(estimate)
@@ -125,7 +134,7 @@ class Bootstrap(Result):
         # Replicates that tie at a zero of an L1 penalty have had their warning, and get the percentile interval.
         quiet = self._table["selected"] < 1 if "selected" in self._table else np.zeros(len(estimate), bool)
         skewness, names = self._scheme.skewness, self._measure.names
-        corrected = corrected_levels(replicates, estimate, levels, acceleration, skewness, names, quiet)
+        corrected = corrected_levels(replicates, estimate, self._resolution, levels, acceleration, skewness, names, quiet)
         return quantiles(replicates, corrected, levels)
 
     @cached_property
@@ -158,13 +167,24 @@ class Bootstrap(Result):
         return self._scheme.moments(self._measure.influence)
 
     @cached_property
+    def _resolution(self) -> np.ndarray:
+        """For each entry, the largest difference between replicates that rounding and the refits' error can cause."""
+        spread = self._table["standard_error"]
+        with suppress(InputError):  # A few wild replicates, as of a ratio, do not inflate the linearised spread.
+            linearised = np.sqrt(self._moments[0])
+            spread = np.where(linearised > 0, np.minimum(spread, linearised), spread)
+        error = np.max(self.refits.error, where=self.refits.ok, initial=0)
+        return resolution(self._table["estimate"], spread, error)
+
+    @cached_property
     def _pivots(self) -> np.ndarray:
         known, errors = ~np.isnan(self._replicates), np.ones_like(self._replicates)
         ids = np.flatnonzero(known.any(axis=1))
         errors[ids] = resample_errors(self._measure, self._scheme, self.refits, ids)
-        if flat := np.count_nonzero(np.any(known & ~(errors > 0), axis=1)):
+        spread = errors > self._resolution
+        if flat := np.count_nonzero(np.any(known & ~spread, axis=1)):
             warn(f"{flat:,} resamples have a standard error of zero, and count as extreme. Use method='bca' instead.")
-        return (self._replicates - self._measure.estimate) / np.where(errors > 0, errors, 1e-150)
+        return deviations(self._replicates, self._measure.estimate, self._resolution) / np.where(spread, errors, 1e-150)
 
     def _title(self) -> str:
         return f"Bootstrap with {self._drawing['count']:,} resamples"

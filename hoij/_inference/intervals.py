@@ -11,6 +11,11 @@ from scipy.special import ndtr, ndtri
 
 from hoij._errors import check_between, check_choice, listed, warn
 
+_ROUNDING = 16 * np.finfo(float).eps  # Relative, of a statistic that takes a few operations.
+_LARGEST_SHIFT = 2  # A typical shift is at most so many standard errors.
+# An estimated error can be zero, although sums are rounded. Under a loose `tol`, it would tie distinct values.
+_LEAST_ERROR, _MOST_ERROR = 1e-9, 1e-2
+
 
 class Interval(NamedTuple):
     """The pair `(low, high)`. Each is shaped like the estimate that it limits."""
@@ -47,9 +52,21 @@ def quantiles(replicates: np.ndarray, levels: np.ndarray, nominal: np.ndarray) -
     return np.column_stack([np.quantile(column, at) if len(column) else np.nan * at for column, at in each])
 
 
+def resolution(value: Any, standard_error: Any, error: Any) -> Any:
+    """The most that a statistic near `value` is moved by rounding, and by a refit's `error` in typical shifts."""
+    return _ROUNDING * np.abs(value) + _LARGEST_SHIFT * np.clip(error, _LEAST_ERROR, _MOST_ERROR) * standard_error
+
+
+def deviations(replicates: np.ndarray, value: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+    """`replicates - value`, with zero for a tie: a difference within the column's `resolution`."""
+    differences = replicates - value
+    return np.where(np.abs(differences) <= resolution, 0, differences)
+
+
 def corrected_levels(
     replicates: np.ndarray,
     estimate: np.ndarray,
+    resolution: np.ndarray,
     levels: np.ndarray,
     acceleration: np.ndarray,
     skewness: float,
@@ -61,17 +78,17 @@ def corrected_levels(
     Efron's formula assumes weights of skewness one, as multinomial counts have. Other weights put `skewness` times
     the acceleration into the replicates, and the two constants make up the difference to the same order.
 
-    A column that is `quiet` gets no warning.
+    A replicate that ties with the estimate counts as half below it. A column that is `quiet` gets no warning.
     """
     with np.errstate(all="ignore"):
         counts = np.sum(~np.isnan(replicates), axis=0)
-        below = (np.sum(replicates < estimate, axis=0) + np.sum(replicates <= estimate, axis=0)) / (2 * counts)
+        below = (1 - np.nansum(np.sign(deviations(replicates, estimate, resolution)), axis=0) / counts) / 2
         bias = ndtri(below) + (1 - skewness) * acceleration / 2
         shifted = bias + ndtri(levels)[:, None]
         divisor = 1 - (2 - skewness) * acceleration * shifted
         corrected = ndtr(bias + shifted / divisor)
     middle = np.sort(replicates, axis=0)[counts // 2, np.arange(len(counts))]  # NaN sorts last.
-    tied = np.sum(replicates == middle, axis=0) > counts / 2
+    tied = np.sum(deviations(replicates, middle, resolution) == 0, axis=0) > counts / 2
     undefined = tied | ~np.isfinite(bias) | ~np.all(divisor > 0, axis=0)
     if named := [names[j] for j in np.flatnonzero(undefined & (counts > 0) & ~quiet).tolist()]:
         warn(
@@ -83,11 +100,11 @@ def corrected_levels(
 
 
 def simultaneous_limits(
-    replicates: np.ndarray, estimate: np.ndarray, standard_error: np.ndarray, levels: np.ndarray
+    replicates: np.ndarray, estimate: np.ndarray, resolution: np.ndarray, standard_error: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """Max-t: limits that hold for all columns at once. A replicate's maximum is over the values that it has."""
     signs = np.sign(levels - 0.5) if len(levels) == 1 else np.array([-1.0, 1.0])
-    pivots = (replicates - estimate) / np.where(standard_error > 0, standard_error, 1)
+    pivots = deviations(replicates, estimate, resolution) / np.where(standard_error > 0, standard_error, 1)
     largest = np.fmax.reduce([-sign * pivots for sign in signs], axis=(0, 2))
     coverage = np.array([1 - np.minimum(levels, 1 - levels).sum()])
     return estimate + signs[:, None] * quantiles(largest[:, None], coverage, coverage) * standard_error

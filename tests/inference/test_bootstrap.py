@@ -185,6 +185,34 @@ def test_thin_tails_and_ties_are_declared(fit):
         assert clipped.confidence_interval() == clipped.confidence_interval(method="percentile")
 
 
+@pytest.mark.parametrize("method", ["bca", "bc"])
+@pytest.mark.parametrize("model", ["mean", "logit"])
+def test_replicates_tie_to_within_the_refits_error(model, method):
+    x = 1.0 * (np.arange(N) < 13)
+    if model == "mean":
+        result = hoij.bootstrap(mean_fit(x), rng=0)
+    else:
+        fit = hoij.fit(hoij.models.glm(np.empty((N, 0)), x, "binomial"))
+        result = hoij.bootstrap(fit, rng=0, statistic=lambda theta: jax.nn.sigmoid(theta[0]))
+    successes, norm = result.weights() @ x, scipy.stats.norm
+    bias = norm.ppf(np.mean(successes < 13) + np.mean(successes == 13) / 2)
+    acceleration = scipy.stats.skew(x) / 6 / N**0.5 if method == "bca" else 0
+    for level in np.linspace(0.5, 0.95, 10):
+        z = bias + norm.ppf([(1 - level) / 2, (1 + level) / 2])
+        expected = np.quantile(successes, norm.cdf(bias + z / (1 - acceleration * z))) / N
+        assert_allclose(result.confidence_interval(level, method), expected, atol=1e-4)
+
+
+def test_rounding_is_not_taken_for_spread(fit):
+    rare = hoij.bootstrap(mean_fit(0.1 + 0.7 * (np.arange(30) < 2)), rng=0)
+    constant = np.count_nonzero(rare.weights()[:, :2].sum(axis=1) == 0)
+    with pytest.warns(AccuracyWarning, match=f"^{constant} resamples have a standard error of zero"):
+        rare.confidence_interval(method="studentized")
+    alone = hoij.bootstrap(fit, rng=0).confidence_interval(method="max-t")
+    beside = hoij.bootstrap(fit, rng=0, statistic=lambda mean: np.array([mean, np.sin(mean) ** 2 + np.cos(mean) ** 2]))
+    assert_allclose(np.array(beside.confidence_interval(method="max-t"))[:, 0], alone)
+
+
 def test_every_kind_of_seed_is_reproducible(fit):
     for make in (lambda: 1, lambda: np.random.default_rng(1), lambda: jax.random.key(1), lambda: jax.random.PRNGKey(1)):
         first, second = (hoij.bootstrap(fit, n_resamples=count, rng=make()).weights() for count in (10, 100))
