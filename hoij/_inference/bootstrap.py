@@ -59,6 +59,7 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
 }
 _METHODS = ("bca", "bc", "percentile", "basic", "normal", "studentized", "max-t")
 _SAME = 1e-3  # Standard errors, by which an opened result's statistic may differ from the stored one.
+_LEAST_VARIANCE = 0.89  # The share that strata must leave, as those of ten do. A standard error is then within 6%.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +135,9 @@ class Bootstrap(Result):
         # Replicates that tie at a zero of an L1 penalty have had their warning, and get the percentile interval.
         quiet = self._table["selected"] < 1 if "selected" in self._table else np.zeros(len(estimate), bool)
         skewness, names = self._scheme.skewness, self._measure.names
-        corrected = corrected_levels(replicates, estimate, self._resolution, levels, acceleration, skewness, names, quiet)
+        corrected = corrected_levels(
+            replicates, estimate, self._resolution, levels, acceleration, skewness, names, quiet
+        )
         return quantiles(replicates, corrected, levels)
 
     @cached_property
@@ -233,7 +236,7 @@ def bootstrap(
     groups : array of shape (n,), optional
         Labels of clusters, which are resampled whole.
     strata : array of shape (n,), optional
-        Labels of strata, which are resampled separately.
+        Labels of strata, which are resampled separately. For strata of under ten rows or groups, use "jackboot".
     statistic : callable, optional
         A function of theta that returns any array or pytree. It is quickest if JAX can trace it.
     subsample_size : int, optional
@@ -278,6 +281,8 @@ def bootstrap(
         noise_covariance=noise_covariance,
     )
     weights = make_scheme(centre, **drawing)
+    if strata is not None:
+        _review_strata(weights, scheme)
     refits, values = measure.replicate(weights, options)
     selection = measure.selection(values)
     if weights.spread != 1:
@@ -295,6 +300,32 @@ def bootstrap(
     table = {"name": measure.names, **summaries, **selection, **spread.column(weights.count)}
     result = Bootstrap(estimate, se, bias, distribution, refits, table, fit, statistic, drawing)
     return result._having(_measure=measure, _scheme=weights, _values=values)
+
+
+def _review_strata(scheme: schemes.Scheme, name: str) -> None:
+    """Warn if strata are so small that resampling within them misses much of some parameter's variance.
+
+    Drawing a stratum's m units with replacement gives (m - 1) / m of their variance, and Dirichlet weights give
+    (m - 1) / (m + 1). The jackboot and subsampling give all of it. No scheme sees that of a stratum of one.
+    """
+    sizes = scheme.stratum_sizes[scheme.strata]
+    divisors = {"bayesian": sizes + 1, "jackboot": sizes - 1, "subsample": sizes - 1}.get(name, sizes)
+    shares = np.where(sizes > 1, (sizes - 1) / np.maximum(divisors, 1), 0)
+    if len(scheme.stratum_sizes) < 2 or shares.min() >= _LEAST_VARIANCE:
+        return
+    influence = scheme.unit_influence(scheme.centre.influence[:, : scheme.centre.layout.size])
+    variances = influence**2 * (sizes / np.maximum(sizes - 1, 1))[:, None]
+    drawn, whole = shares @ variances, variances.sum(axis=0)
+    rows = np.ones(scheme.units) if scheme.groups is None else np.bincount(scheme.groups[scheme.groups >= 0])
+    share = np.min(drawn[whole > 0] / whole[whole > 0], initial=1) * np.average(sizes > 1, weights=rows)
+    if share < _LEAST_VARIANCE:
+        remedy = "Use scheme='jackboot', which corrects for that, or merge strata."
+        if sizes.min() == 1:
+            remedy = "Merge each stratum of one with another, and use scheme='jackboot', which corrects for that."
+        warn(
+            f"The strata are small, with as few as {sizes.min()} {'rows' if scheme.groups is None else 'groups'}, so "
+            f"resampling within them makes standard errors up to {1 - np.sqrt(share):.0%} too small. {remedy}"
+        )
 
 
 def _as_drawn(fit: Fit, scheme: str) -> Fit:

@@ -170,6 +170,20 @@ def test_strata_give_mirrored_intervals_when_swapped():
     assert_allclose(-interval(b, a)[::-1], expected.confidence_interval, atol=0.15 * expected.standard_error)
 
 
+def test_small_strata_warn_and_the_jackboot_mends_them(fit):
+    pairs, rows = np.arange(30) // 2, np.arange(30)
+    right = np.linalg.norm(X[::2] - X[1::2]) / 30
+    for scheme, short in (("multinomial", 29), ("bayesian", 42)):
+        with pytest.warns(AccuracyWarning, match=f"{short}% too small. Use scheme='jackboot'"):
+            result = hoij.bootstrap(fit, strata=pairs, scheme=scheme, rng=0)
+        assert result.standard_error == pytest.approx(right * (1 - short / 100), rel=0.05)
+    assert hoij.bootstrap(fit, strata=pairs, scheme="jackboot", rng=0).standard_error == pytest.approx(right, rel=0.05)
+    with pytest.warns(AccuracyWarning, match="as few as 1 groups.*Merge each stratum of one"):
+        hoij.bootstrap(fit, groups=pairs, strata=np.minimum(pairs, 4), rng=0)
+    for harmless in (rows // 10, rows < 1):  # A warning would be an error here.
+        hoij.bootstrap(fit, strata=harmless, rng=0)
+
+
 def test_a_cluster_bootstrap_is_the_bootstrap_of_cluster_means(fit):
     clustered = hoij.bootstrap(fit, rng=0, groups=np.arange(30) // 2)
     of_means = hoij.bootstrap(mean_fit(X.reshape(15, 2).mean(axis=1)), rng=0)
