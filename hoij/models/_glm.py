@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy.special import gammaln
 
 from hoij._errors import InputError, check_choice, listed, warn
 from hoij._inputs.arrays import check_finite, floats, vector
@@ -20,6 +21,7 @@ from hoij._problem.recipe import Feature, Likelihood, Scoring
 from hoij._problem.sparse import RowSum, Sparse
 from hoij._problem.structure import Structure
 from hoij.models._absorb import absorbed_glm
+from hoij.models._cells import review_cells
 from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
 from hoij.models._families import FAMILIES, Family, negative_log_likelihood
 from hoij.models._formula import Regression
@@ -80,8 +82,10 @@ def glm(
     link = next(iter(FAMILIES[family])) if link is None else link
     check_choice("link", link, FAMILIES[family])
     source = Source.shared_by(X=X, y=y, sample_weight=sample_weight, offset=offset)
+    outcomes = None
     if family == "binomial" and _has_two_columns(y):
-        y, sample_weight = _proportions(y, sample_weight)
+        outcomes = _Outcomes.of(y, sample_weight)
+        y, sample_weight = outcomes.proportions, outcomes.trials * outcomes.weight
     absorbs, selects, shrinks = absorb is not None, is_penalised(l1=l1), is_penalised(l2=l2)
     if absorbs and family not in ("gaussian", "poisson"):
         raise InputError(
@@ -99,21 +103,26 @@ def glm(
     data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
     options = {"family": family, "link": link, "l2": design.stored(l2), "intercept": design.intercept}
     options |= {"l1": design.stored(l1, "l1")} if selects else {}
-    call = partial(design.call, "glm", y=data["y"], offset=data["offset"], **options)
+    options |= {"y": data["y"]} if outcomes is None else {"y": outcomes.counts, "sample_weight": outcomes.weight}
+    call = partial(design.call, "glm", offset=data["offset"], **options)
     l1, l2 = design.strengths(l1, "l1"), design.strengths(l2)
     poisson, numeric = family == "poisson", family != "binomial" or not np.isin(data["y"], (0, 1)).all()
     panel = None if absorb is None else design.panel(absorb, data["y"] if poisson else None)
-    predicting = design.predicting(link, data["offset"], panel, numeric=numeric)
+    recipe = design.predicting(link, data["offset"], panel, numeric=numeric)
+    if family in ("binomial", "poisson"):
+        cases = data["y"] if poisson else design.weight if outcomes is None else outcomes.trials
+        parameters = int(np.sum(l1 + l2 == 0)) + (0 if panel is None else panel.parameters([]))
+        recipe["review"] = partial(review_cells, design, family, cases, parameters)
     if panel is not None:
         columns = (*design.columns(), Feature("response", "['y']", 0, continuous=not poisson))
-        recipe = {"call": call(absorb=panel.given), "columns": columns, **predicting}
+        recipe |= {"call": call(absorb=panel.given), "columns": columns}
         return absorbed_glm(design, panel, data, ridge(l2) if l2.any() else None, poisson=poisson, **recipe)
-    dense_problem = partial(_dense_problem, model, data)
+    dense_problem = partial(_dense_problem, model, data, outcomes)
     if suits_span(design, l1, l2):
-        return in_span(design, l2, dense_problem, names=design.names, call=call(), **predicting)
+        return in_span(design, l2, dense_problem, names=design.names, call=call(), **recipe)
     if not needs_sparse(design, l1):
-        return revised(dense_problem(design, l2), call=call(), **predicting)
-    return _sparse_problem(model, data, design, l1, l2, call=call(), **predicting)
+        return revised(dense_problem(design, l2), call=call(), **recipe)
+    return _sparse_problem(model, data, design, l1, l2, call=call(), **recipe)
 
 
 def sparse_glm(X: Any, y: Any, family: str, *, l1: Any, l2: Any, intercept: bool, sample_weight: Any) -> Problem:
@@ -134,14 +143,14 @@ def _sparse_problem(model: "Glm", data: Any, design: Design, l1: np.ndarray, l2:
     return design.problem(structure, _scoring(model, data), start=design.start(_null_intercept(model, data)), **recipe)
 
 
-def _dense_problem(model: "Glm", data: Any, design: Design, l2: np.ndarray) -> Problem:
+def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design: Design, l2: np.ndarray) -> Problem:
     rows = {"x": design.x, **data}
     return design.problem(
         index_structure(Partial(Glm.index_loss, model), design.x, data, ridge(l2), convex=True),
         _scoring(model, rows),
         start=design.start(_null_intercept(model, data)),
         family=model.name if (model.name, model.family.link_name) in _BOUNDED else None,
-        likelihood=partial(_likelihood, model, design, rows),
+        likelihood=partial(_likelihood, model, design, rows, outcomes),
         columns=(*design.columns(), Feature("response", "['data']['y']", 0, continuous=model.name == "gaussian")),
     )
 
@@ -175,7 +184,8 @@ class Glm:
     def full_loss(self, theta: Array, row: Any) -> Array:
         """The last entry of theta is the log dispersion, in families that have one."""
         eta = linear_prediction(theta, row) + row["offset"]
-        return row["weight"] * negative_log_likelihood(self.name, self.family, eta, row["y"], theta[-1])
+        loss = row["weight"] * negative_log_likelihood(self.name, self.family, eta, row["y"], theta[-1])
+        return loss - row.get("log_coefficient", 0)
 
     def score_with_dispersion(self, theta: Array, row: Any) -> Array:
         return jax.grad(self.loss)(theta, row).at[-1].set(jax.grad(self.full_loss)(theta, row)[-1])
@@ -206,14 +216,32 @@ def _has_two_columns(y: Any) -> bool:
     return getattr(y, "shape", ())[1:] == (2,)
 
 
-def _proportions(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Successes and failures, as the share of successes and a weight for the number of trials."""
-    counts = floats(y, "y")
-    check_finite(counts, "y")
-    check_range("y", counts.min(axis=1), counts.min(axis=1) >= 0, "successes and failures cannot be negative")
-    trials = counts.sum(axis=1)
-    weight = trials if sample_weight is None else trials * vector(sample_weight, "sample_weight", len(trials))
-    return counts[:, 0] / np.where(trials > 0, trials, 1), weight
+class _Outcomes(NamedTuple):
+    """A binomial response that is given as successes and failures."""
+
+    counts: np.ndarray  # Of shape (n, 2).
+    weight: np.ndarray  # The user's own `sample_weight`.
+
+    @classmethod
+    def of(cls, y: Any, sample_weight: Any) -> "_Outcomes":
+        counts = np.array(floats(y, "y"))
+        check_finite(counts, "y")
+        check_range("y", counts.min(axis=1), counts.min(axis=1) >= 0, "successes and failures cannot be negative")
+        n = len(counts)
+        return cls(counts, np.ones(n) if sample_weight is None else vector(sample_weight, "sample_weight", n))
+
+    @property
+    def trials(self) -> np.ndarray:
+        return self.counts.sum(axis=1)
+
+    @property
+    def proportions(self) -> np.ndarray:
+        return self.counts[:, 0] / np.where(self.trials > 0, self.trials, 1)
+
+    @property
+    def log_coefficients(self) -> np.ndarray:
+        """The log of each row's binomial coefficient."""
+        return gammaln(self.trials + 1) - gammaln(self.counts + 1).sum(axis=1)
 
 
 def _null_intercept(model: Glm, data: Any) -> float:
@@ -223,13 +251,17 @@ def _null_intercept(model: Glm, data: Any) -> float:
     return float(model.family.link(mean) - np.average(data["offset"], weights=data["weight"]))
 
 
-def _likelihood(model: Glm, design: Design, rows: Any, structure: Structure, theta: np.ndarray) -> Likelihood:
+def _likelihood(
+    model: Glm, design: Design, rows: Any, outcomes: _Outcomes | None, structure: Structure, theta: np.ndarray
+) -> Likelihood:
     function = Partial(Glm.full_loss, model)
-    if not np.isin(design.weight, (0, 1)).all():
+    if not np.isin(design.weight if outcomes is None else outcomes.weight, (0, 1)).all():
         warn(
             "`sample_weight` multiplies each row's log-likelihood, so the criteria and the effective number of "
             "parameters scale with the weights. Compare them only between models with the same weights."
         )
+    if outcomes is not None:
+        return Likelihood(function, rows | {"log_coefficient": outcomes.weight * outcomes.log_coefficients})
     if model.name in ("binomial", "poisson"):
         return Likelihood(function, rows)
     eta = design.x @ theta + rows["offset"]

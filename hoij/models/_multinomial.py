@@ -18,6 +18,7 @@ from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem, own_likelihood, revised
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
+from hoij.models._cells import review_cells
 from hoij.models._design import Design, summed
 from hoij.models._formula import Regression
 from hoij.models._wide import in_span, suits_span
@@ -42,6 +43,7 @@ def multinomial(X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, sample
     recipe = design.predicting("logit", contrasts=count, numeric=False)
     recipe["call"] = design.call("multinomial", y=codes, l2=design.stored(l2), intercept=design.intercept)
     dense_problem, size = partial(_dense_problem, codes, classes), count * len(design.names)
+    recipe["review"] = partial(review_cells, design, "multinomial", design.weight, count * int(np.sum(strengths == 0)))
     if len(design.names) > design.n and suits_span(design, 0 * strengths, strengths, count):
         return in_span(design, strengths, dense_problem, count, names=_names(classes, design), **recipe)
     check_parameters(

@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import jax.numpy as jnp
 import numpy as np
@@ -132,3 +133,15 @@ def test_criteria_are_near_aic_for_a_true_model(family):
     assert result.log_likelihood == pytest.approx(likelihood)
     assert result.gic == pytest.approx(2 * parameters - 2 * likelihood, abs=1)
     assert result.eic == pytest.approx(result.gic, abs=4 * result.eic_standard_error)
+
+
+def test_criteria_of_successes_and_failures_use_the_binomial_likelihood():
+    X, rng = glm_case()[0], np.random.default_rng(0)
+    successes = rng.binomial(trials := rng.integers(1, 30, N), scipy.special.expit(X[:, 0]))
+    counts = np.column_stack([successes, trials - successes])
+    theirs, fit = sm.GLM(counts, with_intercept(X), sm.families.Binomial()).fit(), hoij.fit(glm(X, counts, "binomial"))
+    for each in (fit, pickle.loads(pickle.dumps(fit))):
+        assert hoij.information_criteria(each, n_resamples=20).log_likelihood == pytest.approx(theirs.llf)
+    with pytest.warns(hoij.AccuracyWarning, match="`sample_weight` multiplies"):
+        doubled = hoij.information_criteria(hoij.fit(glm(X, counts, "binomial", sample_weight=[2] * N)), n_resamples=20)
+    assert doubled.log_likelihood == pytest.approx(2 * theirs.llf)

@@ -355,3 +355,25 @@ def test_formulas_for_the_other_models():
     ):
         with pytest.raises(hoij.InputError, match=message):
             make(formula)
+
+
+def test_counts_in_few_cells_warn_and_the_remedies_work():
+    x, counts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([[30, 60], [35, 90], [25, 70], [24, 98]])
+    cases, outcome, trials = x.repeat(2, axis=0), np.tile([1, 0], 4), counts.sum(axis=1)
+    binomial = sm.GLM(counts, with_intercept(x), sm.families.Binomial()).fit()
+    poisson = sm.GLM(trials, with_intercept(x), sm.families.Poisson()).fit()
+    for problem in (
+        models.glm(x, counts, "binomial"),
+        models.glm(x, counts[:, 0] / trials, "binomial", sample_weight=trials),
+        models.glm(cases, outcome, "binomial", sample_weight=counts.ravel()),
+        models.multinomial(cases, outcome, sample_weight=counts.ravel()),
+        models.glm(x, trials, "poisson"),
+    ):
+        with pytest.warns(hoij.AccuracyWarning, match="432 cases are counted in only [48] rows, for 3 parameters"):
+            hoij.fit(problem)
+    repeated = hoij.fit(models.glm(cases[copies(counts.ravel())], outcome.repeat(counts.ravel()), "binomial"))
+    parts = np.random.default_rng(0).multinomial(trials, [0.01] * 100).ravel()
+    split = hoij.fit(models.glm(x.repeat(100, axis=0), parts, "poisson", offset=np.full(400, np.log(0.01))))
+    for ours, theirs in ((repeated, binomial), (split, poisson)):
+        assert_allclose(ours.theta, theirs.params, atol=1e-7)
+        assert_allclose(standard_errors(ours), theirs.bse, rtol=0.1)
