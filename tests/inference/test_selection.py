@@ -46,13 +46,14 @@ def test_folds_equal_a_refit_loop(ours, splitter):
     assert_allclose(result.losses, ((table - y) ** 2).mean(axis=0).filled(np.nan), atol=1e-6)
 
 
-def test_r_squared_and_auc_come_from_pooled_predictions():
+def test_r_squared_comes_from_pooled_predictions_and_auc_does_not():
     X, y, fit, solve = glm_case()
     x = with_intercept(X)
     eta = [x[i] @ solve(w, fit.theta) for i, w in enumerate(1 - np.eye(N))]
     predictions = hoij.cross_validate(fit).predictions
-    assert metrics.roc_auc_score(y, predictions) == pytest.approx(metrics.roc_auc_score(y, eta))
     assert metrics.r2_score(y, predictions) == pytest.approx(metrics.r2_score(y, scipy.special.expit(eta)), abs=1e-5)
+    constant = hoij.cross_validate(hoij.fit(glm(X, y, "binomial", l2=1e12)))
+    assert metrics.roc_auc_score(y, constant.predictions) == 0
 
 
 def test_repeats_a_users_loss_and_a_paired_difference():
