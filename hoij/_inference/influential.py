@@ -2,23 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from hoij._display import Result
 from hoij._errors import InputError, check_between, warn
+from hoij._inference.intervals import resolution
 from hoij._inference.reweighted import influence_at
 from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._inputs.matrices import blocks, dense
 from hoij._problem.runner import Shape
+from hoij._problem.structure import Structure
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._refit.state import Outcome
 from hoij._solve.fit import Fit
-from hoij._solve.support import SparseCentre
-from hoij._weights.sets import DroppedRows, Given
+from hoij._solve.support import SparseCentre, Support
+from hoij._weights.sets import DroppedRows, Weights
 
 _TOL = 1e-5  # A refit must tell on which side of the target it is, even if one row decides that.
+# A step removes at most this share of the rows that seem still to be needed. Nor does it exceed that share of the rows
+# already removed, unless its rows hold so little leverage in all that they hardly hide each other.
+_STEP_SHARE, _STEP_LEVERAGE = 0.25, 0.1
+_CANDIDATES = 8  # So many rows of the largest estimated gain, and as many of the highest leverage, get exact refits.
+_LOW_LEVERAGE = 0.01  # Below this, a row's influence is its exact shift to within about that share.
+_PROBES = 16  # With more parameters, so many random directions estimate the leverages, to about a third.
+_PUT_BACK_VALUES, _LEAST_PUT_BACK = 2**20, 16  # A round tries to put back as many rows as have so many weights in all.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,8 +72,9 @@ class Influential(Result):
 def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 0.0) -> Influential:
     """Search for the fewest rows whose removal moves a scalar `statistic(theta)` past `target`.
 
-    Rows are removed greedily by their influence, which is computed again as the refit moves. The answer is
-    confirmed by a checked refit; a smaller set may still exist. The search stops at half the rows.
+    Rows are removed greedily, in small steps, by the shift that leaving each out causes at the refit so far. Rows that
+    turn out not to be needed are then put back. The answer is confirmed by a checked refit; a smaller set may still
+    exist. The search stops at half the rows.
 
     Examples
     --------
@@ -81,81 +96,197 @@ def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 
     counted = np.arange(fit.n)[measure.centre.recipe.counted]
     ranked = counted[np.argsort(-search.side * influence[counted], kind="stable")]
     plain = ranked[: search.limit if rows is None else len(rows) - 1]
-    if len(plain) and search.passes(plain):
+    if len(plain) and search.refit(plain).is_past:
         rows = search.shortest(plain, 0)
     if rows is None:
         warn(
             f"No set of up to half the rows was found that moves the statistic past {target:g}. Try a nearer `target`."
         )
         return Influential(np.empty(0, int), False, estimate, estimate, target, influence)
-    return Influential(rows, True, estimate, search.refit(rows)[0], target, influence)
+    rows = search.pruned(rows)
+    return Influential(rows, True, estimate, search.refit(rows).value, target, influence)
+
+
+@dataclass
+class _Toggled(Weights):
+    """The weights `base`, of zeros and ones, with one of `rows` at a time removed or put back."""
+
+    base: np.ndarray
+    rows: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.count = len(self.rows)
+
+    def batch(self, ids: np.ndarray) -> np.ndarray:
+        weights = np.tile(self.base, (len(ids), 1))
+        weights[np.arange(len(ids)), self.rows[ids]] ^= 1
+        return weights
+
+
+class _Refit(NamedTuple):
+    value: float  # The statistic; NaN if there is no refit.
+    is_past: bool
+    outcome: Outcome
 
 
 class _Search:
+    """A row's *gain* is how far its removal moves the statistic towards the target."""
+
     def __init__(self, measure: Statistic, target: float) -> None:
-        self.measure, self.target, self.n = measure, target, measure.fit.n
-        self.limit = measure.centre.recipe.count // 2
+        self.measure, self.centre, self.target, self.n = measure, measure.centre, target, measure.fit.n
+        self.limit = self.centre.recipe.count // 2
         self.side = 1.0 if measure.estimate[0] >= target else -1.0
-        self.options = Options.checked(measure.centre, None, _TOL, False, None, None)
-        self.first_influence = self._by_refits() if measure.centre.recipe.selects else measure.influence[:, 0].copy()
-
-    def _by_refits(self) -> np.ndarray:
-        """With an L1 penalty, a derivative does not see the coefficients that enter. Leaving out each row does."""
-        influence, centre = np.zeros(self.n), self.measure.centre
-        for outcome in stream(centre, DroppedRows(self.n), self.options):
-            influence[outcome.ids] = self.measure.estimate[0] - self.measure.values(*outcome.thetas(centre))[:, 0]
-        return np.nan_to_num(influence)
-
-    def is_past(self, value: float) -> bool:
-        """A coefficient that an L1 penalty takes to exactly zero has reached a target of zero."""
-        reaches = self.measure.centre.recipe.selects and value == self.target != self.measure.estimate[0]
-        return reaches or self.side * (value - self.target) < 0
+        self.options = Options.checked(self.centre, None, _TOL, False, None, None)
+        if self.centre.recipe.selects:  # A derivative does not see the coefficients that enter.
+            self.first_influence = np.zeros(self.n)
+            for outcome in stream(self.centre, DroppedRows(self.n), self.options):
+                self.first_influence[outcome.ids] = np.nan_to_num(measure.estimate[0] - self._statistic(outcome))
+        else:
+            self.first_influence = measure.influence[:, 0].copy()
+        self.gains = self.side * self.first_influence  # A removed row keeps the one for which it was chosen.
+        self.leverage = np.ones(self.n)  # One where it is not known.
+        # The median keeps a few wild rows from blurring the side of the target that a refit is on.
+        self.typical_shift = np.median(np.abs(self.first_influence)) * np.sqrt(self.n)
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
-        return 1.0 - np.isin(np.arange(self.n), rows)[None]
+        weights = np.ones(self.n, np.uint8)
+        weights[rows] = 0
+        return weights
 
-    def refit(self, rows: np.ndarray) -> tuple[float, Outcome]:
-        """The statistic without `rows`, which is NaN if there is no refit, and the refit."""
-        (outcome,) = stream(self.measure.centre, Given(self.weights(rows), True), self.options)
-        value = self.measure.values(*outcome.thetas(self.measure.centre))[0, 0]
-        return float(value) if np.isfinite(outcome.error[0]) else np.nan, outcome
+    def values(self, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+        """The statistic at each refit, which is NaN if there is none, and whether it is past the target."""
+        values, past = np.empty(weights.count), np.empty(weights.count, bool)
+        for outcome in stream(self.centre, weights, self.options):
+            values[outcome.ids], past[outcome.ids] = self._judged(outcome)
+        return values, past
 
-    def passes(self, rows: np.ndarray) -> bool:
-        return self.is_past(self.refit(rows)[0])
+    def refit(self, rows: np.ndarray) -> _Refit:
+        """The refit without `rows`."""
+        (outcome,) = stream(self.centre, _Toggled(self.weights(rows[1:]), rows[:1]), self.options)
+        (value,), (is_past,) = self._judged(outcome)
+        return _Refit(float(value), bool(is_past), outcome)
+
+    def _statistic(self, outcome: Outcome) -> np.ndarray:
+        return np.where(np.isfinite(outcome.error), self.measure.values(*outcome.thetas(self.centre))[:, 0], np.nan)
+
+    def _judged(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+        """A tie with the target is not past it, unless an L1 penalty has taken a coefficient to exactly zero."""
+        values = self._statistic(outcome)
+        past = self.side * (self.target - values) > resolution(self.target, self.typical_shift, outcome.error)
+        if self.centre.recipe.selects and self.measure.estimate[0] != self.target:
+            past |= values == self.target
+        return values, past
 
     def shortest(self, rows: np.ndarray, too_few: int) -> np.ndarray:
         """By bisection, a start of `rows` that passes the target while one row fewer does not."""
         while len(rows) - too_few > 1:
             middle = (too_few + len(rows)) // 2
-            rows, too_few = (rows[:middle], too_few) if self.passes(rows[:middle]) else (rows, middle)
+            rows, too_few = (rows[:middle], too_few) if self.refit(rows[:middle]).is_past else (rows, middle)
         return rows
 
     def greedy(self) -> np.ndarray | None:
-        limit = self.limit
-        rows, free = np.empty(0, int), np.ones(self.n, bool)
-        value, gain, most = self.measure.estimate[0], self.side * self.first_influence, limit
-        while len(rows) < limit and len(useful := np.flatnonzero(free & (gain > 0))):
-            ranked = useful[np.argsort(-gain[useful], kind="stable")]
-            needed = np.searchsorted(np.cumsum(gain[ranked]), self.side * (value - self.target))
-            chosen = ranked[: min(1 + needed // 4, most, limit - len(rows))]
+        """Rows whose removal passes the target, in the order chosen; None if there are none within the limit."""
+        rows, free = np.empty(0, int), np.zeros(self.n, bool)
+        free[self.centre.recipe.counted] = True
+        value, most = self.measure.estimate[0], self.limit
+        self._update_gains(rows, None, free)
+        while len(rows) < self.limit and len(useful := np.flatnonzero(free & (self.gains > 0))):
+            ranked = useful[np.argsort(-self.gains[useful], kind="stable")]
+            needed = int(np.searchsorted(np.cumsum(self.gains[ranked]), self.side * (value - self.target)))
+            safe = max(_STEP_SHARE * len(rows), int(np.sum(np.cumsum(self.leverage[ranked]) < _STEP_LEVERAGE)) - 1)
+            chosen = ranked[: min(1 + int(min(_STEP_SHARE * needed, safe)), most, self.limit - len(rows))]
             trial = np.concatenate([rows, chosen])
-            reached, outcome = self.refit(trial)
-            if np.isnan(reached):  # Some row here is needed for a refit to exist: find it, and keep it.
+            refit = self.refit(trial)
+            if np.isnan(refit.value):  # Some row here is needed for a refit to exist: find it, and keep it.
                 most = max(len(chosen) // 2, 1)
                 free[chosen] = len(chosen) > 1
                 continue
-            if self.is_past(reached):
+            if refit.is_past:
                 return self.shortest(trial, len(rows))
-            rows, value, free[chosen], most = trial, reached, False, 2 * most
-            gain = self.side * self.influence(rows, outcome)
+            rows, value, most = trial, refit.value, 2 * most
+            free[chosen] = False
+            self._update_gains(rows, refit, free)
         return None
 
-    def influence(self, rows: np.ndarray, outcome: Outcome) -> np.ndarray:
-        """At the refit without `rows`."""
-        centre, weights = self.measure.centre, self.weights(rows)
-        thetas, embedding = outcome.thetas(centre)
+    def pruned(self, rows: np.ndarray) -> np.ndarray:
+        """`rows`, less those that can be put back. Of very many rows, only those of the least gain are tried."""
+        kept, count = (
+            rows[np.argsort(-self.gains[rows], kind="stable")],
+            max(_PUT_BACK_VALUES // self.n, _LEAST_PUT_BACK),
+        )
+        while len(kept) > 1:
+            untried, tried = kept[:-count], kept[-count:]
+            values, spare = self.values(_Toggled(self.weights(kept), tried))
+            if not spare.any():
+                break
+            # The row that is least needed comes last, and is known to be spare. Bisection finds how many more are.
+            order = np.argsort(np.where(spare, -self.side * values, -np.inf), kind="stable")
+            kept = self.shortest(np.concatenate([untried, tried[order[:-1]]]), 0)
+        return rows[np.isin(rows, kept)]
+
+    def _update_gains(self, rows: np.ndarray, refit: _Refit | None, free: np.ndarray) -> None:
+        """Set the gains of the `free` rows at the `refit` without `rows`, or at the fit.
+
+        A row of leverage h shifts a linear model by its influence over 1 - h. So a row that the model follows closely
+        can have no influence to speak of and yet decide everything, and the likely rows are left out exactly.
+        """
+        weights, positions = self.weights(rows), np.flatnonzero(free)
+        # Removing rows of total leverage h raises no other's by more than 1 / (1 - h), which can spare measuring it.
+        stays_low = self.leverage.max() < _LOW_LEVERAGE * (1 - self.leverage[rows].sum())
+        influence, leverage = self._derivatives(weights, refit, with_leverage=not stays_low)
+        self.gains[positions] = self.side * influence[positions]
+        if leverage is not None:
+            self.leverage = np.nan_to_num(leverage, nan=1) * weights
+        if np.all((leverage := self.leverage[positions]) < _LOW_LEVERAGE):
+            return
+        by_gain, by_leverage = (np.argsort(-key, kind="stable") for key in (self.gains[positions], leverage))
+        others = by_leverage[~np.isin(by_leverage, by_gain[:_CANDIDATES])]
+        candidates = positions[np.concatenate([by_gain[:_CANDIDATES], others[:_CANDIDATES]])]
+        value = self.measure.estimate[0] if refit is None else refit.value
+        self.gains[candidates] = np.nan_to_num(self.side * (value - self.values(_Toggled(weights, candidates))[0]))
+
+    def _derivatives(
+        self, weights: np.ndarray, refit: _Refit | None, *, with_leverage: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each row's influence and leverage, at the `refit` with these weights or at the fit."""
+        centre, influence = self.centre, self.first_influence
         if isinstance(centre, SparseCentre):
-            influence = self.measure.about(centre.at_refit(embedding.full(thetas)[0], weights[0])).influence[:, 0]
-            return influence if influence.any() else self.first_influence
-        gradient = np.array(self.measure.gradients(thetas))
-        return centre.runner(None).map(influence_at, weights, outcome.z, gradient, shape=Shape(1, 1))[0, 0, : self.n]
+            if refit is not None:
+                thetas, embedding = refit.outcome.thetas(centre)
+                centre = centre.at_refit(embedding.full(thetas)[0], weights.astype(float))
+                if (own := self.measure.about(centre).influence[:, 0]).any():
+                    influence = own
+            return influence, _support_leverage(centre.support) if with_leverage else None
+        z = np.zeros((1, centre.raw.size)) if refit is None else refit.outcome.z
+        run = partial(centre.runner(None).map, shape=Shape(1, 1))
+        if refit is not None:
+            gradient = np.array(self.measure.gradients(centre.theta(z)))
+            influence = run(influence_at, weights[None], z, gradient)[0, 0, : self.n]
+        return influence, run(leverage_at, weights[None], z)[0, : self.n] if with_leverage else None
+
+
+def leverage_at(structure: Structure, w: Array, z: Array) -> Array:
+    """Each row's leverage at the refit `z` of `w`: the trace of J^-1 dJ/dw_i, for the Jacobian J.
+
+    In least squares it is the hat value. The trace is taken along probes whose outer products sum to the identity,
+    exactly or on average.
+    """
+    w, signs = w.astype(z.dtype), np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(z)))
+    probes = jnp.asarray(np.eye(len(z)) if len(z) <= _PROBES else signs / np.sqrt(_PROBES), z.dtype)
+    solved = jnp.linalg.solve(structure.linearise(z, w).jacobian.T, probes.T).T
+
+    def add(leverage: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        left, probe = pair
+        part = jax.grad(lambda w: left @ jax.jvp(lambda z: structure.equation(z, w), (z,), (probe,))[1])(w)
+        return leverage + part, None
+
+    return jnp.abs(jax.lax.scan(add, jnp.zeros_like(w), (solved, probes))[0])
+
+
+def _support_leverage(support: Support) -> np.ndarray:
+    """The hat values of the selected columns; NaN if the loss is not a sum over rows with one index each."""
+    curvatures, n = support.place.loss.curvatures, support.structure.n
+    if curvatures is None:
+        return np.full(n, np.nan)
+    parts = (dense(support.design[:, part]) for part in blocks(n, len(support.columns)))
+    return np.abs(curvatures) * np.concatenate([np.sum(x * (support.inverse @ x), axis=0) for x in parts])

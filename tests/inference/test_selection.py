@@ -114,6 +114,33 @@ def test_most_influential_matches_exhaustive_search():
     assert all(without(rows) < target for rows in itertools.combinations(candidates, len(result.rows) - 1))
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("count", "place", "spread"), [(1, 1e6, 1), (6, 25, 0.5), (6, 1, 1e-4)])
+def test_most_influential_sees_rows_of_high_leverage(count, place, spread, form):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(0, spread, N), rng.normal(size=N)
+    y -= x / spread
+    x[:count], y[:count] = place * rng.normal(1, 0.02, count), y[:count] + 20 + place
+    result = hoij.most_influential(hoij.fit(glm(form(x[:, None]), y, "gaussian")), lambda theta: theta[1])
+    assert sorted(result.rows) == list(range(count))
+    assert result.value == pytest.approx(np.polyfit(x[count:], y[count:], 1)[0], rel=1e-5)
+
+
+def test_most_influential_puts_back_the_rows_that_it_does_not_need():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, N))
+    y -= x / 5
+    x[:8], y[:8] = 15, 10  # Each of these hides the others, so other rows go first.
+    result = hoij.most_influential(hoij.fit(glm(x, y, "gaussian")), lambda theta: theta[1])
+    assert sorted(result.rows) == list(range(8))
+
+
+def test_a_tie_with_the_target_is_not_past_it():
+    x = np.append([0.7, 0.7, 0.1, -0.1], np.tile([0.1, -0.1], 13))
+    for sign in (1, -1):
+        assert len(hoij.most_influential(mean_fit(sign * x), lambda mean: mean).rows) == 3
+
+
 def test_most_influential_admits_defeat():
     with pytest.warns(hoij.AccuracyWarning, match="No set"):
         result = hoij.most_influential(mean_fit(1 + np.arange(30.0)), lambda mean: mean)
