@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,9 +25,10 @@ from hoij._solve.support import SparseCentre, Support
 from hoij._weights.sets import DroppedRows, Weights
 
 _TOL = 1e-5  # A refit must tell on which side of the target it is, even if one row decides that.
-# A step removes at most this share of the rows that seem still to be needed. Nor does it exceed that share of the rows
-# already removed, unless its rows hold so little leverage in all that they hardly hide each other.
+# A step removes at most this share of the rows that seem still to be needed. Nor does a careful step exceed that share
+# of the rows already removed, unless its rows hold so little leverage in all that they hardly hide each other.
 _STEP_SHARE, _STEP_LEVERAGE = 0.25, 0.1
+_MOST_REMOVED_LEVERAGE = 0.5  # Rows that hold more in all may be a subgroup, which decides some direction by itself.
 _CANDIDATES = 8  # So many rows of the largest estimated gain, and as many of the highest leverage, get exact refits.
 _LOW_LEVERAGE = 0.01  # Below this, a row's influence is its exact shift to within about that share.
 _PROBES = 16  # With more parameters, so many random directions estimate the leverages, to about a third.
@@ -72,9 +72,9 @@ class Influential(Result):
 def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 0.0) -> Influential:
     """Search for the fewest rows whose removal moves a scalar `statistic(theta)` past `target`.
 
-    Rows are removed greedily, in small steps, by the shift that leaving each out causes at the refit so far. Rows that
-    turn out not to be needed are then put back. The answer is confirmed by a checked refit; a smaller set may still
-    exist. The search stops at half the rows.
+    Rows are removed greedily by their influence, which is computed again as the refit moves. Unless every row has low
+    leverage, a second search takes small steps by exact leave-out shifts. Rows that turn out not to be needed are put
+    back. The answer is confirmed by a checked refit; a smaller set may still exist. The search stops at half the rows.
 
     Examples
     --------
@@ -91,19 +91,12 @@ def most_influential(fit: Fit, statistic: StatisticFunction, *, target: float = 
         )
     search = _Search(measure, target)
     estimate, influence = float(measure.estimate[0]), search.first_influence
-    rows = search.greedy()
-    # Reordering as the refit moves nearly always wins, but the first order is cheap to try as well.
-    counted = np.arange(fit.n)[measure.centre.recipe.counted]
-    ranked = counted[np.argsort(-search.side * influence[counted], kind="stable")]
-    plain = ranked[: search.limit if rows is None else len(rows) - 1]
-    if len(plain) and search.refit(plain).is_past:
-        rows = search.shortest(plain, 0)
+    rows = search.fewest()
     if rows is None:
         warn(
             f"No set of up to half the rows was found that moves the statistic past {target:g}. Try a nearer `target`."
         )
         return Influential(np.empty(0, int), False, estimate, estimate, target, influence)
-    rows = search.pruned(rows)
     return Influential(rows, True, estimate, search.refit(rows).value, target, influence)
 
 
@@ -144,7 +137,7 @@ class _Search:
         else:
             self.first_influence = measure.influence[:, 0].copy()
         self.gains = self.side * self.first_influence  # A removed row keeps the one for which it was chosen.
-        self.leverage = np.ones(self.n)  # One where it is not known.
+        self.leverage = self._leverage(np.empty(0, int), None)  # As last measured.
         # The median keeps a few wild rows from blurring the side of the target that a refit is on.
         self.typical_shift = np.median(np.abs(self.first_influence)) * np.sqrt(self.n)
 
@@ -184,17 +177,37 @@ class _Search:
             rows, too_few = (rows[:middle], too_few) if self.refit(rows[:middle]).is_past else (rows, middle)
         return rows
 
-    def greedy(self) -> np.ndarray | None:
-        """Rows whose removal passes the target, in the order chosen; None if there are none within the limit."""
+    def fewest(self) -> np.ndarray | None:
+        """The smallest set that any search finds, in the order chosen; None if there is none within the limit."""
+        rows = self.greedy(careful=False)
+        # Reordering as the refit moves nearly always wins, but the first order is cheap to try as well.
+        counted = np.arange(self.n)[self.centre.recipe.counted]
+        ranked = counted[np.argsort(-self.side * self.first_influence[counted], kind="stable")]
+        plain = ranked[: self.limit if rows is None else len(rows) - 1]
+        if len(plain) and self.refit(plain).is_past:
+            rows = self.shortest(plain, 0)
+        found = [] if rows is None else [self.pruned(rows)]
+        is_settled = rows is not None and (len(found[0]) == 1 or self._leverage_stays_low(rows))
+        if not is_settled and (rows := self.greedy(careful=True)) is not None:
+            found.append(self.pruned(rows))
+        return min(found, key=len, default=None)
+
+    def greedy(self, *, careful: bool) -> np.ndarray | None:
+        """Rows whose removal passes the target. A `careful` search takes small steps, by exact gains."""
         rows, free = np.empty(0, int), np.zeros(self.n, bool)
         free[self.centre.recipe.counted] = True
         value, most = self.measure.estimate[0], self.limit
-        self._update_gains(rows, None, free)
+        self.gains = self.side * self.first_influence
+        if careful:
+            self._refine_gains(rows, None, free)
         while len(rows) < self.limit and len(useful := np.flatnonzero(free & (self.gains > 0))):
             ranked = useful[np.argsort(-self.gains[useful], kind="stable")]
             needed = int(np.searchsorted(np.cumsum(self.gains[ranked]), self.side * (value - self.target)))
-            safe = max(_STEP_SHARE * len(rows), int(np.sum(np.cumsum(self.leverage[ranked]) < _STEP_LEVERAGE)) - 1)
-            chosen = ranked[: min(1 + int(min(_STEP_SHARE * needed, safe)), most, self.limit - len(rows))]
+            size = _STEP_SHARE * needed
+            if careful:
+                independent = int(np.sum(np.cumsum(self.leverage[ranked]) < _STEP_LEVERAGE))
+                size = min(size, max(_STEP_SHARE * len(rows), independent - 1))
+            chosen = ranked[: min(1 + int(size), most, self.limit - len(rows))]
             trial = np.concatenate([rows, chosen])
             refit = self.refit(trial)
             if np.isnan(refit.value):  # Some row here is needed for a refit to exist: find it, and keep it.
@@ -205,15 +218,15 @@ class _Search:
                 return self.shortest(trial, len(rows))
             rows, value, most = trial, refit.value, 2 * most
             free[chosen] = False
-            self._update_gains(rows, refit, free)
+            self.gains[free] = self.side * self._influence(rows, refit)[free]
+            if careful:
+                self._refine_gains(rows, refit, free)
         return None
 
     def pruned(self, rows: np.ndarray) -> np.ndarray:
         """`rows`, less those that can be put back. Of very many rows, only those of the least gain are tried."""
-        kept, count = (
-            rows[np.argsort(-self.gains[rows], kind="stable")],
-            max(_PUT_BACK_VALUES // self.n, _LEAST_PUT_BACK),
-        )
+        kept = rows[np.argsort(-self.gains[rows], kind="stable")]
+        count = max(_PUT_BACK_VALUES // self.n, _LEAST_PUT_BACK)
         while len(kept) > 1:
             untried, tried = kept[:-count], kept[-count:]
             values, spare = self.values(_Toggled(self.weights(kept), tried))
@@ -224,45 +237,52 @@ class _Search:
             kept = self.shortest(np.concatenate([untried, tried[order[:-1]]]), 0)
         return rows[np.isin(rows, kept)]
 
-    def _update_gains(self, rows: np.ndarray, refit: _Refit | None, free: np.ndarray) -> None:
-        """Set the gains of the `free` rows at the `refit` without `rows`, or at the fit.
+    def _refine_gains(self, rows: np.ndarray, refit: _Refit | None, free: np.ndarray) -> None:
+        """Make exact the gains of the likeliest `free` rows, at the `refit` without `rows` or at the fit.
 
         A row of leverage h shifts a linear model by its influence over 1 - h. So a row that the model follows closely
-        can have no influence to speak of and yet decide everything, and the likely rows are left out exactly.
+        can have no influence to speak of, and yet decide everything.
         """
-        weights, positions = self.weights(rows), np.flatnonzero(free)
-        # Removing rows of total leverage h raises no other's by more than 1 / (1 - h), which can spare measuring it.
-        stays_low = self.leverage.max() < _LOW_LEVERAGE * (1 - self.leverage[rows].sum())
-        influence, leverage = self._derivatives(weights, refit, with_leverage=not stays_low)
-        self.gains[positions] = self.side * influence[positions]
-        if leverage is not None:
-            self.leverage = np.nan_to_num(leverage, nan=1) * weights
-        if np.all((leverage := self.leverage[positions]) < _LOW_LEVERAGE):
+        if refit is not None and not self._leverage_stays_low(rows):
+            self.leverage = self._leverage(rows, refit)
+        positions = np.flatnonzero(free)
+        if np.all(self.leverage[positions] < _LOW_LEVERAGE):
             return
-        by_gain, by_leverage = (np.argsort(-key, kind="stable") for key in (self.gains[positions], leverage))
+        by_gain, by_leverage = (np.argsort(-key[positions], kind="stable") for key in (self.gains, self.leverage))
         others = by_leverage[~np.isin(by_leverage, by_gain[:_CANDIDATES])]
         candidates = positions[np.concatenate([by_gain[:_CANDIDATES], others[:_CANDIDATES]])]
         value = self.measure.estimate[0] if refit is None else refit.value
-        self.gains[candidates] = np.nan_to_num(self.side * (value - self.values(_Toggled(weights, candidates))[0]))
+        reached = self.values(_Toggled(self.weights(rows), candidates))[0]
+        self.gains[candidates] = np.nan_to_num(self.side * (value - reached))
 
-    def _derivatives(
-        self, weights: np.ndarray, refit: _Refit | None, *, with_leverage: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each row's influence and leverage, at the `refit` with these weights or at the fit."""
-        centre, influence = self.centre, self.first_influence
+    def _leverage_stays_low(self, rows: np.ndarray) -> bool:
+        """Without `rows`. Removing rows of total leverage h multiplies no other's by more than 1 / (1 - h)."""
+        removed = self.leverage[rows].sum()
+        return bool(removed < _MOST_REMOVED_LEVERAGE and self.leverage.max() < _LOW_LEVERAGE * (1 - removed))
+
+    def _influence(self, rows: np.ndarray, refit: _Refit) -> np.ndarray:
+        """Each row's influence at the `refit` without `rows`."""
+        if isinstance(self.centre, SparseCentre):
+            influence = self.measure.about(_centre_at(self.centre, self.weights(rows), refit)).influence[:, 0]
+            return influence if influence.any() else self.first_influence
+        gradient = np.array(self.measure.gradients(refit.outcome.thetas(self.centre)[0]))
+        arguments = self.weights(rows)[None], refit.outcome.z, gradient
+        return self.centre.runner(None).map(influence_at, *arguments, shape=Shape(1, 1))[0, 0, : self.n]
+
+    def _leverage(self, rows: np.ndarray, refit: _Refit | None) -> np.ndarray:
+        """Each row's leverage at the `refit` without `rows`, or at the fit. It is one where it is not known."""
+        centre, weights = self.centre, self.weights(rows)
         if isinstance(centre, SparseCentre):
-            if refit is not None:
-                thetas, embedding = refit.outcome.thetas(centre)
-                centre = centre.at_refit(embedding.full(thetas)[0], weights.astype(float))
-                if (own := self.measure.about(centre).influence[:, 0]).any():
-                    influence = own
-            return influence, _support_leverage(centre.support) if with_leverage else None
-        z = np.zeros((1, centre.raw.size)) if refit is None else refit.outcome.z
-        run = partial(centre.runner(None).map, shape=Shape(1, 1))
-        if refit is not None:
-            gradient = np.array(self.measure.gradients(centre.theta(z)))
-            influence = run(influence_at, weights[None], z, gradient)[0, 0, : self.n]
-        return influence, run(leverage_at, weights[None], z)[0, : self.n] if with_leverage else None
+            leverage = _support_leverage((centre if refit is None else _centre_at(centre, weights, refit)).support)
+        else:
+            z = np.zeros((1, centre.raw.size)) if refit is None else refit.outcome.z
+            leverage = centre.runner(None).map(leverage_at, weights[None], z, shape=Shape(1, 1))[0, : self.n]
+        return np.nan_to_num(leverage, nan=1) * weights
+
+
+def _centre_at(centre: SparseCentre, weights: np.ndarray, refit: _Refit) -> SparseCentre:
+    thetas, embedding = refit.outcome.thetas(centre)
+    return centre.at_refit(embedding.full(thetas)[0], weights.astype(float))
 
 
 def leverage_at(structure: Structure, w: Array, z: Array) -> Array:

@@ -35,6 +35,7 @@ def test_each_scheme_has_its_law_and_refits_its_own_weights(scheme):
     assert np.abs(weights.mean(axis=0) - 1).max() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:The strata are small")
 @pytest.mark.parametrize("scheme", ["multinomial", "bayesian"])
 def test_groups_move_together_and_strata_keep_their_size(scheme):
     groups = np.random.default_rng(0).permutation(N) // 3
