@@ -164,7 +164,8 @@ def _standardised_objective(loss: Any, penalty: Any, reweigh: Any, theta: Array,
 
 def held_in_place(problem: Problem, directions: np.ndarray, values: np.ndarray) -> Problem:
     """For a problem with no penalty, and directions that change no row's loss."""
-    structure = replace(_structure(problem), prior=Partial(_squared_distance, directions, values))
+    structure, distance = _structure(problem), Partial(_squared_distance, directions, values)
+    structure = replace(structure, **{"penalty" if isinstance(structure, Sparse) else "prior": distance})
     return revised(_with_structure(problem, structure), family=None)
 
 

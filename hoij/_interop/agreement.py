@@ -1,39 +1,70 @@
 """Checking that an adapted problem is the one that the other library solved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from hoij._errors import InputError, warn
+from hoij._interop.dependent import Dependence
 from hoij._solve.fit import Fit
 from hoij._solve.support import SparseCentre
 
-_EXACT, _ITERATIVE = 1e-3, 0.1  # In standard errors.
+# These are gaps, in standard errors.
+_EXACT = 1e-3  # A direct solver's estimate agrees with the fit within this,
+_CLOSED = 1e-2  # and an iterative solver's, or a tighter fit, within this.
+_HARMLESS = 0.1  # Up to here, a gap that a tighter fit closes is not worth a warning.
+SOLVER_SPREAD = 5.0  # Two runs of a solver on one problem end within this many times each other's gap.
 
 
-def gaps(fit: Fit, coefficients: np.ndarray) -> np.ndarray:
-    """From the exact solution, in standard errors. Where that is one of many, other values are as good."""
-    centre = fit._centre
-    shifts = np.ravel(fit.theta) - coefficients.ravel()
-    if isinstance(centre, SparseCentre) and len(centre.undetermined):
-        shifts[centre.undetermined] = shifts[centre.support.structure.free] = 0  # The intercept may move with them.
-    with np.errstate(over="ignore"):  # A column of zeros has next to no standard error.
-        return centre.sizes(shifts[None], np.sqrt([fit.n]))[0]
+@dataclass(frozen=True)
+class Comparison:
+    """Of other estimates with a fit, which is the exact solution of the problem as hoij has read it."""
 
+    fit: Fit
+    dependence: Dependence | None
 
-def check_agreement(
-    fit: Fit, coefficients: np.ndarray, *, iterative: bool, explains: Callable[[float], bool], causes: str
-) -> None:
-    """`explains` says whether the other library's own solver can account for a gap of some size."""
-    each = gaps(fit, coefficients)
-    if each.max() <= (_ITERATIVE if iterative else _EXACT):
-        return
-    found = f"The model's coefficients are up to {each.max():.2g} standard errors ({fit.names[each.argmax()]}) from the"
-    if not explains(each.max()):
-        raise InputError(f"{found} solution of this problem, so it is not the one that was fitted. {causes}")
-    if each.max() <= _ITERATIVE:
-        return
-    warn(
-        f"{found} exact solution, because its solver stopped early or rounded. The fit and its refits are the exact "
-        "ones. Tighten the solver's tolerance, allow it more iterations, or scale the features to make them agree."
-    )
+    def gaps(self, coefficients: np.ndarray) -> np.ndarray:
+        """For each coefficient, in standard errors. Where the fit is one solution of many, the others are as good."""
+        centre, shifts = self.fit._centre, self.fit.theta - coefficients
+        shifts = np.ravel(shifts if self.dependence is None else self.dependence.determined(shifts))
+        if isinstance(centre, SparseCentre) and len(centre.undetermined):
+            # The intercept may move with them.
+            shifts[centre.undetermined] = shifts[centre.support.structure.free] = 0
+        with np.errstate(over="ignore"):  # A column of zeros has next to no standard error.
+            return centre.sizes(shifts[None], np.sqrt([self.fit.n]))[0]
+
+    def check(
+        self,
+        coefficients: np.ndarray,
+        *,
+        iterative: bool,
+        explains: Callable[[float], bool],
+        tighter: Iterable[np.ndarray],
+        causes: str,
+    ) -> None:
+        """Raise unless the user's `coefficients` agree with the fit, or are a loose solution of the same problem.
+
+        A gap must pass two tests. `explains` says whether the user's solver can leave one of that size; if not, the
+        data differ, for one of the `causes`. And one of the library's `tighter` estimates from the same data must
+        close it; if none does, the objective differs. These are computed only as they are needed.
+        """
+        gaps = self.gaps(coefficients)
+        gap, name = gaps.max(), self.fit.names[gaps.argmax()]
+        if gap <= (_CLOSED if iterative else _EXACT):
+            return
+        found = f"The model's coefficients are up to {gap:.2g} standard errors ({name}) from the"
+        if not ((iterative and gap <= _HARMLESS) or explains(gap)):
+            raise InputError(f"{found} solution of this problem, so it is not the one that was fitted. {causes}")
+        if not any(self.gaps(each).max() <= _CLOSED for each in tighter):
+            raise InputError(
+                f"{found} solution of the problem as hoij reads it, and a tighter fit by the model's own library does "
+                "not close that gap. Either the features are too ill conditioned for its solver, so centre and scale "
+                "them; or it minimises something else, so state that with `hoij.models` or `hoij.Problem`."
+            )
+        if not gap <= _HARMLESS:
+            warn(
+                f"{found} exact solution, because its solver stopped early, or the features are too ill conditioned "
+                "for it. The fit and its refits are the exact ones. Tighten the solver's tolerance, allow it more "
+                "iterations, or centre and scale the features to make them agree."
+            )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hoij._errors import InputError, import_extra, listed
+from hoij._errors import InputError, first_line, import_extra, listed
 from hoij._inputs.matrices import dense
 
 
@@ -49,7 +49,7 @@ def settings_of(estimator: Any) -> Settings:
     _check_options(estimator)
     strength, ratio = _strength(estimator), _l1_ratio(estimator)
     if kind.family == "binomial":
-        _check_classifier(estimator, has_l1=strength * ratio > 0)
+        _check_classifier(estimator)
     return Settings(
         family=_tweedie_family(estimator) if kind.family == "tweedie" else kind.family,
         l1=strength * ratio,
@@ -68,6 +68,10 @@ def plain_name(estimator: Any) -> str:
 
 def chooses_penalty(estimator: Any) -> bool:
     return type(estimator).__name__.endswith("CV")
+
+
+def has_l1(estimator: Any) -> bool:
+    return _strength(estimator) * _l1_ratio(estimator) > 0
 
 
 def solver_of(estimator: Any) -> str | None:
@@ -143,9 +147,9 @@ def _check_options(estimator: Any) -> None:
         )
 
 
-def _check_classifier(estimator: Any, *, has_l1: bool) -> None:
+def _check_classifier(estimator: Any) -> None:
     classes, scheme = len(estimator.classes_), getattr(estimator, "multi_class", None)  # Only 1.7 has `multi_class`.
-    if classes > 2 and has_l1:
+    if classes > 2 and has_l1(estimator):
         raise InputError(
             f"The estimator has {classes} classes and an L1 penalty. That penalty is on each class's own coefficients, "
             "and hoij's multinomial model has only their differences. Use an L2 penalty, or fit and adapt a binary "
@@ -200,4 +204,9 @@ def _class_weight(estimator: Any) -> Any:
     given = getattr(estimator, "class_weight", None)
     if not isinstance(given, dict):
         return given
-    return np.array([given.get(label, 1.0) for label in estimator.classes_.tolist()], float)
+    # Releases differ in which keys match a class: 1.9 looks up the label "1" as the number 1.
+    weights_of = import_extra("sklearn.utils.class_weight", "sklearn").compute_class_weight
+    try:
+        return np.array(weights_of(given, classes=estimator.classes_, y=estimator.classes_), float)
+    except ValueError as error:
+        raise InputError(f"`class_weight` has changed since the fit: {first_line(error)}. Fit again.") from None

@@ -1,7 +1,9 @@
 """A pipeline or a search, as its last estimator and the features that reach that."""
 
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -69,6 +71,7 @@ class Features(NamedTuple):
     encoding: Encoding
     scaling: Scaling | None  # That which each refit does again.
     doubt: str = ""  # A further reason why they may not be the estimator's.
+    redrawn: bool = False  # They are not: a step drew them at random, and has had to draw them again.
 
 
 def plain_features(estimator: Any, X: Any) -> Features:
@@ -85,7 +88,7 @@ def features_of(steps: Any, X: Any, y: Any, *, refitted: bool) -> Features:
     keys = _keys(_first(steps), X)
     library = _library(X)
     X, steps = _as_fitted(steps, X, keys, library), snapshot(steps)
-    given, doubt = _transformed(steps, X), ""
+    given, doubt, redrawn = _transformed(steps, X), "", False
     if refitted:
         _check_by_row(steps, X, given)
     elif leaking := supervised(steps, X):
@@ -94,16 +97,35 @@ def features_of(steps: Any, X: Any, y: Any, *, refitted: bool) -> Features:
             "have shaped the features: held-out losses are too low, and intervals too narrow. For honest ones, fit "
             "that step to other rows, or refit the pipeline with scikit-learn's `cross_val_predict`."
         )
-    if any(is_a(step, "TargetEncoder") for step in leaves(steps)):  # It encodes the fit's own rows fold by fold.
-        with undisturbed():
-            given = import_extra("sklearn.base", "sklearn").clone(steps).fit_transform(snapshot(X), y)
-        doubt = " A TargetEncoder must have folds that can be repeated, as they can with a `random_state`."
+    if any(is_a(step, "TargetEncoder") for step in leaves(steps)):
+        given, other = (_cross_fitted(steps, X, y, seed) for seed in range(2))
+        redrawn = bool(_largest(_as_matrix(given) - _as_matrix(other)).any())
+        doubt = " A TargetEncoder's `random_state` must be a number or None, since a generator has moved on."
     values = _as_matrix(given)
     if is_sparse(values) and values.shape[1] <= min(_DENSE_COLUMNS, _DENSE_VALUES / values.shape[0]):
         values = dense(values).astype(float)
     table = Table(values, _names(steps, values.shape[1]))
     table = sparse_table(table, "X") or matrix(table, "X")
-    return Features(given, table, ByPipeline(Sealed(steps), len(table.names), keys, library), scaling, doubt)
+    return Features(given, table, ByPipeline(Sealed(steps), len(table.names), keys, library), scaling, doubt, redrawn)
+
+
+def _cross_fitted(steps: Any, X: Any, y: Any, seed: int) -> Any:
+    """The output of the fitted steps, with each TargetEncoder encoding its own rows fold by fold, as in the fit.
+
+    `seed` is for the folds of an encoder that has none.
+    """
+    steps, clone = deepcopy(steps), import_extra("sklearn.base", "sklearn").clone
+
+    def by_folds(encoder: Any, rows: Any) -> Any:
+        again, plain = clone(encoder), type(encoder).transform(encoder, rows)
+        np.random.seed(seed)  # noqa: NPY002 (`_transformed` restores the user's state)
+        crossed = again.fit_transform(rows, y)
+        return crossed if np.allclose(again.transform(rows), plain, _SAME_OUTPUT, 0) else plain  # It saw other data.
+
+    for step in leaves(steps):
+        if is_a(step, "TargetEncoder"):
+            step.transform = partial(by_folds, step)
+    return _transformed(steps, X)
 
 
 def _first(steps: Any) -> Any:

@@ -1,38 +1,25 @@
-"""What a pipeline's features add to the problem of its last estimator, as arguments of `linear_problem`."""
+"""What a pipeline's StandardScalers add to the problem of its last estimator, as arguments of `linear_problem`."""
 
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from hoij._errors import InputError
-from hoij._inputs.arrays import vector
 from hoij._inputs.limits import MAX_PARAMETERS
-from hoij._inputs.matrices import Matrix, is_sparse
+from hoij._inputs.matrices import Matrix
 from hoij._interop.estimators import Settings
-from hoij._interop.pipelines import Features
 from hoij._interop.steps import HOLD_FIXED, Scaling
 from hoij._problem.strengths import Variances
 
 _CONSTANT = 1e-8  # A standardised column with less variance had none, and the scaler left it as it was.
 _STANDARD = 1e-4  # How far a standardised column's variance may be from one. It allows for float32.
-_DEPENDENT = 1e-13  # Of the largest singular value of columns of one length. A smaller one is rounding.
 
 
-def preprocessed(features: Features, settings: Settings, sample_weight: Any, theta: np.ndarray) -> dict[str, Any]:
-    x, n = features.table.values, features.table.values.shape[0]
-    weight = np.ones(n) if sample_weight is None else vector(sample_weight, "sample_weight", n)
-    if weight.min() < 0 or not weight.any():  # It is for the model to refuse these.
-        return {}
-    scalers = _refitted_scalers(features.scaling, settings, x, weight, theta)
-    return scalers | _dependent_columns(settings, x, weight, theta)
-
-
-def _refitted_scalers(
+def refitted_scalers(
     scaling: Scaling | None, settings: Settings, x: Matrix, weight: np.ndarray, theta: np.ndarray
 ) -> dict[str, Any]:
     """An intercept with no penalty takes up any centring, and a model with no penalty any scaling."""
-    if scaling is None:
+    if scaling is None or weight.min() < 0 or not weight.any():  # It is for the model to refuse such weights.
         return {}
     if scaling.centred.any() and not (settings.intercept and settings.intercept_scaling is None):
         cause, remedy = (
@@ -68,23 +55,3 @@ def _refitted_scalers(
             "fitted on them. Drop those rows, or give the scaler the weights too."
         )
     return {"scales": np.where(varies, scaling.scale, 0), "weighted_scaler": bool(weighted < plain)}
-
-
-def _dependent_columns(settings: Settings, x: Matrix, weight: np.ndarray, theta: np.ndarray) -> dict[str, Any]:
-    """Encoders give every level a column, and polynomials a constant one. With no penalty, theta is then not unique.
-
-    Moving it along those directions changes no prediction, so refits keep the estimator's own position in them.
-    """
-    if settings.l1 or settings.l2 or is_sparse(x) or x.shape[1] >= np.count_nonzero(weight):
-        return {}
-    x = x[weight > 0]
-    lengths = np.linalg.norm(x, axis=0)
-    lengths[lengths == 0] = 1
-    unit = (x - x.mean(axis=0) * settings.intercept) / lengths
-    _, values, vectors = linalg.svd(np.linalg.qr(unit, mode="r"))
-    if not len(null := vectors[values <= _DEPENDENT * np.sqrt(len(x))]):
-        return {}
-    directions = linalg.orth((null / lengths).T).T
-    directions *= np.linalg.norm(directions * lengths, axis=1)[:, None]  # They get about the rows' own curvature.
-    directions = np.pad(directions, ((0, 0), (int(settings.intercept), 0)))
-    return {"pinned": (directions, np.atleast_2d(theta) @ directions.T)}

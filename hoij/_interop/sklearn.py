@@ -5,26 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from hoij._errors import InputError, check_choice, listed
+from hoij._errors import InputError, check_choice, listed, warn
+from hoij._inputs.arrays import vector
 from hoij._inputs.columns import Column
 from hoij._inputs.matrices import is_sparse
 from hoij._inputs.source import Source
-from hoij._interop.agreement import check_agreement, gaps
-from hoij._interop.estimators import plain_name, settings_of, theta_of
+from hoij._interop.agreement import SOLVER_SPREAD, Comparison
+from hoij._interop.dependent import Dependence
+from hoij._interop.estimators import Settings, plain_name, settings_of, theta_of
 from hoij._interop.penalised import linear_problem
 from hoij._interop.pipelines import features_of, plain_features, unwrapped
-from hoij._interop.scalers import preprocessed
+from hoij._interop.scalers import refitted_scalers
 from hoij._interop.stopping import (
     MeanObjective,
     features_lag_behind,
     fitted_again,
     meets_tolerance,
     ran_out_of_iterations,
+    tighter_fits,
 )
 from hoij._problem.problem import reading, revised
 from hoij._solve.fit import Fit, fit
-
-_SOLVER_SPREAD = 5.0  # Two runs of a stochastic solver end within this many times each other's gap.
 
 
 def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, preprocessing: str = "refit") -> Fit:
@@ -65,39 +66,61 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, p
         raise InputError("LassoLars takes no `sample_weight` and no sparse `X`. Pass the data that it was fitted on.")
     if len(features.table.names) + settings.intercept != coefficients.shape[-1]:
         raise InputError("`X` does not have the estimator's features. Pass the numeric columns that it was fitted on.")
-    problem = linear_problem(
-        features.table,
-        _classes(estimator, y) if settings.family == "binomial" else y,
-        sample_weight=sample_weight,
-        **settings._asdict(),
-        **({} if steps is None else preprocessed(features, settings, sample_weight, coefficients)),
-    )
+    x = features.table.values
+    weight = np.ones(x.shape[0]) if sample_weight is None else vector(sample_weight, "sample_weight", x.shape[0])
+    response = _classes(estimator, y, settings, weight) if settings.family == "binomial" else y
+    options = refitted_scalers(features.scaling, settings, x, weight, coefficients)
+    dependence = None if settings.l1 or settings.l2 else Dependence.of(x, weight, intercept=settings.intercept)
+    if dependence is not None:
+        options["pinned"] = dependence.pinned_at(coefficients)
+    problem = linear_problem(features.table, response, sample_weight=sample_weight, **settings._asdict(), **options)
     result = fit(reading(revised(problem, source=source), encoding=features.encoding), coefficients)
     assert problem._recipe.call is not None
     data = problem._recipe.call.arguments
     objective = MeanObjective(settings, data["X"].values, data["y"], data["sample_weight"])
+    comparison = Comparison(result, dependence)
+    if features.redrawn:
+        warn(
+            "The pipeline's TargetEncoder shuffled its folds with no seed, so they have been drawn again. The fit is "
+            f"to those features, and is up to {comparison.gaps(coefficients).max():.2g} standard errors from the "
+            "model's coefficients. Seed the encoder's folds to make them agree."
+        )
+        estimator = fitted_again(estimator, features.given, y, sample_weight)
 
     def explains(gap: float) -> bool:
         if ran_out_of_iterations(estimator) or meets_tolerance(estimator, objective, result.theta):
             return True
         again = fitted_again(estimator, features.given, y, sample_weight)
-        as_near = gap <= _SOLVER_SPREAD * gaps(result, theta_of(again)).max()
+        as_near = gap <= SOLVER_SPREAD * comparison.gaps(theta_of(again)).max()
         return as_near and not features_lag_behind(estimator, again, objective)
 
-    causes = (
-        "Pass the same `X`, `y` and `sample_weight` that went to `fit`, with the same preprocessing, and change none "
-        f"of the estimator's parameters in between.{features.doubt}"
+    comparison.check(
+        theta_of(estimator),
+        iterative=getattr(estimator, "n_iter_", None) is not None,
+        explains=explains,
+        tighter=tighter_fits(estimator, x, y, sample_weight, result.theta),
+        causes="Pass the same `X`, `y` and `sample_weight` that went to `fit`, with the same preprocessing, and change "
+        f"none of the estimator's parameters in between.{features.doubt}",
     )
-    iterative = getattr(estimator, "n_iter_", None) is not None
-    check_agreement(result, coefficients, iterative=iterative, explains=explains, causes=causes)
     return result
 
 
-def _classes(estimator: Any, y: Any) -> Column:
+def _classes(estimator: Any, y: Any, settings: Settings, weight: np.ndarray) -> Column:
     """`y`, in the estimator's order of classes whatever its own."""
-    column = replace(Column.of(y, "y"), declared=None)
-    if not np.array_equal(classes := column.labels().levels, estimator.classes_):
+    column = replace(Column.of(y, "y", len(weight)), declared=None)
+    codes, classes = column.labels()
+    if not np.array_equal(classes, estimator.classes_):
         raise InputError(
             f"`y` has the classes {listed(classes)}, unlike the estimator. Pass the `y` that it was fitted on."
+        )
+    totals = np.bincount(codes, weight)
+    if isinstance(settings.class_weight, np.ndarray):
+        totals *= settings.class_weight
+    # With two classes, a penalty on every coefficient keeps the estimate finite even so.
+    if not totals.all() and (len(classes) > 2 or (settings.intercept and settings.intercept_scaling is None)):
+        raise InputError(
+            f"`class_weight` or `sample_weight` leaves the class {listed(classes[totals == 0])} no weight, so the data "
+            "give it a probability of zero, and log odds that are not finite. Give it some weight, or drop its rows "
+            "and fit again."
         )
     return column

@@ -1,5 +1,7 @@
 """statsmodels' regressions, as problems."""
 
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,14 @@ from hoij._errors import InputError, import_extra, warn
 from hoij._inputs.encoding import ByColumns, Encoding, column_names
 from hoij._inputs.source import Source
 from hoij._inputs.tables import Table
-from hoij._interop.agreement import check_agreement
+from hoij._interop.adaptations import held_in_place
+from hoij._interop.agreement import SOLVER_SPREAD, Comparison
+from hoij._interop.dependent import Dependence
 from hoij._interop.statsmodels_formula import ByModelFormula
-from hoij._problem.problem import reading, revised
+from hoij._problem.problem import Problem, reading, revised
+from hoij._problem.recipe import Call
 from hoij._solve.fit import Fit, fit
+from hoij._stored import PRIVATE_MAKERS
 from hoij.models._families import FAMILIES
 from hoij.models._glm import glm
 
@@ -23,9 +29,14 @@ _MODELS = {
     "Probit": ("binomial", "probit"),
     "Poisson": ("poisson", "log"),
 }
-_EXACT_METHODS = ("newton", "irls", "pinv", "qr")  # Any other may report convergence well short of the solution.
-_DEPENDENT_ERRORS = {
+# These optimisers may report convergence well short of the solution.
+_LOOSE_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+_NEWTON_TOL = 1e-8  # statsmodels' default, which leaves no gap.
+_INDEPENDENT_ERRORS = ("nonrobust", "eim", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+_DEPENDENT_ERRORS = {  # What hoij's functions take for each `cov_type`.
     "cluster": "`groups=`",
+    "cluster-crv3": "`groups=`",
+    "cluster-jk": "`groups=`",
     "hac": "`lags=`, or a block `scheme`",
     "hac-panel": "`groups=`",
     "hac-groupsum": "`groups=` and `lags=`",
@@ -69,30 +80,95 @@ def from_statsmodels(results: Any) -> Fit:
     offset = column("offset", 0) + column("exposure", 0)  # statsmodels has taken the logarithm of the exposure.
     table, coefficients = Table(np.asarray(model.exog, float), names), np.asarray(results.params, float)
     problem = glm(table, model.endog, family, link=link, intercept=False, offset=offset, sample_weight=weight)
+    start = coefficients if np.isfinite(coefficients).all() else np.zeros(len(names))
+    if (dependence := Dependence.of(table.values, weight, intercept=False)) is not None:
+        assert problem._recipe.call is not None
+        problem = _pinned_glm(dependence.pinned_at(start), **problem._recipe.call.arguments)
     problem = reading(revised(problem, source=_source(model, n)), encoding=_encoding(model))
-    result = fit(problem, coefficients if np.isfinite(coefficients).all() else None)
-    loose, iterative = _may_stop_short(results), type(model).__name__ not in ("OLS", "WLS")
-    causes = "Its data may have changed since. Fit it again, with a plain `fit()`."
-    check_agreement(result, coefficients, iterative=iterative, explains=lambda _: loose, causes=causes)
-    if remedy := _DEPENDENT_ERRORS.get(str(getattr(results, "cov_type", "")).lower()):
+    result = fit(problem, coefficients if start is coefficients else None)
+    comparison = Comparison(result, dependence)
+
+    def explains(gap: float) -> bool:
+        if _may_stop_short(results):
+            return True
+        # IRLS does not keep its `tol`, but one that is loose leaves a gap below its last step.
+        iterates = getattr(results, "fit_history", {}).get("params", [])
+        if len(iterates) > 1 and gap <= comparison.gaps(result.theta + iterates[-1] - iterates[-2]).max():
+            return True
+        return gap <= SOLVER_SPREAD * comparison.gaps(_fitted_again(model, table.values)).max()  # It is rounding.
+
+    comparison.check(
+        coefficients,
+        iterative=not _is_least_squares(model),
+        explains=explains,
+        tighter=_tighter_fits(model, table.values, result.theta, dependence),
+        causes="Its data may have changed since, or be too ill conditioned for its method. Fit it again, with a plain "
+        "`fit()`.",
+    )
+    _warn_of_covariance(str(getattr(results, "cov_type", "nonrobust")))
+    return result
+
+
+def _pinned_glm(pinned: tuple[np.ndarray, np.ndarray], **arguments: Any) -> Problem:
+    """A `glm` with dependent columns, `held_in_place`. Stored problems call this."""
+    problem = held_in_place(glm(**arguments), *pinned)
+    return revised(problem, call=Call("from_statsmodels", {"pinned": pinned, **arguments}))
+
+
+PRIVATE_MAKERS["from_statsmodels"] = _pinned_glm
+
+
+def _warn_of_covariance(cov_type: str) -> None:
+    """Unless it is known to treat rows as independent, as a fit does."""
+    if cov_type.lower() not in _INDEPENDENT_ERRORS:
+        remedy = _DEPENDENT_ERRORS.get(cov_type.lower(), "`groups=` for clusters, or `lags=` for serial correlation,")
         warn(
-            f"These results have cov_type={results.cov_type!r}, which a fit does not carry: its standard errors treat "
+            f"These results have cov_type={cov_type!r}, which a fit does not carry: its standard errors treat "
             f"rows as independent. Pass {remedy} to `covariance`, `jackknife` or `bootstrap`, as they allow."
         )
-    return result
+
+
+def _is_least_squares(model: Any) -> bool:
+    return type(model).__name__ in ("OLS", "WLS")
 
 
 def _may_stop_short(results: Any) -> bool:
     returned, settings = (getattr(results, name, None) or {} for name in ("mle_retvals", "mle_settings"))
     converged = getattr(results, "converged", True) and returned.get("converged", True)
-    method = settings.get("optimizer", getattr(results, "method", "pinv"))
-    return not converged or str(method).lower() not in _EXACT_METHODS
+    method = str(settings.get("optimizer", getattr(results, "method", None))).lower()
+    return not converged or method in _LOOSE_METHODS or settings.get("tol", 0) > _NEWTON_TOL
+
+
+def _fitted_again(model: Any, design: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+    """The coefficients of a plain `fit()` of a new model like this one, with this design. They are NaN if it fails."""
+    options = {} if _is_least_squares(model) else {"start_params": start, "disp": 0}
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:
+            again = type(model)(model.endog, design, **model._get_init_kwds() | {"hasconst": False})
+            return np.asarray(again.fit(**options).params, float)
+        except (ValueError, np.linalg.LinAlgError):
+            return np.full(design.shape[1], np.nan)
+
+
+def _tighter_fits(model: Any, x: np.ndarray, exact: np.ndarray, dependence: Dependence | None) -> Iterator[np.ndarray]:
+    """statsmodels' own theta from orthogonal columns with the span of `x`, on which its default methods are exact."""
+    lengths = np.linalg.norm(x, axis=0)
+    lengths[lengths == 0] = 1
+    _, values, vectors = np.linalg.svd(np.linalg.qr(x / lengths, mode="r"))
+    rank = x.shape[1] - (0 if dependence is None else len(dependence.null))
+    spreads, vectors = values[:rank] / np.sqrt(len(x)), vectors[:rank]
+    basis = vectors.T / spreads / lengths[:, None]  # Each column of `x @ basis` has a mean square of one.
+    start = spreads * (vectors @ (lengths * exact))
+    yield exact + basis @ (_fitted_again(model, x @ basis, start) - start)
 
 
 def _checked(results: Any, model: Any) -> tuple[str, str]:
     """The family and link of results that solve their model's plain equations."""
-    if type(results).__name__.startswith(("Regularized", "L1")):
-        raise InputError(f"`results` is a {type(results).__name__}. Use `fit()`, or `models.glm` with `l2=`.")
+    if type(results).__name__.startswith(("Regularized", "L1")) or getattr(results, "regularized", False):
+        raise InputError(
+            f"`results` is a {type(results).__name__} from `fit_regularized`, and hoij would drop the penalty and the "
+            "columns' selection. Use `fit()`, or `models.glm` with `l1=` or `l2=`."
+        )
     if hasattr(results, "constraints") or getattr(results, "k_constr", None):
         raise InputError(
             "`results` come from `fit_constrained`, and hoij would drop the constraint. Build it into the design "

@@ -1,14 +1,18 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn import linear_model as lm
 from sklearn.base import clone
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_predict
 
 import hoij
+from hoij._interop import estimators, statsmodels
 from tests.helpers import N, glm_case, standard_errors, with_intercept
 
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
@@ -118,6 +122,8 @@ def test_other_statsmodels_results_are_refused():
     X, y = data("gaussian")
     for results, message in (
         (sm.OLS(y, X).fit_regularized(alpha=0.1), "Regularized"),
+        (sm.OLS(y, X).fit_regularized(alpha=0.1, refit=True), "fit_regularized"),
+        (sm.GLM(y, X).fit_regularized(alpha=0.1, refit=True), "fit_regularized"),
         (sm.OLS(y, X), r"fit\(\)"),
         (sm.QuantReg(y, X).fit(), "QuantReg"),
     ):
@@ -169,3 +175,95 @@ def test_scikit_learns_own_columns_and_classes_are_followed():
     fit = hoij.from_sklearn(lm.LogisticRegression().fit(frame, status), frame[["c", "a", "b"]], status)
     assert fit.names == ("intercept", "a", "b", "c")
     assert_allclose(fit.theta, expected.theta)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster-crv3", "cluster-jk", "of a later release"])
+def test_any_covariance_but_the_independent_ones_warns(cov_type):
+    X, y = data("gaussian")
+    results = sm.OLS(y, with_intercept(X)).fit()
+    results._results.cov_type = cov_type
+    with pytest.warns(hoij.AccuracyWarning, match=f"{cov_type}.*`groups=`"):
+        hoij.from_statsmodels(results)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{}, {"max_iter": 2}, {"solver": "saga"}, {"solver": "liblinear"}])
+@pytest.mark.parametrize("weight", [1.01, 4])
+def test_a_misread_objective_is_refused(options, weight, monkeypatch):
+    X, y = data("binomial")
+    estimator = lm.LogisticRegression(class_weight={1: weight}, random_state=0, **options).fit(X, y)
+    monkeypatch.setattr(estimators, "_class_weight", lambda _: None)
+    with pytest.raises(hoij.InputError, match=r"tighter fit.* does not close"):
+        hoij.from_sklearn(estimator, X, y)
+
+
+def test_a_misread_statsmodels_objective_is_refused(monkeypatch):
+    X, y = data("binomial")
+    monkeypatch.setitem(statsmodels._MODELS, "Probit", ("binomial", "logit"))
+    with pytest.raises(hoij.InputError, match=r"tighter fit.* does not close"):
+        hoij.from_statsmodels(sm.Probit(y, with_intercept(X)).fit(method="bfgs", disp=0))
+
+
+def test_a_loose_irls_fit_is_told_from_changed_data():
+    X, y = data("poisson")
+    model = sm.GLM(y, with_intercept(X), sm.families.Poisson())
+    results = model.fit()
+    with pytest.warns(hoij.AccuracyWarning, match="stopped early"):
+        assert_allclose(hoij.from_statsmodels(model.fit(tol=1e4)).theta, results.params)
+    model.exog[:, 1] *= 2
+    with pytest.raises(hoij.InputError, match="may have changed"):
+        hoij.from_statsmodels(results)
+
+
+def test_class_weights_are_matched_to_labels_as_scikit_learn_does():
+    X, y = data("binomial")
+    labels, fitted = np.where(y, "1", "0"), 0
+    for key in (1, "1"):
+        try:
+            estimator = lm.LogisticRegression(class_weight={key: 4}, **TIGHT).fit(X, labels)
+        except ValueError:  # Each release takes one of these spellings.
+            continue
+        expected = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0, sample_weight=1 + 3 * y))
+        assert_allclose(hoij.from_sklearn(estimator, X, labels).theta, expected.theta)
+        fitted += 1
+    assert fitted
+
+
+@pytest.mark.parametrize(("family", "label"), [("binomial", 0), ("classes", "b")])
+def test_a_class_with_no_weight_is_named(family, label):
+    X, y = data(family)
+    with pytest.raises(hoij.InputError, match=f"leaves the class {label}.* no weight"):
+        hoij.from_sklearn(lm.LogisticRegression(class_weight={label: 0}).fit(X, y), X, y)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+def test_a_cubic_in_calendar_years_gets_its_exact_fit():
+    years = 1990.0 + np.arange(N) % 31
+    y = data("gaussian")[1] + (years - 2005) ** 3 / 500
+    with pytest.warns(hoij.AccuracyWarning, match="ill conditioned"):
+        fit = hoij.from_statsmodels(sm.OLS(y, years[:, None] ** np.arange(4)).fit())
+    assert_allclose(fit.theta, np.polynomial.Polynomial.fit(years, y, 3).convert().coef, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_dummy_for_every_level(form):
+    X, y = data("gaussian")
+    X = np.column_stack([X[:, 0], np.arange(N) % 2, 1 - np.arange(N) % 2])
+    estimator = lm.LinearRegression().fit(form(X), y)
+    fit = hoij.from_sklearn(estimator, form(X), y)
+    assert_allclose(fit.theta, np.append(estimator.intercept_, estimator.coef_), atol=1e-6)
+    expected = cross_val_predict(estimator, X[:, :2], y, cv=KFold(4))
+    assert_allclose(hoij.cross_validate(fit, cv=KFold(4), tol=1e-6).predictions, expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("levels", ["pqr", "rpq"])
+def test_an_unused_level_in_statsmodels(levels):
+    X, y = data("gaussian")
+    frame = pd.DataFrame({"a": X[:, 0], "y": y, "level": pd.Categorical(np.resize(["p", "q"], N), list(levels))})
+    results = smf.ols("y ~ a + level", frame).fit(cov_type="HC0")
+    fit = pickle.loads(pickle.dumps(hoij.from_statsmodels(results)))
+    assert_allclose(fit.theta, results.params, atol=1e-10)
+    assert_allclose(standard_errors(fit), results.bse, atol=1e-10)
+    expected = smf.ols("y ~ a + level", frame[1:]).fit().params
+    assert_allclose(hoij.refit(fit, 1 - np.eye(1, N), tol=1e-6).theta[0], expected, atol=1e-7)

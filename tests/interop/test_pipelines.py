@@ -279,3 +279,19 @@ def test_a_bare_estimator_predicts_frames_by_name_and_arrays_by_position(estimat
         fit = hoij.from_sklearn(fitted := clone(estimator).fit(given, y), given, y)
         for each in (frame.to_numpy(), frame[list("edcba")] if given is frame else frame):
             assert_allclose(pickle.loads(pickle.dumps(fit)).predict(each), predict(fitted, given), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*was fitted to `y`:hoij.AccuracyWarning")
+def test_a_target_encoder_with_no_seed_has_its_folds_drawn_again():
+    frame, y = FRAME[["town", "a"]], SIGNAL + 4 * (FRAME.town == "west")
+    front = make_column_transformer((pre.TargetEncoder(), ["town"]), ("passthrough", ["a"]))
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(0)  # noqa: NPY002 (the folds that the adapter draws)
+    expected = make_pipeline(clone(front), lm.Ridge()).fit(frame, y).predict(frame)
+    pipeline = make_pipeline(front, lm.Ridge()).fit(frame, y)
+    np.random.set_state(state)  # noqa: NPY002
+    with pytest.warns(hoij.AccuracyWarning, match="drawn again"):
+        assert_allclose(hoij.from_sklearn(pipeline, frame, y, preprocessing="fixed").predict(frame), expected)
+    assert np.array_equal(np.random.get_state()[1], state[1])  # noqa: NPY002
+    with pytest.raises(hoij.InputError, match="not the one that was fitted"):
+        hoij.from_sklearn(pipeline, frame, -y, preprocessing="fixed")
