@@ -51,6 +51,12 @@ def scaled(matrix: Matrix, factors: np.ndarray) -> Matrix:
     return by_rows(matrix * factors)
 
 
+def with_ones(matrix: Matrix) -> Matrix:
+    """A copy whose first column is an intercept's."""
+    ones = np.ones((matrix.shape[0], 1))
+    return by_rows(sparse.hstack([sparse.csc_array(ones), matrix])) if is_sparse(matrix) else np.hstack([ones, matrix])
+
+
 def squared_lengths(matrix: Matrix) -> np.ndarray:
     """Of the rows."""
     return (matrix**2).sum(axis=1) if is_sparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)

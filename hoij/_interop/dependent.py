@@ -7,10 +7,10 @@ which. An adapter *pins* theta to that library's choice in the undetermined dire
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from hoij._inputs.limits import MAX_PARAMETERS
-from hoij._inputs.matrices import Matrix, dense, is_sparse
+from hoij._inputs.matrices import Matrix, dense, with_ones
 
 # These are singular values of columns that have length one.
 _REGULAR = 1e-5  # One Cholesky factorization of their Gram matrix shows that all are larger, as they usually are.
@@ -32,9 +32,7 @@ class Dependence(NamedTuple):
         n = x.shape[0]
         if not 0 < x.shape[1] < min(n, MAX_PARAMETERS):
             return None
-        if intercept:
-            ones = np.ones((n, 1))
-            x = sparse.hstack([sparse.csc_array(ones), x], format="csr") if is_sparse(x) else np.hstack([ones, x])
+        x = with_ones(x) if intercept else x
         with np.errstate(all="ignore"):
             gram = dense(x.T @ x)
         if not np.isfinite(gram).all():  # It is for the model to refuse these.

@@ -1,5 +1,6 @@
 """Reading a fitted scikit-learn estimator, in the spellings of every supported release."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,6 +100,19 @@ def at_its_penalty(estimator: Any) -> Any:
     wanted["l1_ratio"], accepted = _l1_ratio(estimator), plain.get_params()
     wanted |= {"alpha": strength} if "alpha" in accepted else {"C": 1 / strength if strength else np.inf}
     return clone(plain.set_params(**{name: value for name, value in wanted.items() if name in accepted}))
+
+
+def fit_quietly(copy: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """Fits a copy of the user's estimator, with no effect that the user could see."""
+    if getattr(copy, "random_state", 0) is None:  # It must not draw from the user's global stream,
+        copy.set_params(random_state=0)
+    if not getattr(copy, "copy_X", True):  # nor overwrite the user's data,
+        copy.set_params(copy_X=True)
+    if getattr(copy, "verbose", 0):  # nor print.
+        copy.set_params(verbose=0)
+    options = {} if sample_weight is None else {"sample_weight": sample_weight}
+    with warnings.catch_warnings(action="ignore"):
+        return copy.fit(X, y, **options)
 
 
 def _linear_model() -> Any:

@@ -5,11 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from hoij._inputs.arrays import vector
 from hoij._inputs.columns import Column
-from hoij._inputs.matrices import dense, is_sparse
+from hoij._inputs.matrices import dense, with_ones
 from hoij._inputs.tables import Table, matrix, sparse_table
 from hoij._interop.adaptations import (
     Scaler,
@@ -122,9 +121,7 @@ def _one_index(model: Callable[..., Problem], X: Any, penalties: Penalties, inte
 
 def _with_ones(X: Any) -> Table:
     values, names = sparse_table(X, "X") or matrix(X, "X")
-    ones = np.ones((values.shape[0], 1))
-    joined = sparse.hstack([sparse.csc_array(ones), values]) if is_sparse(values) else np.hstack([ones, values])
-    return Table(joined, ("intercept", *names))
+    return Table(with_ones(values), ("intercept", *names))
 
 
 def _as_dense(X: Table) -> Table:

@@ -22,8 +22,8 @@ from hoij._interop.stopping import (
     fitted_again,
     meets_tolerance,
     ran_out_of_iterations,
-    tighter_fits,
 )
+from hoij._interop.tighter import tighter_fits
 from hoij._problem.problem import reading, revised
 from hoij._solve.fit import Fit, fit
 
@@ -98,7 +98,7 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, p
         theta_of(estimator),
         iterative=getattr(estimator, "n_iter_", None) is not None,
         explains=explains,
-        tighter=tighter_fits(estimator, x, y, sample_weight, result.theta),
+        tighter=tighter_fits(estimator, x, y, weight, result.theta),
         causes="Pass the same `X`, `y` and `sample_weight` that went to `fit`, with the same preprocessing, and change "
         f"none of the estimator's parameters in between.{features.doubt}",
     )

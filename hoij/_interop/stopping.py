@@ -1,31 +1,25 @@
-"""Where scikit-learn's solvers may stop, which tells a loose fit from a fit to other data or of another objective."""
+"""Where scikit-learn's solvers may stop, which tells a loose fit from a fit to other data."""
 
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from hoij._errors import import_extra
-from hoij._inputs.matrices import BLOCK_VALUES, Matrix, by_rows, dense, is_sparse
+from hoij._inputs.matrices import Matrix, is_sparse
 from hoij._interop.estimators import (
     Settings,
     at_its_penalty,
     chooses_penalty,
     coefficient_rows,
-    has_l1,
+    fit_quietly,
     plain_name,
     solver_of,
-    theta_of,
 )
 from hoij._interop.penalised import penalty_factors
 
 _GRADIENT_SLACK = 10  # Times `tol`. Some solvers limit the last step, and the gradient only through that.
 _SLOPE_SPREAD = 30  # Two runs of a stochastic solver end with slopes within this many times each other's.
-# The `tol` and `max_iter` of tighter fits. The first nearly always closes a gap; the second is for slow solvers.
-_TIGHTER = ((1e-8, 200), (1e-13, 5000))
 
 
 @dataclass(frozen=True)
@@ -115,70 +109,7 @@ def fitted_again(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     X = X.copy() if is_sparse(X) else X  # Converting it may add up its repeated entries in place.
     if estimator.coef_.dtype == np.float32:
         X = X.astype(np.float32) if is_sparse(X) else np.asarray(X, np.float32)
-    return _fitted(at_its_penalty(estimator), X, y, sample_weight)
-
-
-def tighter_fits(estimator: Any, x: Matrix, y: Any, sample_weight: Any, exact: np.ndarray) -> Iterator[np.ndarray]:
-    """scikit-learn's own theta for the estimator's objective, in float64, with ever tighter tolerances.
-
-    Solvers that can start anywhere start at the `exact` theta, since they then stay only if it is their solution too.
-    Those with no such start get a small sparse `x` as an array, for which they have direct methods.
-    """
-    for tol, max_iter in _TIGHTER:
-        again = _with_surest_solver(at_its_penalty(estimator), x)
-        options = {"tol": tol, "max_iter": max_iter, "warm_start": True, "precompute": False}
-        again.set_params(**{name: value for name, value in options.items() if name in again.get_params()})
-        if hasattr(again, "warm_start"):
-            _start_at(again, exact)
-        yield theta_of(_fitted(again, dense(x) if _is_small(x) else _with_short_indices(x), y, sample_weight))
-
-
-def _with_surest_solver(estimator: Any, x: Matrix) -> Any:
-    """An estimator of the same objective. liblinear has an objective of its own, and only saga takes any L1 penalty."""
-    if plain_name(estimator) == "LassoLars":
-        lasso = import_extra("sklearn.linear_model", "sklearn").Lasso
-        return lasso(estimator.alpha, fit_intercept=estimator.fit_intercept)
-    if plain_name(estimator) == "Ridge":
-        return estimator.set_params(solver="lsqr" if is_sparse(x) and not _is_small(x) else "svd")
-    if solver_of(estimator) in ("sag", "saga") and not has_l1(estimator):
-        return estimator.set_params(solver="lbfgs")
-    return estimator
-
-
-def _start_at(estimator: Any, theta: np.ndarray) -> None:
-    """Sets the attributes from which `warm_start` begins. Under a ridge, the classes' coefficients add up to zero."""
-    rows = np.array(theta)
-    if theta.ndim > 1:
-        rows = np.vstack([np.zeros(theta.shape[1]), theta])
-        rows -= rows.mean(axis=0)
-    elif plain_name(estimator) == "LogisticRegression":
-        rows = rows[None]
-    estimator.coef_ = rows[..., int(estimator.fit_intercept) :].copy()
-    estimator.intercept_ = rows[..., 0] * estimator.fit_intercept
-
-
-def _is_small(x: Matrix) -> bool:
-    return x.shape[0] * x.shape[1] <= BLOCK_VALUES
-
-
-def _with_short_indices(x: Matrix) -> Matrix:
-    """Several of scikit-learn's solvers take only 32-bit indices."""
-    if not is_sparse(x):
-        return x
-    x = by_rows(x)
-    return type(x)((x.data, x.indices.astype(np.int32), x.indptr.astype(np.int32)), x.shape)
-
-
-def _fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
-    if getattr(estimator, "random_state", 0) is None:  # It must not draw from the user's global stream,
-        estimator.set_params(random_state=0)
-    if not getattr(estimator, "copy_X", True):  # nor overwrite the user's data,
-        estimator.set_params(copy_X=True)
-    if getattr(estimator, "verbose", 0):  # nor print.
-        estimator.set_params(verbose=0)
-    options = {} if sample_weight is None else {"sample_weight": sample_weight}
-    with warnings.catch_warnings(action="ignore"):
-        return estimator.fit(X, y, **options)
+    return fit_quietly(at_its_penalty(estimator), X, y, sample_weight)
 
 
 def features_lag_behind(estimator: Any, again: Any, objective: MeanObjective) -> bool:

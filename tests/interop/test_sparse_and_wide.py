@@ -276,3 +276,24 @@ def test_other_ways_with_classes_are_refused():
     ):
         with pytest.raises(hoij.InputError, match=message):
             adapted(logistic(**options), *data(family))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("estimator", "family", "l2"),
+    [
+        (lm.LinearRegression(), "gaussian", 0),
+        (lm.Ridge(2.0), "gaussian", 2),
+        (logistic(solver="liblinear"), "binomial", 1),
+    ],
+)
+def test_a_solver_that_stalls_on_a_large_sparse_design_is_accepted(estimator, family, l2, monkeypatch):
+    monkeypatch.setattr("hoij._interop.tighter.BLOCK_VALUES", 0)
+    X, y = data(family)
+    X = X * [1, 1, 1, 1, 1, 1e9]
+    with pytest.warns(hoij.AccuracyWarning, match="ill conditioned"):
+        fit = adapted(estimator, CSR(X), y)
+    eta, penalised = fit.theta[0] + X @ fit.theta[1:], np.append(family == "binomial", np.ones(TALL))
+    residuals = (eta if family == "gaussian" else special.expit(eta)) - y
+    gradient = np.append(residuals.sum(), residuals @ X) + l2 * penalised * fit.theta
+    assert_allclose(gradient / np.append(1, X.std(axis=0)), 0, atol=1e-8)

@@ -1,0 +1,76 @@
+"""Tighter fits by scikit-learn itself, which show whether hoij has read an estimator's objective rightly."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hoij._errors import import_extra
+from hoij._inputs.matrices import BLOCK_VALUES, Matrix, by_rows, dense, is_sparse, scaled, with_ones
+from hoij._interop.estimators import at_its_penalty, fit_quietly, has_l1, plain_name, settings_of, solver_of, theta_of
+
+_ATTEMPTS = ((1e-8, 200), (1e-13, 5000))  # `tol` and `max_iter`. The first nearly always closes a gap.
+_NEWTON_COEFFICIENTS = 500  # Up to here, a Hessian costs less than the iterations that it saves.
+
+
+def tighter_fits(estimator: Any, x: Matrix, y: Any, weight: np.ndarray, exact: np.ndarray) -> Iterator[np.ndarray]:
+    """scikit-learn's theta for the estimator's objective, in float64, with ever tighter tolerances.
+
+    A solver that can start anywhere starts at the `exact` theta, and stays only if that is its solution too.
+    """
+    plain, units = at_its_penalty(estimator), np.ones(exact.shape[-1])
+    if solver_of(plain) == "liblinear":
+        yield _solved(plain, x, y, weight, exact, *_ATTEMPTS[0])
+        # It has no warm start, and stalls on columns of unlike sizes. Its intercept is that of a constant column.
+        if (scaling := settings_of(estimator).intercept_scaling) is not None:
+            units[0] = scaling
+            x = scaled(with_ones(x), units)
+        plain.set_params(solver="saga", fit_intercept=False, dual=False)
+    plain = _with_surest_solver(plain, x, weight, exact.size)
+    for tol, max_iter in _ATTEMPTS:
+        yield units * _solved(plain, x, y, weight, exact / units, tol, max_iter)
+
+
+def _with_surest_solver(estimator: Any, x: Matrix, weight: np.ndarray, size: int) -> Any:
+    """An estimator of the same objective, whose solver depends least on the conditioning of `x`."""
+    linear_model, name = import_extra("sklearn.linear_model", "sklearn"), plain_name(estimator)
+    if name == "LassoLars":
+        return linear_model.Lasso(estimator.alpha, fit_intercept=estimator.fit_intercept)
+    if name in ("LinearRegression", "Ridge"):
+        if not _stays_sparse(x):
+            return estimator.set_params(solver="svd") if name == "Ridge" else estimator
+        # Their sparse solvers have no warm start. This estimator's penalty is on the mean loss.
+        alpha = float(np.ravel(getattr(estimator, "alpha", 0))[0]) / weight.sum()
+        estimator = linear_model.TweedieRegressor(power=0, alpha=alpha, fit_intercept=estimator.fit_intercept)
+    if solver_of(estimator) is None or has_l1(estimator):
+        return estimator
+    return estimator.set_params(solver="newton-cholesky" if size <= _NEWTON_COEFFICIENTS else "lbfgs")
+
+
+def _solved(
+    estimator: Any, x: Matrix, y: Any, weight: np.ndarray, start: np.ndarray, tol: float, max_iter: int
+) -> np.ndarray:
+    options = {"tol": tol, "max_iter": max_iter, "warm_start": True, "precompute": False}
+    estimator.set_params(**{name: value for name, value in options.items() if name in estimator.get_params()})
+    _start_at(estimator, start)
+    if _stays_sparse(x):  # Several solvers take only 32-bit indices.
+        x = by_rows(x)
+        x = type(x)((x.data, x.indices.astype(np.int32), x.indptr.astype(np.int32)), x.shape)
+    return theta_of(fit_quietly(estimator, x if _stays_sparse(x) else dense(x), y, weight))
+
+
+def _start_at(estimator: Any, theta: np.ndarray) -> None:
+    """Sets the attributes from which `warm_start` begins. Under a ridge, the classes' coefficients add up to zero."""
+    rows = np.array(theta)
+    if theta.ndim > 1:
+        rows = np.vstack([np.zeros(theta.shape[1]), theta])
+        rows -= rows.mean(axis=0)
+    elif plain_name(estimator) == "LogisticRegression":
+        rows = rows[None]
+    estimator.coef_ = rows[..., int(estimator.fit_intercept) :].copy()
+    estimator.intercept_ = rows[..., 0] * estimator.fit_intercept
+
+
+def _stays_sparse(x: Matrix) -> bool:
+    """A small matrix is made dense, since least squares then has direct solvers."""
+    return is_sparse(x) and x.shape[0] * x.shape[1] > BLOCK_VALUES
