@@ -105,6 +105,6 @@ def simultaneous_limits(
     """Max-t: limits that hold for all columns at once. A replicate's maximum is over the values that it has."""
     signs = np.sign(levels - 0.5) if len(levels) == 1 else np.array([-1.0, 1.0])
     pivots = deviations(replicates, estimate, resolution) / np.where(standard_error > 0, standard_error, 1)
-    largest = np.fmax.reduce([-sign * pivots for sign in signs], axis=(0, 2))
+    largest = np.fmax.reduce([np.fmax.reduce(-sign * pivots, axis=1) for sign in signs])
     coverage = np.array([1 - np.minimum(levels, 1 - levels).sum()])
     return estimate + signs[:, None] * quantiles(largest[:, None], coverage, coverage) * standard_error
