@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from hoij._errors import InputError, check_choice
 from hoij._inputs.arrays import join
-from hoij._inputs.matrices import Matrix, centred_rows, dense, scaled
+from hoij._inputs.matrices import Matrix, centred_rows, dense, is_sparse, scaled
 from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
@@ -114,9 +114,11 @@ def _padded(data: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:
 
 
 def _mean_row(x: Matrix) -> np.ndarray:
-    """Each column's mean, or a typical value where one wild value has dragged the mean away."""
-    centres = centred_rows(x.T)[1]  # Zero for a sparse column.
-    return np.where(centres == 0, x.mean(axis=0), centres)
+    """Each column's mean. Of a dense column, it leaves out any wild values, which would drag it away from the rest."""
+    if is_sparse(x):
+        return x.mean(axis=0)
+    low, middle, high = np.quantile(x, [0.25, 0.5, 0.75], axis=0)
+    return x.mean(axis=0, where=(np.abs(x - middle) <= _FAR_OUT * (high - low)) | (low == high))
 
 
 def _hazard(origin: Array, theta: Array, row: Any) -> Array:
