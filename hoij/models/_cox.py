@@ -54,7 +54,7 @@ def cox(
     order = np.argsort(-time, kind="stable")
     # From the latest time to the earliest; the risk set of a row is everything up to the end of its ties.
     data = {"order": order, "ends": _ends_of_ties(time[order]), "event": event[order], "weight": design.weight[order]}
-    sorted_x = centred_rows(x.T)[0].T[order]
+    sorted_x = (centred_rows(x.T)[0].T if is_sparse(x) else x - np.median(x, axis=0))[order]
     selecting = {"l1": design.stored(l1, "l1")} if selects else {}
     call = design.call("cox", time=time, event=event, ties=ties, l2=design.stored(l2), **selecting)
     l1, l2 = design.strengths(l1, "l1")[1:], design.strengths(l2)[1:]

@@ -182,11 +182,11 @@ def test_held_out_hazards_are_relative_to_the_mean_row(form):
     assert_allclose(result.predictions[:30], np.exp((X - X.mean(axis=0))[:30] @ beta), rtol=1e-3)
 
 
-def test_a_wild_row_in_no_risk_set_changes_no_held_out_hazard():
+def test_wild_rows_in_no_risk_set_change_no_held_out_hazard():
     X, time, event = survival(N, 3)
-    X[0], time[0], event[0] = 999, 0, 0
-    found, expected = (hoij.cross_validate(hoij.fit(models.cox(X[k:], time[k:], event[k:]))) for k in (0, 1))
-    assert_allclose(found.predictions[1:], expected.predictions, rtol=1e-3)
+    X[:8], time[:8], event[:8] = 999, 0, 0
+    found, expected = (hoij.cross_validate(hoij.fit(models.cox(X[k:], time[k:], event[k:]))) for k in (0, 8))
+    assert_allclose(found.predictions[8:], expected.predictions, rtol=1e-3)
 
 
 def test_the_cox_sandwich_equals_statsmodels():
