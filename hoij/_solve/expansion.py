@@ -25,6 +25,8 @@ _LEAST_SPREAD = 1e-10  # Of the largest. The rows have no influence on a paramet
 _CORRELATION_RIDGE = 1e-6  # For influences that are linearly dependent.
 _PROBE = 1e-4  # Of a bootstrap shift: the step over which G must change as H predicts,
 _PROBE_MISS, _PROBE_NOISE = 0.4, 100  # to within this share of it, and so many times theta's rounding.
+_SHORTER_PROBES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # Shares of that step,
+_LEAST_PROBE = 500  # which must stay above so many times theta's rounding, or any G would pass.
 
 
 class Expansion(NamedTuple):
@@ -62,12 +64,13 @@ def expand(
         influence = -(row_scores @ frame.left.T) @ frame.basis.T
     scale = Scale.of(frame.basis, standard_errors(influence[recipe.counted]), rounding, last, recipe.n)
     # On the way to infinity, a gradient can round to zero and pass for a root.
-    doubtful = not recipe.analytic or search.runaway is not None
-    if doubtful and len(rough := _rough_parameters(evaluator, factor, z, influence, scale)):
-        if search.runaway is not None:
+    ran_away = search.runaway is not None
+    doubtful = ran_away or not recipe.analytic
+    if doubtful and len(rough := _rough_parameters(evaluator, factor, z, influence, scale, shortens=not ran_away)):
+        if ran_away:
             raise no_root(search, names, recipe)
         moved = listed(names[i] for i in rough if i < len(names))
-        raise not_determined(moved, recipe) if evaluator.runner.profile.smooth else not_smooth(moved)
+        raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
     return Expansion(frame, influence, scale, condition)
 
 
@@ -120,15 +123,29 @@ def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
 
 
 def _rough_parameters(
-    evaluator: Evaluator, factor: Factor, z: np.ndarray, influence: np.ndarray, scale: Scale
+    evaluator: Evaluator, factor: Factor, z: np.ndarray, influence: np.ndarray, scale: Scale, *, shortens: bool
 ) -> np.ndarray:
-    """The parameters in which a tiny step either way does not change G as H predicts."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(influence))
-    step = _PROBE * (signs @ influence) + np.where(scale.per_distance < scale.least, scale.least, 0)
+    """The parameters in which a tiny step either way does not change G as H predicts.
+
+    With `shortens`, shorter steps are tried too. They pass where G only bends sharply, as it does in a curved valley,
+    but not where it has a kink or is rounding.
+    """
+    rng = np.random.default_rng(0)
+    typical = _PROBE * (rng.choice([-1.0, 1.0], len(influence)) @ influence)
+    least = np.where(scale.per_distance < scale.least, scale.least, 0)  # For the parameters that the rows do not move.
     unit = scale.unit(np.array([np.sqrt(len(influence))]))[0]
 
     def gaps(shift: np.ndarray) -> np.ndarray:
         residual = Point(evaluator, z + evaluator.move(shift)).residual
         return np.abs(evaluator.shift(factor.solve(residual)) - shift) - _PROBE_NOISE * scale.noise
 
-    return np.flatnonzero(~(np.maximum(gaps(step), gaps(-step)) / unit <= _PROBE_MISS * np.max(np.abs(step) / unit)))
+    def missed(step: np.ndarray) -> np.ndarray:
+        return ~(np.maximum(gaps(step), gaps(-step)) / unit <= _PROBE_MISS * np.max(np.abs(step) / unit))
+
+    rough = missed(typical + least)
+    # A step in the fit's coordinates keeps to a valley's floor, where one in each parameter climbs its wall.
+    step = typical + np.max(least / np.linalg.norm(scale.basis, axis=1)) * (scale.basis @ rng.choice([-1, 1], len(z)))
+    for share in _SHORTER_PROBES if shortens and rough.any() else ():
+        if np.any(share * np.abs(step) > _LEAST_PROBE * scale.noise) and not missed(share * step).any():
+            return np.empty(0, int)
+    return np.flatnonzero(rough)

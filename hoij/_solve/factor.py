@@ -13,6 +13,7 @@ MAX_CONDITION = 1e13  # Of the equilibrated matrix. Beyond it, rounding can pass
 MAX_DESIGN_CONDITION = 1e11
 _ASYMMETRY = 1e-9  # What rounding may leave in a symmetric matrix with a diagonal of ones.
 _NEAR_NULL = 100  # Times the least singular value that counts. A direction below that is named as dependent.
+_BLOCK = 64  # Columns of workspace. With fewer, LAPACK inverts a large matrix several times more slowly.
 INVOLVED = 1e-4  # The least share in such a direction, where that is known only roughly.
 
 
@@ -72,7 +73,7 @@ def factorize(jacobian: np.ndarray) -> Factor | None:
         lu, pivots, failed = lapack.dgetrf(scaled)
         if failed:
             return None
-        inverse = lapack.dgetri(lu, pivots)[0]
+        inverse = lapack.dgetri(lu, pivots, lwork=_BLOCK * len(lu))[0]
     condition = float(np.linalg.norm(scaled, 1) * np.linalg.norm(inverse, 1))
     return Factor(rows, columns, inverse, condition, root, sign) if condition < MAX_CONDITION else None
 

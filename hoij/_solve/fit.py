@@ -30,6 +30,7 @@ from hoij._solve.support import SparseCentre
 from hoij._solve.wide import SpanCentre
 
 _SAME = 1e-3  # Of a standard error. An opened fit that differs by more in theta, or in that error, is another fit.
+_TYPED_DIGITS = 4  # A start whose entries mostly have more significant digits was computed, and is not a guess.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +54,7 @@ class Fit(Result):
     _auxiliary: np.ndarray  # The parameters that follow theta. They only spare an opened fit its search.
     _problem: Problem
     _options: dict[str, Any]  # Those of `_centre_at`.
+    _moved: float = 0.0  # How many standard errors theta is from an `init` that looks like an estimate.
 
     def predict(self, X: Any, *, offset: Any = None, absorb: Any = None) -> np.ndarray:
         """A regression's predictions for new rows, on the scale of `CrossValidation.predictions`.
@@ -142,10 +144,16 @@ class Fit(Result):
 
     def _notes(self) -> Sequence[str]:
         recipe = self._problem._recipe
+        notes = [] if recipe.panel is None else list(recipe.panel.notes())
         if recipe.selects:
             zeros = f"{self._zeros:,} of {len(self.names):,} coefficients are zero"
-            return [f"{zeros}. Standard errors hold the support fixed."]
-        return () if recipe.panel is None else recipe.panel.notes()
+            notes = [f"{zeros}. Standard errors hold the support fixed."]
+        if self._moved >= 1:
+            notes.append(
+                f"The fit moved theta from `init` by up to {self._moved:,.1f} standard errors. Results describe this "
+                "theta, not `init`."
+            )
+        return notes
 
     def _columns(self) -> dict[str, Any]:
         return {"name": self.names, "estimate": flatten(self.theta, "theta")[0], "standard_error": self._standard_error}
@@ -174,7 +182,7 @@ def fit(
     problem : Problem
     init : pytree, optional
         A starting point, which also gives theta its structure. Ready-made problems know their own.
-        An optimum found elsewhere is polished.
+        An optimum found elsewhere is polished. If that moves it by a standard error or more, the printed fit says so.
     dtype : {"float64", "float32"}, optional
         The precision of later passes over the data: float32 on a TPU and float64 elsewhere, by default.
         The fit itself is always found in float64.
@@ -205,8 +213,9 @@ def fit(
     start, layout = _start(recipe, init)
     centre = _centre_at(recipe, start, layout, mesh, None, **options)  # type: ignore[arg-type]
     origin, names = centre.estimate.copy(), recipe.names or layout.names("theta")
+    moved = _distance_moved(centre, start) if recipe.start is None and _is_computed(start) else 0.0
     result = Fit(
-        layout.unravel(origin), recipe.n, names, centre.standard_errors, origin[layout.size :], problem, options
+        layout.unravel(origin), recipe.n, names, centre.standard_errors, origin[layout.size :], problem, options, moved
     )
     result._having(_centre=centre)
     if isinstance(centre, SparseCentre) and len(centre.undetermined):
@@ -218,6 +227,22 @@ def fit(
     if recipe.review is not None:
         recipe.review(result)
     return result
+
+
+def _is_computed(start: np.ndarray) -> bool:
+    """Whether most of the entries that are not zero have more digits than anyone types, allowing for float32."""
+    entries = np.abs(start[start != 0])
+    with np.errstate(all="ignore"):
+        digits = entries * 10 ** (_TYPED_DIGITS - 1 - np.floor(np.log10(entries)))
+        is_round = np.abs(digits - np.round(digits)) <= np.finfo(np.float32).eps * digits
+    return bool(2 * np.count_nonzero(is_round) < len(entries))
+
+
+def _distance_moved(centre: Centre, start: np.ndarray) -> float:
+    """The largest change of a parameter since `start`, in standard errors, among those that have one above rounding."""
+    shift = (centre.estimate[: len(start)] - start)[None]
+    in_errors, in_roundings = (centre.sizes(shift, np.array([distance])) for distance in (np.sqrt(centre.recipe.n), 0))
+    return float(np.max(in_errors, where=in_errors < in_roundings, initial=0))
 
 
 def _centre_at(

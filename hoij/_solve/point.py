@@ -40,6 +40,11 @@ class Evaluator:
             structure = replace(structure, frame=Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
         self.structure, self.runner = structure, Runner(structure, mesh)
 
+    @property
+    def smooth(self) -> bool:
+        """Whether the equation is proved to have no kink."""
+        return self.runner.profile.smooth
+
     def shift(self, moves: np.ndarray) -> np.ndarray:
         """What moves of the position, along the last axis, do to theta."""
         return moves if self.frame is None else moves @ self.frame.basis.T
