@@ -21,6 +21,7 @@ _CAUSES = {
     Reason.BRANCH_ENDS: "have no unique finite solution that continues from the fit, since its branch ends on the way "
     "to their weights",
     Reason.WORK_LIMIT: "were given up at the work limit, although a solution may exist",
+    Reason.NOT_FINITE: "have no solution, since the equation is not finite at their weights",
 }
 _SPARSE_REMEDIES = {
     Reason.LOST_DIRECTION: "Columns that are equal in those rows tie under an L1 penalty. Drop repeated columns, merge "
@@ -84,6 +85,11 @@ def _what_is_left(ids: np.ndarray, losses: Losses | None, fate: str) -> str:
 
 def _remedy(centre: Centre, why: Reason) -> str:
     penalty = centre.recipe.penalty
+    if why is Reason.NOT_FINITE:
+        return (
+            "Look for a `log`, root or division that meets a zero or negative weight, as in `0 * log(0)`. Guard it "
+            "with `jnp.where`, or use positive weights, as `scheme='bayesian'` does."
+        )
     if isinstance(centre, SparseCentre):
         return _SPARSE_REMEDIES[why]
     if why is Reason.LOST_DIRECTION:

@@ -62,6 +62,26 @@ def test_a_branch_that_ends_and_the_minimum_that_descent_reaches():
     assert_allclose(refits.theta, root, atol=1e-7)
 
 
+def test_a_sharp_turn_before_a_fold_is_not_a_runaway():
+    """The root speeds up a hundredfold along a stretch that looks like a pole, and then meets a fold."""
+
+    def equation(theta, w):
+        return theta / (1 + theta) - 1e-4 * theta**2 - (w[0] - 1) + 0.1 * (w[1] - w[2])
+
+    fit = hoij.fit(hoij.Problem.from_equation(equation, 3), 0.1)
+    with pytest.warns(AccuracyWarning):
+        assert hoij.refit(fit, [3, 1, 1]).reason == "branch ends"
+
+
+def test_an_equation_that_is_not_finite_at_the_weights():
+    x = np.array([1.0, 2.0, 4.0])
+    fit = hoij.fit(hoij.Problem.from_objective(lambda m, w: w @ ((x - m) ** 2 + m * jnp.log(w)), 3), 0.0)
+    with pytest.warns(AccuracyWarning, match="not finite at their weights") as caught:
+        refits = hoij.refit(fit, [[0, 1, 2], [-1, 1, 2], [1, 1, 2]])
+    assert refits.reason.tolist() == ["not finite", "not finite", ""] and "descent" not in str(caught[0].message)
+    assert refits.theta[2] == pytest.approx((11 - np.log(2)) / 4, abs=1e-4)
+
+
 def test_descent_stays_in_the_fits_mode_while_there_is_one():
     weights = np.where(CLUSTERS < 0, 0.8, 1.0)  # The other mode is now the lower.
     branch, descent = (hoij.refit(cauchy_fit(follow=follow), weights).theta for follow in ("branch", "descent"))
