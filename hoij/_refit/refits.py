@@ -51,7 +51,7 @@ class Refits(Result):
         "series", "corrected", "solved" or "failed".
     reason : ndarray of str
         "" where `ok`, and otherwise why not: "lost direction", "no finite root", "branch ends", "work limit",
-        "rounding", or "series order" if the polynomial of a given `order` is too far from the refit.
+        "not finite", "rounding", or "series order" if the polynomial of a given `order` is too far from the refit.
     """
 
     theta: Any

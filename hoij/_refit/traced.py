@@ -129,7 +129,7 @@ def _roots(plan: Plan, weights: Array) -> Found:
 
             finite = jnp.isfinite(weights).all(axis=1)
             start = program(plan.shape.lanes).start(plan.way, known, jnp.zeros(size, jnp.int32), finite)
-            refit = Refit.at(start).only(finite).stopped(~finite, Reason.NO_FINITE_ROOT.value)
+            refit = Refit.at(start).only(finite).stopped(~finite, Reason.NOT_FINITE.value)
             prospect = Prospect(*map(jnp.asarray, plan.prospect(np.zeros(size, int)))).given(start)
             for stage in stages:
                 contract = jax.tree.map(jnp.asarray, stage.contract)
