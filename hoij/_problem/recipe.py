@@ -119,6 +119,11 @@ class Recipe:
         return self.selects or self.reduction is not None
 
     @property
+    def ready_made(self) -> bool:
+        """Whether hoij wrote the function and chose its start. `from_index` has a start too, but that is only zero."""
+        return self.start is not None and not (self.call is not None and self.call.maker == "Problem.from_index")
+
+    @property
     def count(self) -> int:
         """The number of rows that count."""
         return self.n if self.present is None else int(self.present.sum())

@@ -45,7 +45,7 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
     if search.runaway is not None:
         size = np.abs(search.runaway)
         growing = named(np.flatnonzero(size > _GROWING * size.max()))
-        if search.curves_down and recipe.start is None:
+        if search.curves_down and not recipe.ready_made:
             return FitError(
                 f"No minimum was found from this start: {growing} kept growing. The objective is not convex, so it may "
                 f"have a minimum elsewhere. Try another `init`; if they grow from every start, add {penalty}."

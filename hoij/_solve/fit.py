@@ -213,7 +213,7 @@ def fit(
     start, layout = _start(recipe, init)
     centre = _centre_at(recipe, start, layout, mesh, None, **options)  # type: ignore[arg-type]
     origin, names = centre.estimate.copy(), recipe.names or layout.names("theta")
-    moved = _distance_moved(centre, start) if recipe.start is None and _is_computed(start) else 0.0
+    moved = _distance_moved(centre, start) if not recipe.ready_made and _is_computed(start) else 0.0
     result = Fit(
         layout.unravel(origin), recipe.n, names, centre.standard_errors, origin[layout.size :], problem, options, moved
     )
@@ -240,7 +240,7 @@ def _is_computed(start: np.ndarray) -> bool:
 
 def _distance_moved(centre: Centre, start: np.ndarray) -> float:
     """The largest change of a parameter since `start`, in standard errors, among those that have one above rounding."""
-    shift = (centre.estimate[: len(start)] - start)[None]
+    shift = np.where(centre.standard_errors > 0, centre.estimate[: len(start)] - start, 0)[None]
     in_errors, in_roundings = (centre.sizes(shift, np.array([distance])) for distance in (np.sqrt(centre.recipe.n), 0))
     return float(np.max(in_errors, where=in_errors < in_roundings, initial=0))
 

@@ -148,5 +148,7 @@ def test_the_printed_fit_says_how_far_an_estimate_moved():
     mean, error = NOISE.mean(keepdims=True), NOISE.std() / np.sqrt(40)
     fit = hoij.fit(problem, mean + 2.5 * error)
     assert "by up to 2.5 standard errors" in str(fit) and str(pickle.loads(pickle.dumps(fit))) == str(fit)
+    by_index = Problem.from_index(lambda eta, y: (y - eta) ** 2, np.ones((40, 1)), NOISE)
+    assert "by up to 2.5 standard errors" in str(hoij.fit(by_index, mean + 2.5 * error))
     for start in (mean + 0.9 * error, np.zeros(1), np.float32([3.1])):
         assert "moved" not in str(hoij.fit(problem, start))
