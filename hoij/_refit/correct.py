@@ -19,7 +19,8 @@ from hoij._series.starts import Start
 _MAX_PASSES = 10
 _MEMORY = 3  # Past passes that are mixed. Each removes one slow direction, such as that of a rare level.
 _MAX_RATE = 0.7  # If residuals shrink more slowly, Newton's method is quicker.
-_DRIFT_PER_RATE = 2.0  # What a check will measure as drift, over the rate of a pass.
+_CONFIRMING_RATE = 0.5  # If residuals go on shrinking so fast, all the later ones add up to no more than the last.
+_TYPICAL_GAIN = 2.0  # About what a check finds for the norm of J^-1, in a refit that passes can serve.
 _INDEPENDENT = 1e-4  # The share of a change in the residual that must be new for it to be remembered.
 
 
@@ -60,7 +61,7 @@ def residual_pass(
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, with_floor: bool = False) -> Correction:
     gauge = contract.gauge(start.distance)
     certifiable = with_floor | (prospect.deviation < 1)
-    useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail, start.rate)
+    useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail)
     active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge)
     blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
     # At the fit the residual is minus the first term. That makes the start itself the first pass.
@@ -77,12 +78,14 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     deviation = state.prospect.deviation + found.drift
     doubted = rules.contradicts(contract, gauge, deviation, state.last_residual, residual)
     prospect = state.prospect._replace(deviation=jnp.where(doubted, jnp.inf, state.prospect.deviation))
-    error = rules.error_after_pass(size, found.floor, prospect.deviation + found.drift)
+    rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
+    # The first residual is compared with that at the fit, which says nothing of J near the root.
+    least = rules.least_left(contract, (state.passes > 0) & (rate < _CONFIRMING_RATE))
+    error = rules.error_after_pass(size, found.floor, prospect.deviation + found.drift, least)
     on_branch = prospect.unique | rules.near_series(gauge, start, refit.z - residual)
     settled = rules.settles(contract, gauge, start, refit.z - residual, error)
     accepted = settled & on_branch
 
-    rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
     helps = rate < _MAX_RATE
     changes, moves = _remembered(state, residual)
     shares = changes @ residual
@@ -90,7 +93,7 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     z = jnp.where(accepted, refit.z - residual, jnp.where(helps, refit.z - shares @ moves - rest, refit.z))
 
     slowest = jnp.where(state.passes == 0, rate, jnp.maximum(rate, refit.rate))
-    ready = jnp.isinf(error) & _one_check_would_do(contract, gauge, start, z, rate * rest, slowest)
+    ready = jnp.isinf(error) & _one_check_would_do(contract, gauge, start, z, rate * rest)
     active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
     advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
     return Correction(advanced, active, prospect, state.passes + 1, refit.z, residual, changes, moves)
@@ -108,8 +111,11 @@ def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
     return jnp.vstack([scale * new, changes]), jnp.vstack([scale * (move - known @ moves), moves])
 
 
-def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array, rate: Array) -> Array:
+def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
     """Whether a Newton step would be accepted, by the rule that judges it, from a point `z` with about this error."""
-    step = gauge.likely_size(error)
-    expected = rules.newton_rate(contract, gauge, step, _DRIFT_PER_RATE * rate, gauge.likely_size(start.tangent))
-    return rules.settles(contract, gauge, start, z + error, rules.error_after_step(step, expected))
+    step, gain = gauge.likely_size(error), jnp.array(_TYPICAL_GAIN)
+    left = jnp.fmin(
+        rules.error_by_rows(contract, gauge, start, step, jnp.linalg.norm(error), gain),
+        rules.error_by_steps(contract, step, step, gain, steady=jnp.array(False)),
+    )
+    return rules.settles(contract, gauge, start, z + error, left)

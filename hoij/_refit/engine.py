@@ -41,8 +41,11 @@ ALSO_REHEARSED.append(rehearse_small_job)
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
     """Every refit under the contract, in groups whose order does not depend on timing."""
-    with progress_bar(weights.count, options.progress) as bar, np.errstate(all="ignore"):
-        for outcome in (_outcomes if centre.embedding is WHOLE else _embedded)(centre, weights, options):
+    # Trial points may overflow. The caller's own setting is back in force whenever it has an outcome.
+    quietly = np.errstate(all="ignore")
+    with progress_bar(weights.count, options.progress) as bar:
+        outcomes = quietly(_outcomes if centre.embedding is WHOLE else _embedded)(centre, weights, options)
+        while (outcome := quietly(next)(outcomes, None)) is not None:
             bar.update(len(outcome.ids))
             yield outcome
 

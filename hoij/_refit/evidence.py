@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hoij._inputs.matrices import squared_lengths
+from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._series import indices
 from hoij._series.quadratic import Quadratic
 from hoij._solve.centre import Centre
+from hoij._solve.factor import EPS
 from hoij._solve.scores import scores
 
 _LINES = 4  # Random directions. Every row is tested along each.
 _STOPS = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])  # Along a line, in bootstrap shifts: about as far as refits go.
-_NEAR = 0.25  # Of a bootstrap shift. No nearer, or rounding would show; no further, or the domain might end.
-_FAR = 3.0  # With four lines, few refits go further in any direction.
-_SLOPE_ROUNDING = 1e-9  # Relative to the slopes that are compared.
+_SLOPE_ROUNDING = 1e-9  # Relative to the terms that make up a slope.
+_ROUNDING_SAFETY = 100.0  # Times what the conditioning and the rounding of theta add to that.
+_MOST_ROUNDING = 1e-4  # A slope that falls by more is taken to fall, however ill-conditioned the fit.
 _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
 _SAMPLES = 24  # Resamples. They all miss a pair of rows that matter with a chance of 2^-24.
@@ -42,35 +45,29 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     if not (structure.minimises and structure.linear):
         return False
 
+    own_rounding = EPS * centre.condition + centre.scale.rounding(np.sqrt([centre.recipe.n]))[0]
+    rounding = min(_SLOPE_ROUNDING + _ROUNDING_SAFETY * own_rounding, _MOST_ROUNDING)
+
     def slopes_rise(direction: np.ndarray) -> bool:
-        points = np.outer(_STOPS, direction)
-        rows = np.array([scores(structure, runner, z) @ direction for z in points])
-        if not _rising(rows, np.abs(rows).max(axis=0)):
+        points, slopes, sizes = np.outer(_STOPS, direction), [], np.zeros(centre.recipe.n)
+        for terms in (scores(structure, runner, z) for z in points):
+            slopes.append(terms @ direction)
+            sizes = np.fmax(sizes, np.nan_to_num(np.abs(terms) @ np.abs(direction), posinf=0))
+        # A row's slope can be the small difference of terms that are as large as any other row's.
+        if not _rising(np.array(slopes), rounding * (sizes + np.median(sizes))):
             return False
-        penalty = residuals(centre, runner, points) @ direction - rows.sum(axis=1)
-        return _rising(penalty, np.abs(rows).sum(axis=1).max())
+        penalty = residuals(centre, runner, points) @ direction - np.sum(slopes, axis=1)
+        return _rising(penalty, rounding * sizes.sum())
 
     return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, _random_shifts(centre))))
 
 
-def jacobian_pace(centre: Centre, runner: Runner) -> float:
-    """`Contract.pace`. Along a line, G(z) + G(-z) is the change in the Jacobian between 0 and z, applied to z.
-
-    The far points look for walls: an extreme row can be flat at the fit, and steep a little way off. So the whole
-    change on the way to them is taken to come within one shift.
-    """
-
-    def measure() -> float:
-        lines = _random_shifts(centre)
-        shifts, distance = np.vstack([_NEAR * lines, _FAR * lines]), np.full(2 * _LINES, np.sqrt(centre.recipe.n))
-        ahead, behind = np.split(residuals(centre, runner, np.vstack([shifts, -shifts])), 2)
-        sizes = np.maximum(centre.scale.size(shifts, distance), _NEAR)
-        paces = centre.scale.size(ahead + behind, distance) / (sizes * np.minimum(sizes, 1) * distance)
-        return float(np.nanmax(paces)) if np.isfinite(paces[:_LINES]).all() else np.inf
-
-    if centre.raw.affine:
-        return 0.0
-    return centre.remembered(jacobian_pace, measure) if centre.smooth else np.inf
+def sharpness(centre: Centre) -> float:
+    """`Contract.sharpness`. A step of length one moves a row's index by at most the length of its x."""
+    if np.isinf(centre.recipe.sharpness) or not isinstance(structure := centre.local, Index):
+        return np.inf
+    longest = centre.remembered(sharpness, lambda: np.sqrt(squared_lengths(structure.rows["x"]).max()))
+    return float(centre.recipe.sharpness * longest)
 
 
 def certificate(centre: Centre, runner: Runner) -> Certificate:
@@ -148,8 +145,9 @@ def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
     return ((scores(centre.local, runner, step) - at_fit) / step.sum() for step in np.diag(centre.axis_steps))
 
 
-def _rising(slopes: np.ndarray, size: Any) -> bool:
-    return bool(np.all(np.diff(slopes, axis=0) >= -_SLOPE_ROUNDING * size))
+def _rising(slopes: np.ndarray, rounding: Any) -> bool:
+    """Whether no slope falls from one stop to the next. A convex loss may overflow, or be NaN outside its domain."""
+    return not np.any(np.diff(slopes, axis=0) < -rounding)
 
 
 def _random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:

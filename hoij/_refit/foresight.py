@@ -26,10 +26,15 @@ def rehearse_small_job(runner: Runner, descends: bool) -> None:
     if size > NARROW or (structure.in_blocks and runner.n >= plan.INDEX_TENSOR_ROWS):
         return
     descends |= structure.minimises and structure.linear and runner.profile.operations <= _SHORT_LOSS
-    ones, numbers = np.ones(size), dict.fromkeys(("aim", "tol", "pace", "singular"), 1.0)
+    ones, numbers = np.ones(size), dict.fromkeys(("aim", "tol", "sharpness", "singular"), 1.0)
     smooth = structure.convex or runner.profile.smooth
     contract = Contract.of(
-        Scale(np.eye(size), ones, ones, ones), ones, smooth=smooth, affine=False, max_jacobians=np.int32(1), **numbers
+        Scale(np.eye(size), ones, ones, ones, 1.0),
+        ones,
+        smooth=smooth,
+        affine=False,
+        max_jacobians=np.int32(1),
+        **numbers,
     )
     stage = Stage(DESCEND_TO_ONLY_MINIMUM if descends else FOLLOW, runner, contract, shape, outright=True)
     way, known = Way(Source.INFLUENCE), runner.keep_rows(np.zeros((runner.n, size)))

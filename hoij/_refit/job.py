@@ -56,7 +56,7 @@ class Job:
             tol=self.options.tol,
             smooth=centre.smooth,
             affine=self.structure.affine,
-            pace=evidence.jacobian_pace(centre, centre.runner(self.options.mesh)),
+            sharpness=evidence.sharpness(centre) if self.weights.weighs_rows else np.inf,
             singular=FLOAT32_SINGULAR if single else singular,
             max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),
         )

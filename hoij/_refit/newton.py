@@ -58,22 +58,23 @@ class Progress(NamedTuple):
 
 
 def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: History) -> Progress:
-    """What the Newton step from `z` achieves. J is compared both with the fit's and with the refit's last."""
+    """What the Newton step from `z` achieves, by a bound over the rows or else by the refit's own steps."""
     gauge = contract.gauge(start.distance)
-    step = gauge.size(newton.step)
-    from_identity = gauge.size(newton.step - newton.residual) / step
-    since_fit = rules.newton_rate(contract, gauge, step, from_identity, gauge.size(z))
-    since_last = rules.newton_rate(contract, gauge, step, newton.drift, gauge.size(z - history.z))
-    rate = jnp.minimum(jnp.minimum(since_fit, since_last), rules.affine_rate(contract, newton.gain))
-    error = rules.error_after_step(step, rate) + gauge.size_per_length * newton.unsolved
+    step, length = gauge.size(newton.step), jnp.linalg.norm(newton.step)
+    steady = rules.is_steady(newton.drift, history.step)
+    error = jnp.fmin(
+        rules.error_by_rows(contract, gauge, start, step, length, newton.gain),
+        rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.gain, steady),
+    )
+    error += gauge.size_per_length * newton.unsolved
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
-    settled &= ~rules.may_turn_singular(contract, gauge, step, newton.gain, newton.drift)
-    stalled = rules.at_rounding_level(step, history.step, newton.drift) & ~settled
+    stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error)
     # Unlike float64's, float32's rounding is near the tolerance, so it matters that J^-1 multiplies it.
     error += gauge.rounding * (jnp.fmax(newton.gain, 1) if z.dtype == jnp.float32 else 1)
+    converged = newton.regular & (settled | stalled)
     return Progress(
-        step, rate, error, settled, newton.regular & (settled | stalled), History(z, step, newton.preimages)
+        step, jnp.fmin(step / history.step, 0.5), error, settled, converged, History(z, step, newton.preimages)
     )
 
 
@@ -84,7 +85,7 @@ def newton_step(singular: Array, found: Linearisation, preimages: Array, *, mini
     half = linalg.triangular_solve(lu, _right_sides(found).T[order], left_side=True, lower=True, unit_diagonal=True)
     solution = linalg.triangular_solve(lu, half, left_side=True, lower=False).T
     if minimises:
-        positive = jnp.isfinite(_cholesky(jacobian, jnp.maximum(singular, _NEGATIVE))[0, 0])
+        positive = jnp.isfinite(_cholesky(jacobian, _rounded_zero(singular, jacobian))[0, 0])
         return _newton(singular, found, preimages, solution, positive)
     sign_changes = jnp.sum((jnp.diag(lu) < 0) != (pivots != jnp.arange(size)))
     newton = _newton(singular, found, preimages, solution, sign_changes % 2 == 0)
@@ -97,7 +98,7 @@ def damped_step(singular: Array, found: Linearisation, preimages: Array, radius:
     The second attempt, with a tiny shift, only tells a singular J from an indefinite one. The shifts after it start
     at |gradient| / radius, which keeps the step in a flat direction within the radius.
     """
-    tiny = jnp.maximum(singular, _NEGATIVE)
+    tiny = _rounded_zero(singular, found.jacobian)
 
     def attempt(state: _Shifting) -> _Shifting:
         first = jnp.linalg.norm(found.residual) / radius + jnp.where(state.positive, tiny, _LEAST_SHIFT)
@@ -120,6 +121,11 @@ class _Shifting(NamedTuple):
     root: Array
     positive: Array
     done: Array
+
+
+def _rounded_zero(singular: Array, jacobian: Array) -> Array:
+    """How far below zero rounding can put a curvature of zero. That grows with the largest curvature."""
+    return jnp.maximum(singular * jnp.maximum(jnp.diag(jacobian).max(), 1), _NEGATIVE)
 
 
 def _cholesky(jacobian: Array, shift: Array) -> Array:

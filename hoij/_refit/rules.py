@@ -20,16 +20,13 @@ _ROUGHLY = 0.2  # The share by which the error of a polynomial that is not `ok` 
 _TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the tolerance may be reported as outside it.
 _UNSEEN_RESIDUAL = 0.01  # Tolerances. A residual that exceeds its bound by less may be the fit's own.
 _LEAST_FLOOR = 0.05  # A lower floor asks for more passes than a Newton step costs.
-_MILD_DRIFT = 0.3  # Up to here, J is taken to have changed at an even pace.
-_PACE_SAFETY = 10.0  # The pace along the last step may be this many times the average.
-_FIT_PACE_SAFETY = 2.0  # Newton's rate is half of J's change, so this is four times what was seen around the fit.
-_LEAST_RATE = 0.01  # No drift is measured better than this.
-_KINK_RATE = 0.8  # A kink within the step can take this share of the curvature, with no sign of it beforehand.
+# What a last step may leave, as a multiple of itself. If the curvature rises within it, as at the foot of a wall, the
+# whole step may have been too much. If a kink or a sharp bend takes 80% of the curvature, four more steps are needed.
+LEFT_IF_RISING, LEFT_IF_FALLING = 1.0, 4.0
 _MAX_RATE = 0.95  # Newton's method leaves an exponential wall in equal steps; this allows for twenty of them.
-_NEARLY_SINGULAR_GAIN = 30.0  # Beside a curve of roots, a step that is short enough to accept leaves J^-1 larger.
-_KANTOROVICH = 0.01  # Beside such a curve the product is about one, but the pace is known only around the fit.
+_JACOBIAN_ROUNDING = 1e-4  # Relative: the most that float32, or the worst conditioning of a fit, leaves in J.
 _STALLED = 5e-4  # A step this small that no longer shrinks is rounding error.
-_STEADY_DRIFT = 0.1  # Unless J is changing by more than this.
+_STEADY_DRIFT = 0.1  # J is steady if it changed by less over a step. Down an exponential wall it changes by 0.63.
 _NEAR_SERIES = 0.3  # Of the first term.
 _MAX_BEND = 1.0  # Of a stage: how far its two tangents may differ.
 _MAX_DEFECT = 0.2  # Of a stage: how far their mean may miss it.
@@ -61,17 +58,28 @@ def resolvable(contract: Contract, gauge: Gauge, gain: Array | float = 1.0) -> A
     return gain * gauge.rounding <= (1 - MARGIN) * contract.aim
 
 
-def error_after_pass(residual: Any, floor: Any, deviation: Any) -> Any:
-    """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r.
+def error_after_pass(residual: Any, floor: Any, deviation: Any, least: Any) -> Any:
+    """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r, with J averaged from z to the root.
 
     If J's eigenvalues are at least `floor`, |J^-1 - I| <= max(1 / floor - 1, 1). If |J - I| <= `deviation` < 1, it is
     at most deviation / (1 - deviation). With neither, a small residual proves nothing: a lost direction has none.
+    Those bounds come from other points than the rest of the way, so the factor is never below `least`.
     """
     xp = np if isinstance(residual, np.ndarray) else jnp
     by_floor = xp.where(floor > _LEAST_FLOOR, xp.maximum(1 / floor - 1, 1), xp.inf)
     by_deviation = xp.where(deviation < 1 - _LEAST_FLOOR, deviation / (1 - deviation), xp.inf)
-    gain = xp.minimum(by_floor, by_deviation)
+    gain = xp.maximum(xp.minimum(by_floor, by_deviation), least)
     return xp.where(xp.isfinite(gain), gain * residual, xp.inf)
+
+
+def least_left(contract: Contract, confirmed: Any) -> Array:
+    """The least that a last step is taken to leave, as a multiple of itself.
+
+    Curvature is trusted not to fall within the step if the rows' losses are known never to bend sharply, or if the
+    equation has no kink and the refit's own steps have `confirmed` that J is as expected.
+    """
+    trusted = jnp.isfinite(contract.sharpness) | (contract.smooth & confirmed)
+    return jnp.where(trusted, LEFT_IF_RISING, LEFT_IF_FALLING)
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
@@ -80,32 +88,40 @@ def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Arra
     return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
 
 
-def newton_rate(contract: Contract, gauge: Gauge, step: Array, drift: Array, travelled: Array) -> Array:
-    """The most that the next Newton step can be, as a share of this one: the relative change in J along it.
+def is_steady(drift: Array, last_step: Array) -> Array:
+    """Whether the refit has had an earlier Jacobian of its own, from which J has barely changed."""
+    return jnp.isfinite(last_step) & (drift < _STEADY_DRIFT)
 
-    J changed by `drift` over the distance `travelled`, which led here. If that change was mild and smooth, a
-    shorter step sees only its share of it. But a change of weights can undo that of the move, so J is never taken to
-    change more slowly than it does around the fit.
+
+def error_by_steps(contract: Contract, step: Array, residual: Array, gain: Array, steady: Array) -> Array:
+    """What a Newton step of size `step` leaves, if nothing is known of J beyond the points that the refit has visited.
+
+    The error is never below the step, so the equation has been evaluated within the tolerance of an accepted refit. On
+    a spike of curvature every step is short, so the step through the fit's J, the `residual`, must be short too. A J
+    whose inverse has grown by `gain` may lose as much again, as on the way to infinity, until it is `steady`.
     """
-    even = contract.smooth & (drift < _MILD_DRIFT)
-    rate = jnp.maximum(drift, _LEAST_RATE) * jnp.where(even, jnp.fmin(_PACE_SAFETY * step / travelled, 1), 1)
-    least = jnp.where(contract.smooth, _FIT_PACE_SAFETY * gauge.pace * step, _KINK_RATE)
-    return jnp.fmin(jnp.maximum(rate, least), _MAX_RATE)
+    factor = jnp.maximum(least_left(contract, steady), jnp.where(steady, 0, gain - 1))
+    return jnp.maximum(factor * step, residual)
 
 
-def affine_rate(contract: Contract, gain: Array) -> Array:
-    """Newton's step solves an affine equation, but for the rounding in J, which J^-1 multiplies by `gain`."""
-    return jnp.where(contract.affine, contract.singular * jnp.maximum(gain, 1), jnp.inf)
+def error_by_rows(contract: Contract, gauge: Gauge, start: Start, step: Array, length: Array, gain: Array) -> Array:
+    """What a Newton step of this size and `length` leaves, where the rows' losses have a known sharpness.
 
-
-def error_after_step(step: Any, rate: Any) -> Any:
-    """If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate)."""
-    return step * rate / (1 - rate)
+    Within the step no row's curvature changes by more than a factor of exp(sharpness * length), and so nor does J,
+    unless some weight is negative. The next step is at most half of that change, in J's own norm. The other half, and
+    the root of `gain`, which is about the norm of J^-1, convert that to a length. An affine equation leaves only J's
+    rounding. If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate).
+    """
+    gain, bounded = jnp.maximum(gain, 1), start.nonnegative | (contract.sharpness == 0)
+    change = jnp.where(bounded, jnp.expm1(contract.sharpness * length), jnp.inf)
+    rate = jnp.where(contract.affine, contract.singular * gain, change * jnp.sqrt(gain) + _JACOBIAN_ROUNDING * gain)
+    return jnp.where(rate < 1, jnp.maximum(step, gauge.size_per_length * length) * rate / (1 - rate), jnp.inf)
 
 
 def error_after_proximal_step(step: Any, last_step: Any) -> Any:
-    """With an L1 penalty a coefficient may enter or leave in any step, so steps get the rate of a kink at the best."""
-    return error_after_step(step, np.fmin(np.fmax(step / last_step, _KINK_RATE), _MAX_RATE))
+    """With an L1 penalty a coefficient may enter or leave in any step, so every step may have crossed a kink."""
+    rate = np.fmin(step / last_step, _MAX_RATE)
+    return step * np.maximum(rate / (1 - rate), LEFT_IF_FALLING)
 
 
 def energy_of_mismatch(mismatch: np.ndarray, gain: float) -> np.ndarray:
@@ -126,19 +142,9 @@ def room_at_zero(penalty: np.ndarray, norm: np.ndarray, energy: Any) -> np.ndarr
     return TIED * penalty - norm * energy
 
 
-def may_turn_singular(contract: Contract, gauge: Gauge, step: Array, gain: Array, drift: Array) -> Array:
-    """Whether J may be regular only because the root is not yet reached, as it is beside a curve of roots.
-
-    The step changes J by about pace * step, which must be small beside J's least singular value, 1 / gain. That is
-    Kantorovich's condition. It is asked only of a J that is nearly singular and has not yet steadied.
-    """
-    doubtful = contract.smooth & (gain > _NEARLY_SINGULAR_GAIN) & (drift > _MILD_DRIFT)
-    return doubtful & (gain * gauge.pace * step > _KANTOROVICH)
-
-
-def at_rounding_level(step: Any, last_step: Any, drift: Any) -> Any:
+def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:
     """With J steady, Newton's steps shrink fast. If they do not, rounding in the residual is driving them."""
-    return (step < _STALLED) & (last_step < _STALLED) & (step >= last_step / 2) & (drift < _STEADY_DRIFT)
+    return (step < _STALLED) & (last_step < _STALLED) & (step >= last_step / 2) & steady
 
 
 def near_series(gauge: Gauge, start: Start, z: Array) -> Array:

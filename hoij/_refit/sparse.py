@@ -74,7 +74,7 @@ class SparseRefits:
 
     @cached_property
     def _passes(self) -> DroppedPasses:
-        return DroppedPasses(self.support, self.options.aim, smooth=self.centre.smooth)
+        return DroppedPasses(self.support, self.options.aim, sharpness=self.centre.recipe.sharpness)
 
     @cached_property
     def _narrow(self) -> NarrowSteps:

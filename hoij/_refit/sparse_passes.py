@@ -25,8 +25,7 @@ _CONTRACTION = 0.8  # Steps that shrink more slowly are left to the refit's own 
 _TYPICAL_CHANGES = 10.0  # A zero starts in the working set if its slack is within so many of its gradient's changes.
 _SPARE_PER_SUPPORT, _LEAST_SPARE = 3, 256  # And if it is among so many of the nearest.
 _BATCH_VALUES, _LEAST_BATCH = 2**18, 256
-_LEAST_DEVIATION = 0.01  # Even if the Hessian is exact, the last step must show that rounding is small.
-_KINKED_DEVIATION = 0.5  # Any row's curvature may jump within the step.
+_LEFT_IF_AFFINE = 0.01  # Of the last step. Even if the Hessian is exact, that step must show that rounding is small.
 
 
 class Corrected(NamedTuple):
@@ -60,14 +59,16 @@ def can_pass(support: Support) -> bool:
 
 
 class DroppedPasses:
-    def __init__(self, support: Support, aim: float, *, smooth: bool) -> None:
+    def __init__(self, support: Support, aim: float, *, sharpness: float) -> None:
+        """`sharpness` is `Recipe.sharpness`."""
         self.support, self.aim = support, aim
         structure, self.fitted = support.structure, support.place.loss
         self.steps_are_exact = structure.is_parabola and (structure.strengths.fixed or not structure.l2.any())
         self.least_l1 = structure.strengths.least_without_a_row().l1 * structure.l1
         by_hessian = structure.is_parabola and structure.size <= min(structure.n, MAX_PARAMETERS)
         self.evaluator = ByHessian(support) if by_hessian else ByRows(support)
-        self.least_deviation = _LEAST_DEVIATION if structure.affine or smooth else _KINKED_DEVIATION
+        least_left = rules.LEFT_IF_RISING if np.isfinite(sharpness) else rules.LEFT_IF_FALLING
+        self.least_left = _LEFT_IF_AFFINE if structure.affine else least_left
         self.rounding = support.scale.rounding(np.ones(1))[0]
         squares = structure.columns**2
         self.norms = np.sqrt(squares @ self.fitted.curvatures)  # What a step of unit energy can do to each gradient.
@@ -161,8 +162,7 @@ class DroppedPasses:
         The ratios of the rows' curvatures to the fit's, and those of the ridge penalties, bound the refit's Hessian.
         """
         floor, ceiling = np.minimum(seen.lowest, ridge.min(axis=1)), np.maximum(seen.highest, ridge.max(axis=1))
-        deviation = np.maximum(np.maximum(1 - floor, ceiling - 1), self.least_deviation)
-        return rules.error_after_pass(np.ones(len(floor)), floor, deviation)
+        return rules.error_after_pass(np.ones(len(floor)), floor, np.maximum(1 - floor, ceiling - 1), self.least_left)
 
     def _cautious_size(self, steps: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """The gain bounds the energy of what a pass leaves, which may lie in other coefficients than its step."""

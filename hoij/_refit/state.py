@@ -171,15 +171,16 @@ class Contract(NamedTuple):
     """What all the refits of a job are held to. Each parameter is rescaled so that float32 can hold its unit."""
 
     basis: Any  # From z to the rescaled parameters.
-    per_distance: Any  # These three are those of `Scale`.
+    per_distance: Any  # These four are those of `Scale`.
     least: Any
     noise: Any
+    most_distance: Any
     typical: Any  # The parameter with the median unit.
     aim: Any  # What an error estimate must reach. It is less than `tol` if that is large, or the problem is wide.
     tol: Any  # The user's tolerance.
     smooth: Any  # The equation has no kink.
     affine: Any  # Its Jacobian does not change with theta.
-    pace: Any  # The relative change in the Jacobian over the shift that weights at a distance of one cause.
+    sharpness: Any  # A step of length one changes no row's log curvature by more. It is infinite if that is unknown.
     singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
     max_jacobians: Any  # The work limit of one refit.
     drift_form: Any = None  # That of `Certificate`, for passes.
@@ -191,14 +192,16 @@ class Contract(NamedTuple):
         least, touched = scale.least / lengths, scale.touched
         typical = touched[np.argsort(np.maximum(scale.per_distance / lengths, least)[touched])[len(touched) // 2]]
         units = (scale.basis / lengths[:, None], scale.per_distance / lengths, least, noise / lengths)
-        return cls(*units, np.int32(typical), **{name: np.asarray(value) for name, value in terms.items()})
+        numbers = {name: np.asarray(value) for name, value in terms.items()}
+        return cls(*units, np.asarray(scale.most_distance), np.int32(typical), **numbers)
 
     def gauge(self, distance: Array) -> "Gauge":
         """For weights at this distance from one."""
-        unit = jnp.maximum(distance * self.per_distance, self.least) + jnp.finfo(distance.dtype).tiny
+        shift = jnp.minimum(distance, self.most_distance) * self.per_distance
+        unit = jnp.maximum(shift, self.least) + jnp.finfo(distance.dtype).tiny
         typical = 1 / unit[self.typical]
         size_per_length = jnp.minimum(1 / unit.min(), MAX_SIZE_RATIO * typical)
-        return Gauge(self.basis, unit, size_per_length, typical, jnp.max(self.noise / unit), self.pace * distance)
+        return Gauge(self.basis, unit, size_per_length, typical, jnp.max(self.noise / unit))
 
 
 class Gauge(NamedTuple):
@@ -209,7 +212,6 @@ class Gauge(NamedTuple):
     size_per_length: Array  # The size that a step of length one can have, whatever its direction.
     typical_size_per_length: Array
     rounding: Array  # The size of the rounding error in any step.
-    pace: Array  # The relative change in the Jacobian over a step of size one, near the fit.
 
     @jax.jit  # A step calls it a dozen times, and then traces it once.
     def size(self, z: Array) -> Array:

@@ -27,6 +27,7 @@ from hoij._runtime.threads import on_the_side
 from hoij._series.algorithm import increments
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
+from hoij._solve.scale import typical_shifts
 from hoij._solve.support import SparseCentre
 from hoij._weights.sets import Unknown
 
@@ -92,9 +93,9 @@ def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -
 
 def _unit(centre: Centre, weights: Array) -> Array:
     """`Scale.unit`"""
-    distance, scale = jnp.linalg.norm(weights - 1, axis=1, keepdims=True), centre.scale
+    distance, scale = jnp.linalg.norm(weights - 1, axis=1), centre.scale
     per_distance, least = (values.astype(weights.dtype) for values in (scale.per_distance, scale.least))
-    return jnp.maximum(distance * per_distance, least) + jnp.finfo(weights.dtype).tiny
+    return typical_shifts(distance, per_distance, least, scale.most_distance) + jnp.finfo(weights.dtype).tiny
 
 
 def _folding(function: Callable[..., Any]) -> Callable[..., Any]:

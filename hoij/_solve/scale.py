@@ -1,12 +1,13 @@
 """The yardstick of the accuracy contract: how far weights of a given size typically move theta."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hoij._runtime.threads import product
 from hoij._solve.factor import EPS
 
+_MOST_ERRORS = 2.0  # Standard errors: the largest typical shift, however large the weights are.
 MAX_SIZE_RATIO = 30  # Times the median parameter's size for a step of length one.
 # Of the largest standard error for each unit of basis. A parameter with less, such as the penalised coefficient of a
 # column of zeros, has a unit that the rounding of any step would exceed.
@@ -28,6 +29,7 @@ class Scale(NamedTuple):
     per_distance: np.ndarray  # se / sqrt(n)
     least: np.ndarray  # The smallest unit that rounding allows.
     noise: np.ndarray  # The uncertainty that rounding leaves in theta.
+    most_distance: float  # Weights that are further from one have the same unit as those at this distance.
 
     @classmethod
     def of(cls, basis: np.ndarray, se: np.ndarray, rounding: np.ndarray, last: np.ndarray, n: int) -> "Scale":
@@ -36,10 +38,10 @@ class Scale(NamedTuple):
         rounding = rounding + EPS * (se + natural * np.median(se / natural)) + _LEAST_ROUNDING
         fit_error = np.clip(np.abs(last), rounding, _MOST_FIT_ERROR * rounding)
         least = np.where(se < _PERFECT_FIT * rounding, _LEAST_UNIT_IF_PERFECT, _LEAST_UNIT) * fit_error
-        return cls(basis, se / np.sqrt(n), least, rounding + np.abs(last))
+        return cls(basis, se / np.sqrt(n), least, rounding + np.abs(last), most_distance(n))
 
     def unit(self, distance: np.ndarray) -> np.ndarray:
-        return np.maximum(distance[:, None] * self.per_distance, self.least)
+        return typical_shifts(distance, self.per_distance, self.least, self.most_distance)
 
     def size(self, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The contract's measure: the largest shift in any parameter."""
@@ -69,6 +71,17 @@ class Scale(NamedTuple):
 
     def _sizes_per_length(self, distance: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.basis, axis=1) / self.unit(distance)
+
+
+def most_distance(n: int) -> float:
+    """The norm of w - 1 at which the unit stops growing."""
+    return _MOST_ERRORS * n**0.5
+
+
+def typical_shifts(distance: Any, per_distance: Any, least: Any, most: float) -> Any:
+    """The unit of error, of shape (refits, parameters). It is in JAX if `distance` is."""
+    xp = distance.__array_namespace__()
+    return xp.maximum(xp.minimum(distance, most)[:, None] * per_distance, least)
 
 
 def standard_errors(influence: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from hoij._problem.sparse_runner import Place, SparseRunner
 from hoij._problem.structure import Frame, Opaque, Structure
 from hoij._solve.centre import Centre
 from hoij._solve.factor import EPS, factorize
-from hoij._solve.scale import MAX_SIZE_RATIO, Scale, standard_errors
+from hoij._solve.scale import MAX_SIZE_RATIO, Scale, most_distance, standard_errors, typical_shifts
 
 _DEPENDENT = 1e-9  # Of a column's curvature. If the support explains all but this, the column cannot be added to it.
 
@@ -40,8 +40,8 @@ class Support:
         # gets them when it first needs them.
         self._units = np.full((3, structure.size), np.nan)
         self.inverse = self.basis = np.empty((0, 0))
-        self.curvatures = np.empty(0)  # The Hessian's diagonal.
-        self.scale, self.condition = Scale(self.basis, *np.empty((3, 0))), 1.0
+        self.curvatures = none = np.empty(0)  # The Hessian's diagonal.
+        self.scale, self.condition = Scale(self.basis, none, none, none, most_distance(structure.n)), 1.0
         self._level = float(np.finfo(float).tiny)  # The rounding in a coefficient whose curvature is one.
         if len(columns):
             self._factorize(runner.hessian(self.place, columns))
@@ -82,7 +82,7 @@ class Support:
         """Each entry of some shifts of the user's coefficients of these columns, in the contract's unit."""
         self._measure(columns[np.isnan(self._units[0, columns]) & shifts.any(axis=0)])
         per_distance, least, _ = np.nan_to_num(self._units[:, columns], nan=1)
-        return np.abs(shifts) / np.maximum(distance[:, None] * per_distance, least)
+        return np.abs(shifts) / typical_shifts(distance, per_distance, least, self.scale.most_distance)
 
     def size(self, columns: np.ndarray, steps: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The contract's measure of some steps in the structure's own coordinates."""
@@ -132,7 +132,8 @@ class SparseCentre(Centre):
         structure, columns, scale = support.structure, support.columns, support.scale
         origin = structure.uncentred(columns, support.place.theta[columns])
         if not len(columns):  # The engine needs a coordinate, so it gets one that cannot move.
-            columns, origin, scale = np.zeros(1, int), np.zeros(1), Scale(np.eye(1), *np.ones((3, 1)))
+            columns, origin, one = np.zeros(1, int), np.zeros(1), np.ones(1)
+            scale = Scale(np.eye(1), one, one, one, scale.most_distance)
 
         def find_influence() -> np.ndarray:
             check_memory(structure.n, len(columns), FEWER_VALUES)

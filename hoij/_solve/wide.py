@@ -8,7 +8,7 @@ import numpy as np
 from hoij._inputs.matrices import blocks, by_rows, squared_lengths
 from hoij._problem.embedding import Span
 from hoij._solve.centre import Centre
-from hoij._solve.scale import standard_errors
+from hoij._solve.scale import standard_errors, typical_shifts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,4 +45,4 @@ class SpanCentre(Centre):
         return self.per_distance * np.sqrt(self.recipe.n)
 
     def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        return np.abs(shifts) / np.maximum(distance[:, None] * self.per_distance, self.least)
+        return np.abs(shifts) / typical_shifts(distance, self.per_distance, self.least, self.scale.most_distance)

@@ -20,6 +20,7 @@ class Family(NamedTuple):
     link: Callable[[Any], Any]
     score: Callable[[Array, Array], Array]  # Of (eta, y): what cross-validation reports.
     score_name: str
+    sharpness: float = np.inf  # A bound on the loss's third derivative in eta over its second, if it has one.
 
     def mean(self, eta: Array) -> Array:
         return MEANS[self.link_name].traced(eta)
@@ -56,10 +57,10 @@ def _gamma_loss(eta: Array, y: Array) -> Array:
 
 FAMILIES = {
     "gaussian": {
-        "identity": Family(_gaussian_loss, "identity", np.asarray, lambda eta, y: (y - eta) ** 2, "squared error")
+        "identity": Family(_gaussian_loss, "identity", np.asarray, lambda eta, y: (y - eta) ** 2, "squared error", 0)
     },
     "binomial": {
-        "logit": Family(_logit_loss, "logit", special.logit, _logit_loss, "log loss"),
+        "logit": Family(_logit_loss, "logit", special.logit, _logit_loss, "log loss", 1),
         "probit": Family(_probit_loss, "probit", special.ndtri, _probit_loss, "log loss"),
         "cloglog": Family(
             _cloglog_loss,
@@ -76,6 +77,7 @@ FAMILIES = {
             np.log,
             lambda eta, y: 2 * (_poisson_loss(eta, y) + xlogy(y, y) - y),
             "Poisson deviance",
+            1,
         )
     },
     "gamma": {
@@ -85,6 +87,7 @@ FAMILIES = {
             np.log,
             lambda eta, y: 2 * (_gamma_loss(eta, y) - jnp.log(y) - 1),
             "gamma deviance",
+            1,
         )
     },
 }

@@ -140,7 +140,8 @@ def _sparse_problem(model: "Glm", data: Any, design: Design, l1: np.ndarray, l2:
     structure = Sparse.of_design(
         design.x, n=design.n, total=total, l1=l1, l2=l2, convex=True, affine=model.name == "gaussian"
     )
-    return design.problem(structure, _scoring(model, data), start=design.start(_null_intercept(model, data)), **recipe)
+    start = design.start(_null_intercept(model, data))
+    return design.problem(structure, _scoring(model, data), start=start, sharpness=model.family.sharpness, **recipe)
 
 
 def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design: Design, l2: np.ndarray) -> Problem:
@@ -149,6 +150,7 @@ def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design
         index_structure(Partial(Glm.index_loss, model), design.x, data, ridge(l2), convex=True),
         _scoring(model, rows),
         start=design.start(_null_intercept(model, data)),
+        sharpness=model.family.sharpness,
         family=model.name if (model.name, model.family.link_name) in _BOUNDED else None,
         likelihood=partial(_likelihood, model, design, rows, outcomes),
         columns=(*design.columns(), Feature("response", "['data']['y']", 0, continuous=model.name == "gaussian")),
