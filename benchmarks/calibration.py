@@ -40,7 +40,7 @@ PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
 _CHEAP = ("CORRECTION_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
 _DRAWN = ("SAMPLED_ROWS_PER_PARAMETER", "SAMPLED_REFITS", "FLOAT32_SECONDS_PER_OPERATION")
-_TENSORS = ("INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION")
+_TENSORS = ("INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION", "EXACT_ROWS_SECONDS")
 TIERS = {
     "as planned": {},
     "Jacobians only": dict.fromkeys(_CHEAP + _TENSORS, np.inf),

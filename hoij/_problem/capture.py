@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from hoij._problem.profile import JAX_SOURCE
+from hoij._problem.smoothness import JAX_SOURCE
 from hoij._runtime.rewriting import abstract_values, are_same, replaced, with_parts
 
 # Parameters whose `repr` is their whole value.

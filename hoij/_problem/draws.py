@@ -12,7 +12,7 @@ import jax
 from jax.extend import core
 
 from hoij._errors import InputError
-from hoij._problem.profile import JAX_SOURCE
+from hoij._problem.smoothness import JAX_SOURCE
 from hoij._runtime.rewriting import equations, rewritten
 
 _SAMPLER_SOURCE = os.path.join(JAX_SOURCE, "_src", "random")

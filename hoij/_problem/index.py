@@ -27,6 +27,7 @@ class Index(Rows):
     """
 
     in_blocks = has_straight_roots = True
+    needs_guard = False  # `_weighted` masks each derivative before it is summed.
 
     def around(self, frame: Frame) -> Self:
         x = self.rows["x"]

@@ -24,7 +24,7 @@ from hoij._problem.index import Index
 from hoij._problem.prediction import Prediction
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
 from hoij._problem.sparse import RowSum, Sparse, identity, is_quadratic
-from hoij._problem.structure import Opaque, Rows, Structure
+from hoij._problem.structure import Opaque, Rows, Structure, guarded_rows
 from hoij._problem.tracing import Traced, check_callable, one_row, trace
 from hoij._runtime.precision import precision
 from hoij._stored import FORMAT, check_format, maker_named
@@ -314,7 +314,7 @@ def _with_l1(problem: Problem, l1: Any) -> Problem:
 
 
 def _sum_of_losses(loss: Any, data: Any, theta: jax.Array, w: jax.Array) -> jax.Array:
-    return w @ jax.vmap(loss, (None, 0))(theta, data)
+    return w @ jax.vmap(loss, (None, 0))(theta, guarded_rows(loss, theta, data, w))
 
 
 def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool) -> Problem:

@@ -4,7 +4,6 @@ Costs come from counting operations and never from a clock, so that the same job
 """
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,9 +11,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+from hoij._problem.smoothness import is_smooth
 from hoij._runtime.rewriting import marks
-
-JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
 # Seconds on one CPU core. They are rough, and decide only how fast a job runs.
 ARITHMETIC_SECONDS = 0.5e-9  # For one value of a fused elementwise operation.
@@ -28,17 +26,6 @@ _SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "c
 _GAMMA = {"lgamma", "digamma", "polygamma"}
 _MOVES = {"gather", "scatter", "scatter-add", "concatenate", "dynamic_slice", "cumsum"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}  # Their inputs are their inner jaxpr's.
-_KINKS = {
-    *("abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "lt_to", "le_to"),
-    *("reduce_max", "reduce_min", "argmax", "argmin", "cummax", "cummin", "sort", "top_k", "approx_top_k"),
-    *("reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "pure_callback", "io_callback"),
-}
-# JAX's own functions that are smooth, although they branch to avoid overflow or to choose a pivot.
-_SMOOTH_FUNCTIONS = {
-    *("logaddexp", "_logaddexp", "logaddexp2", "logsumexp", "_logsumexp_impl", "softmax", "_softmax"),
-    *("_softmax_deprecated", "log_softmax", "ndtr", "_ndtr", "log_ndtr", "_log_ndtr"),
-    *("slogdet", "_slogdet_lu", "_det", "_det_2x2", "_det_3x3", "det", "solve", "_solve"),
-}
 
 
 class Profile(NamedTuple):
@@ -93,7 +80,7 @@ class _Tally:
                 continue
             moving.update(equation.outvars * any(moves))
             weighted.update(equation.outvars * any(weighs))
-            self.smooth &= not (any(moves) and _may_kink(equation))
+            self.smooth &= is_smooth(equation, moves)
             inner_jaxprs = list(core.jaxprs_in_params(equation.params))
             for inner in inner_jaxprs:
                 marked = [_inner_marks(equation, inner, outer) for outer in (moves, weighs)]
@@ -122,24 +109,3 @@ def _inner_marks(equation: Any, inner: Any, outer: list[bool]) -> set[Any]:
     if equation.primitive.name in _CALLS and len(outer) == len(inner.invars):
         return {variable for variable, mark in zip(inner.invars, outer, strict=True) if mark}
     return set(inner.invars) if any(outer) else set()
-
-
-def _may_kink(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name == "convert_element_type":
-        return _is_float(equation.invars[0]) and not _is_float(equation.outvars[0])
-    return name in _KINKS and _is_float(equation.invars[0]) and not _inside_smooth_function(equation)
-
-
-def _is_float(atom: Any) -> bool:
-    return jax.dtypes.issubdtype(atom.aval.dtype, jax.numpy.inexact)
-
-
-def _inside_smooth_function(equation: Any) -> bool:
-    """Whether one of JAX's smooth functions made this operation, with no other code in between."""
-    for frame in getattr(equation.source_info.traceback, "frames", ()):
-        if not frame.file_name.startswith(JAX_SOURCE):
-            return False
-        if frame.function_name in _SMOOTH_FUNCTIONS:
-            return True
-    return False

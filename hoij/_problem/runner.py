@@ -51,6 +51,11 @@ def linearise(structure: Structure, w: Any, z: Array, t: Array) -> Linearisation
     return structure.linearise(z, w, t)
 
 
+def linearise_guarded(structure: Structure, w: Any, z: Array, t: Array) -> Linearisation:
+    """A slower `linearise`, to which a row of zero weight adds nothing even if it overflows."""
+    return structure.guarded(z, w, t).linearise(z, w, t)
+
+
 def equation(structure: Structure, *arguments: Any) -> Array:
     """Of the weights, unless they are all one, and a position."""
     return structure.equation(*reversed(arguments))
@@ -148,9 +153,10 @@ class Runner:
 
         return self._in_batches(evaluate, weights, points, size)
 
-    def residuals(self, points: np.ndarray, weights: Any = None) -> np.ndarray:
-        """Likewise, for a few points, by a kernel that forms no Jacobian."""
-        shape = self.pass_shape(_FEW_POINTS, _FEW_POINTS * self.devices.refit_shards)
+    def residuals(self, points: np.ndarray, weights: Any = None, *, many: bool = False) -> np.ndarray:
+        """The equation alone at each point, on the host. Its kernel takes a few points at a time, or `many`."""
+        count = _MOST_REFITS if many else _FEW_POINTS
+        shape = self.pass_shape(count, count * self.devices.refit_shards)
         return self.map(equation, weights, points, shape=shape)
 
     @cached_property

@@ -66,6 +66,7 @@ class Structure:
     axis: str | None = static(None)  # The mesh axis over which rows are split.
 
     splits_rows = False
+    needs_guard = False  # `guarded` is another structure.
     in_blocks = False  # A pass works through blocks of rows, so a large batch still stays in cache.
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
@@ -174,6 +175,10 @@ class Structure:
     def around(self, frame: Frame) -> Self:
         return replace(self, frame=frame)
 
+    def guarded(self, z: Array, w: Any, t: Any) -> Self:
+        """The same equation at this point, with nothing infinite or NaN in the rows that have no weight."""
+        return self
+
     def passes(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         """Map a pass over the data across `inputs`, as many at a time as memory allows."""
         count = len(jax.tree.leaves(inputs)[0])
@@ -270,7 +275,7 @@ class Opaque(Structure):
 class Rows(Structure):
     """`prior(theta)` plus the weighted sum of `function(theta, row)`."""
 
-    splits_rows = True
+    splits_rows = needs_guard = True
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         value, total = self.across_devices(self.in_frame(lambda theta: self._sum(theta, self.weights(w, t)), z))
@@ -283,6 +288,11 @@ class Rows(Structure):
     @property
     def can_pad(self) -> bool:
         return True
+
+    def guarded(self, z: Array, w: Any, t: Any) -> Self:
+        if not self.needs_guard:
+            return self
+        return replace(self, rows=guarded_rows(self.function, self.theta(z), self.rows, self.weights(w, t)))
 
     def row_equation(self, z: Array, row: Any) -> Array:
         """The paper's g_n."""
@@ -298,6 +308,19 @@ class Rows(Structure):
 
     def _sum(self, theta: Array, weights: Array) -> Array:
         return weights @ jax.vmap(self.function, (None, 0))(theta, self.rows)
+
+
+def guarded_rows(function: Any, theta: Array, rows: Any, weights: Array) -> Any:
+    """`rows`, with a sound one in place of each that has no weight and at which `function(theta, row)` overflows.
+
+    Zero times infinity is NaN, and masking the product would not keep that NaN out of its derivatives.
+    """
+    theta = jax.lax.stop_gradient(theta)
+    found = jax.jvp(lambda theta: jax.vmap(function, (None, 0))(theta, rows), (theta,), (jnp.ones_like(theta),))
+    largest = jnp.sqrt(jnp.finfo(theta.dtype).max)  # It leaves room for the higher derivatives.
+    sound = jnp.all(jnp.abs(jnp.column_stack(found)) < largest, axis=1)
+    chosen = jnp.where(sound | (weights != 0), jnp.arange(len(weights)), jnp.argmax(sound))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[chosen], rows)
 
 
 def solve_seconds(size: int) -> float:

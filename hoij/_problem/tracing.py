@@ -22,7 +22,7 @@ from numpy.typing import DTypeLike
 from hoij._errors import PACKAGE, InputError, first_line
 from hoij._problem.capture import Capture
 from hoij._problem.draws import has_wide_draws, other_draws, with_draws_of
-from hoij._problem.profile import JAX_SOURCE
+from hoij._problem.smoothness import JAX_SOURCE
 from hoij._runtime.gamma import quick_derivatives
 from hoij._runtime.precision import ambient_dtype, precision
 from hoij._runtime.rewriting import equations, rewritten

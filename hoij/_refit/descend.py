@@ -17,6 +17,7 @@ from hoij._series.starts import Start
 from hoij._solve.root import RUNAWAY_STEPS
 
 _FIRST_RADIUS = 4.0  # First terms, if there is no other minimum to jump to. Otherwise the radius starts at one.
+_LONGEST_FIRST_TERM = 100.0  # Typical shifts. Dropping an extreme row can take dozens.
 _RADIUS_GROWTH = 2.0
 _LEAST_CUT, _MOST_CUT = 0.1, 0.5  # What a rejected step is shortened to.
 _FLAT = 1e-6  # A gradient of this size, where the Jacobian is singular, moves nothing any more.
@@ -34,7 +35,7 @@ class Descent(NamedTuple):
     value: Any  # its objective, or NaN at the fit, where that is not evaluated,
     slope: Any  # and the objective's slope there along the move to `refit.z`.
     radius: Any
-    repeats: Any  # Steps that did not shrink.
+    repeats: Any  # Steps in a row that went on in one direction, and did not shrink.
     history: History
 
 
@@ -43,6 +44,7 @@ def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) ->
     radius = _FIRST_RADIUS * first_radius(contract.gauge(start.distance), start)
     active = refit.pending & prospect.unique
     z = jnp.where(active & ~(start.tangent @ refit.z > 0), start.tangent, refit.z)
+    z *= jnp.where(active, jnp.fmin(radius / jnp.linalg.norm(z), 1), 1)
     return _descent(refit._replace(z=z), active, jnp.array(False), jnp.zeros_like(z), -start.tangent @ z, radius)
 
 
@@ -63,7 +65,9 @@ def begin_across_flats(contract: Contract, start: Start, refit: Refit, prospect:
 
 
 def first_radius(gauge: Gauge, start: Start) -> Array:
-    return jnp.maximum(jnp.linalg.norm(start.tangent), 1 / gauge.size_per_length)
+    """The first term's length, within reason: very large weights make that long without moving the root."""
+    longest = _LONGEST_FIRST_TERM * len(start.tangent) ** 0.5 / gauge.typical_size_per_length
+    return jnp.maximum(jnp.fmin(jnp.linalg.norm(start.tangent), longest), 1 / gauge.size_per_length)
 
 
 def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
@@ -91,7 +95,8 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     whole = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)
     forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), whole))
     anchor = jnp.where(lower, refit.z, state.anchor)
-    repeats = state.repeats + (lower & (progress.step > _UNDIMINISHED * state.history.step))
+    repeated = lower & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
+    repeats = jnp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
 
     refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), rate=progress.rate)
     refit = refit._replace(jacobians=refit.jacobians + 1)
@@ -103,6 +108,8 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     why_flat = jnp.where(repeats >= RUNAWAY_STEPS, Reason.NO_FINITE_ROOT.value, Reason.LOST_DIRECTION.value)
     refit = refit._replace(z=jnp.where(flat, anchor, refit.z))  # A further step could cross back over a kink.
     refit = refit.stopped(exhausted, Reason.WORK_LIMIT.value).stopped(flat, why_flat)
+    never_finite = jnp.isnan(state.value) & jnp.isnan(newton.value) & (gauge.size(move) < rules.SHORT)
+    refit = refit.stopped(never_finite, Reason.NOT_FINITE.value)
     refit = refit.stopped(curves_down, Reason.BRANCH_ENDS.value, for_good=False).accepted(accepted, progress.error)
     return Descent(
         refit=refit,

@@ -12,17 +12,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hoij._inputs.arrays import as_slice, slices, take_rows
+from hoij._problem.structure import Rows
+from hoij._refit import plan
+from hoij._refit.exact_rows import ExactRows, exact_row_count
 from hoij._refit.job import Job
 from hoij._refit.remainder import PROBES, Remainder
 from hoij._refit.rules import MARGIN
 from hoij._refit.state import Method, Outcome, Reason, RowRefit
-from hoij._series.leave_one_out import derivative_tensors, tensors_save_passes, whole_polynomial
+from hoij._series.leave_one_out import derivative_tensors, drift_form, tensors_save_passes, whole_polynomial
 from hoij._solve.centre import Centre
 from hoij._solve.expansion import ILL_CONDITIONED
 from hoij._solve.factor import EPS
 
 ONE_ROW = np.ones(1)  # The norm of w - 1.
 
+# The most that |J - I| may be. Leverages add up to about D, so few refits exceed it, however many there are.
+MAX_DEVIATION = 0.3
+_LEAST_GAIN = 0.05  # An order that accepts a smaller share of the refits that tried it is the last.
 _HIGHEST_ORDER = 5  # Compiling a longer series costs more than checking the refits that would need it.
 _NEXT_ORDER_SECONDS = 0.005  # Of Jacobians that a further order must spare.
 _INDEX_TENSOR_DISCOUNT = 8  # An entry of an index's tensor is one float32 product, and so much cheaper than a pass.
@@ -52,6 +58,7 @@ class DroppedSeries:
         count, order = job.weights.count, job.options.order
         self.accepted = np.zeros(count, bool)
         self.polynomial = None if order is None else np.empty((count, job.structure.size))  # Of that order, for all.
+        self._leverage = np.full(count, np.inf)
         self._tensors: list[np.ndarray] = []  # From degree two on.
 
     def distance(self, ids: np.ndarray) -> np.ndarray:
@@ -61,7 +68,8 @@ class DroppedSeries:
     def outcomes(self) -> Iterator[Outcome]:
         """The refits that are accepted. Those that come with a bound on their remainder need not wait for the rest."""
         job, count = self.job, len(self.accepted)
-        z, (error, lengths, exposure) = np.empty((count, job.structure.size)), np.full((3, count), np.inf)
+        # `own` is the error in solving a stand-in, and `error` includes what the stand-in misses.
+        z, (own, error, lengths) = np.empty((count, job.structure.size)), np.full((3, count), np.inf)
         pending, wanted = np.arange(count), job.options.order
         while True:
             for ids, found in self._series(pending, wanted):
@@ -69,17 +77,24 @@ class DroppedSeries:
                 bounded = known + found.remainder <= self.limit
                 yield from self._accept(bounded, ids, found.z, known + found.remainder)
                 rest, found = as_slice(ids[~bounded]), take_rows(found, as_slice(np.flatnonzero(~bounded)))
-                z[rest], error[rest], lengths[rest] = found.z, known[~bounded], found.length
-                exposure[rest] = found.leverage * found.length**2
+                z[rest], own[rest], lengths[rest] = found.z, known[~bounded], found.length
+                self._leverage[rest] = found.leverage
                 if self.polynomial is not None and wanted is not None:
                     self.polynomial[rest] = found.polynomial
-            pending = pending[~self.accepted[pending]]
-            error[pending] += self._remainders(pending, lengths[pending], self.limit - error[pending])
-            pending, wanted = self._worth_another_order(pending[~(error[pending] <= self.limit)]), None
-            if not self._next_order_saves_time(len(pending)):
+            tried, pending = len(pending), pending[~self.accepted[pending]]
+            error[pending] = self._with_remainder(self._missed, pending, lengths[pending], own[pending])
+            pending, wanted = pending[~(error[pending] <= self.limit)], None
+            gained_nothing = len(self._tensors) > 1 and len(pending) > (1 - _LEAST_GAIN) * tried
+            pending = self._worth_another_order(pending)
+            if not job.centre.smooth:  # No order sees a kink, so it helps only where the series itself falls short.
+                pending = pending[~(own[pending] <= self.limit)]
+            if gained_nothing or not self._next_order_saves_time(len(pending)):
                 break
             self._add_tensor()
-        error, ids = audit(job, z, error, exposure, self.distance), np.arange(count)
+        left = np.flatnonzero(~self.accepted & (own <= self.limit) & ~(error <= self.limit))
+        if self._exact_rows_save_time(len(left)):
+            z[left], error[left] = self._with_exact_rows(left, z[left], lengths[left], own[left])
+        error, ids = audit(job, z, error, self._leverage * lengths**2, self.distance), np.arange(count)
         for part in slices(count, _YIELDED_REFITS):
             yield from self._accept(error[part] <= self.limit, ids[part], z[part], error[part])
 
@@ -121,10 +136,46 @@ class DroppedSeries:
         relative = _SERIES_ROUNDINGS * np.finfo(self.job.fast.dtype).eps + identity_rounding(centre)
         return centre.scale.rounding(ONE_ROW) + relative * self._units.size_per_length * lengths
 
-    def _remainders(self, ids: np.ndarray, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
-        """Bounds on the errors that the polynomial causes. See `Remainder.bounds`."""
-        remainder = Remainder(self._missed, self._units.size, self.job.structure.size, self.job.centre.smooth)
-        return remainder.bounds(lengths, room)
+    def _gain(self, ids: np.ndarray) -> Any:
+        """What turns the size of a residual, in `Units`, into the error of each of these refits."""
+        return 1.0
+
+    def _with_remainder(
+        self, missed: Callable[[np.ndarray], np.ndarray], ids: np.ndarray, lengths: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        """`errors`, plus bounds on those that come from what the stand-in has `missed`. See `Remainder.bounds`."""
+        gain, remainder = self._gain(ids), Remainder(missed, self._units.size, self.job.structure.size)
+        return errors + gain * remainder.bounds(lengths, (self.limit - errors) / gain)
+
+    def _exact_rows_save_time(self, count: int) -> bool:
+        structure, runner = self.job.structure, self.job.exact
+        possible = isinstance(structure, Rows) and exact_row_count(structure.size, runner.n) > 0
+        return possible and count * runner.jacobian_seconds >= plan.EXACT_ROWS_SECONDS
+
+    def _with_exact_rows(
+        self, ids: np.ndarray, z: np.ndarray, lengths: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and errors of some refits, after a step for what the polynomial misses of `ExactRows`.
+
+        That step leaves its own product with J - I, and the change that it makes in those rows, which is evaluated.
+        """
+        job = self.job
+        rows = ExactRows(job.centre, job.exact, exact_row_count(job.structure.size, job.exact.n), lengths.max())
+        step = rows.beyond_tangent(z)
+        change = rows.beyond_tangent(z - step) - step
+        left = (self._deviation(ids, z) * self._units.size(step) + self._units.size(change)) / (1 - MAX_DEVIATION)
+        errors, lengths = errors + self._gain(ids) * left, lengths + np.linalg.norm(step, axis=1)
+        return z - step, self._with_remainder(lambda z: self._missed(z) - rows.beyond_tangent(z), ids, lengths, errors)
+
+    def _deviation(self, ids: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Bounds on |J - I| for these refits' stand-ins: their leverages, and the change on the way to `z`."""
+        return self._leverage[ids] + self._drift(z)
+
+    def _drift(self, z: np.ndarray) -> Any:
+        """The change in the polynomial's Jacobian on the way to each z."""
+        if not self._tensors:
+            return 0.0
+        return np.sqrt(np.abs(np.einsum("ij,ij->i", z @ drift_form(self._tensors[0]), z)))
 
     def _missed(self, z: np.ndarray) -> np.ndarray:
         """The equation less its polynomial, at a few points."""

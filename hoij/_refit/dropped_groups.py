@@ -9,18 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from hoij._refit.dropped import ONE_ROW, DroppedSeries
+from hoij._refit.dropped import MAX_DEVIATION, ONE_ROW, DroppedSeries
 from hoij._refit.job import Job
 from hoij._refit.remainder import PROBES
 from hoij._refit.state import RowRefit
 from hoij._series.groups import Grouping, Members, group_polynomials, higher_terms, row_leverage
-from hoij._series.leave_one_out import drift_form
 from hoij._solve.scores import row_score
 from hoij._weights.sets import DroppedGroups
 
-# The most that |J - I| may be. Leverages add up to about D, so few groups exceed it, however many there are.
-_MAX_RATE = 0.3
-_MAX_PASSES = 25  # At that rate they take any first term to rounding.
+_MAX_PASSES = 25  # At `MAX_DEVIATION` they take any first term to rounding.
 _SETTLED = 0.05  # Of the tolerance. Passes end at a step this small, and leave the rest of it to the remainder.
 # A row's second derivative along a random direction is its largest times a chi-square with one degree of freedom.
 # All of `PROBES` such draws are below one eighth with a chance of 3e-5.
@@ -68,14 +65,14 @@ class DroppedGroupSeries(DroppedSeries):
         count, shares = len(members.ids), self._shares[members.ids]
         leverage = members.total(row_leverage, np.arange(count))
         z, (last_size, last_length) = np.zeros((count, self.job.structure.size)), np.full((2, count), np.inf)
-        active = np.flatnonzero(leverage < _MAX_RATE)
+        active = np.flatnonzero(leverage < MAX_DEVIATION)
         for _ in range(_MAX_PASSES):
             if not len(active):
                 break
             here = z[active]
             step = members.total(row_score, active, here) - here - higher_terms(here, self._tensors)
             size, length = shares[active] * self._units.size(step), np.linalg.norm(step, axis=1)
-            settled, shrinks = size <= _SETTLED * self.limit, length <= _MAX_RATE * last_length[active]
+            settled, shrinks = size <= _SETTLED * self.limit, length <= MAX_DEVIATION * last_length[active]
             z[active], last_length[active] = here + step, length
             last_size[active] = np.where(settled, size, np.inf)
             active = active[shrinks & ~settled]
@@ -86,18 +83,11 @@ class DroppedGroupSeries(DroppedSeries):
         self._solved[members.ids] = error <= self.limit
         return RowRefit(z, error, np.full(count, np.inf), lengths, leverage)
 
-    def _drift(self, z: np.ndarray) -> np.ndarray | float:
-        """The change in the polynomial's Jacobian on the way to each z."""
-        if not self._tensors:
-            return 0.0
-        return np.sqrt(np.abs(np.einsum("ij,ij->i", z @ drift_form(self._tensors[0]), z)))
-
     def _rounding(self, ids: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         return self._shares[ids] * super()._rounding(ids, lengths)
 
-    def _remainders(self, ids: np.ndarray, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
-        gain = self._shares[ids] / (1 - np.fmin(self._rates[ids], _MAX_RATE))
-        return gain * super()._remainders(ids, lengths, room / gain)
+    def _gain(self, ids: np.ndarray) -> np.ndarray:
+        return self._shares[ids] / (1 - np.fmin(self._rates[ids], MAX_DEVIATION))
 
     def _worth_another_order(self, ids: np.ndarray) -> np.ndarray:
         """A tensor of zeros shows a function that is made of polynomial pieces. No order sees their kinks."""
@@ -114,4 +104,4 @@ def group_error(last_step: np.ndarray, rate: np.ndarray, bend: np.ndarray | floa
     at most bend * length^2 / 2, for the largest second derivative `bend`, and `Remainder` has the higher terms.
     """
     missed = _BEND_SAFETY * bend * length**2 / 2
-    return np.where(rate < _MAX_RATE, last_step + missed / (1 - rate), np.inf)
+    return np.where(rate < MAX_DEVIATION, last_step + missed / (1 - rate), np.inf)

@@ -18,7 +18,10 @@ from hoij._refit.state import RowRefit
 from hoij._runtime.rows import block_batches
 
 _MAX_RATE = 0.3  # With a larger change in the Jacobian, a residual says little of the error.
-_SAFETY = 2.0  # For a remainder that is not convex in size, and for what it adds to the change in the Jacobian.
+_SAFETY = 2.0  # For a remainder that is steepest between two points of the grid below.
+# Of a row's range. A remainder that is convex in size is steepest at the end. One that levels off, as across a sharp
+# step, is steepest further in. The grid finds at least half of that slope, and `_SAFETY` makes up for the rest.
+_RANGE_SHARES = (1.0, 1 / 2, 1 / 4, 1 / 8)
 _SPARE_RADIUS = 1.05  # For the second step.
 _FORM_ROUNDING = 1e-5  # Relative to its largest value, the error of a quadratic form in float32.
 
@@ -59,7 +62,7 @@ def remainder_form(structure: Index) -> tuple[Array, Array]:
     """A radius that holds the refits, and a matrix K with |R(z)|^2 <= |K| z'Kz within it.
 
     R is the equation less its polynomial of degree two: the sum of x r(x @ z), for each row's own scalar remainder r.
-    That is convex in size, so |r(d)| <= k |d| with the k found at the ends of the row's range. K is the sum of k x x'.
+    |r(d)| <= k |d|, with the largest k found on a geometric grid over the row's range. K is the sum of k x x'.
     """
     rows = structure.rows
     first, second, third = (structure.slope(order, rows["base"], rows["data"]) for order in (1, 2, 3))
@@ -72,9 +75,12 @@ def remainder_form(structure: Index) -> tuple[Array, Array]:
         moved = structure.slope(1, rows["base"] + move, rows["data"])
         return jnp.abs(moved - first - second * move - third * move**2 / 2)
 
-    end = radius * length
-    secant = jnp.where(end > 0, jnp.maximum(remainder(end), remainder(-end)) / end, 0)
-    return radius, structure.rough_gram(secant)
+    def steepest(secant: Array, share: Array) -> tuple[Array, None]:
+        move = share * radius * length
+        return jnp.maximum(secant, jnp.where(move != 0, remainder(move) / jnp.abs(move), 0)), None
+
+    shares = jnp.array([sign * share for share in _RANGE_SHARES for sign in (1, -1)], length.dtype)
+    return radius, structure.rough_gram(jax.lax.scan(steepest, jnp.zeros_like(length), shares)[0])
 
 
 def two_steps(model: Index, forms: Forms, rows: Any) -> RowRefit:

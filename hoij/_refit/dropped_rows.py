@@ -30,11 +30,11 @@ class DroppedRowSeries(DroppedSeries):
         super().__init__(job)
         for _ in range(2, max(job.options.order or 0, 2) + 1):
             self._add_tensor()
-        self._drift = drift_form(self._tensors[0])
+        self._drift_form = drift_form(self._tensors[0])
 
     def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
         structure, runner, tensors, units = self.job.structure, self.job.fast, self._tensors, self._units
-        order, drift = len(tensors) + 1, self._drift
+        order, drift = len(tensors) + 1, self._drift_form
         # The steps know only the lengths of their errors, so the size of a length must not have been capped.
         uncapped = np.linalg.norm(units.measure, axis=1).max() <= _SAME * units.size_per_length
         if isinstance(structure, Index) and order == 2 and wanted is None and uncapped:

@@ -59,7 +59,7 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
         penalty = residuals(centre, runner, points) @ direction - np.sum(slopes, axis=1)
         return _rising(penalty, rounding * sizes.sum())
 
-    return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, _random_shifts(centre))))
+    return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, random_shifts(centre))))
 
 
 def sharpness(centre: Centre) -> float:
@@ -78,7 +78,7 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
     """
 
     def measure() -> Certificate:
-        structure, shifts = centre.local, _random_shifts(centre)
+        structure, shifts = centre.local, random_shifts(centre)
         leverage = np.sqrt(sum(np.einsum("ij,ij->i", column, column) for column in _row_slopes(centre, runner)))
         changes = runner.linearisations(np.vstack([shifts, -shifts])).jacobian - np.eye(structure.size)
         drift = np.linalg.norm(changes, 2, axis=(1, 2)).max() if np.isfinite(changes).all() else np.inf
@@ -113,7 +113,7 @@ def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynom
     """The rows' terms as polynomials in a few indices, if they have that form. They are placed for `user`."""
 
     def find() -> indices.Polynomials | None:
-        terms_at, shifts = partial(scores, centre.local, runner), _random_shifts(centre, indices.SHIFTS)
+        terms_at, shifts = partial(scores, centre.local, runner), random_shifts(centre, indices.SHIFTS)
         found = indices.find_polynomials(terms_at, shifts, runner.profile.residual_seconds / runner.padded_rows)
         return None if found is None else user.keep_rows(found._replace(rest=None))._replace(rest=found.rest)
 
@@ -150,7 +150,7 @@ def _rising(slopes: np.ndarray, rounding: Any) -> bool:
     return not np.any(np.diff(slopes, axis=0) < -rounding)
 
 
-def _random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:
+def random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:
     """The first terms of random weights with a variance of one."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, centre.recipe.n))
     return _first_terms(centre, signs)

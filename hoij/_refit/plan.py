@@ -32,6 +32,8 @@ INDEX_SECONDS = 0.05
 INDEX_TENSOR_ROWS = 1000
 # Leave-one-out tensors nest three derivatives, so compiling them costs about this for each operation of the program.
 TENSOR_SECONDS_PER_OPERATION = 0.05
+# Evaluating the rows near a kink for each refit is one more compilation, which must spare so much in Jacobians.
+EXACT_ROWS_SECONDS = 0.3
 # Summing every group's own rows, and the search for the remainder, cost less than so many refits.
 LEAST_GROUPS = 100
 GROUPS_PER_PARAMETER = 5  # Leverages add up to about D. With fewer groups, too many have more than the sums allow.

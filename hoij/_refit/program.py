@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hoij._problem.runner import linearise
+from hoij._problem.runner import linearise_guarded
 from hoij._problem.structure import Linearisation, Structure
 from hoij._refit.phase import Phase, Prospect, masked
 from hoij._refit.state import Contract, Refit
@@ -98,7 +98,7 @@ class _Calls:
         return self.program.on_data(partial(kernel, **static), arguments)
 
     def linearise(self, z: Any, t: Any = None) -> Linearisation:
-        return self.on_data(linearise, z, jnp.ones(len(z), z.dtype) if t is None else t)
+        return self.on_data(linearise_guarded, z, jnp.ones(len(z), z.dtype) if t is None else t)
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         selection = self.selection if self.program.on_cpu else None

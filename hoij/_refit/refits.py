@@ -16,6 +16,7 @@ from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
 from hoij._problem.embedding import Embedding
 from hoij._refit import reasons
+from hoij._refit.common_factor import without_common_factor
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._refit.polynomial import is_traced
@@ -203,7 +204,7 @@ def refit(
         until it meets `tol`.
     tol : float
         The largest error that counts as `ok`: the maximum over parameters j of
-        `|theta_j - exact_j| / (se_j * |w - 1| / sqrt(n))`.
+        `|theta_j - exact_j| / (se_j * min(|w - 1| / sqrt(n), 2))`.
     progress : bool, optional
         Show a progress bar. By default, long calls do on a terminal or in a notebook.
     batch : int, optional
@@ -229,7 +230,7 @@ def refit(
         return _traced(fit, jnp.asarray(weights), options)
     given = Given.checked(weights, centre.recipe)
     check_memory(given.count, centre.raw.size, "Pass fewer weight vectors at a time")
-    refits = collect(fit, given, options)
+    refits = collect(fit, *without_common_factor(centre, given, options))
     if not given.single or refits._flat is None:
         return refits
     theta, identified = (centre.layout.unravel(flatten(tree, "theta")[0]) for tree in (refits.theta, refits.identified))

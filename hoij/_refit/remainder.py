@@ -13,8 +13,10 @@ import numpy as np
 PROBES = 8  # Points in one round of the search.
 _CLIMBS = 2  # Rounds of power iteration. An extreme row's direction dominates after the first.
 _SAFETY = 2.0  # For a search that ends short of the worst direction.
-# A kink leaves no remainder until it is crossed. One search misses a kink at half the radius with a chance of 2%.
-_KINKED_SEARCHES = 4
+# A kink or a wall leaves no remainder until it is reached. Each search starts at points whose every coordinate is about
+# so many radii long. Together they miss a row at the radius with a chance of 3e-6, and the first is not distracted by
+# rows that are far beyond it.
+_REACHES = (1.0, 1.0, 2.0, 3.0)
 _SAME_DIRECTION = 0.95  # A cosine. Climbs that end this near one another have found the same row.
 
 
@@ -22,13 +24,12 @@ class Remainder(NamedTuple):
     at: Callable[[np.ndarray], np.ndarray]  # The equation less its polynomial, at `PROBES` points.
     size: Callable[[np.ndarray], np.ndarray]  # Of such residuals, in the contract's units.
     dimension: int
-    smooth: bool  # The equation has no kink.
 
     def bounds(self, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
         """A bound for each of the shifts with these `lengths`, made tight enough for its `room` where that is cheap.
 
-        Along a ray, a remainder starts at zero and is convex in size, whether it comes from a power, an exponential
-        or a kink. So inside a ball of radius r, |R(z)| <= |z| / r * (the largest |R| on its sphere).
+        Along a ray a remainder grows, whether it comes from a power, an exponential, a kink or a sharp step. So within
+        a ball it is no larger than on the sphere. Shifts for which that is too large get a smaller sphere.
         """
         bounds, pending = np.full(len(lengths), np.inf), np.flatnonzero(room > 0)
         worst = None
@@ -38,7 +39,7 @@ class Remainder(NamedTuple):
                 bounds[pending] = 0
                 break
             largest, worst = self._largest(radius, worst)
-            bounds[pending] = _SAFETY * largest / radius * lengths[pending]
+            bounds[pending] = _SAFETY * largest
             pending = pending[~(bounds[pending] <= room[pending]) & (lengths[pending] <= radius / 2)]
             if len(pending) < PROBES:  # Checking these few directly costs less than another search.
                 break
@@ -50,19 +51,18 @@ class Remainder(NamedTuple):
         Random points can all fall short of a kink or a wall, so those `known` from a larger sphere are tried too.
         """
         rng = np.random.default_rng(0)
-        found = [each for _ in range(1 if self.smooth else _KINKED_SEARCHES) for each in self._climb(radius, rng)]
+        found = [each for reach in _REACHES for each in self._climb(radius, reach, rng)]
         if known is not None:
             found.append((known, self.at(radius * known)))
         directions, residuals = map(np.concatenate, zip(*found, strict=True))
         sizes = np.nan_to_num(self.size(residuals), nan=np.inf)
         return sizes.max(), _distinct(directions[np.argsort(-sizes)])
 
-    def _climb(self, radius: float, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _climb(self, radius: float, reach: float, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Directions and their remainders, by the power method: one row's remainder points along that row."""
         signs = np.resize([1.0, -1.0], PROBES)[:, None]
         directions = signs * rng.normal(size=(PROBES // 2, self.dimension)).repeat(2, axis=0)
-        # Each coordinate of these first points is about as long as the radius, so they meet any row that it can reach.
-        residuals = self.at(radius * directions)
+        residuals = self.at(reach * radius * directions)
         for _ in range(_CLIMBS):
             lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
             # A residual pushes back along a row, which says where that row lies but not on which side it bends.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hoij._inputs.arrays import take_rows
-from hoij._problem.runner import Runner
+from hoij._problem.runner import Runner, linearise_guarded
 from hoij._problem.structure import NARROW, Linearisation
 from hoij._refit.faint import solve_afresh
 from hoij._refit.identified import find_remnants, with_remnants
@@ -158,8 +158,12 @@ class _Calls:
         )
 
     def linearise(self, z: Any, t: Any = None) -> Linearisation:
-        size, lanes = self.stage.shape
-        return self.stage.runner.linearise(self.weights, z, np.ones(size) if t is None else t, self.selection, lanes)
+        """The fit's own kernel serves, unless a row with no weight may have made some result NaN."""
+        runner, t = self.stage.runner, np.ones(self.stage.shape.size) if t is None else t
+        found = runner.linearise(self.weights, z, t, self.selection, self.stage.shape.lanes)
+        if runner.placed.needs_guard and not all(np.isfinite(part).all() for part in to_host(found)):
+            return self.on_data(linearise_guarded, z, t)
+        return found
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         devices = self.stage.runner.devices

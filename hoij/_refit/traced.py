@@ -12,6 +12,7 @@ from jax import Array
 
 from hoij._errors import InputError
 from hoij._problem.runner import Runner
+from hoij._refit.common_factor import common_factors, is_homogeneous
 from hoij._refit.job import TracedJob, polynomial_error
 from hoij._refit.options import Options
 from hoij._refit.phase import Prospect
@@ -58,13 +59,15 @@ def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
 def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -> Found:
     job = on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
 
+    homogeneous = on_the_side(is_homogeneous, centre)
+
     @cache
     def plan_for(count: int) -> Plan:
         return on_the_side(make_plan, job, count)
 
     @jax.custom_jvp
     def roots(weights: Array) -> Found:
-        return _folding(lambda weights: _roots(plan_for(len(weights)), weights))(weights)
+        return _folding(lambda weights: _roots(plan_for(len(weights)), weights, homogeneous))(weights)
 
     @roots.defjvp
     def implicit(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Found, Found]:
@@ -114,8 +117,8 @@ def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
     return folded
 
 
-def _roots(plan: Plan, weights: Array) -> Found:
-    """With z in place of theta."""
+def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
+    """With z in place of theta. A `homogeneous` equation is solved without the weights' common factor."""
     runner, count = plan.runner, len(weights)
     size = power_below(min(plan.shape.size, _JACOBIAN_VALUES / runner.size**2, 2 * count - 1))
     stages = [stage for stage in (plan.opening, *plan.stages) if stage is not None]
@@ -125,11 +128,16 @@ def _roots(plan: Plan, weights: Array) -> Found:
         structure, known = jax.lax.optimization_barrier((runner.placed, plan.known))
 
         def batch(weights: Array) -> Found:
+            given = weights[:, : runner.n]
+            if homogeneous:
+                weights = weights.at[:, : runner.n].divide(common_factors(given)[:, None])
+
             def program(lanes: int, narrowed: bool = False) -> Program:
                 return Program(replace(structure, lanes=min(lanes, size)), weights, runner.devices.is_cpu, narrowed)
 
             finite = jnp.isfinite(weights).all(axis=1)
             start = program(plan.shape.lanes).start(plan.way, known, jnp.zeros(size, jnp.int32), finite)
+            start = start._replace(distance=jnp.fmin(start.distance, jnp.linalg.norm(given - 1, axis=1)))
             refit = Refit.at(start).only(finite).stopped(~finite, Reason.NOT_FINITE.value)
             prospect = Prospect(*map(jnp.asarray, plan.prospect(np.zeros(size, int)))).given(start)
             for stage in stages:

@@ -1,6 +1,6 @@
 """Sets of weight vectors, made a batch at a time so that the whole set is never held."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import as_slice, check_finite, floats
+from hoij._inputs.matrices import blocks
 from hoij._problem.recipe import Recipe
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
@@ -65,6 +66,7 @@ class Given(Weights):
 
     array: np.ndarray
     single: bool
+    divisors: np.ndarray | None = None  # If given, each vector is divided by its own.
     whole_numbers = False
 
     @classmethod
@@ -83,7 +85,12 @@ class Given(Weights):
         self.count = len(self.array)
 
     def batch(self, ids: np.ndarray) -> np.ndarray:
-        return np.asarray(self.array[as_slice(ids)], float)
+        weights = np.asarray(self.array[as_slice(ids)], float)
+        return weights if self.divisors is None else weights / self.divisors[ids, None]
+
+    def parts(self) -> Iterator[np.ndarray]:
+        """All the vectors, in batches of a bounded size."""
+        return (self.batch(np.arange(self.count)[part]) for part in blocks(*self.array.shape))
 
 
 @dataclass

@@ -1,0 +1,53 @@
+"""The few rows that a Taylor polynomial describes badly, because they lie near a kink or a sharp bend.
+
+Dropping a row moves theta by about 1 / n, so the number of rows that it can push across a kink does not grow with n.
+Evaluating just those for each refit keeps leave-one-out linear in n. A poor choice of rows costs only time, since
+`Remainder` then measures all that is still missed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hoij._inputs.arrays import take_rows
+from hoij._problem.runner import Runner
+from hoij._problem.structure import Rows
+from hoij._runtime.devices import power_below
+from hoij._solve.centre import Centre
+from hoij._solve.scores import scores
+
+_ROWS_PER_PARAMETER = 128  # About ten times as many as the longest shifts push across the kinks of Huber's loss.
+_MOST_SHARE = 0.25  # Of all the rows. With more, each refit may as well have whole passes.
+_LINES = 8
+_REACH = 2.0  # Radii, in each coordinate. All the lines then miss a row at the radius with a chance of 4e-4.
+_DIFFERENCE = 1e-4  # Of the radius: the step that gives the rows' Jacobian at the fit.
+
+
+def exact_row_count(size: int, n: int) -> int:
+    """How many of `n` rows to evaluate for each refit, with `size` parameters; or zero if that would save little."""
+    count = power_below(min(_ROWS_PER_PARAMETER * size, _MOST_SHARE * n))
+    return count if 4 * count >= _ROWS_PER_PARAMETER * size else 0
+
+
+class ExactRows:
+    """The `count` rows that bend most within a `radius` of the fit, in the fit's coordinates."""
+
+    def __init__(self, centre: Centre, runner: Runner, count: int, radius: float) -> None:
+        structure = centre.local
+        assert isinstance(structure, Rows)
+        at_fit, bends = scores(structure, runner, np.zeros(structure.size)), np.zeros(runner.n)
+        for z in _REACH * radius * np.random.default_rng(0).normal(size=(_LINES, structure.size)):
+            second_difference = scores(structure, runner, z) + scores(structure, runner, -z) - 2 * at_fit
+            bends = np.maximum(bends, np.nan_to_num(np.abs(second_difference).max(axis=1), nan=np.inf))
+        rows = take_rows(structure.rows, np.argpartition(-bends, count)[:count])
+        self._runner = Runner(replace(structure, rows=rows, present=np.ones(count), prior=None))
+        step = _DIFFERENCE * radius
+        values = self._sums(step * np.eye(structure.size + 1, structure.size, -1))
+        self._at_fit, self._slopes = values[0], (values[1:] - values[0]) / step
+
+    def beyond_tangent(self, points: np.ndarray) -> np.ndarray:
+        """What these rows add to the equation at each of the `(m, D)` points, less its linear part at the fit."""
+        return self._sums(points) - self._at_fit - points @ self._slopes
+
+    def _sums(self, points: np.ndarray) -> np.ndarray:
+        return self._runner.residuals(points, many=True)
