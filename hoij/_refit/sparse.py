@@ -129,7 +129,7 @@ class SparseRefits:
         for step in descent.steps(start, _MAX_STEPS):
             size = self.support.size(step.columns, step.change[None], distance)[0]
             error = rules.error_after_proximal_step(size, last)
-            if error <= rules.MARGIN * self.options.aim or (step.at_rounding and last < np.inf):
+            if (step.confirmed and error <= rules.MARGIN * self.options.aim) or (step.at_rounding and last < np.inf):
                 return step, error + rounding
             last = size
         return None, np.inf

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from hoij._inputs.matrices import blocks, is_sparse
+from hoij._inputs.matrices import blocks, is_sparse, squared_lengths
 from hoij._refit import rules
 from hoij._refit.sparse_passes import Corrected
 from hoij._solve.active_set import ENTERS
@@ -20,6 +20,7 @@ _SHARED_COLUMNS, _SHARED_VALUES = 48, 2**24  # Up to here, the refits share the 
 _BATCH_VALUES, _LEAST_BATCH = 2**19, 16
 _MAX_STEPS, _MAX_ROUNDS = 12, 20
 _CONTRACTION = 0.8  # A refit whose steps shrink more slowly needs a line search.
+_STEADY = 0.1  # If no row's curvature has changed by a larger share, nor has the Hessian in any direction.
 _REGULAR = 1e-8  # Of the fit's curvature in a column. A refit with less in some direction is left to be classified.
 _RIDGE = 1e-13  # It keeps LAPACK from refusing a whole batch for one singular system.
 
@@ -41,6 +42,7 @@ class NarrowSteps:
         self.hessian = hessian / self.scale / self.scale[:, None]
         self.rows = np.ascontiguousarray(structure.columns.T / self.scale)
         self.l1, self.l2 = structure.l1 / self.scale, structure.l2 / self.scale**2
+        self._negligible = _REGULAR / np.maximum(squared_lengths(self.rows), 1)  # A curvature, for each row.
         self.batch = max(_BATCH_VALUES // max(structure.n, structure.size**2), _LEAST_BATCH)
 
     def correct(self, w: np.ndarray) -> Corrected:
@@ -48,7 +50,7 @@ class NarrowSteps:
         start = theta = np.tile(support.place.theta * self.scale, (count, 1))
         distance, factors = np.linalg.norm(w - 1, axis=1), support.structure.strengths.at(w)
         l1, l2 = factors.l1 * self.l1, factors.l2 * self.l2
-        error, last = np.full((2, count), np.inf)
+        (error, last), used = np.full((2, count), np.inf), np.empty_like(w)  # `used` holds the Hessians' curvatures.
         hessians, active = np.tile(self.hessian, (count, 1, 1)), np.flatnonzero((w.min(axis=1) >= 0) & (distance > 0))
         for number in range(_MAX_STEPS):
             if not len(active):
@@ -57,16 +59,17 @@ class NarrowSteps:
             _, slopes, curvatures = runner.loss.at(here @ self.rows.T, w[active], lanes=runner.loss.lanes)
             gradient = slopes @ self.rows + l2[active] * here
             # The first step is the series' first term, but for the coefficients that enter or leave. After that a refit
-            # has its own Hessian, which it keeps if it is constant, or if the last step was short.
-            has_changed = (last[active] > rules.SHORT) & (not support.structure.affine)
-            stale = has_changed if number > 1 else np.full(len(active), number == 1)
+            # has its own Hessian, which it keeps while no row's curvature changes much.
+            stale = self._have_changed(curvatures, used[active]) if number > 1 else np.full(len(active), number == 1)
             hessians[active[stale]] = self._hessians(curvatures[stale], l2[active[stale]])
+            used[active[stale]] = curvatures[stale]
             theta[active], found = _pivoted(hessians[active], here, gradient, l1[active])
             size = support.size(self.columns, np.nan_to_num(theta[active] - here) / self.scale, distance[active])
             left, going = rules.error_after_proximal_step(size, last[active]), found & (curvatures.min(axis=1) >= 0)
-            done = going & (left <= rules.MARGIN * self.aim) & (number > 0)
+            # On a spike of curvature every step is short, so the Hessian must have outlasted one.
+            done = going & (left <= rules.MARGIN * self.aim) & (number > 0) & (~stale | support.structure.affine)
             error[active[done]] = left[done]
-            going &= ~done & ((size < _CONTRACTION * last[active]) | (number == 1))
+            going &= ~done & ((size <= _CONTRACTION * last[active]) | (number == 1))
             last[active], active, start = size, active[going], start if number else theta.copy()
         accepted = np.flatnonzero(np.isfinite(error))
         shifted = hessians[accepted] - _REGULAR * np.eye(len(self.columns))
@@ -75,6 +78,10 @@ class NarrowSteps:
         moved = support.size(self.columns, np.nan_to_num(theta - start) / self.scale, distance)
         shown = support.structure.uncentred(self.columns, theta / self.scale)
         return Corrected(self.columns, shown, error + support.scale.rounding(distance), moved <= self.aim)
+
+    def _have_changed(self, curvatures: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """For each refit: whether some row that matters has another curvature than its Hessian was formed with."""
+        return np.any(np.abs(curvatures - before) > _STEADY * before + self._negligible, axis=1)
 
     def _hessians(self, curvatures: np.ndarray, l2: np.ndarray) -> np.ndarray:
         size = len(self.columns)

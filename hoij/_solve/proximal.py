@@ -25,6 +25,7 @@ _SLIGHT_DAMPING = 0.1  # and ends once it is this share of the curvature.
 _NO_CURVATURE = 1e-100
 _CONVERGED, _STALLED = 1e-14, 1e-6  # Of theta. Below the second, a step that no longer shrinks fast is rounding.
 _SAME_HESSIAN = 0.02  # If it predicted the change in the gradient to within this share, it serves for one more step.
+_CONFIRMED = 0.1  # With a larger share missed, a step says little of the next. Down an exponential wall it is 0.37.
 _HAD_CURVATURE = 1e3 * SINGULAR
 _DAMPING = 1.5  # Times the most negative curvature.
 
@@ -45,6 +46,7 @@ class Step(NamedTuple):
     lost: np.ndarray  # Orthonormal directions of the model in which that is undetermined.
     change: np.ndarray  # In the coefficients, less its part in those directions.
     at_rounding: bool  # No further step can do better.
+    confirmed: bool = False  # The gradient changed about as the model said, so it crossed no kink that matters.
 
 
 @dataclass
@@ -75,11 +77,12 @@ class Descent:
             outside = np.abs(place.gradient) >= TIED * l1
             outside[columns] = False
             whole = length == 1 and not damping and not outside.any()
+            missed = np.linalg.norm(place.gradient[columns] / scale - model.gradient)
+            expected = np.linalg.norm(model.gradient - start.gradient)
             if whole and solved and (step := _measured(place, columns, scale, start, model, last)) is not None:
                 last = np.abs(step.change * scale).max(initial=0)
-                yield step
-            missed = np.linalg.norm(place.gradient[columns] / scale - model.gradient)
-            steady = fresh and missed <= _SAME_HESSIAN * np.linalg.norm(model.gradient - start.gradient)
+                yield step._replace(confirmed=bool(exact or missed <= _CONFIRMED * expected))
+            steady = fresh and missed <= _SAME_HESSIAN * expected
             hessian, roomy = hessian if whole and (exact or steady) else None, roomy or whole
             damping = self._damping(damping, before, place, length)
 

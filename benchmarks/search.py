@@ -1,0 +1,185 @@
+"""A search, by Hypothesis, for the largest error over `tol` in a refit that is marked `ok`.
+
+    python -m benchmarks.search [TEXT ...]
+
+Only the kinds of problem whose names contain some TEXT are run. Exits 1 if the contract is broken.
+"""
+
+import itertools
+import sys
+import warnings
+import zlib
+from collections import Counter
+from typing import NamedTuple
+from unittest import mock
+
+import hypothesis
+import numpy as np
+from hypothesis import strategies as st
+
+import hoij
+from benchmarks import exact_sparse
+from benchmarks.calibration import TIERS
+from benchmarks.exact_batch import Oracle, SparseOracle
+from benchmarks.generated import LOSSES, Regression, regressions
+from benchmarks.workers import studied
+from hoij._refit import plan
+
+PROBLEMS_OF_A_KIND, REFITS = 44, 700
+_SPARSE_SHARE = 7  # With an L1 penalty, the exact solver takes one refit at a time, so there are this many times fewer.
+_ROUNDING = 1e-11  # Of theta: the least unit, as in the contract.
+COUNTS = ("problems", "no fit", "refits", "not ok", "compared", "over tol")
+
+
+class Job(NamedTuple):
+    """How a regression is refitted."""
+
+    weights: str = "multinomial"
+    tol: float = 1e-3
+    tier: str = "as planned"
+    factor: float = 1.0  # Multiplies the weights that are given to `refit`.
+
+    def run(self, fit, count, seed):
+        """Some refits' weights, theta and `ok`. Of a jackknife they are those that move furthest, and a sample."""
+        rng, n = np.random.default_rng(seed), fit.n
+        if self.weights in ("rows", "groups"):
+            groups = np.arange(n) if self.weights == "rows" else rng.permutation(n) // 3
+            refits = hoij.jackknife(fit, groups=None if self.weights == "rows" else groups, tol=self.tol).refits
+            moves = np.nan_to_num(refits.theta - fit.theta)
+            ranked = np.argsort(-np.sum(np.abs(moves) / (np.abs(moves).mean(axis=0) + 1e-300), axis=1))
+            chosen = np.append(ranked[: count // 2], rng.permutation(ranked[count // 2 :])[: count // 2])
+            return 1.0 * (groups != chosen[:, None]), refits.theta[chosen], refits.ok[chosen]
+        if self.weights in ("multinomial", "bayesian"):
+            result = hoij.bootstrap(fit, n_resamples=count, scheme=self.weights, rng=seed, tol=self.tol)
+            return 1.0 * result.weights(), result.refits.theta, result.refits.ok
+        if self.weights == "subsets":
+            weights = self.factor * (rng.random((count, n)) > rng.uniform(0, 0.75, (count, 1)) ** 3)
+        else:
+            weights = self.factor * rng.lognormal(size=n) * rng.poisson(size=(count, n))
+        refits = hoij.refit(fit, weights, tol=self.tol)
+        return weights, refits.theta, refits.ok
+
+
+def jobs(tiers):
+    return st.builds(
+        Job,
+        st.sampled_from(["multinomial", "rows", "subsets", "bayesian", "survey", "groups"]),
+        st.sampled_from([1e-3, 1e-2, 1e-4, 1e-6]),
+        st.sampled_from(tiers),
+        st.just(1.0) | st.floats(-9, 9).map(lambda exponent: 10**exponent),
+    )
+
+
+class Found(NamedTuple):
+    counts: Counter
+    worst: float = 0.0  # The largest error of an `ok` refit, over the tolerance.
+    where: tuple = ()
+
+    def __add__(self, other):
+        return Found(self.counts + other.counts, *max(self[1:], other[1:], key=lambda each: each[0]))
+
+
+def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
+    """Compares a job's `ok` refits with exact ones. An `ok` refit that does not exist has an infinite error."""
+    with warnings.catch_warnings(action="ignore", category=hoij.AccuracyWarning):
+        try:
+            dtype = "float32" if job.tier == "float32" else None
+            fit = hoij.fit(regression.problem(spelling), np.zeros(regression.size), dtype=dtype)
+        except hoij.FitError:
+            return Found(Counter({"no fit": 1}))
+        with mock.patch.dict(vars(plan), TIERS[job.tier]):
+            weights, theta, ok = job.run(fit, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)
+    errors = _errors(regression, fit.theta, weights[ok], theta[ok], job.tol) if ok.any() else np.empty(0)
+    counts = {"problems": 1, "refits": len(ok), "not ok": np.sum(~ok), "compared": len(errors)}
+    return Found(Counter(counts | {"over tol": np.sum(errors > 1)}), errors.max(initial=0), (regression, spelling, job))
+
+
+def _errors(regression, fitted, weights, theta, tol):
+    """Over `tol`, for the refits that the exact solver can vouch for, or that it finds too far off on its way."""
+    oracle = (SparseOracle if regression.l1 else Oracle)(regression, fitted)
+    reach = np.minimum(np.linalg.norm(weights - 1, axis=1, keepdims=True) / regression.n**0.5, 2)
+    allowed = tol * np.maximum(reach * oracle.se, _ROUNDING * np.maximum(np.abs(fitted), oracle.se))
+    if regression.l1:
+        solutions = [oracle.solve(w, start) for w, start in zip(weights, theta, strict=True)]
+        certain = np.array([each.status != exact_sparse.UNCERTIFIED for each in solutions])
+        errors = np.max(np.abs([each.theta for each in solutions] - theta) / allowed, axis=1)
+        return errors[certain]
+    exact, certain = oracle.solve(weights, theta, allowed / 100)
+    errors = np.nan_to_num(np.max(np.abs(exact - theta) / allowed, axis=1), nan=np.inf, posinf=np.inf)
+    return errors[certain | (errors > 1)]
+
+
+class Kind(NamedTuple):
+    """Problems that share their compiled code."""
+
+    loss: str
+    spelling: str
+    n: int
+    size: int
+    l1: bool = False
+    tiers: tuple = ("as planned",)
+
+    def __str__(self):
+        return f"{self.loss}, {self.spelling}{', l1' if self.l1 else ''}, {self.n} x {self.size}"
+
+    def search(self, problems=PROBLEMS_OF_A_KIND, count=REFITS):
+        """The same problems every time. Hypothesis steers the later ones towards larger errors."""
+        found = []
+
+        @hypothesis.seed(zlib.crc32(str(self).encode()))
+        @hypothesis.settings(
+            max_examples=problems, database=None, deadline=None, suppress_health_check=list(hypothesis.HealthCheck)
+        )
+        @hypothesis.given(regressions(self.loss, self.n, self.size, l1=self.l1), jobs(self.tiers))
+        def attempt(regression, job):
+            found.append(tried(regression, self.spelling, job, count))
+            hypothesis.target(min(found[-1].worst, 1e6))
+
+        attempt()
+        return sum(found, Found(Counter()))
+
+
+def _kinds():
+    """Every loss meets every way of solving. The constructors and shapes take turns, since each is compiled."""
+    cheap, others = ("passes", "drawn", "tensors"), itertools.cycle(["from_score", "from_objective", "from_equation"])
+    for name, loss in LOSSES.items():
+        yield Kind(name, "from_loss", 40, 3)
+        yield Kind(name, "from_index", 200, 6, tiers=("as planned", "passes"))
+        yield Kind(name, "from_index", 1500, 3, tiers=cheap)
+        yield Kind(name, "from_loss", 1500, 3, tiers=cheap)
+        yield Kind(name, next(others), 200, 3, tiers=("as planned", "float32"))
+        if name != "Cauchy":
+            yield Kind(name, "glm" if loss.family else "from_index", 200, 6, l1=True)
+            yield Kind(name, "glm" if loss.family else "from_index", 60, 40, l1=True)
+        if loss.family:
+            yield Kind(name, "glm", 40, 3)
+            yield Kind(name, "glm", 1500, 3, tiers=("as planned", *cheap))
+    for name, spelling in (("logistic", "glm"), ("soft square", "from_index"), ("Huber", "from_loss")):
+        yield Kind(name, spelling, 300, 42, tiers=("passes",))
+
+
+KINDS = {str(kind): kind for kind in _kinds()}
+
+
+def search_named(name):
+    return KINDS[name].search()
+
+
+def report(name, found):
+    print(f"{name:<42}{''.join(f'{found.counts[key]:>11,}' for key in COUNTS)}{found.worst:>11.2f}", flush=True)
+    if found.worst > 1:
+        print(f"  {found.where}", flush=True)
+
+
+def main():
+    print(f"{'':<42}", *(f"{key:>10}" for key in (*COUNTS, "worst/tol")))
+    total = Found(Counter())
+    for name, found in studied(search_named, KINDS):
+        report(name, found)
+        total += found
+    report("all", total)
+    sys.exit(bool(total.worst > 1))
+
+
+if __name__ == "__main__":
+    main()
