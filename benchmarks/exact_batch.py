@@ -76,7 +76,7 @@ class Oracle:
 
 
 class _RowLoss(exact_sparse.GlmLoss):
-    """A regression's loss in the form that `exact_sparse` takes. Its `y` is the rows, and its `family` the regression."""
+    """A regression's loss, as `exact_sparse` takes it. Its `y` is the rows, and its `family` the regression."""
 
     def _weighted(self, eta, w, derivative):
         return np.where(w == 0, 0, w * self.family.parts(eta, self.y)[derivative])

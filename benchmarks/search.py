@@ -27,7 +27,7 @@ from hoij._refit import plan
 
 PROBLEMS_OF_A_KIND, REFITS = 44, 700
 _SPARSE_SHARE = 7  # With an L1 penalty, the exact solver takes one refit at a time, so there are this many times fewer.
-_ROUNDING = 1e-11  # Of theta: the least unit, as in the contract.
+_ROUNDING = 1e-11  # Of theta. A smaller error is the rounding of the fit, or of the exact solver.
 COUNTS = ("problems", "no fit", "refits", "not ok", "compared", "over tol")
 
 
@@ -84,7 +84,7 @@ def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
     with warnings.catch_warnings(action="ignore", category=hoij.AccuracyWarning):
         try:
             dtype = "float32" if job.tier == "float32" else None
-            fit = hoij.fit(regression.problem(spelling), np.zeros(regression.size), dtype=dtype)
+            fit = hoij.fit(regression.problem(spelling), np.eye(regression.size)[0] / 8, dtype=dtype)
         except hoij.FitError:
             return Found(Counter({"no fit": 1}))
         with mock.patch.dict(vars(plan), TIERS[job.tier]):
@@ -98,7 +98,7 @@ def _errors(regression, fitted, weights, theta, tol):
     """Over `tol`, for the refits that the exact solver can vouch for, or that it finds too far off on its way."""
     oracle = (SparseOracle if regression.l1 else Oracle)(regression, fitted)
     reach = np.minimum(np.linalg.norm(weights - 1, axis=1, keepdims=True) / regression.n**0.5, 2)
-    allowed = tol * np.maximum(reach * oracle.se, _ROUNDING * np.maximum(np.abs(fitted), oracle.se))
+    allowed = np.maximum(tol * reach * oracle.se, _ROUNDING * np.maximum(np.abs(fitted), oracle.se))
     if regression.l1:
         solutions = [oracle.solve(w, start) for w, start in zip(weights, theta, strict=True)]
         certain = np.array([each.status != exact_sparse.UNCERTIFIED for each in solutions])
@@ -124,11 +124,15 @@ class Kind(NamedTuple):
 
     def search(self, problems=PROBLEMS_OF_A_KIND, count=REFITS):
         """The same problems every time. Hypothesis steers the later ones towards larger errors."""
-        found = []
+        found, phases = [], (hypothesis.Phase.generate, hypothesis.Phase.target)
 
         @hypothesis.seed(zlib.crc32(str(self).encode()))
         @hypothesis.settings(
-            max_examples=problems, database=None, deadline=None, suppress_health_check=list(hypothesis.HealthCheck)
+            max_examples=problems,
+            phases=phases,
+            database=None,
+            deadline=None,
+            suppress_health_check=list(hypothesis.HealthCheck),
         )
         @hypothesis.given(regressions(self.loss, self.n, self.size, l1=self.l1), jobs(self.tiers))
         def attempt(regression, job):

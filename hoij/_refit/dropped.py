@@ -92,7 +92,7 @@ class DroppedSeries:
                 break
             self._add_tensor()
         left = np.flatnonzero(~self.accepted & (own <= self.limit) & ~(error <= self.limit))
-        if self._exact_rows_save_time(len(left)):
+        if len(left) and self._exact_rows_save_time(len(left)):
             z[left], error[left] = self._with_exact_rows(left, z[left], lengths[left], own[left])
         error, ids = audit(job, z, error, self._leverage * lengths**2, self.distance), np.arange(count)
         for part in slices(count, _YIELDED_REFITS):

@@ -55,7 +55,7 @@ def krylov_step(
         enough = jnp.where(wanted, _TANGENT_SOLVED * jnp.linalg.norm(push), jnp.inf)
         tangent = -reduce(push, lambda r, _: -r, jnp.zeros(structure.size), enough)[1]
     sound, unknown = ~wanted | (floor > 0), jnp.full((), jnp.inf, z.dtype)
-    return Newton(unknown, residual, step, tangent, unsolved, 1 / floor, sound, sound, unknown, preimages)
+    return Newton(unknown, residual, step, tangent, unsolved, 1 / floor, 1 / floor, sound, sound, unknown, preimages)
 
 
 def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:

@@ -28,7 +28,8 @@ class Newton(NamedTuple):
     step: Any  # J^-1 residual, unless it had to be damped.
     tangent: Any  # dz/dt
     unsolved: Any  # The length by which `step` may be off.
-    gain: Any  # About the norm of J^-1, by which errors in the residual grow.
+    gain: Any  # About the norm of J^-1.
+    rounding_gain: Any  # By which rounding in the residual grows. If all of J is small, so is that rounding.
     regular: Any  # J is not singular to working precision.
     positive: Any  # As at the fit, J has no negative curvature; or for an equation, a positive determinant.
     drift: Any  # The relative change in J since `preimages` were last found.
@@ -70,8 +71,8 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error)
-    # Unlike float64's, float32's rounding is near the tolerance, so it matters that J^-1 multiplies it.
-    error += gauge.rounding * (jnp.fmax(newton.gain, 1) if z.dtype == jnp.float32 else 1)
+    # Rounding in the equation is that at the fit, and more in proportion to the shift. J^-1 multiplies both.
+    error += jnp.fmax(newton.rounding_gain, 1) * (gauge.rounding + jnp.finfo(z.dtype).eps * gauge.likely_size(z))
     converged = newton.regular & (settled | stalled)
     return Progress(
         step, jnp.fmin(step / history.step, 0.5), error, settled, converged, History(z, step, newton.preimages)
@@ -144,7 +145,7 @@ def _newton(singular: Array, found: Linearisation, preimages: Array, solution: A
     images, returns = jnp.split(jnp.concatenate([tests, preimages]) @ found.jacobian.T, 2)
     finite = jnp.isfinite(images.sum() + found.residual.sum())
     gain = jnp.abs(solution[2:]).max()
-    condition = jnp.maximum(jnp.abs(images).max(), 1) * gain
+    norm = jnp.abs(images).max()
     return Newton(
         value=jnp.where(finite, found.value, jnp.nan),
         residual=found.residual,
@@ -152,7 +153,8 @@ def _newton(singular: Array, found: Linearisation, preimages: Array, solution: A
         tangent=solution[1],
         unsolved=jnp.zeros(()),
         gain=gain,
-        regular=finite & (singular * condition < 1),
+        rounding_gain=jnp.minimum(norm, 1) * gain,
+        regular=finite & (singular * jnp.maximum(norm, 1) * gain < 1),
         positive=positive | ~finite,
         drift=jnp.sqrt(jnp.max(jnp.sum((returns - tests) ** 2, axis=1))),
         preimages=solution[2:],
