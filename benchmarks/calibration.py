@@ -17,6 +17,7 @@ import numpy as np
 
 import hoij
 from benchmarks import exact
+from benchmarks.deceptive import DECEPTIVE
 from benchmarks.panel_problems import PANELS
 from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
 from benchmarks.workers import studied
@@ -34,8 +35,9 @@ GROUPS = {
     "borderline": BORDERLINE,
     "own models": OWN,
     "with factors": PANELS,
+    "deceptive": DECEPTIVE,
 }
-PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS
+PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS | DECEPTIVE
 
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
 _CHEAP = ("CORRECTION_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
@@ -80,6 +82,11 @@ def subsets(n, rng, resamples):
     return 1.0 * np.vstack([*folds, *(rng.permutation(n) >= 3 for _ in range(resamples // 10))])
 
 
+def survey(n, rng, count):
+    """Replicate weights: unequal design weights, times a resample."""
+    return rng.lognormal(size=n) * rng.poisson(size=(count, n))
+
+
 class Truth(NamedTuple):
     """Exact refits for some weights."""
 
@@ -108,7 +115,7 @@ def compare(fit, refits, truth, chosen=slice(None)):
     if truth.identified is None or ok.all():
         return findings
     found, expected = refits.identified[chosen][~ok], truth.identified[~ok]
-    return findings + compare_entries(found, expected, np.outer(distance[~ok], se) / np.sqrt(fit.n))
+    return findings + compare_entries(found, expected, np.outer(exact.reach(distance[~ok], fit.n), se))
 
 
 def compare_entries(found, expected, unit):
@@ -135,6 +142,7 @@ def study(case, tiers=tuple(TIERS), rows=None):
         counts = {name: max(case.resamples // share, 2) for name, share in _SCHEMES.items()}
         sets = {name: make_scheme(fit._centre, name, count, entropy(1)).matrix() for name, count in counts.items()}
         sets |= {"rows": 1.0 * (np.arange(fit.n) != dropped[:, None]), "subsets": subsets(fit.n, rng, case.resamples)}
+        sets |= {f"survey {factor:g}": factor * survey(fit.n, rng, case.resamples // 15) for factor in case.factors}
         sets = {name: Truth.of(case, fit, weights) for name, weights in sets.items()}
         clustered = [(job, Truth.of(case, fit, weights)) for job, weights in cluster_jobs(case, fit)]
         for tier in tiers:

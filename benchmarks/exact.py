@@ -150,6 +150,26 @@ def cox(x, time, event, w, start):
     return minimise(parts, start)
 
 
+def efron(x, time, event, w, start):
+    """Efron's partial likelihood by its definition, one tied event at a time. A row counts as about `w` events."""
+
+    def parts(beta):
+        value, gradient, hessian = 0, 0, 0
+        for moment in np.unique(time[(event == 1) & (w > 0)]):
+            rows = (time >= moment) & (w > 0)
+            own, mass, fails = x[rows], w[rows], ((time == moment) & (event == 1))[rows]
+            count = int(np.maximum(mass[fails].round(), 1).sum())
+            logs = own @ beta + np.log(mass * (1 - np.outer(np.arange(count) / count, fails)))
+            shares, each = special.softmax(logs, axis=1), mass[fails].sum() / count
+            deviations = own - (shares @ own)[:, None]
+            value += each * special.logsumexp(logs, axis=1).sum() - mass[fails] @ own[fails] @ beta
+            gradient -= mass[fails] @ deviations[:, fails].mean(axis=0)
+            hessian += each * np.einsum("ki,kia,kib->ab", shares, deviations, deviations)
+        return value, gradient, hessian
+
+    return minimise(parts, start)
+
+
 def multinomial(x, labels, l2, w, start):
     """With scikit-learn's penalty, and the first class as baseline."""
     others = labels.max()
@@ -212,9 +232,14 @@ def _corrected(parts, w, theta, unit, at_fit, enough):
             last = length
 
 
+def reach(weights_norm, n):
+    """The typical shift in standard errors, for weights at these distances from one."""
+    return np.minimum(weights_norm / np.sqrt(n), 2)
+
+
 def error(fit_theta, exact, se, weights_norm, n):
     """The measure of the accuracy contract, for each refit."""
-    unit = np.outer(weights_norm, se) / np.sqrt(n)
+    unit = np.outer(reach(weights_norm, n), se)
     return np.max(
         np.abs(np.reshape(fit_theta, exact.shape) - exact) / np.maximum(unit, 1e-9 * np.abs(exact).max()), axis=1
     )

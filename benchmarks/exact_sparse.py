@@ -112,7 +112,7 @@ class Oracle:
 
     def unit(self, weights):
         """The contract's unit of error, for each refit and coefficient, with a floor for rounding."""
-        shift = np.outer(np.linalg.norm(weights - 1, axis=1), self.se) / np.sqrt(self.n)
+        shift = np.outer(exact.reach(np.linalg.norm(weights - 1, axis=1), self.n), self.se)
         return np.maximum(shift, 1e-11 * np.abs(self.fit.theta).max())
 
     def error(self, thetas, truth, weights):

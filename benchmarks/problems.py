@@ -25,6 +25,7 @@ class Case(NamedTuple):
     resamples: int = 3000  # Fewer, where an exact solve is slow.
     identify: Callable | None = None  # Where there is no refit: from weights to the entries that are identified.
     clusters: tuple = ()  # Labels of groups to leave out and to resample.
+    factors: tuple = ()  # If any, survey weights are tried too, multiplied by each of these.
 
 
 def simulate(n, size, family, seed=0, tails=None):

@@ -18,8 +18,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 import hoij
-from benchmarks import exact_sparse
-from benchmarks.calibration import TIERS
+from benchmarks import exact, exact_sparse
+from benchmarks.calibration import TIERS, survey
 from benchmarks.exact_batch import Oracle, SparseOracle
 from benchmarks.generated import LOSSES, Regression, regressions
 from benchmarks.workers import studied
@@ -55,7 +55,7 @@ class Job(NamedTuple):
         if self.weights == "subsets":
             weights = self.factor * (rng.random((count, n)) > rng.uniform(0, 0.75, (count, 1)) ** 3)
         else:
-            weights = self.factor * rng.lognormal(size=n) * rng.poisson(size=(count, n))
+            weights = self.factor * survey(n, rng, count)
         refits = hoij.refit(fit, weights, tol=self.tol)
         return weights, refits.theta, refits.ok
 
@@ -97,15 +97,15 @@ def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
 def _errors(regression, fitted, weights, theta, tol):
     """Over `tol`, for the refits that the exact solver can vouch for, or that it finds too far off on its way."""
     oracle = (SparseOracle if regression.l1 else Oracle)(regression, fitted)
-    reach = np.minimum(np.linalg.norm(weights - 1, axis=1, keepdims=True) / regression.n**0.5, 2)
+    reach = exact.reach(np.linalg.norm(weights - 1, axis=1, keepdims=True), regression.n)
     allowed = np.maximum(tol * reach * oracle.se, _ROUNDING * np.maximum(np.abs(fitted), oracle.se))
     if regression.l1:
         solutions = [oracle.solve(w, start) for w, start in zip(weights, theta, strict=True)]
         certain = np.array([each.status != exact_sparse.UNCERTIFIED for each in solutions])
         errors = np.max(np.abs([each.theta for each in solutions] - theta) / allowed, axis=1)
         return errors[certain]
-    exact, certain = oracle.solve(weights, theta, allowed / 100)
-    errors = np.nan_to_num(np.max(np.abs(exact - theta) / allowed, axis=1), nan=np.inf, posinf=np.inf)
+    truth, certain = oracle.solve(weights, theta, allowed / 100)
+    errors = np.nan_to_num(np.max(np.abs(truth - theta) / allowed, axis=1), nan=np.inf, posinf=np.inf)
     return errors[certain | (errors > 1)]
 
 

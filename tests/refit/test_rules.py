@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import hoij
-from benchmarks import calibration, problems
+from benchmarks import calibration, exact, problems
 from hoij._refit import evidence, rules
 from tests.helpers import (
+    D,
+    N,
     assert_contract,
     glm_case,
     logistic_loss,
@@ -31,22 +33,22 @@ def test_the_error_after_a_pass_is_a_bound(seed):
     near = np.eye(5) + deviation * change / np.linalg.norm(change, 2)
     for jacobian, known in ((symmetric, (np.linalg.eigvalsh(symmetric)[0], np.inf)), (near, (0.0, deviation))):
         residual = jacobian @ error
-        bound = rules.error_after_pass(np.linalg.norm(residual), *map(jnp.asarray, known))
+        bound = rules.error_after_pass(np.linalg.norm(residual), *map(jnp.asarray, known), 0)
         assert np.linalg.norm(error - residual) <= bound < np.inf
 
 
 def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
-    assert rules.error_after_pass(jnp.zeros(()), jnp.zeros(()), jnp.ones(())) == np.inf
+    assert rules.error_after_pass(jnp.zeros(()), jnp.zeros(()), jnp.ones(()), 0) == np.inf
 
 
-def test_the_pace_of_an_exponential():
-    """For exp(theta) - x, the Jacobian changes by its own size for each unit of theta.
-
-    The measured pace must not be less, and may be more by the length of the longest line.
-    """
-    x = np.random.default_rng(0).exponential(size=400)
-    centre = hoij.fit(hoij.Problem.from_score(lambda theta, x: jnp.exp(theta) - x, x), 0.0)._centre
-    assert 1 <= evidence.jacobian_pace(centre, centre.runner(None)) / (x.std() / x.mean() / 400) <= 10
+@pytest.mark.parametrize(("family", "tails"), [("binomial", 2), ("poisson", 4), ("gamma", 3)])
+def test_sharpness_bounds_the_change_in_every_rows_curvature(family, tails):
+    X, y = problems.simulate(N, D, family, tails=tails)
+    centre, x = hoij.fit(hoij.models.glm(X, y, family))._centre, with_intercept(X)
+    rows = x @ centre.frame.basis
+    steps = np.vstack([rows, -rows]) / np.tile(np.linalg.norm(rows, axis=1), 2)[:, None]  # Each row's worst direction.
+    before, after = (exact.LOSSES[family](thetas @ x.T, y)[2] for thetas in (centre.frame.origin, centre.theta(steps)))
+    assert 0.5 < np.abs(np.log(after / before)).max() / evidence.sharpness(centre) <= 1 + 1e-9
 
 
 def test_a_jacobian_that_happens_to_equal_the_fits_does_not_pass_for_constant():
