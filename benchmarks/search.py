@@ -98,7 +98,7 @@ def _errors(regression, fitted, weights, theta, tol):
     """Over `tol`, for the refits that the exact solver can vouch for, or that it finds too far off on its way."""
     oracle = (SparseOracle if regression.l1 else Oracle)(regression, fitted)
     reach = exact.reach(np.linalg.norm(weights - 1, axis=1, keepdims=True), regression.n)
-    allowed = np.maximum(tol * reach * oracle.se, _ROUNDING * np.maximum(np.abs(fitted), oracle.se))
+    allowed = np.maximum(tol * reach * oracle.se, _ROUNDING * np.maximum(np.abs(fitted), oracle.se) + 1e-300)
     if regression.l1:
         solutions = [oracle.solve(w, start) for w, start in zip(weights, theta, strict=True)]
         certain = np.array([each.status != exact_sparse.UNCERTIFIED for each in solutions])

@@ -11,6 +11,8 @@ from scipy.special import expit
 
 import hoij
 from benchmarks import exact_sparse
+from benchmarks.exact_batch import SparseOracle
+from benchmarks.generated import Regression
 
 FAMILIES = {"gaussian": "gaussian", "logistic": "binomial", "Poisson": "poisson"}
 
@@ -136,6 +138,12 @@ def written_loss():
     return Case(problem, exact_sparse.glm(X, y, "poisson", l1=l1), np.zeros(31))
 
 
+def kinked_loss():
+    """With heavy tails, some rows have a leverage near one, and take nearly all of a direction across the kink."""
+    regression = Regression("Huber", 100, 150, width=1e-3, tails=2, l1=0.15)
+    return Case(partial(regression.problem, "from_index"), SparseOracle(regression))
+
+
 def ridge(X, family, l2):
     return glm(X, response(X, family), family, l2=l2)
 
@@ -172,6 +180,7 @@ VARIED = {
     "Cox": cox,
     "logistic, from_index": written_index,
     "Poisson, from_loss": written_loss,
+    "Huber, from_index": kinked_loss,
 }
 SPARSE = {
     **each_family("sparse", partial(words, 200, 8000, 20, share=0.05)),

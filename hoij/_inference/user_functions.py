@@ -5,11 +5,10 @@ from contextlib import suppress
 from typing import Any
 
 import jax
-import numpy as np
 
 from hoij._errors import InputError
 from hoij._problem.tracing import Traced, explain, trace
-from hoij._runtime.precision import precision
+from hoij._runtime.precision import precision, without_numpy_warnings
 from hoij._runtime.rewriting import equations
 
 
@@ -21,13 +20,13 @@ class OnHost:
 
     def __call__(self, *args: Any, may_fail: bool = False) -> Any:
         """If it `may_fail`, an argument out of its range gives None, as it would give NaN in JAX."""
-        with np.errstate(all="ignore"):
+        with without_numpy_warnings():
             if self._in_float64:
                 with suppress(Exception), precision():
                     return jax.block_until_ready(self._function(*args))
             try:  # A callback's thread does not share that precision, and its result may then have the wrong type.
                 value = jax.block_until_ready(self._function(*args))
-            except InputError:
+            except (InputError, FloatingPointError):
                 raise
             except Exception as error:
                 if may_fail and isinstance(error, ValueError | ArithmeticError):

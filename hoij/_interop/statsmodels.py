@@ -73,13 +73,16 @@ def from_statsmodels(results: Any) -> Fit:
             "hoij resamples whole rows, so `freq_weights` act as weights and not as repeats, and standard errors will "
             "differ from statsmodels'. Repeat the rows instead to resample single cases."
         )
+    response = model.endog
     if type(model).__name__ == "GLM":  # Its `weights` are the working ones of the last iteration.
-        weight = column("var_weights", 1) * column("freq_weights", 1) * column("n_trials", 1)
+        weight = column("var_weights", 1) * column("freq_weights", 1)
+        if np.shape(model.data.endog)[1:] == (2,):  # Successes and failures.
+            response = model.data.endog
     else:
         weight = column("weights", 1)
     offset = column("offset", 0) + column("exposure", 0)  # statsmodels has taken the logarithm of the exposure.
     table, coefficients = Table(np.asarray(model.exog, float), names), np.asarray(results.params, float)
-    problem = glm(table, model.endog, family, link=link, intercept=False, offset=offset, sample_weight=weight)
+    problem = glm(table, response, family, link=link, intercept=False, offset=offset, sample_weight=weight)
     start = coefficients if np.isfinite(coefficients).all() else np.zeros(len(names))
     if (dependence := Dependence.of(table.values, weight, intercept=False)) is not None:
         assert problem._recipe.call is not None

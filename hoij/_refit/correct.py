@@ -19,7 +19,7 @@ from hoij._series.starts import Start
 _MAX_PASSES = 10
 _MEMORY = 3  # Past passes that are mixed. Each removes one slow direction, such as that of a rare level.
 _MAX_RATE = 0.7  # If residuals shrink more slowly, Newton's method is quicker.
-_CONFIRMING_RATE = 0.5  # If residuals go on shrinking so fast, all the later ones add up to no more than the last.
+_MOST_LEFT = 100.0  # If a first check counts as leaving more than so many steps, a second is cheaper than passes.
 _TYPICAL_GAIN = 2.0  # About what a check finds for the norm of J^-1, in a refit that passes can serve.
 _INDEPENDENT = 1e-4  # The share of a change in the residual that must be new for it to be remembered.
 
@@ -60,7 +60,7 @@ def residual_pass(
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, with_floor: bool = False) -> Correction:
     gauge = contract.gauge(start.distance)
-    certifiable = with_floor | (prospect.deviation < 1)
+    certifiable = (with_floor | (prospect.deviation < 1)) & ~_needs_two_checks(contract)
     useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail)
     active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge)
     blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
@@ -78,14 +78,12 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     deviation = state.prospect.deviation + found.drift
     doubted = rules.contradicts(contract, gauge, deviation, state.last_residual, residual)
     prospect = state.prospect._replace(deviation=jnp.where(doubted, jnp.inf, state.prospect.deviation))
-    rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
-    # The first residual is compared with that at the fit, which says nothing of J near the root.
-    least = rules.least_left(contract, (state.passes > 0) & (rate < _CONFIRMING_RATE))
-    error = rules.error_after_pass(size, found.floor, prospect.deviation + found.drift, least)
+    error = rules.error_after_pass(size, found.floor, prospect.deviation + found.drift, rules.least_left(contract))
     on_branch = prospect.unique | rules.near_series(gauge, start, refit.z - residual)
     settled = rules.settles(contract, gauge, start, refit.z - residual, error)
     accepted = settled & on_branch
 
+    rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
     helps = rate < _MAX_RATE
     changes, moves = _remembered(state, residual)
     shares = changes @ residual
@@ -93,7 +91,9 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     z = jnp.where(accepted, refit.z - residual, jnp.where(helps, refit.z - shares @ moves - rest, refit.z))
 
     slowest = jnp.where(state.passes == 0, rate, jnp.maximum(rate, refit.rate))
-    ready = jnp.isinf(error) & _one_check_would_do(contract, gauge, start, z, rate * rest)
+    ready = (jnp.isinf(error) | _needs_two_checks(contract)) & _one_check_would_do(
+        contract, gauge, start, z, rate * rest
+    )
     active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
     advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
     return Correction(advanced, active, prospect, state.passes + 1, refit.z, residual, changes, moves)
@@ -111,11 +111,15 @@ def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
     return jnp.vstack([scale * new, changes]), jnp.vstack([scale * (move - known @ moves), moves])
 
 
+def _needs_two_checks(contract: Contract) -> Array:
+    return rules.least_left(contract) > _MOST_LEFT
+
+
 def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
     """Whether a Newton step would be accepted, by the rule that judges it, from a point `z` with about this error."""
     step, gain = gauge.likely_size(error), jnp.array(_TYPICAL_GAIN)
     left = jnp.fmin(
         rules.error_by_rows(contract, gauge, start, step, jnp.linalg.norm(error), gain),
-        rules.error_by_steps(contract, step, step, gain, steady=jnp.array(False)),
+        rules.error_by_steps(contract, step, step, gain, steady=_needs_two_checks(contract)),
     )
     return rules.settles(contract, gauge, start, z + error, left)

@@ -24,6 +24,14 @@ _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spr
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
 _SAMPLES = 24  # Resamples. They all miss a pair of rows that matter with a chance of 2^-24.
 _SPREADS = 6.0  # If one row makes all the spread, its count is further out 1e-5 of the time. The margin covers that.
+MOST_GAIN = 1e8  # It stands for an unknown norm of J^-1. Only a step that is all rounding is then accepted unconfirmed.
+
+
+class Sample(NamedTuple):
+    """What resampling does to the Jacobian J."""
+
+    deviation: float  # Above |J - I|, for all but a negligible share of independent weights with a variance of one.
+    gain: float  # The largest norm of J^-1 that was seen.
 
 
 class Certificate(NamedTuple):
@@ -89,24 +97,25 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
     return centre.remembered(certificate, measure)
 
 
-def resampled_deviation(centre: Centre, runner: Runner, groups: np.ndarray | None) -> float:
-    """A bound on |J - I| that holds for all but a negligible share of independent weights with a variance of one.
+def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) -> Sample:
+    """From the real Jacobians of some resamples of the rows or `groups`, each at the first term of its series.
 
     To first order E = J - I is a sum of independent matrices, each a weight less one times what its rows do to J, both
-    directly and by moving theta. By the matrix Bernstein inequality, |E| is a few times s = |mean E'E|^(1/2). That
-    mean is taken over real Jacobians. A rare level or an extreme row makes s large, and then the bound is of no use.
+    directly and by moving theta. By the matrix Bernstein inequality, |E| is a few times s = |mean E'E|^(1/2). A rare
+    level or an extreme row makes s large, and then the bound is of no use.
     """
 
-    def measure() -> float:
+    def measure() -> Sample:
         weights = sign_weights(centre.recipe.n, groups, _SAMPLES)
-        shifts = _first_terms(centre, (w - 1.0 for w in weights))
-        changes = runner.linearisations(shifts, weights).jacobian - np.eye(centre.local.size)
-        if not np.isfinite(changes).all():
-            return np.inf
-        spread = max(np.linalg.norm(np.concatenate(side), 2) for side in (changes, changes.swapaxes(1, 2)))
-        return float(_SPREADS * spread / np.sqrt(_SAMPLES))
+        jacobians = runner.linearisations(_first_terms(centre, (w - 1.0 for w in weights)), weights).jacobian
+        if not np.isfinite(jacobians).all():
+            return Sample(np.inf, MOST_GAIN)
+        changes = jacobians - np.eye(centre.local.size)
+        spread = np.sqrt(max(np.linalg.norm(np.sum(e @ e.mT, axis=0), 2) for e in (changes, changes.mT)) / _SAMPLES)
+        least = np.linalg.eigvalsh(jacobians + jacobians.mT).min() / 2  # No singular value is smaller.
+        return Sample(float(_SPREADS * spread), float(1 / max(least, 1 / MOST_GAIN)))
 
-    return centre.remembered((resampled_deviation, None if groups is None else groups.tobytes()), measure)
+    return centre.remembered((sample_jacobians, None if groups is None else groups.tobytes()), measure)
 
 
 def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynomials | None:

@@ -26,7 +26,7 @@ def rehearse_small_job(runner: Runner, descends: bool) -> None:
     if size > NARROW or (structure.in_blocks and runner.n >= plan.INDEX_TENSOR_ROWS):
         return
     descends |= structure.minimises and structure.linear and runner.profile.operations <= _SHORT_LOSS
-    ones, numbers = np.ones(size), dict.fromkeys(("aim", "tol", "sharpness", "singular"), 1.0)
+    ones, numbers = np.ones(size), dict.fromkeys(("aim", "tol", "sharpness", "sampled_gain", "singular"), 1.0)
     smooth = structure.convex or runner.profile.smooth
     contract = Contract.of(
         Scale(np.eye(size), ones, ones, ones, 1.0),

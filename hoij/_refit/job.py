@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import warn
 from hoij._problem.runner import Runner
+from hoij._problem.structure import NARROW
 from hoij._refit import evidence, float32, rules
 from hoij._refit.newton import FLOAT32_SINGULAR
 from hoij._refit.options import Options
@@ -23,6 +24,7 @@ from hoij._weights.supply import Supply
 _SINGULAR_PER_CONDITION, _SINGULAR_RANGE = 10 * EPS, (1e-12, 1e-4)
 # One refit may have this much work in Jacobians, within a range. The least is what a root that runs away needs.
 _WORK_SECONDS, _WORK_RANGE = 1.0, (100, 600)
+_REFITS_FOR_SAMPLE = 50  # For each `NARROW` parameters. The sample spares each of them at most one Jacobian.
 
 
 @dataclass
@@ -49,6 +51,7 @@ class Job:
         """
         centre, single = self.centre, runner.dtype == np.float32
         singular = np.clip(_SINGULAR_PER_CONDITION * centre.condition, *_SINGULAR_RANGE)
+        sharpness = evidence.sharpness(centre) if self.weights.weighs_rows else np.inf
         return Contract.of(
             centre.scale,
             centre.scale.noise + noise + (float32.noise_of_fit(centre, self.options.mesh) if single else 0),
@@ -56,7 +59,8 @@ class Job:
             tol=self.options.tol,
             smooth=centre.smooth,
             affine=self.structure.affine,
-            sharpness=evidence.sharpness(centre) if self.weights.weighs_rows else np.inf,
+            sharpness=sharpness,
+            sampled_gain=self._sampled_gain() if np.isinf(sharpness) else evidence.MOST_GAIN,
             singular=FLOAT32_SINGULAR if single else singular,
             max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),
         )
@@ -72,6 +76,13 @@ class Job:
         miss = self.centre.scale.size(polynomial - checked.z, distance)
         error, reason = polynomial_error(miss, checked.error, checked.reason, self.options.tol)
         return Outcome(checked.ids, polynomial, error, np.full(len(error), Method.SERIES), reason)
+
+    def _sampled_gain(self) -> float:
+        """`Contract.sampled_gain`. A small job takes no sample, and each of its refits confirms its own last step."""
+        centre = self.centre
+        if self.structure.affine or self.weights.count < _REFITS_FOR_SAMPLE * max(1, self.structure.size / NARROW):
+            return evidence.MOST_GAIN
+        return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).gain
 
     def _review_float32(self, fate: str, remedy: str) -> None:
         """Warn if float32 arithmetic moves a step too far."""

@@ -62,7 +62,7 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     """What the Newton step from `z` achieves, by a bound over the rows or else by the refit's own steps."""
     gauge = contract.gauge(start.distance)
     step, length = gauge.size(newton.step), jnp.linalg.norm(newton.step)
-    steady = rules.is_steady(newton.drift, history.step)
+    steady = rules.is_steady(newton.drift, step, history.step)
     error = jnp.fmin(
         rules.error_by_rows(contract, gauge, start, step, length, newton.gain),
         rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.gain, steady),

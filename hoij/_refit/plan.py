@@ -178,7 +178,7 @@ def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | N
     many_rows = runner.n >= SAMPLED_ROWS_PER_PARAMETER * structure.size
     repaid = count >= SAMPLED_REFITS * max(1, structure.size / NARROW)
     if weights.independent and structure.linear and many_rows and repaid:
-        deviation = evidence.resampled_deviation(centre, runner, weights.groups)
+        deviation = evidence.sample_jacobians(centre, runner, weights.groups).deviation
         if deviation < _USEFUL_DEVIATION:
             return np.array(deviation), no_drift
     return _NO_BOUND, no_drift

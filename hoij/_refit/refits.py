@@ -23,6 +23,7 @@ from hoij._refit.polynomial import is_traced
 from hoij._refit.state import Method, Reason
 from hoij._refit.store import expanded, store_for
 from hoij._refit.traced import traced_refits
+from hoij._runtime.precision import without_numpy_warnings
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Given, Weights, check_shape
@@ -289,9 +290,11 @@ def _gathered(fit: Fit, weights: Weights, options: Options, consumer: Consumer |
             whole &= ~np.isin(outcome.ids, ids)
             store.add_remnants(ids, *(at_points := outcome.thetas(centre, points)))
             if consumer is not None and len(ids):
-                consumer.use_remnants(ids, *at_points)
+                with np.errstate(all="ignore"):  # These points are probes, far out along the lost directions.
+                    consumer.use_remnants(ids, *at_points)
         if consumer is not None and whole.any():
-            consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)
+            with without_numpy_warnings():
+                consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)
     ok, doubts = error <= options.tol, ""
     if not ok.all():
         reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING

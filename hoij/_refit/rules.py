@@ -27,6 +27,8 @@ _MAX_RATE = 0.95  # Newton's method leaves an exponential wall in equal steps; t
 _JACOBIAN_ROUNDING = 1e-4  # Relative: the most that float32, or the worst conditioning of a fit, leaves in J.
 _STALLED = 5e-4  # A step this small that no longer shrinks is rounding error.
 _STEADY_DRIFT = 0.1  # J is steady if it changed by less over a step. Down an exponential wall it changes by 0.63.
+_STEADY_RATE = 0.02  # A step that changed J by less than that is followed by one about this much shorter.
+_SAMPLE_SAFETY = 2.0  # For a refit that loses more curvature than any in the sample.
 _NEAR_SERIES = 0.3  # Of the first term.
 _MAX_BEND = 1.0  # Of a stage: how far its two tangents may differ.
 _MAX_DEFECT = 0.2  # Of a stage: how far their mean may miss it.
@@ -72,14 +74,14 @@ def error_after_pass(residual: Any, floor: Any, deviation: Any, least: Any) -> A
     return xp.where(xp.isfinite(gain), gain * residual, xp.inf)
 
 
-def least_left(contract: Contract, confirmed: Any) -> Array:
-    """The least that a last step is taken to leave, as a multiple of itself.
+def least_left(contract: Contract) -> Array:
+    """The least that a step is taken to leave, as a multiple of itself, until the refit's own steps confirm it.
 
-    Curvature is trusted not to fall within the step if the rows' losses are known never to bend sharply, or if the
-    equation has no kink and the refit's own steps have `confirmed` that J is as expected.
+    Rows whose sharpness is known cannot lose their curvature within a short step. Any others may, and J may then be as
+    small as it has been seen to get in other resamples. That is tiny if the fit itself sits on a spike of curvature.
     """
-    trusted = jnp.isfinite(contract.sharpness) | (contract.smooth & confirmed)
-    return jnp.where(trusted, LEFT_IF_RISING, LEFT_IF_FALLING)
+    unproved = jnp.maximum(LEFT_IF_FALLING, _SAMPLE_SAFETY * contract.sampled_gain)
+    return jnp.where(jnp.isfinite(contract.sharpness), LEFT_IF_RISING, unproved)
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
@@ -88,9 +90,11 @@ def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Arra
     return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
 
 
-def is_steady(drift: Array, last_step: Array) -> Array:
-    """Whether the refit has had an earlier Jacobian of its own, from which J has barely changed."""
-    return jnp.isfinite(last_step) & (drift < _STEADY_DRIFT)
+def is_steady(drift: Array, step: Array, last_step: Array) -> Array:
+    """Whether the refit's own last Newton step barely changed J; or, if J is not formed, left next to nothing."""
+    return jnp.isfinite(last_step) & jnp.where(
+        jnp.isinf(drift), step <= _STEADY_RATE * last_step, drift < _STEADY_DRIFT
+    )
 
 
 def error_by_steps(contract: Contract, step: Array, residual: Array, gain: Array, steady: Array) -> Array:
@@ -100,8 +104,8 @@ def error_by_steps(contract: Contract, step: Array, residual: Array, gain: Array
     a spike of curvature every step is short, so the step through the fit's J, the `residual`, must be short too. A J
     whose inverse has grown by `gain` may lose as much again, as on the way to infinity, until it is `steady`.
     """
-    factor = jnp.maximum(least_left(contract, steady), jnp.where(steady, 0, gain - 1))
-    return jnp.maximum(factor * step, residual)
+    confirmed = jnp.where(contract.smooth, LEFT_IF_RISING, LEFT_IF_FALLING)
+    return jnp.maximum(step * jnp.where(steady, confirmed, jnp.maximum(least_left(contract), gain - 1)), residual)
 
 
 def error_by_rows(contract: Contract, gauge: Gauge, start: Start, step: Array, length: Array, gain: Array) -> Array:

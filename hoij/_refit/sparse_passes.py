@@ -67,8 +67,9 @@ class DroppedPasses:
         self.least_l1 = structure.strengths.least_without_a_row().l1 * structure.l1
         by_hessian = structure.is_parabola and structure.size <= min(structure.n, MAX_PARAMETERS)
         self.evaluator = ByHessian(support) if by_hessian else ByRows(support)
-        least_left = rules.LEFT_IF_RISING if np.isfinite(sharpness) else rules.LEFT_IF_FALLING
-        self.least_left = _LEFT_IF_AFFINE if structure.affine else least_left
+        self.least_left = _LEFT_IF_AFFINE if structure.affine else rules.LEFT_IF_RISING
+        # A row with a leverage near one may meet a kink within any step, so a short step needs another to confirm it.
+        self.needs_confirming = not structure.affine and np.isinf(sharpness)
         self.rounding = support.scale.rounding(np.ones(1))[0]
         squares = structure.columns**2
         self.norms = np.sqrt(squares @ self.fitted.curvatures)  # What a step of unit energy can do to each gradient.
@@ -122,6 +123,7 @@ class DroppedPasses:
         ridge = np.where(working.l2 > 0, factors.l2, 1) if working.l2.any() else np.ones((len(rows), 1))
         error, last, active = np.full(len(rows), np.inf), np.full(len(rows), np.inf), np.arange(len(rows))
         accepted: list[_Accepted] = []
+        trusted = np.full(len(rows), not self.needs_confirming)
         expected = None  # The gradients that the last steps were to lead to.
         for number in range(_MAX_PASSES):
             here, factor = theta[active], ridge[active]
@@ -141,7 +143,8 @@ class DroppedPasses:
                 energy = np.sqrt(np.abs(np.einsum("ij,ij->i", step, reached - gradient)))
                 gain = self._gain(seen, factor)
                 left = gain * self._cautious_size(step, energy)
-                done = going & (left <= allowed)
+                done = going & (left <= allowed) & trusted[active]
+                trusted[active] = (left <= allowed) | (not self.needs_confirming)
                 to_refit = (1 + gain) * energy * seen.highest
                 accepted.append(take_rows(_Accepted(active, left, seen.trace, to_refit), done))
                 going &= ~done & np.isfinite(gain) & (energy < _CONTRACTION * last[active])

@@ -181,6 +181,7 @@ class Contract(NamedTuple):
     smooth: Any  # The equation has no kink.
     affine: Any  # Its Jacobian does not change with theta.
     sharpness: Any  # A step of length one changes no row's log curvature by more. It is infinite if that is unknown.
+    sampled_gain: Any  # The largest norm of J^-1 in a sample of resamples.
     singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
     max_jacobians: Any  # The work limit of one refit.
     drift_form: Any = None  # That of `Certificate`, for passes.

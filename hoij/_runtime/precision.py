@@ -32,6 +32,12 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
         yield
 
 
+def without_numpy_warnings() -> AbstractContextManager[Any]:
+    """For the user's code, whose NaNs hoij counts and reports. An error that the user asked NumPy to raise still is."""
+    quiet: dict[str, Any] = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
+    return np.errstate(**quiet)
+
+
 def _without_mesh() -> AbstractContextManager[Any]:
     """Kernels name their own devices, which a mesh that the user has set would contradict."""
     if not jax.sharding.get_abstract_mesh().empty:

@@ -77,7 +77,7 @@ class Given(Weights):
             weights if isinstance(weights, np.ndarray) and weights.dtype.kind in "biuf" else floats(weights, "weights")
         )
         check_shape(array.shape, recipe.n)
-        if array.dtype.kind == "f" and not np.isfinite(array.sum()):
+        if array.dtype.kind == "f" and not np.isfinite([array.min(), array.max()]).all():
             check_finite(array, "weights")
         return cls(np.atleast_2d(array), array.ndim == 1)
 

@@ -267,3 +267,10 @@ def test_an_unused_level_in_statsmodels(levels):
     assert_allclose(standard_errors(fit), results.bse, atol=1e-10)
     expected = smf.ols("y ~ a + level", frame[1:]).fit().params
     assert_allclose(hoij.refit(fit, 1 - np.eye(1, N), tol=1e-6).theta[0], expected, atol=1e-7)
+
+
+def test_criteria_of_successes_and_failures_are_statsmodels():
+    rng = np.random.default_rng(0)
+    x, successes = sm.add_constant(rng.normal(size=(120, 3))), rng.binomial(9, 0.4, 120)
+    results = sm.GLM(np.column_stack([successes, 9 - successes]), x, family=sm.families.Binomial()).fit()
+    assert hoij.information_criteria(hoij.from_statsmodels(results)).aic == pytest.approx(results.aic)

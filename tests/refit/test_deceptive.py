@@ -113,6 +113,15 @@ def test_leaving_out_rows_across_kinks_takes_no_pass_for_each(monkeypatch):
     assert len(left) < 40 and degrees == [2]
 
 
+def test_a_fit_that_sits_on_a_spike_of_curvature():
+    """One row gives a direction nearly all of its curvature, and loses it within a hundredth of a standard error."""
+    regression = Regression("soft check", 1500, 3, 60428, 1e-6, 3.8366510459277903, 3, 0.1403399381792549, rare=19)
+    found = search.tried(
+        regression._replace(origin=100.0, l2=1.0), "from_index", search.Job(tol=0.01, tier="passes"), 280
+    )
+    assert found.counts["compared"] == 280 and found.worst <= 1
+
+
 def test_a_statistic_runs_under_the_users_own_error_settings():
     fit, seen = glm_case()[2], []
 
@@ -125,3 +134,5 @@ def test_a_statistic_runs_under_the_users_own_error_settings():
         result = hoij.bootstrap(fit, statistic=statistic, n_resamples=20, rng=0)
     assert seen[-20:] == ["raise"] * 20
     assert_array_equal(result.distribution, result.refits.theta[:, 0])
+    with np.errstate(all="raise"), pytest.raises(FloatingPointError):
+        hoij.bootstrap(fit, statistic=lambda theta: np.sqrt(np.asarray(theta)[0] - fit.theta[0]), rng=0)
