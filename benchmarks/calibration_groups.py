@@ -19,7 +19,7 @@ from benchmarks.workers import studied
 from hoij._refit import engine, plan
 
 _THRESHOLDS = ("LEAST_GROUPS", "GROUPS_PER_PARAMETER", "INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION")
-FORCED = dict.fromkeys(_THRESHOLDS, 0)
+FORCED = dict.fromkeys((*_THRESHOLDS, "EXACT_ROWS_SECONDS"), 0)
 TIERS = {"groups, as planned": {}, "groups, by sums": FORCED, "groups, by sums in float32": FORCED}
 
 

@@ -13,7 +13,7 @@ from hoij._inputs.arrays import join
 from hoij._inputs.limits import check_memory
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_order
-from hoij._runtime.kernels import Arguments, compiled
+from hoij._runtime.kernels import Arguments, compiled, signature_of
 from hoij._runtime.precision import ambient_dtype, precision
 from hoij._series.algorithm import increments
 from hoij._series.bounds import given_constants, glm_bound, recursion
@@ -130,5 +130,6 @@ def traced_shifts(centre: Centre, weights: jax.Array, order: int) -> jax.Array:
     structure = centre.structure(dtype)
     with precision(dtype):
         arguments = Arguments(structure, by_row=jnp.atleast_2d(weights).astype(dtype))
-        values = compiled(series, (("order", order),)).jitted(arguments) @ centre.frame.basis.T.astype(dtype)
+        kernel = compiled(series, (("order", order),), signature_of(arguments))
+        values = kernel.jitted(arguments) @ centre.frame.basis.T.astype(dtype)
     return values if weights.ndim == 2 else values[0]

@@ -26,6 +26,7 @@ from hoij._refit.traced import traced_refits
 from hoij._runtime.precision import without_numpy_warnings
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._stored import PublicClass
 from hoij._weights.sets import Given, Weights, check_shape
 
 METHODS = np.array([method.name.lower() for method in Method])
@@ -174,7 +175,7 @@ class TracedRefits(Refits):
     def __reduce__(self) -> tuple[Any, ...]:
         arrays = jax.device_get((self.theta, self.error, self.ok))
         plain = Refits(*arrays, self.method, self._flat, self._names, self.reason)  # type: ignore[call-arg]
-        return object.__new__, (Refits,), plain.__getstate__()
+        return object.__new__, (PublicClass(Refits),), plain.__getstate__()
 
     def __repr__(self) -> str:
         return f"Traced refits of shape {self.ok.shape}" if is_traced(self.ok) else super().__repr__()

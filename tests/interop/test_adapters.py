@@ -273,4 +273,4 @@ def test_criteria_of_successes_and_failures_are_statsmodels():
     rng = np.random.default_rng(0)
     x, successes = sm.add_constant(rng.normal(size=(120, 3))), rng.binomial(9, 0.4, 120)
     results = sm.GLM(np.column_stack([successes, 9 - successes]), x, family=sm.families.Binomial()).fit()
-    assert hoij.information_criteria(hoij.from_statsmodels(results)).aic == pytest.approx(results.aic)
+    assert hoij.information_criteria(hoij.from_statsmodels(results)).log_likelihood == pytest.approx(results.llf)

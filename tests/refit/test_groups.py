@@ -121,10 +121,11 @@ def test_a_group_that_holds_the_only_success_of_a_level_has_no_refit():
     assert np.isnan(refits.theta[EVEN[0]]).all()
 
 
+@pytest.mark.usefixtures("by_sums")
 def test_a_kinked_loss():
     groups = np.random.default_rng(0).permutation(40_000) // 10
     refits, left = checked(problems.huber(*simulate(40_000, 2, "gaussian")), groups)
-    assert refits.ok.all() and len(left) < 400
+    assert refits.ok.all() and len(left) < 40
 
 
 def test_a_kink_that_few_directions_reach():
