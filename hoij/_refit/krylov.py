@@ -41,7 +41,7 @@ def krylov_step(
     residual, jacobian = structure.operator(z, w)
     # For a symmetric J, keeping each product orthogonal to the last keeps it orthogonal to all.
     reduce = partial(_reduce, jacobian, 1 if structure.minimises else min(structure.size, _MEMORY))
-    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), _NEGLIGIBLE * contract.aim / gauge.size_per_length)
+    goal = jnp.maximum(_SOLVED * jnp.linalg.norm(residual), _NEGLIGIBLE * contract.aim / gauge.most_per_length)
     # With this companion the iteration accumulates the solution.
     left, step = reduce(residual, lambda r, _: -r, jnp.zeros(structure.size), goal)
     wanted = (

@@ -67,7 +67,7 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
         rules.error_by_rows(contract, gauge, start, step, length, newton.gain),
         rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.gain, steady),
     )
-    error += gauge.size_per_length * newton.unsolved
+    error += gauge.most_per_length * newton.unsolved
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error)

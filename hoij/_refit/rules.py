@@ -119,7 +119,7 @@ def error_by_rows(contract: Contract, gauge: Gauge, start: Start, step: Array, l
     gain, bounded = jnp.maximum(gain, 1), start.nonnegative | (contract.sharpness == 0)
     change = jnp.where(bounded, jnp.expm1(contract.sharpness * length), jnp.inf)
     rate = jnp.where(contract.affine, contract.singular * gain, change * jnp.sqrt(gain) + _JACOBIAN_ROUNDING * gain)
-    return jnp.where(rate < 1, jnp.maximum(step, gauge.size_per_length * length) * rate / (1 - rate), jnp.inf)
+    return jnp.where(rate < 1, jnp.maximum(step, gauge.most_per_length * length) * rate / (1 - rate), jnp.inf)
 
 
 def error_after_proximal_step(step: Any, last_step: Any) -> Any:

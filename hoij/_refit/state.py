@@ -175,7 +175,8 @@ class Contract(NamedTuple):
     least: Any
     noise: Any
     most_distance: Any
-    typical: Any  # The parameter with the median unit.
+    touched: Any  # For each parameter: whether the weights move it at all.
+    typical: Any  # The one of those with the median unit.
     aim: Any  # What an error estimate must reach. It is less than `tol` if that is large, or the problem is wide.
     tol: Any  # The user's tolerance.
     smooth: Any  # The equation has no kink.
@@ -194,7 +195,13 @@ class Contract(NamedTuple):
         typical = touched[np.argsort(np.maximum(scale.per_distance / lengths, least)[touched])[len(touched) // 2]]
         units = (scale.basis / lengths[:, None], scale.per_distance / lengths, least, noise / lengths)
         numbers = {name: np.asarray(value) for name, value in terms.items()}
-        return cls(*units, np.asarray(scale.most_distance), np.int32(typical), **numbers)
+        return cls(
+            *units,
+            np.asarray(scale.most_distance),
+            np.isin(np.arange(len(least)), touched),
+            np.int32(typical),
+            **numbers,
+        )
 
     def gauge(self, distance: Array) -> "Gauge":
         """For weights at this distance from one."""
@@ -202,7 +209,8 @@ class Contract(NamedTuple):
         unit = jnp.maximum(shift, self.least) + jnp.finfo(distance.dtype).tiny
         typical = 1 / unit[self.typical]
         size_per_length = jnp.minimum(1 / unit.min(), MAX_SIZE_RATIO * typical)
-        return Gauge(self.basis, unit, size_per_length, typical, jnp.max(self.noise / unit))
+        most = jnp.max(jnp.where(self.touched, 1 / unit, 0))
+        return Gauge(self.basis, unit, most, size_per_length, typical, jnp.max(self.noise / unit))
 
 
 class Gauge(NamedTuple):
@@ -210,7 +218,8 @@ class Gauge(NamedTuple):
 
     basis: Array
     unit: Array
-    size_per_length: Array  # The size that a step of length one can have, whatever its direction.
+    most_per_length: Array  # The size that a step of length one can have, whatever its direction.
+    size_per_length: Array  # The same with `Scale.size_per_length`'s cap, for choosing steps and not for judging them.
     typical_size_per_length: Array
     rounding: Array  # The size of the rounding error in any step.
 
@@ -232,4 +241,4 @@ class Gauge(NamedTuple):
 
     def cautious_size(self, z: Array) -> Array:
         """For a vector whose length is known better than its direction."""
-        return jnp.maximum(self.size(z), self.size_per_length * jnp.linalg.norm(z))
+        return jnp.maximum(self.size(z), self.most_per_length * jnp.linalg.norm(z))
