@@ -75,5 +75,5 @@ def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> C
     on_branch = state.unique | rules.same_branch(gauge, z, start.tangent, newton.tangent)
     accepted = settled & on_branch & rules.resolvable(contract, gauge, newton.gain)
     active = sound & shrinks & ~settled & (state.checks + 1 < _MAX_CHECKS)
-    refit = refit._replace(z=z, rate=progress.rate, jacobians=refit.jacobians + (newton.unsolved == 0))
+    refit = refit._replace(z=z, jacobians=refit.jacobians + (newton.unsolved == 0))
     return Check(refit.accepted(accepted, progress.error), active, state.unique, state.checks + 1, progress.history)

@@ -98,7 +98,7 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     repeated = lower & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
     repeats = jnp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
 
-    refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), rate=progress.rate)
+    refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move))
     refit = refit._replace(jacobians=refit.jacobians + 1)
     accepted = progress.converged & newton.positive
     negligible = _FLAT + gauge.rounding + jnp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)

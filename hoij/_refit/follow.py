@@ -146,7 +146,7 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     new_stage = staged | ~sound
 
     z = jnp.where(restarts, 0, jnp.where(new_stage, _predicted(anchor, t), z))
-    refit = state.refit._replace(z=z, rate=progress.rate, jacobians=state.refit.jacobians + 1)
+    refit = state.refit._replace(z=z, jacobians=state.refit.jacobians + 1)
     state = state._replace(
         refit=refit.accepted(accepted, progress.error),
         t=jnp.where(new_stage & ~restarts, t, state.t),

@@ -25,9 +25,9 @@ _TANGENT_SOLVED = 0.02  # Likewise for the tangent, which is only compared with 
 _WORTH_PROBING = 20  # Tolerances. A longer step cannot be accepted, so its Jacobian need not be tested yet.
 _PROBED = 1e-5  # What may be left of a probe whose entries are about one. It is also the chance of missing a direction.
 _VISIBLE = 1e3 * _PROBED  # Where the polynomial is above this, an eigenvalue would have left its trace in the probe.
-_OVERSHOOT = 1.1  # Between zero and J's least eigenvalue the polynomial falls from one. Above this it has turned.
+_OVERSHOOT = 1.1  # Up to J's least eigenvalue the polynomial falls. If it has risen by this factor, it has turned.
 _UNDIMINISHED = 0.999  # Below zero it must not fall, or a negative eigenvalue could hide.
-_FLOORS = (1e-3, 4e-3, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
+_FLOORS = tuple(2.0**k for k in range(-10, 0))  # On a coarser grid, two small eigenvalues can hide between two points.
 _NEGATIVE = (-1e-3, -1 / 64, -1 / 4, -2.0)
 
 Product = Callable[[Array], Array]
@@ -67,7 +67,8 @@ def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wante
     floors, grid = jnp.array(_FLOORS), jnp.array(_FLOORS + _NEGATIVE)
     rest, p = reduce(probe, lambda _, p: grid * p, jnp.ones(len(grid)), jnp.where(wanted, _PROBED, jnp.inf))
     low, negative = p[: len(_FLOORS)], p[len(_FLOORS) :]
-    first_doubt = jnp.min(jnp.where((low > _VISIBLE) & (low < _OVERSHOOT), jnp.inf, floors))
+    falls = low < _OVERSHOOT * jnp.append(1, low[:-1])
+    first_doubt = jnp.min(jnp.where((low > _VISIBLE) & falls, jnp.inf, floors))
     sound = (jnp.linalg.norm(rest) <= _PROBED) & jnp.all(negative > _UNDIMINISHED)
     return jnp.max(jnp.where(sound & (first_doubt > floors), floors, 0))
 

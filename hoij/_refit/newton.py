@@ -51,7 +51,6 @@ class History(NamedTuple):
 
 class Progress(NamedTuple):
     step: Array  # The size of the Newton step.
-    rate: Array
     error: Array  # After that step.
     settled: Array  # It needs no more steps,
     converged: Array  # or they would not help; and J is regular.
@@ -74,9 +73,7 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     # Rounding in the equation is that at the fit, and more in proportion to the shift. J^-1 multiplies both.
     error += jnp.fmax(newton.rounding_gain, 1) * (gauge.rounding + jnp.finfo(z.dtype).eps * gauge.likely_size(z))
     converged = newton.regular & (settled | stalled)
-    return Progress(
-        step, jnp.fmin(step / history.step, 0.5), error, settled, converged, History(z, step, newton.preimages)
-    )
+    return Progress(step, error, settled, converged, History(z, step, newton.preimages))
 
 
 def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:

@@ -47,7 +47,7 @@ class Reason(IntEnum):
 class Refit(NamedTuple):
     z: Any  # The result if it is accepted, and until then the next point to evaluate.
     error: Any  # Infinite until it is accepted.
-    rate: Any  # At which its last steps or terms shrank.
+    rate: Any  # At which its last passes or terms shrank.
     jacobians: Any  # How often its own Jacobian has been formed.
     status: Any
     reason: Any  # The latest obstacle, which becomes the verdict if no phase gets past it.

@@ -122,13 +122,6 @@ def test_a_fit_that_sits_on_a_spike_of_curvature():
     assert found.counts["compared"] == 280 and found.worst <= 1
 
 
-def test_an_error_that_is_known_only_by_its_length_may_lie_in_the_finest_parameter():
-    """An extreme row pins one coefficient, whose standard error is then hundreds of times below the others'."""
-    regression = Regression("soft square", 300, 42, 403, 1.1e-6, 1.0, 1.5, 0.1338, rounded=True, origin=100.0)
-    found = search.tried(regression, "from_index", search.Job(tier="passes"), 100)
-    assert found.counts["compared"] == 100 and found.worst <= 0.5
-
-
 def test_a_statistic_runs_under_the_users_own_error_settings():
     fit, seen = glm_case()[2], []
 

@@ -1,6 +1,7 @@
 """Each rule against the linear algebra or the closed form that it rests on."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,7 +11,8 @@ import pytest
 
 import hoij
 from benchmarks import calibration, exact, problems
-from hoij._refit import evidence, rules
+from hoij._refit import evidence, krylov, rules
+from hoij._refit.newton import probes
 from tests.helpers import (
     D,
     N,
@@ -35,6 +37,21 @@ def test_the_error_after_a_pass_is_a_bound(seed):
         residual = jacobian @ error
         bound = rules.error_after_pass(np.linalg.norm(residual), *map(jnp.asarray, known), 0)
         assert np.linalg.norm(error - residual) <= bound < np.inf
+
+
+def test_the_probed_floor_is_not_far_above_two_small_eigenvalues():
+    """The probe's polynomial changes its sign twice between them, and so looks the same on both sides."""
+    rng = np.random.default_rng(0)
+    small = 10 ** rng.uniform(-3, -1, (400, 1)) * np.column_stack([np.ones(400), rng.uniform(1, 4, 400)])
+    spectra = np.hstack([small, rng.uniform(0.5, 2, (400, 40))])
+
+    def floor(values):
+        reduce = partial(krylov._reduce, lambda v: values * v, 1)
+        return krylov.probed_floor(reduce, jnp.asarray(probes(42, 1)[0]), jnp.array(True))
+
+    with jax.enable_x64(True):
+        ratios = np.asarray(jax.vmap(floor)(spectra)) / small[:, 0]
+    assert np.median(ratios) > 0.4 and ratios.max() < 1.5
 
 
 def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
