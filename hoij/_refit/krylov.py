@@ -28,6 +28,7 @@ _VISIBLE = 1e3 * _PROBED  # Where the polynomial is above this, an eigenvalue wo
 _OVERSHOOT = 1.1  # Up to J's least eigenvalue the polynomial falls. If it has risen by this factor, it has turned.
 _UNDIMINISHED = 0.999  # Below zero it must not fall, or a negative eigenvalue could hide.
 _FLOORS = tuple(2.0**k for k in range(-10, 0))  # On a coarser grid, two small eigenvalues can hide between two points.
+_FLOOR_SAFETY = 2.0  # They can still hide for one point of this one.
 _NEGATIVE = (-1e-3, -1 / 64, -1 / 4, -2.0)
 
 Product = Callable[[Array], Array]
@@ -48,7 +49,7 @@ def krylov_step(
         gauge.typical_size_per_length * jnp.linalg.norm(step) <= _WORTH_PROBING * contract.aim * structure.size**0.5
     )
     floor = probed_floor(reduce, jnp.asarray(probes(structure.size, 1)[0], z.dtype), wanted)
-    unsolved = (jnp.linalg.norm(left) + jnp.finfo(z.dtype).tiny) / floor
+    unsolved = _FLOOR_SAFETY * (jnp.linalg.norm(left) + jnp.finfo(z.dtype).tiny) / floor
     tangent = jnp.full_like(z, jnp.nan)
     if with_tangent:
         push = structure.equation_dt(z, w)
@@ -59,7 +60,7 @@ def krylov_step(
 
 
 def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:
-    """A number below J's eigenvalues; zero if they may be tiny or negative, or if it is not `wanted`.
+    """A number below twice J's eigenvalues; zero if they may be tiny or negative, or if it is not `wanted`.
 
     The iteration multiplies the probe by a polynomial p(J) with p(0) = 1. If the probe all but vanishes, J has no
     eigenvalue at which p is still large. Its companion evaluates p on a grid.

@@ -51,7 +51,7 @@ def test_the_probed_floor_is_not_far_above_two_small_eigenvalues():
 
     with jax.enable_x64(True):
         ratios = np.asarray(jax.vmap(floor)(spectra)) / small[:, 0]
-    assert np.median(ratios) > 0.4 and ratios.max() < 1.5
+    assert np.median(ratios) > 0.4 and ratios.max() < 2
 
 
 def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
