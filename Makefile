@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test oldest lint site outputs benchmark calibration
+.PHONY: demo test oldest lint site outputs benchmark calibration search
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -38,6 +38,9 @@ calibration: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration_groups
 	$(BIN)/python -m benchmarks.calibration_sparse
+
+search: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks.search
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

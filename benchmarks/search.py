@@ -25,7 +25,8 @@ from benchmarks.generated import LOSSES, Regression, regressions
 from benchmarks.workers import studied
 from hoij._refit import plan
 
-PROBLEMS_OF_A_KIND, REFITS = 44, 700
+PROBLEMS_OF_A_KIND = 36
+REFITS = {40: 2000, 60: 420, 200: 800, 300: 150, 1500: 250}  # For each problem with so many rows.
 _SPARSE_SHARE = 7  # With an L1 penalty, the exact solver takes one refit at a time, so there are this many times fewer.
 _ROUNDING = 1e-11  # Of theta. A smaller error is the rounding of the fit, or of the exact solver.
 COUNTS = ("problems", "no fit", "refits", "not ok", "compared", "over tol")
@@ -122,7 +123,7 @@ class Kind(NamedTuple):
     def __str__(self):
         return f"{self.loss}, {self.spelling}{', l1' if self.l1 else ''}, {self.n} x {self.size}"
 
-    def search(self, problems=PROBLEMS_OF_A_KIND, count=REFITS):
+    def search(self, problems, count):
         """The same problems every time. Hypothesis steers the later ones towards larger errors."""
         found, phases = [], (hypothesis.Phase.generate, hypothesis.Phase.target)
 
@@ -166,7 +167,7 @@ KINDS = {str(kind): kind for kind in _kinds()}
 
 
 def search_named(name):
-    return KINDS[name].search()
+    return KINDS[name].search(PROBLEMS_OF_A_KIND, REFITS[KINDS[name].n])
 
 
 def report(name, found):

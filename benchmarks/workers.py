@@ -6,9 +6,6 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-# Each compiled kernel holds memory maps, of which a process may have only so many.
-PROBLEMS_PER_WORKER = 16
-
 
 def on_one_thread(study, name):
     with threadpool_limits(1):
@@ -20,7 +17,7 @@ def studied(study, problems):
     names = [name for name in problems if any(text in name for text in sys.argv[1:] or [""])]
     if not names:
         sys.exit(f"Choose from: {'; '.join(problems)}")
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=PROBLEMS_PER_WORKER) as pool:
+    with multiprocessing.get_context("spawn").Pool() as pool:
         yield from zip(names, pool.imap(partial(on_one_thread, study), names), strict=True)
         pool.close()  # Leaving the block kills the workers, before they can release their semaphores.
         pool.join()

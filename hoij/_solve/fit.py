@@ -59,6 +59,8 @@ class Fit(Result):
     def predict(self, X: Any, *, offset: Any = None, absorb: Any = None) -> np.ndarray:
         """A regression's predictions for new rows, on the scale of `CrossValidation.predictions`.
 
+        Cox's hazard ratios are relative to a row of zeros here, and to the mean row there.
+
         Parameters
         ----------
         X : array, data frame or SciPy sparse matrix
