@@ -56,6 +56,7 @@ class Root(NamedTuple):
     t: Any
     tangent: Any
     curvature: Any  # The second derivative in t, from the last two tangents.
+    slack: Any  # The size of the last step that led to z, which may be about that far from the branch.
 
 
 class Lap(NamedTuple):
@@ -87,7 +88,7 @@ class Step(NamedTuple):
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Path:
     zero, nothing, no = jnp.zeros_like(refit.z), jnp.zeros_like(refit.rate), jnp.array(False)
     refit = refit._replace(z=jnp.where(refit.pending & ~(refit.rate < 1), start.tangent, refit.z))
-    fit = Root(zero, nothing, start.tangent, zero)
+    fit = Root(zero, nothing, start.tangent, zero, nothing)
     lap = Lap(zero, nothing + jnp.inf, nothing + jnp.inf, jnp.int32(0))
     return Path(refit, refit.pending, nothing + 1, jnp.int32(0), fit, lap, no, no, History.at_fit(zero))
 
@@ -124,8 +125,10 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     steady = ~unsteady | (~first & (newton.drift * step <= _STEADY * last_step)) | progress.converged
     corrected = steady & (step <= jnp.maximum(_CORRECTED * moved, contract.aim))
     contracts = step <= _CONTRACTION * jnp.where(first, moved, last_step)
-    on_branch = newton.positive & (contracts | (step < rules.SHORT))
-    on_branch &= ~corrected | rules.same_branch(gauge, move, before, after)
+    # A stage that is shorter than its anchor's own error only finishes correcting that anchor.
+    polishes = (gauge.size(before) < _CORRECTED * anchor.slack) & (moved < anchor.slack)
+    on_branch = newton.positive & (contracts | polishes | (step < rules.SHORT))
+    on_branch &= ~corrected | polishes | rules.same_branch(gauge, move, before, after)
     # The first Jacobian of all cannot yet show that the equation is affine.
     on_trial = (whole_way & first) | (unsteady & found.sheared & ~corrected & (state.corrections < _WALL_STEPS))
     sound = newton.regular & (on_branch | affine | on_trial) & (state.corrections < _MAX_CORRECTIONS)
@@ -137,7 +140,7 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     restarts, undefined = whole_way & first & ~finite & ~at_fit, state.undefined | (at_fit & ~finite)
     singular_end = final & ~newton.regular & (finite | undefined)
 
-    reached = Root(z, state.t, newton.tangent, (newton.tangent - anchor.tangent) / stride)
+    reached = Root(z, state.t, newton.tangent, (newton.tangent - anchor.tangent) / stride, step)
     onward = reached, _next_lap(gauge, state.lap, reached, stride)
     anchor, lap = jax.tree.map(lambda new, old: jnp.where(staged, new, old), onward, (anchor, state.lap))
     cut = jnp.where(singular_end, _CUT_IF_SINGULAR, _CUT)

@@ -67,11 +67,14 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
         rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.gain, steady),
     )
     error += gauge.most_per_length * newton.unsolved
+    # J^-1 multiplies the rounding in the equation, which is that at the fit, and more in proportion to the shift.
+    amplified = jnp.fmax(newton.rounding_gain, 1) * (gauge.rounding + jnp.finfo(z.dtype).eps * gauge.likely_size(z))
+    single = z.dtype == jnp.float32
+    if not single:
+        error = jnp.maximum(error, rules.rounding_seen(contract, amplified, step, history.step))
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
-    error = jnp.where(stalled, jnp.maximum(step, history.step), error)
-    # Rounding in the equation is that at the fit, and more in proportion to the shift. J^-1 multiplies both.
-    error += jnp.fmax(newton.rounding_gain, 1) * (gauge.rounding + jnp.finfo(z.dtype).eps * gauge.likely_size(z))
+    error = jnp.where(stalled, jnp.maximum(step, history.step), error) + (amplified if single else gauge.rounding)
     converged = newton.regular & (settled | stalled)
     return Progress(step, error, settled, converged, History(z, step, newton.preimages))
 

@@ -25,6 +25,7 @@ _LEAST_FLOOR = 0.05  # A lower floor asks for more passes than a Newton step cos
 LEFT_IF_RISING, LEFT_IF_FALLING = 1.0, 4.0
 _MAX_RATE = 0.95  # Newton's method leaves an exponential wall in equal steps; this allows for twenty of them.
 _JACOBIAN_ROUNDING = 1e-4  # Relative: the most that float32, or the worst conditioning of a fit, leaves in J.
+_ROUNDING_SAFETY = 3.0  # Two steps do not show the largest rounding error.
 _STALLED = 5e-4  # A step this small that no longer shrinks is rounding error.
 _STEADY_DRIFT = 0.1  # J is steady if it changed by less over a step. Down an exponential wall it changes by 0.63.
 _STEADY_RATE = 0.02  # A step that changed J by less than that is followed by one about this much shorter.
@@ -144,6 +145,16 @@ def room_at_zero(penalty: np.ndarray, norm: np.ndarray, energy: Any) -> np.ndarr
     the column's curvature, its `norm`, times the `energy` sqrt(d' J d).
     """
     return TIED * penalty - norm * energy
+
+
+def rounding_seen(contract: Contract, bound: Array, step: Array, last_step: Array) -> Array:
+    """The rounding error of a refit, if its `bound` does not fit in what the margin leaves; otherwise zero.
+
+    For a nearly singular J that bound is often hundreds of times too high, so the steps must show the rounding. One
+    can be short by chance, and two in a row seldom are.
+    """
+    seen = jnp.minimum(bound, _ROUNDING_SAFETY * jnp.maximum(step, last_step))
+    return jnp.where(bound > (1 - MARGIN) * contract.aim, seen, 0)
 
 
 def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:
