@@ -15,53 +15,56 @@ class Oracle:
         """`theta` is near the fit."""
         self.regression, (self.x, self.rows) = regression, regression.data()
         self.l2, self.n = regression.penalties()[1], regression.n
-        # In these coordinates the columns are orthonormal, so their scales and origins cost no digits.
+        # Hessians are formed with orthonormal columns, whose scales and origins then cost no digits. Gradients use the
+        # columns as they are, since mixing would spread an outlier's rounding over the other rows.
         self.basis = np.linalg.inv(np.linalg.qr(self.x, mode="r"))
         self.columns, self.ridge = self.x @ self.basis, self.basis.T * self.l2 @ self.basis
-        self.theta = theta
-        slopes, self.hessian = self._derivatives(np.linalg.solve(self.basis, theta)[None], np.ones((1, self.n)))
+        slopes, self.hessian = self._derivatives(theta[None], np.ones((1, self.n)))
         influence = (slopes.T * self.columns) @ np.linalg.solve(self.hessian[0], self.basis.T)
         self.se = exact_sparse.centred_norms(influence)
 
     def solve(self, weights, starts, enough):
         """The minima nearest to `starts`, and which of them are strict and were found to within `enough` of theta."""
-        u, small_moves = np.linalg.solve(self.basis, starts.T).T, np.zeros(len(weights), int)
+        theta, small_moves = np.array(starts, float), np.zeros(len(weights), int)
         active, least = np.arange(len(weights)), np.empty(len(weights))
         with np.errstate(all="ignore"):
             for _ in range(_MAX_STEPS):
-                w, here = weights[active], u[active]
+                w, here = weights[active], theta[active]
                 slopes, hessians = self._derivatives(here, w)
                 values, vectors = np.linalg.eigh(np.nan_to_num(hessians))
                 least[active] = values[:, 0] / np.abs(w).mean(axis=1) / np.linalg.eigvalsh(self.hessian)[0, 0]
-                along = np.einsum("bij,bi->bj", vectors, slopes @ self.columns + here @ self.ridge)
+                along = np.einsum("bij,bi->bj", vectors, (slopes @ self.x + here * self.l2) @ self.basis)
                 floor = 1e-15 * np.abs(values).max(axis=1, keepdims=True) + 1e-200
-                step = -np.einsum("bij,bj->bi", vectors, along / np.maximum(np.abs(values), floor))
+                step = -np.einsum("bij,bj->bi", vectors, along / np.maximum(np.abs(values), floor)) @ self.basis.T
                 step *= self._line_minimum(here, step, w)[:, None]
-                u[active] += step
-                small = np.all(np.abs(step @ self.basis.T) <= enough[active], axis=1)
+                theta[active] += step
+                small = np.all(np.abs(step) <= enough[active], axis=1)
                 small_moves[active] = small * (small_moves[active] + 1)
                 if not len(active := active[(small_moves[active] < 2) & np.isfinite(step).all(axis=1)]):
                     break
-        return np.where(least[:, None] > _NO_CURVATURE, u @ self.basis.T, np.nan), small_moves == 2
+        return np.where(least[:, None] > _NO_CURVATURE, theta, np.nan), small_moves == 2
 
-    def _weighted(self, u, w):
-        parts = self.regression.parts(u @ self.columns.T, self.rows)
+    def _weighted(self, theta, w):
+        parts = self.regression.parts(theta @ self.x.T, self.rows)
         return (np.where(w == 0, 0, w * part) for part in parts[1:])
 
-    def _derivatives(self, u, w):
-        slopes, curvatures = self._weighted(u, w)
+    def _derivatives(self, theta, w):
+        slopes, curvatures = self._weighted(theta, w)
         products = (self.columns[:, :, None] * self.columns[:, None]).reshape(self.n, -1)
         return slopes, (curvatures @ products).reshape(-1, *self.ridge.shape) + self.ridge
 
-    def _line_minimum(self, u, step, w):
+    def _line_minimum(self, theta, step, w):
         """One, if the slope turns between 0.9 and 1.1 steps or the step is all rounding; otherwise by bisection."""
 
         def falls(ids, length):
-            there = u[ids] + length[:, None] * step[ids]
-            gradient = next(self._weighted(there, w[ids])) @ self.columns + there @ self.ridge
+            there = theta[ids] + length[:, None] * step[ids]
+            gradient = next(self._weighted(there, w[ids])) @ self.x + there * self.l2
             return np.sum(gradient * step[ids], axis=1) < 0
 
-        lengths, ids = np.ones(len(u)), np.flatnonzero(np.abs(step).max(axis=1) > 1e-14 * np.abs(u).max(axis=1))
+        lengths, ids = (
+            np.ones(len(theta)),
+            np.flatnonzero(np.any(np.abs(step) > 1e-13 * (np.abs(theta) + self.se), axis=1)),
+        )
         ids = ids[~falls(ids, 0.9 * lengths[ids]) | falls(ids, 1.1 * lengths[ids])]
         low, high, going = np.zeros(len(ids)), np.ones(len(ids)), np.arange(len(ids))
         for _ in range(_DOUBLINGS):

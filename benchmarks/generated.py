@@ -186,7 +186,8 @@ def regressions(loss, n, size, *, l1=False):
         rare=st.just(0) | st.integers(2, 25),
         rounded=st.sampled_from([False, False, True]),
         scale=st.just(1.0) | _powers(-6, 6),
-        origin=st.sampled_from([0.0, 0.0, 100.0]),
+        # With l1, the unit of a zero depends on whether its column is centred.
+        origin=st.just(0.0) if l1 else st.sampled_from([0.0, 0.0, 100.0]),
         l2=st.just(0.0) | _powers(-4, 1),
         l1=_powers(-1.5, 0) if l1 else st.just(0.0),
     )

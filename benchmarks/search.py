@@ -90,7 +90,8 @@ def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
             return Found(Counter({"no fit": 1}))
         with mock.patch.dict(vars(plan), TIERS[job.tier]):
             weights, theta, ok = job.run(fit, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)
-    errors = _errors(regression, fit.theta, weights[ok], theta[ok], job.tol) if ok.any() else np.empty(0)
+    moved = ok & np.any(weights != 1, axis=1)  # At unit weights a refit is the fit, and has no typical shift.
+    errors = _errors(regression, fit.theta, weights[moved], theta[moved], job.tol) if moved.any() else np.empty(0)
     counts = {"problems": 1, "refits": len(ok), "not ok": np.sum(~ok), "compared": len(errors)}
     return Found(Counter(counts | {"over tol": np.sum(errors > 1)}), errors.max(initial=0), (regression, spelling, job))
 

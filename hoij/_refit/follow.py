@@ -56,7 +56,6 @@ class Root(NamedTuple):
     t: Any
     tangent: Any
     curvature: Any  # The second derivative in t, from the last two tangents.
-    slack: Any  # The size of the last step that led to z, which may be about that far from the branch.
 
 
 class Lap(NamedTuple):
@@ -88,7 +87,7 @@ class Step(NamedTuple):
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Path:
     zero, nothing, no = jnp.zeros_like(refit.z), jnp.zeros_like(refit.rate), jnp.array(False)
     refit = refit._replace(z=jnp.where(refit.pending & ~(refit.rate < 1), start.tangent, refit.z))
-    fit = Root(zero, nothing, start.tangent, zero, nothing)
+    fit = Root(zero, nothing, start.tangent, zero)
     lap = Lap(zero, nothing + jnp.inf, nothing + jnp.inf, jnp.int32(0))
     return Path(refit, refit.pending, nothing + 1, jnp.int32(0), fit, lap, no, no, History.at_fit(zero))
 
@@ -121,14 +120,12 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
 
     whole_way, first = final & (anchor.t == 0), state.corrections == 0
     affine = whole_way & ~first & rules.is_affine(contract, newton.drift, last_step)
-    unsteady = contract.smooth & (newton.drift > _WILD_DRIFT)
+    unsteady = newton.drift > _WILD_DRIFT
     steady = ~unsteady | (~first & (newton.drift * step <= _STEADY * last_step)) | progress.converged
     corrected = steady & (step <= jnp.maximum(_CORRECTED * moved, contract.aim))
     contracts = step <= _CONTRACTION * jnp.where(first, moved, last_step)
-    # A stage that is shorter than its anchor's own error only finishes correcting that anchor.
-    polishes = (gauge.size(before) < _CORRECTED * anchor.slack) & (moved < anchor.slack)
-    on_branch = newton.positive & (contracts | polishes | (step < rules.SHORT))
-    on_branch &= ~corrected | polishes | rules.same_branch(gauge, move, before, after)
+    on_branch = newton.positive & (contracts | (step < rules.SHORT))
+    on_branch &= ~corrected | rules.same_branch(gauge, move, before, after)
     # The first Jacobian of all cannot yet show that the equation is affine.
     on_trial = (whole_way & first) | (unsteady & found.sheared & ~corrected & (state.corrections < _WALL_STEPS))
     sound = newton.regular & (on_branch | affine | on_trial) & (state.corrections < _MAX_CORRECTIONS)
@@ -140,7 +137,7 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     restarts, undefined = whole_way & first & ~finite & ~at_fit, state.undefined | (at_fit & ~finite)
     singular_end = final & ~newton.regular & (finite | undefined)
 
-    reached = Root(z, state.t, newton.tangent, (newton.tangent - anchor.tangent) / stride, step)
+    reached = Root(z, state.t, newton.tangent, (newton.tangent - anchor.tangent) / stride)
     onward = reached, _next_lap(gauge, state.lap, reached, stride)
     anchor, lap = jax.tree.map(lambda new, old: jnp.where(staged, new, old), onward, (anchor, state.lap))
     cut = jnp.where(singular_end, _CUT_IF_SINGULAR, _CUT)
@@ -209,11 +206,12 @@ def _unless_ended(contract: Contract, state: Path, found: Step, singular_end: Ar
     # A branch ends at a fold, at a kink, or at the edge of the equation's domain. If none was seen, it may go on.
     has_end = state.turned | (newton.gain > _FOLD_GAIN) | ~newton.regular | ~contract.smooth
     why = jnp.where(has_end, Reason.BRANCH_ENDS.value, Reason.WORK_LIMIT.value)
-    why = jnp.where(state.lap.streak >= _RUNAWAY_LAPS, Reason.NO_FINITE_ROOT.value, why)
+    runs_away = state.lap.streak >= _RUNAWAY_LAPS
+    why = jnp.where(runs_away, Reason.NO_FINITE_ROOT.value, why)
     why = jnp.where(lost, Reason.LOST_DIRECTION.value, why)
     undefined = state.undefined & ~jnp.isfinite(newton.value)
     ended = refit.pending & (lost | stuck)
-    flat_on_the_way = ~contract.smooth & ~state.turned & ~undefined
+    flat_on_the_way = ~contract.smooth & ~state.turned & ~undefined & ~runs_away
     refit = refit.stopped(ended, jnp.where(undefined, Reason.NOT_FINITE.value, why), for_good=~flat_on_the_way)
     refit = refit.stopped(refit.pending & (refit.jacobians >= contract.max_jacobians), Reason.WORK_LIMIT.value)
     refit = refit._replace(z=jnp.where(ended, state.anchor.z, refit.z))

@@ -17,6 +17,7 @@ from hoij._series.starts import Start
 PROBES = 3  # One random vector can be nearly orthogonal to a change in J; three seldom are.
 FLOAT32_SINGULAR = 1e-3  # A float32 Jacobian is trusted only this far from singular.
 _NEGATIVE = 1e-8  # Curvature below minus this is real, and not a zero that was rounded.
+_NEGATIVE_SHARE = 1e-14  # So is curvature below minus this share of the largest, if that is further.
 _LEAST_SHIFT = 1e-3  # Against negative curvature.
 _SHIFT_GROWTH = 4.0
 _MAX_SHIFTS = 40
@@ -67,14 +68,16 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
         rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.gain, steady),
     )
     error += gauge.most_per_length * newton.unsolved
-    # J^-1 multiplies the rounding in the equation, which is that at the fit, and more in proportion to the shift.
-    amplified = jnp.fmax(newton.rounding_gain, 1) * (gauge.rounding + jnp.finfo(z.dtype).eps * gauge.likely_size(z))
-    single = z.dtype == jnp.float32
-    if not single:
-        error = jnp.maximum(error, rules.rounding_seen(contract, amplified, step, history.step))
+    # J^-1 multiplies the rounding in the equation. That is at least one eps, and at most about that at the fit, plus
+    # more in proportion to the shift. In float32 it is near the tolerance, so the most is taken.
+    gain, eps = jnp.fmax(newton.rounding_gain, 1), jnp.finfo(z.dtype).eps
+    rounding = most = gain * (gauge.rounding + eps * gauge.likely_size(z))
+    if z.dtype != jnp.float32:
+        error = jnp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
+        rounding = gauge.rounding + gain * eps
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
-    error = jnp.where(stalled, jnp.maximum(step, history.step), error) + (amplified if single else gauge.rounding)
+    error = jnp.where(stalled, jnp.maximum(step, history.step), error) + rounding
     converged = newton.regular & (settled | stalled)
     return Progress(step, error, settled, converged, History(z, step, newton.preimages))
 
@@ -126,7 +129,7 @@ class _Shifting(NamedTuple):
 
 def _rounded_zero(singular: Array, jacobian: Array) -> Array:
     """How far below zero rounding can put a curvature of zero. That grows with the largest curvature."""
-    return jnp.maximum(singular * jnp.maximum(jnp.diag(jacobian).max(), 1), _NEGATIVE)
+    return jnp.maximum(jnp.maximum(singular, _NEGATIVE), _NEGATIVE_SHARE * jnp.diag(jacobian).max())
 
 
 def _cholesky(jacobian: Array, shift: Array) -> Array:
