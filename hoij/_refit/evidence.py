@@ -16,7 +16,9 @@ from hoij._solve.factor import EPS
 from hoij._solve.scores import scores
 
 _LINES = 4  # Random directions. Every row is tested along each.
-_STOPS = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])  # Along a line, in bootstrap shifts: about as far as refits go.
+# Along a line, in bootstrap shifts: about as far as refits go. From afar a curved valley looks convex, so one is near.
+_STOPS = np.array([-2.5, -1.0, 0.0, 0.02, 1.0, 2.5])
+_SHORTENINGS = 3  # Of a line that is not finite throughout, each to a quarter.
 _SLOPE_ROUNDING = 1e-9  # Relative to the terms that make up a slope.
 _ROUNDING_SAFETY = 100.0  # Times what the conditioning and the rounding of theta add to that.
 _MOST_ROUNDING = 1e-4  # A slope that falls by more is taken to fall, however ill-conditioned the fit.
@@ -56,16 +58,18 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     own_rounding = EPS * centre.condition + centre.scale.rounding(np.sqrt([centre.recipe.n]))[0]
     rounding = min(_SLOPE_ROUNDING + _ROUNDING_SAFETY * own_rounding, _MOST_ROUNDING)
 
-    def slopes_rise(direction: np.ndarray) -> bool:
-        points, slopes, sizes = np.outer(_STOPS, direction), [], np.zeros(centre.recipe.n)
-        for terms in (scores(structure, runner, z) for z in points):
-            slopes.append(terms @ direction)
-            sizes = np.fmax(sizes, np.nan_to_num(np.abs(terms) @ np.abs(direction), posinf=0))
+    def slopes_rise(direction: np.ndarray, tries: int = _SHORTENINGS) -> bool:
+        points, (slopes, sizes) = np.outer(_STOPS, direction), np.empty((2, len(_STOPS), centre.recipe.n))
+        for k, terms in enumerate(scores(structure, runner, z) for z in points):
+            slopes[k], sizes[k] = terms @ direction, np.abs(terms) @ np.abs(direction)
         # A row's slope can be the small difference of terms that are as large as any other row's.
-        if not _rising(np.array(slopes), rounding * (sizes + np.median(sizes))):
+        if not _rising(slopes, rounding * (sizes + np.median(sizes[_STOPS == 0]))):
             return False
-        penalty = residuals(centre, runner, points) @ direction - np.sum(slopes, axis=1)
-        return _rising(penalty, rounding * sizes.sum())
+        penalty = residuals(centre, runner, points) @ direction - slopes.sum(axis=1)
+        if not _rising(penalty, rounding * sizes.sum(axis=1)):
+            return False
+        # A convex loss may overflow or leave its domain. The line then says too little, and a shorter one must pass.
+        return bool(np.isfinite(penalty).all()) or (tries > 0 and slopes_rise(direction / 4, tries - 1))
 
     return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, random_shifts(centre))))
 
@@ -154,9 +158,9 @@ def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
     return ((scores(centre.local, runner, step) - at_fit) / step.sum() for step in np.diag(centre.axis_steps))
 
 
-def _rising(slopes: np.ndarray, rounding: Any) -> bool:
-    """Whether no slope falls from one stop to the next. A convex loss may overflow, or be NaN outside its domain."""
-    return not np.any(np.diff(slopes, axis=0) < -rounding)
+def _rising(slopes: np.ndarray, rounding: np.ndarray) -> bool:
+    """Whether no slope is seen to fall from one stop to the next, by more than the `rounding` at both."""
+    return not np.any(np.diff(slopes, axis=0) < -(rounding[1:] + rounding[:-1]))
 
 
 def random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:

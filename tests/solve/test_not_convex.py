@@ -11,6 +11,7 @@ from scipy import optimize
 
 import hoij
 from hoij import FitError, Problem
+from hoij._refit.evidence import has_one_minimum
 from hoij._solve.point import Evaluator
 from tests.helpers import squared_loss, true_errors
 
@@ -49,6 +50,13 @@ def test_a_curved_valley_is_followed_by_the_fit_and_its_refits():
     refits = hoij.refit(fit, weights)
     assert refits.ok.all()
     assert true_errors(fit, refits.theta, weights, lambda w, start: least_squares(y, w, start)).max() <= 1e-3
+
+
+def test_a_curved_valley_is_not_taken_for_convex():
+    """Along a straight line through it, each row's loss is a steep bowl except very near the fit."""
+    y = power_law(POWER_LAW, X) + 5e-4 * np.random.default_rng(2).normal(size=40)
+    centre = hoij.fit(Problem.from_loss(power_law_loss, (X, y)), np.array([-1500, 45, 0.85]))._centre
+    assert not has_one_minimum(centre, centre.runner(None))
 
 
 def test_a_curved_valley_with_no_noise():
