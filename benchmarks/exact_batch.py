@@ -26,13 +26,12 @@ class Oracle:
     def solve(self, weights, starts, enough):
         """The minima nearest to `starts`, and which of them are strict and were found to within `enough` of theta."""
         theta, small_moves = np.array(starts, float), np.zeros(len(weights), int)
-        active, least = np.arange(len(weights)), np.empty(len(weights))
+        active = np.arange(len(weights))
         with np.errstate(all="ignore"):
             for _ in range(_MAX_STEPS):
                 w, here = weights[active], theta[active]
                 slopes, hessians = self._derivatives(here, w)
                 values, vectors = np.linalg.eigh(np.nan_to_num(hessians))
-                least[active] = values[:, 0] / np.abs(w).mean(axis=1) / np.linalg.eigvalsh(self.hessian)[0, 0]
                 along = np.einsum("bij,bi->bj", vectors, (slopes @ self.x + here * self.l2) @ self.basis)
                 floor = 1e-15 * np.abs(values).max(axis=1, keepdims=True) + 1e-200
                 step = -np.einsum("bij,bj->bi", vectors, along / np.maximum(np.abs(values), floor)) @ self.basis.T
@@ -42,7 +41,15 @@ class Oracle:
                 small_moves[active] = small * (small_moves[active] + 1)
                 if not len(active := active[(small_moves[active] < 2) & np.isfinite(step).all(axis=1)]):
                     break
+            # A flat stretch of minima begins at a kink, so the curvature is looked at on both sides.
+            nudge = 1e-3 * enough * np.random.default_rng(0).normal(size=theta.shape)
+            least = np.minimum(*(self._least_curvature(theta + side, weights) for side in (nudge, -nudge)))
         return np.where(least[:, None] > _NO_CURVATURE, theta, np.nan), small_moves == 2
+
+    def _least_curvature(self, theta, w):
+        """As a share of that at the fit, for weights with a mean of one."""
+        values = np.linalg.eigvalsh(np.nan_to_num(self._derivatives(theta, w)[1]))
+        return values[:, 0] / np.abs(w).mean(axis=1) / np.linalg.eigvalsh(self.hessian)[0, 0]
 
     def _weighted(self, theta, w):
         parts = self.regression.parts(theta @ self.x.T, self.rows)

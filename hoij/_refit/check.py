@@ -60,7 +60,7 @@ def rough_linearisation(structure: Structure, w: Any, z: Array, *, with_tangent:
 
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Check:
-    promising = prospect.unique | (refit.rate < _MAX_START_RATE)
+    promising = (prospect.unique | (refit.rate < _MAX_START_RATE)) & ~rules.may_be_flat(contract)
     active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance))
     return Check(refit, active, prospect.unique, jnp.int32(0), History.at_fit(refit.z))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hoij._refit import rules
-from hoij._refit.newton import History, Newton, assess, damped_step
+from hoij._refit.newton import History, Newton, assess, damped_step, probes
 from hoij._refit.phase import Calls, Phase, Prospect
 from hoij._refit.state import Contract, Gauge, Reason, Refit
 from hoij._series.starts import Start
@@ -24,6 +24,9 @@ _FLAT = 1e-6  # A gradient of this size, where the Jacobian is singular, moves n
 # Newton's method lands exactly on the kink at which a flat stretch of minima begins, and would take it for a strict
 # minimum. So its steps go this many tolerances too far, which leaves a gradient of at most that many.
 _OVERSHOOT, _FLAT_PAST_KINK = 0.01, 0.1
+# A refit can also stay on such a kink all the way. So each point is moved aside by this many tolerances, to one side
+# and the other in turn, and J cannot then be steady. It is far below the overshoot, which it must not undo.
+_ASIDE = 1e-5
 _UNDIMINISHED = 0.7  # Steps that keep this share of their size are heading for infinity.
 
 
@@ -35,7 +38,7 @@ class Descent(NamedTuple):
     value: Any  # its objective, or NaN at the fit, where that is not evaluated,
     slope: Any  # and the objective's slope there along the move to `refit.z`.
     radius: Any
-    repeats: Any  # Steps in a row that went on in one direction, and did not shrink.
+    repeats: Any  # Undamped steps in a row that went on in one direction, and did not shrink.
     history: History
 
 
@@ -45,12 +48,14 @@ def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) ->
     active = refit.pending & prospect.unique
     z = jnp.where(active & ~(start.tangent @ refit.z > 0), start.tangent, refit.z)
     z *= jnp.where(active, jnp.fmin(radius / jnp.linalg.norm(z), 1), 1)
+    z += jnp.where(active, _aside(contract, start, refit), 0)
     return _descent(refit._replace(z=z), active, jnp.array(False), jnp.zeros_like(z), -start.tangent @ z, radius)
 
 
 def begin_anywhere(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
     """For a refit that may go to any minimum from where it is."""
     radius = first_radius(contract.gauge(start.distance), start)
+    refit = refit._replace(z=refit.z + jnp.where(refit.pending, _aside(contract, start, refit), 0))
     return _descent(refit, refit.pending, jnp.array(True), refit.z, jnp.zeros_like(radius), radius)
 
 
@@ -68,6 +73,12 @@ def first_radius(gauge: Gauge, start: Start) -> Array:
     """The first term's length, within reason: very large weights make that long without moving the root."""
     longest = _LONGEST_FIRST_TERM * len(start.tangent) ** 0.5 / gauge.typical_size_per_length
     return jnp.maximum(jnp.fmin(jnp.linalg.norm(start.tangent), longest), 1 / gauge.size_per_length)
+
+
+def _aside(contract: Contract, start: Start, refit: Refit) -> Array:
+    """A tiny move in a fixed direction, whose sign changes with each Jacobian. It is zero if there is no kink."""
+    length = _ASIDE * contract.aim / contract.gauge(start.distance).most_per_length * (1 - 2 * (refit.jacobians % 2))
+    return jnp.where(contract.smooth, 0, length) * probes(len(refit.z), 1)[0].astype(refit.z.dtype)
 
 
 def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
@@ -94,8 +105,9 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     radius = jnp.where(lower, jnp.maximum(state.radius, _RADIUS_GROWTH * length), _RADIUS_GROWTH * cut * length)
     whole = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)
     forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), whole))
+    forward -= jnp.where(progress.converged, 0, _aside(contract, start, refit))
     anchor = jnp.where(lower, refit.z, state.anchor)
-    repeated = lower & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
+    repeated = lower & newton.regular & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
     repeats = jnp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
 
     refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move))

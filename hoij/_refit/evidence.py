@@ -9,6 +9,7 @@ import numpy as np
 from hoij._inputs.matrices import squared_lengths
 from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
+from hoij._refit.rules import MOST_GAIN
 from hoij._series import indices
 from hoij._series.quadratic import Quadratic
 from hoij._solve.centre import Centre
@@ -26,7 +27,6 @@ _DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spr
 _SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
 _SAMPLES = 24  # Resamples. They all miss a pair of rows that matter with a chance of 2^-24.
 _SPREADS = 6.0  # If one row makes all the spread, its count is further out 1e-5 of the time. The margin covers that.
-MOST_GAIN = 1e8  # It stands for an unknown norm of J^-1. Only a step that is all rounding is then accepted unconfirmed.
 
 
 class Sample(NamedTuple):

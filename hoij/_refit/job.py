@@ -60,7 +60,7 @@ class Job:
             smooth=centre.smooth,
             affine=self.structure.affine,
             sharpness=sharpness,
-            sampled_gain=self._sampled_gain() if np.isinf(sharpness) else evidence.MOST_GAIN,
+            sampled_gain=self._sampled_gain() if np.isinf(sharpness) else rules.MOST_GAIN,
             singular=FLOAT32_SINGULAR if single else singular,
             max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),
         )
@@ -81,7 +81,7 @@ class Job:
         """`Contract.sampled_gain`. A small job takes no sample, and each of its refits confirms its own last step."""
         centre = self.centre
         if self.structure.affine or self.weights.count < _REFITS_FOR_SAMPLE * max(1, self.structure.size / NARROW):
-            return evidence.MOST_GAIN
+            return rules.MOST_GAIN
         return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).gain
 
     def _review_float32(self, fate: str, remedy: str) -> None:

@@ -16,6 +16,7 @@ from hoij._solve.active_set import TIED
 MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
 SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
 
+MOST_GAIN = 1e8  # It stands for an unknown norm of J^-1. Only a step that is all rounding is then accepted unconfirmed.
 _ROUGHLY = 0.2  # The share by which the error of a polynomial that is not `ok` may be off.
 _TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the tolerance may be reported as outside it.
 _UNSEEN_RESIDUAL = 0.01  # Tolerances. A residual that exceeds its bound by less may be the fit's own.
@@ -83,6 +84,14 @@ def least_left(contract: Contract) -> Array:
     """
     unproved = jnp.maximum(LEFT_IF_FALLING, _SAMPLE_SAFETY * contract.sampled_gain)
     return jnp.where(jnp.isfinite(contract.sharpness), LEFT_IF_RISING, unproved)
+
+
+def may_be_flat(contract: Contract) -> Array:
+    """Whether a refit may end on the kink at which a flat stretch of minima begins, where J is regular on one side.
+
+    Only descent looks on both sides. It is ruled out if the equation has no kink, or no sampled J was singular.
+    """
+    return ~contract.smooth & (contract.sampled_gain >= MOST_GAIN)
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:

@@ -1,6 +1,7 @@
 """Refits about which the fit's surroundings mislead, weights on other scales, and rows that have no weight."""
 
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hoij
 from benchmarks import deceptive, exact, problems, search
+from benchmarks.calibration import TIERS
+from benchmarks.exact_batch import Oracle
 from benchmarks.generated import Regression
 from hoij._refit import dropped, engine, plan
 from tests.helpers import N, assert_contract, glm_case, resamples, standard_errors, true_errors, with_intercept
@@ -120,6 +123,18 @@ def test_a_fit_that_sits_on_a_spike_of_curvature():
         regression._replace(origin=100.0, l2=1.0), "from_index", search.Job(tol=0.01, tier="passes"), 280
     )
     assert found.counts["compared"] == 280 and found.worst <= 1
+
+
+def test_a_flat_stretch_of_minima_is_a_lost_direction():
+    """Some refits leave a rare level four rows, two on each side. Newton's method stops at the first one's kink."""
+    regression = Regression("Huber", 300, 42, 363, 0.00884318473157918, tails=1.5, signal=0.37905870100432004, rare=5)
+    fit = hoij.fit(regression.problem("from_loss"), np.eye(42)[0] / 8)
+    with mock.patch.dict(vars(plan), TIERS["passes"]), pytest.warns(hoij.AccuracyWarning) as caught:
+        weights, theta, ok = search.Job("subsets").run(fit, 150, 363)
+    oracle = Oracle(regression, fit.theta)
+    exact_theta, _ = oracle.solve(weights[ok], theta[ok], np.tile(1e-6 * oracle.se, (ok.sum(), 1)))
+    assert 100 < ok.sum() < 150 and np.isfinite(exact_theta).all()
+    assert "without bound" not in str(caught[0].message)
 
 
 def test_a_statistic_runs_under_the_users_own_error_settings():
