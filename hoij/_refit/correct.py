@@ -91,9 +91,8 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     z = jnp.where(accepted, refit.z - residual, jnp.where(helps, refit.z - shares @ moves - rest, refit.z))
 
     slowest = jnp.where(state.passes == 0, rate, jnp.maximum(rate, refit.rate))
-    ready = (jnp.isinf(error) | _needs_two_checks(contract)) & _one_check_would_do(
-        contract, gauge, start, z, rate * rest
-    )
+    needs_check = jnp.isinf(error) | _needs_two_checks(contract)
+    ready = needs_check & _one_check_would_do(contract, gauge, start, z, rate * rest)
     active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
     advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
     return Correction(advanced, active, prospect, state.passes + 1, refit.z, residual, changes, moves)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hoij._inputs.matrices import squared_lengths
+from hoij._inputs.matrices import blocks, squared_lengths
 from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._refit.rules import MOST_GAIN
@@ -110,13 +110,16 @@ def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) 
     """
 
     def measure() -> Sample:
-        weights = sign_weights(centre.recipe.n, groups, _SAMPLES)
-        jacobians = runner.linearisations(_first_terms(centre, (w - 1.0 for w in weights)), weights).jacobian
-        if not np.isfinite(jacobians).all():
-            return Sample(np.inf, MOST_GAIN)
-        changes = jacobians - np.eye(centre.local.size)
-        spread = np.sqrt(max(np.linalg.norm(np.sum(e @ e.mT, axis=0), 2) for e in (changes, changes.mT)) / _SAMPLES)
-        least = np.linalg.eigvalsh(jacobians + jacobians.mT).min() / 2  # No singular value is smaller.
+        weights, size = sign_weights(centre.recipe.n, groups, _SAMPLES), centre.local.size
+        shifts, squares, least = _first_terms(centre, (w - 1.0 for w in weights)), np.zeros((2, size, size)), np.inf
+        for part in blocks(_SAMPLES, size**2):
+            jacobians = runner.linearisations(shifts[part], weights[part]).jacobian
+            if not np.isfinite(jacobians).all():
+                return Sample(np.inf, MOST_GAIN)
+            changes = jacobians - np.eye(size)
+            squares += [np.sum(e @ e.mT, axis=0) / _SAMPLES for e in (changes, changes.mT)]
+            least = min(least, np.linalg.eigvalsh(jacobians + jacobians.mT).min() / 2)  # No singular value is smaller.
+        spread = np.sqrt(np.linalg.eigvalsh(squares).max())
         return Sample(float(_SPREADS * spread), float(1 / max(least, 1 / MOST_GAIN)))
 
     return centre.remembered((sample_jacobians, None if groups is None else groups.tobytes()), measure)

@@ -55,6 +55,22 @@ def find_remnants(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
     return found, reason
 
 
+def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """For convex refits that seemed to run away at `z`: whether the objective rises again further along that way.
+
+    Between two sharp bends a loss is flat to rounding, and its curvature fades just as it does on the way to infinity.
+    """
+    solver = _Solver(job, float(job.contract(job.exact).singular), job.weights.batch(ids), distance)
+    found = job.exact.linearisations(z, solver.weights)
+    lost = _pseudo_step(found.residual, found.jacobian, solver.singular, True).lost
+
+    def rises(way: np.ndarray) -> np.ndarray:
+        beyond = job.exact.linearisations(z + REMOTE * way, solver.weights).residual
+        return np.sum(beyond * way, axis=1) / np.sum(way**2, axis=1) * solver.size(way) > solver.negligible()
+
+    return rises(z) & rises(np.einsum("bij,bj->bi", lost, z))  # All of theta may run away, or its lost part alone.
+
+
 def with_remnants(job: Job, outcome: Outcome, found: list[Remnants]) -> Outcome:
     """A refit that has lost nothing but absorbed effects is whole."""
     if not found:

@@ -24,7 +24,7 @@ from hoij._weights.supply import Supply
 _SINGULAR_PER_CONDITION, _SINGULAR_RANGE = 10 * EPS, (1e-12, 1e-4)
 # One refit may have this much work in Jacobians, within a range. The least is what a root that runs away needs.
 _WORK_SECONDS, _WORK_RANGE = 1.0, (100, 600)
-_REFITS_FOR_SAMPLE = 50  # For each `NARROW` parameters. The sample spares each of them at most one Jacobian.
+_REFITS_FOR_SAMPLE = 50  # So many repay the sample's Jacobians.
 
 
 @dataclass
@@ -80,7 +80,9 @@ class Job:
     def _sampled_gain(self) -> float:
         """`Contract.sampled_gain`. A small job takes no sample, and each of its refits confirms its own last step."""
         centre = self.centre
-        if self.structure.affine or self.weights.count < _REFITS_FOR_SAMPLE * max(1, self.structure.size / NARROW):
+        # The sample spares each refit one cheap check; or, if there may be a kink, being solved outright.
+        repaid = _REFITS_FOR_SAMPLE * (max(1, self.structure.size / NARROW) if centre.smooth else 1)
+        if self.structure.affine or self.weights.count < repaid:
             return rules.MOST_GAIN
         return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).gain
 

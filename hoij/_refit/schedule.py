@@ -11,7 +11,7 @@ from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner, linearise_guarded
 from hoij._problem.structure import NARROW, Linearisation
 from hoij._refit.faint import solve_afresh
-from hoij._refit.identified import find_remnants, with_remnants
+from hoij._refit.identified import are_walled_in, find_remnants, with_remnants
 from hoij._refit.job import Job
 from hoij._refit.phase import Prospect, masked
 from hoij._refit.stages import Plan, Stage
@@ -58,6 +58,7 @@ class Batch:
                     values[part[chosen[part]]] = new[chosen[part]]
         if self.plan.one_minimum:
             solve_afresh(self.job, self.ids, start, refit)
+            self._confirm_runaways(start, refit)
         if start.polynomial is None or self.job.structure.hidden_are_effects:
             self._find_last_remnants(start, refit)
         return start, refit
@@ -70,6 +71,13 @@ class Batch:
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
         checked = with_remnants(self.job, checked, self.remnants)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
+
+    def _confirm_runaways(self, start: Start, refit: Refit) -> None:
+        """A ready-made model has no flat stretch between two walls, but a user's loss may."""
+        chosen = np.flatnonzero((refit.reason == Reason.NO_FINITE_ROOT) & (refit.status != Status.ACCEPTED))
+        if len(chosen) and not self.job.centre.recipe.ready_made:
+            walled = are_walled_in(self.job, self.ids[chosen], refit.z[chosen], start.distance[chosen])
+            refit.reason[chosen[walled]] = Reason.LOST_DIRECTION
 
     def _dropping_a_level(self, chosen: np.ndarray) -> np.ndarray:
         """Those of the `chosen` refits that do."""

@@ -137,6 +137,16 @@ def test_a_flat_stretch_of_minima_is_a_lost_direction():
     assert "without bound" not in str(caught[0].message)
 
 
+def test_a_stretch_that_is_flat_to_rounding_is_no_runaway():
+    """Where a rare level's weights split exactly at the quantile, the loss is flat from one row to the next."""
+    regression = Regression("soft check", 1500, 3, width=0.003, rare=4)
+    fit = hoij.fit(regression.problem("from_index"), np.zeros(3))
+    with pytest.warns(hoij.AccuracyWarning):
+        result = hoij.bootstrap(fit, n_resamples=300, rng=0)
+    reasons = result.refits.reason[result.weights()[:, -4:].sum(axis=1) == 5]
+    assert "lost direction" in reasons and "no finite root" not in result.refits.reason
+
+
 def test_a_statistic_runs_under_the_users_own_error_settings():
     fit, seen = glm_case()[2], []
 
