@@ -61,7 +61,7 @@ def rough_linearisation(structure: Structure, w: Any, z: Array, *, with_tangent:
 
 def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Check:
     promising = (prospect.unique | (refit.rate < _MAX_START_RATE)) & ~rules.may_be_flat(contract)
-    active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance))
+    active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance).rounding)
     return Check(refit, active, prospect.unique, jnp.int32(0), History.at_fit(refit.z))
 
 
@@ -73,7 +73,7 @@ def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> C
     z = jnp.where(sound & shrinks, refit.z - newton.step, refit.z)
     settled = sound & shrinks & progress.settled
     on_branch = state.unique | rules.same_branch(gauge, z, start.tangent, newton.tangent)
-    accepted = settled & on_branch & rules.resolvable(contract, gauge, newton.gain)
+    accepted = settled & on_branch & rules.resolvable(contract, progress.most_rounding)
     active = sound & shrinks & ~settled & (state.checks + 1 < _MAX_CHECKS)
     refit = refit._replace(z=z, jacobians=refit.jacobians + (newton.unsolved == 0))
     return Check(refit.accepted(accepted, progress.error), active, state.unique, state.checks + 1, progress.history)

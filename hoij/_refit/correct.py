@@ -62,7 +62,7 @@ def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, wi
     gauge = contract.gauge(start.distance)
     certifiable = (with_floor | (prospect.deviation < 1)) & ~_needs_two_checks(contract)
     useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail)
-    active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge)
+    active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge.rounding)
     blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
     # At the fit the residual is minus the first term. That makes the start itself the first pass.
     return Correction(refit, active, prospect, jnp.int32(0), jnp.zeros_like(refit.z), -start.tangent, blank, blank)

@@ -53,6 +53,7 @@ class History(NamedTuple):
 class Progress(NamedTuple):
     step: Array  # The size of the Newton step.
     error: Array  # After that step.
+    most_rounding: Array  # A bound on the part of that error that is rounding.
     settled: Array  # It needs no more steps,
     converged: Array  # or they would not help; and J is regular.
     history: History
@@ -79,7 +80,7 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error) + rounding
     converged = newton.regular & (settled | stalled)
-    return Progress(step, error, settled, converged, History(z, step, newton.preimages))
+    return Progress(step, error, most, settled, converged, History(z, step, newton.preimages))
 
 
 def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:

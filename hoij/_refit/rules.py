@@ -57,9 +57,9 @@ def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Arr
     return error <= jnp.maximum(jnp.maximum(inside, outside), _TOO_CLOSE_TO_TELL * contract.aim)
 
 
-def resolvable(contract: Contract, gauge: Gauge, gain: Array | float = 1.0) -> Array:
-    """Whether rounding in this precision, once J^-1 has multiplied it by `gain`, fits in what the margin leaves."""
-    return gain * gauge.rounding <= (1 - MARGIN) * contract.aim
+def resolvable(contract: Contract, rounding: Array) -> Array:
+    """Whether a rounding error of this size fits in the share of the tolerance that the margin leaves."""
+    return rounding <= (1 - MARGIN) * contract.aim
 
 
 def error_after_pass(residual: Any, floor: Any, deviation: Any, least: Any) -> Any:
@@ -163,7 +163,7 @@ def rounding_seen(contract: Contract, bound: Array, step: Array, last_step: Arra
     can be short by chance, and two in a row seldom are.
     """
     seen = jnp.minimum(bound, _ROUNDING_SAFETY * jnp.maximum(step, last_step))
-    return jnp.where(bound > (1 - MARGIN) * contract.aim, seen, 0)
+    return jnp.where(resolvable(contract, bound), 0, seen)
 
 
 def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:

@@ -78,6 +78,15 @@ def test_a_jacobian_that_happens_to_equal_the_fits_does_not_pass_for_constant():
     assert refits.ok.all() and np.all(errors <= refits.error + 1e-6)
 
 
+def test_a_long_shift_that_float32_cannot_resolve_is_solved_in_float64():
+    case = problems.HARD["logistic 80 x 100, L2 = 1"]()
+    weights = resamples(80, 400)
+    fit = hoij.fit(case.problem, dtype="float32")
+    refits = hoij.refit(fit, weights)
+    worst = np.argsort(-refits.error)[:10]
+    assert refits.ok.all() and true_errors(fit, refits.theta[worst], weights[worst], case.solve).max() <= 1e-3
+
+
 def test_correlated_parameters_do_not_hide_a_long_step():
     """Without centring, a step in the level of the response barely moves the intercept or the slope."""
     rng = np.random.default_rng(0)
