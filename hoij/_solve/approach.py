@@ -25,7 +25,7 @@ def approach(
     from scipy.optimize import minimize  # Most fits never need it, and it is slow to import.
 
     first, steps = evaluate(start)[0], itertools.count(1)
-    jumps: list[np.ndarray] = []  # Those of the latest looks in a row that saw one.
+    jumps: list[np.ndarray] = []  # The gradient jumps found by the latest unbroken run of kink tests.
 
     def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = evaluate(start + scale * u)
