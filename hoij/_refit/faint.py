@@ -25,12 +25,13 @@ def solve_afresh(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
     if not len(failed) or not job.weights.weighs_rows:
         return
     share = centre.remembered(_least_share, lambda: _least_share(centre))
-    if share > _NEARLY_SINGULAR * centre.raw.size * job.contract(job.exact).singular:
-        return
-    for i in failed:
+    weights = job.weights.batch(ids[failed])
+    shares = share / np.maximum(weights.max(axis=1), 1)  # Large weights make the penalty fainter still.
+    faint = shares <= _NEARLY_SINGULAR * centre.raw.size * job.contract(job.exact).singular
+    for i, w in zip(failed[faint], weights[faint], strict=True):
         if job.stopped.is_set():
             return
-        point = _at_fit(centre, job.weights.batch(ids[i : i + 1])[0])
+        point = _at_fit(centre, w)
         if point.finite and (search := search_from(point)).found and search.runaway is None:
             last, rounding = remaining_error(search)
             refit.z[i] = centre.position(search.point.theta - last)

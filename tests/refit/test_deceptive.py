@@ -161,3 +161,13 @@ def test_a_statistic_runs_under_the_users_own_error_settings():
     assert_array_equal(result.distribution, result.refits.theta[:, 0])
     with np.errstate(all="raise"), pytest.raises(FloatingPointError):
         hoij.bootstrap(fit, statistic=lambda theta: np.sqrt(np.asarray(theta)[0] - fit.theta[0]), rng=0)
+
+
+def test_huge_weights_leave_a_dropped_level_to_its_ridge():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.arange(60) < 3, rng.normal(size=60)])
+    y, weights = X.sum(axis=1) + rng.normal(size=60), 1e12 * rng.poisson(size=(5, 60)) * (1 - X[:, 0])
+    refits = hoij.refit(hoij.fit(hoij.models.glm(X, y, "gaussian", l2=0.01)), weights)
+    lines = np.array([np.polyfit(X[:, 1], y, 1, w=np.sqrt(w)) for w in weights])
+    assert refits.ok.all()
+    np.testing.assert_allclose(refits.theta, np.column_stack([lines[:, 1], np.zeros(5), lines[:, 0]]), atol=1e-4)
