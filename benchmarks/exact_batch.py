@@ -32,7 +32,7 @@ class Oracle:
                 w, here = weights[active], theta[active]
                 slopes, hessians = self._derivatives(here, w)
                 values, vectors = np.linalg.eigh(np.nan_to_num(hessians))
-                along = np.einsum("bij,bi->bj", vectors, (slopes @ self.x + here * self.l2) @ self.basis)
+                along = np.einsum("bij,bi->bj", vectors, (self._gradient(slopes, here) @ self.basis).astype(float))
                 floor = 1e-15 * np.abs(values).max(axis=1, keepdims=True) + 1e-200
                 step = -np.einsum("bij,bj->bi", vectors, along / np.maximum(np.abs(values), floor)) @ self.basis.T
                 step *= self._line_minimum(here, step, w)[:, None]
@@ -45,6 +45,10 @@ class Oracle:
             nudge = 1e-3 * enough * np.random.default_rng(0).normal(size=theta.shape)
             least = np.minimum(*(self._least_curvature(theta + side, weights) for side in (nudge, -nudge)))
         return np.where(least[:, None] > _NO_CURVATURE, theta, np.nan), small_moves == 2
+
+    def _gradient(self, slopes, theta):
+        """In long double: with weights of 1e9, rounding would outweigh a ridge that alone holds a direction."""
+        return slopes.astype(np.longdouble) @ self.x.astype(np.longdouble) + theta * self.l2
 
     def _least_curvature(self, theta, w):
         """As a share of that at the fit, for weights with a mean of one."""
@@ -65,7 +69,7 @@ class Oracle:
 
         def falls(ids, length):
             there = theta[ids] + length[:, None] * step[ids]
-            gradient = next(self._weighted(there, w[ids])) @ self.x + there * self.l2
+            gradient = self._gradient(next(self._weighted(there, w[ids])), there)
             return np.sum(gradient * step[ids], axis=1) < 0
 
         lengths, ids = (

@@ -125,7 +125,10 @@ class Kind(NamedTuple):
         return f"{self.loss}, {self.spelling}{', l1' if self.l1 else ''}, {self.n} x {self.size}"
 
     def search(self, problems, count):
-        """The same problems every time. Hypothesis steers the later ones towards larger errors."""
+        """Hypothesis steers the later problems towards larger errors.
+
+        The seed is fixed, but Hypothesis also tries numbers that it finds in the source, so new code gets new problems.
+        """
         found, phases = [], (hypothesis.Phase.generate, hypothesis.Phase.target)
 
         @hypothesis.seed(zlib.crc32(str(self).encode()))
@@ -138,7 +141,10 @@ class Kind(NamedTuple):
         )
         @hypothesis.given(regressions(self.loss, self.n, self.size, l1=self.l1), jobs(self.tiers))
         def attempt(regression, job):
-            found.append(tried(regression, self.spelling, job, count))
+            try:
+                found.append(tried(regression, self.spelling, job, count))
+            except Exception as error:  # It breaks the contract too, and the search goes on.
+                found.append(Found(Counter(), np.inf, (regression, self.spelling, job, error)))
             hypothesis.target(min(found[-1].worst, 1e6))
 
         attempt()

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hoij._inputs.matrices import solve_each
 from hoij._solve.active_set import ENTERS, TIED
 
 # The most that an inverse may enlarge a vector. A singular system shows as about 1 / (eps * this), which is far more.
@@ -22,7 +23,7 @@ _MAX_ROUNDS = 40
 _PATIENCE = 3  # Rounds without progress, after which one coefficient changes at a time. That cannot cycle.
 _MOST_CHANGES = 256  # A refit with more is as quickly solved with its own Hessian.
 _LEAST_SYSTEM, _ALIKE = 6, 1.6
-_REGULAR = 1e-14  # On the diagonal. It keeps LAPACK from refusing a whole batch for one singular system.
+_REGULAR = 1e-14  # On the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
 
 
 class Sweep(NamedTuple):
@@ -153,7 +154,7 @@ class _Search:
             systems[~solved] = 0
             systems[:, places, places] += np.where(solved, _REGULAR, 1)
             probe = np.cos(places**2 + 1.0) * solved  # Unlike any pattern that data would have.
-            found = np.linalg.solve(systems, np.stack([gaps * real, probe], axis=2))
+            found = solve_each(systems, np.stack([gaps * real, probe], axis=2))
             regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_GAIN
             moves[positions[real]] = found[:, :, 0][real]
         return moves, regular

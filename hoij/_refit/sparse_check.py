@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from hoij._inputs.matrices import blocks, is_sparse, squared_lengths
+from hoij._inputs.matrices import blocks, is_sparse, solve_each, squared_lengths
 from hoij._refit import rules
 from hoij._refit.sparse_passes import Corrected
 from hoij._solve.active_set import ENTERS
@@ -22,7 +22,7 @@ _MAX_STEPS, _MAX_ROUNDS = 12, 20
 _CONTRACTION = 0.8  # A refit whose steps shrink more slowly needs a line search.
 _STEADY = 0.1  # If no row's curvature has changed by a larger share, nor has the Hessian in any direction.
 _REGULAR = 1e-8  # Of the fit's curvature in a column. A refit with less in some direction is left to be classified.
-_RIDGE = 1e-13  # It keeps LAPACK from refusing a whole batch for one singular system.
+_RIDGE = 1e-13  # On the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
 
 
 def is_narrow(support: Support) -> bool:
@@ -132,7 +132,7 @@ def _solved_within(hessians: np.ndarray, sides: np.ndarray, active: np.ndarray) 
     systems[~real] = 0
     systems[:, places, places] += np.where(real, _RIDGE, 1)
     solutions = np.zeros_like(sides)
-    solutions[refits, order] = np.linalg.solve(systems, (sides[refits, order] * real)[:, :, None])[:, :, 0] * real
+    solutions[refits, order] = solve_each(systems, (sides[refits, order] * real)[:, :, None])[:, :, 0] * real
     return solutions
 
 

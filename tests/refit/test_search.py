@@ -31,3 +31,19 @@ def test_the_search_sees_a_wrong_refit(l1):
 
     regression = Regression("soft square", 200, 6, l1=l1)
     assert search.tried(regression, "from_index", Careless(), 70).counts["over tol"] == 1
+
+
+def test_one_singular_hessian_does_not_stop_a_batch_of_l1_refits():
+    """A step makes the outlier's mean so large that its row swamps the others in the Hessian."""
+    data = {"seed": 23001, "signal": 0.0, "outlier": 12817.479877947879, "rare": 19, "scale": 9.772372209558107}
+    regression = Regression("Poisson", 200, 6, l1=0.1460399665207845, **data)
+    found = search.tried(regression, "glm", search.Job("survey", 0.01), 800)
+    assert found.counts["compared"] == found.counts["refits"] and found.worst <= 1
+
+
+def test_a_ridge_alone_holds_a_direction_against_weights_of_a_surveys_scale():
+    data = {"seed": 50519, "signal": 0.237, "outlier": 28334.0, "rare": 9, "scale": 10.0, "origin": 100.0}
+    found = search.tried(
+        Regression("logistic", 40, 3, l2=0.06, **data), "glm", search.Job("survey", 1e-6, factor=3e8), 200
+    )
+    assert found.counts["compared"] > 150 and found.worst <= 1
