@@ -11,7 +11,7 @@ from hoij._inference.influential import Influential, most_influential
 from hoij._inference.intervals import Interval
 from hoij._inference.jackknife import Jackknife, jackknife
 from hoij._inference.sandwich import covariance, influence
-from hoij._inference.tuning import Tuning, tune
+from hoij._inference.tuning.tune import Tuning, tune
 from hoij._interop.sklearn import from_sklearn
 from hoij._interop.statsmodels import from_statsmodels
 from hoij._problem.problem import Problem

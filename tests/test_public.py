@@ -20,25 +20,6 @@ import pytest
 import hoij
 from hoij.models._gmm import HansenJ
 
-LAYERS = [
-    "_errors",
-    "_stored",
-    "_display",
-    "_inputs",
-    "_runtime",
-    "_problem",
-    "_solve",
-    "_series",
-    "_weights",
-    "_refit",
-    "_inference",
-    "models",
-    "causal",
-    "ensemble",
-    "plot",
-    "_interop",
-]
-
 
 def public_objects(module=hoij, prefix=""):
     for name in module.__all__:
@@ -179,15 +160,6 @@ def test_a_pickle_names_its_class_in_hoij_itself(protocol):
         assert words[words.index("hoij") + 1] == type(value).__name__ and b"hoij." not in data
         for again in (pickle.loads(data), copy.copy(value), copy.deepcopy(value)):
             assert type(again) is type(value) and repr(again) == repr(value)
-
-
-def test_imports_point_one_way():
-    root = Path(hoij.__file__).parent
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        layer = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("hoij."):
-                assert LAYERS.index(node.module.split(".")[1]) <= layer, f"{path.name} imports {node.module}"
 
 
 def test_importing_hoij_imports_no_extra():

@@ -8,11 +8,11 @@ from jax.sharding import Mesh
 
 from hoij._errors import InputError, check_between, listed, warn
 from hoij._inference.cross_validation import make_split
+from hoij._inference.held_out.kept_refits import KeptRefits
+from hoij._inference.held_out.order_statistics import TABLE_VALUES, Ranked, limits_with_effects, regression_limits
+from hoij._inference.held_out.scorer import Scorer
+from hoij._inference.held_out.tally import Split
 from hoij._inference.intervals import Interval
-from hoij._inference.kept_refits import KeptRefits
-from hoij._inference.order_statistics import TABLE_VALUES, Ranked, limits_with_effects, regression_limits
-from hoij._inference.scorer import Scorer
-from hoij._inference.tally import Split
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options
 from hoij._refit.refits import collect

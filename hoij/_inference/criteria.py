@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count
 from hoij._inference.bootstrap import make_scheme
-from hoij._problem.embedding import Embedding
+from hoij._linalg.embedded import Embedding
 from hoij._problem.recipe import Likelihood
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._refit.refits import Refits, collect
@@ -21,7 +21,7 @@ from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights
 

@@ -9,9 +9,9 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inference.pairing import describe_rows, paired_rows
-from hoij._inference.scorer import Scorer
-from hoij._inference.tally import Split, Tally
+from hoij._inference.held_out.pairing import describe_rows, paired_rows
+from hoij._inference.held_out.scorer import Scorer
+from hoij._inference.held_out.tally import Split, Tally
 from hoij._inputs.arrays import rows_by_code
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect

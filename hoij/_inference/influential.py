@@ -21,7 +21,7 @@ from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._refit.state import Outcome
 from hoij._solve.fit import Fit
-from hoij._solve.support import SparseCentre, Support
+from hoij._solve.l1.support import SparseCentre, Support
 from hoij._weights.sets import DroppedRows, Weights
 
 _TOL = 1e-5  # A refit must tell on which side of the target it is, even if one row decides that.

@@ -7,10 +7,10 @@ from jax import Array
 
 from hoij._errors import InputError
 from hoij._inference.statistic import Statistic
-from hoij._problem.embedding import Span
+from hoij._linalg.embedded import Span
 from hoij._problem.structure import Structure
 from hoij._refit.refits import Refits
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.schemes import Scheme
 
 # Makes J regular where directions are lost. The influence on a statistic that they do not touch changes by this share.

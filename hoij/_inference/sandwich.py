@@ -15,7 +15,7 @@ from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.fit import Fit
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
 _NEGATIVE = 1e-10  # An eigenvalue of a correlation matrix that is further below zero is not rounding.

@@ -17,7 +17,7 @@ from hoij._inference.user_functions import OnHost, prepared
 from hoij._inputs.layout import Layout, flatten, ravel
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._inputs.matrices import blocks
-from hoij._problem.embedding import WHOLE, Embedding
+from hoij._linalg.embedded import WHOLE, Embedding
 from hoij._problem.tracing import NO_DERIVATIVE, Traced, call, check_callable
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
@@ -25,7 +25,7 @@ from hoij._refit.state import LEAK, Remnants
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Weights
 
 StatisticFunction = Callable[[Any], Any]

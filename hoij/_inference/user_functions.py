@@ -7,9 +7,9 @@ from typing import Any
 import jax
 
 from hoij._errors import InputError
+from hoij._jaxpr.rewriting import equations
 from hoij._problem.tracing import Traced, explain, trace
 from hoij._runtime.precision import precision, without_numpy_warnings
-from hoij._runtime.rewriting import equations
 
 
 class OnHost:

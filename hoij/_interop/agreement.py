@@ -8,7 +8,7 @@ import numpy as np
 from hoij._errors import InputError, warn
 from hoij._interop.dependent import Dependence
 from hoij._solve.fit import Fit
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 
 # These are gaps, in standard errors.
 _EXACT = 1e-3  # A direct solver's estimate agrees with the fit within this,

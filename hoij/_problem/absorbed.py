@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._jaxpr.profile import MOVE_SECONDS, MULTIPLY_ADD_SECONDS, Profile
 from hoij._problem.effects import Factors, fitted_effects, poisson_effects, reciprocal
-from hoij._problem.profile import MOVE_SECONDS, MULTIPLY_ADD_SECONDS, Profile
 from hoij._problem.structure import Frame, Linearisation, Structure, solve_seconds, static
 
 _LARGEST_INDEX = 50.0  # Of a dropped row, whose exponential must not overflow.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.profile import MULTIPLY_ADD_SECONDS, Profile
+from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile
 from hoij._problem.structure import NARROW, Frame, Linearisation, Rows, solve_seconds
 from hoij._runtime.threads import product
 

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from scipy import special
 
 from hoij._inputs.matrices import Matrix, is_sparse
-from hoij._problem.embedding import Entries
+from hoij._linalg.embedded import Entries
 
 
 class Mean(NamedTuple):

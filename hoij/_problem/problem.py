@@ -19,7 +19,7 @@ from hoij._inputs.new_rows import Reader
 from hoij._inputs.penalties import for_columns, for_pytree, is_penalised, own_copy
 from hoij._inputs.source import Source
 from hoij._inputs.tables import FEWER_COLUMNS, Table, dense_or_sparse
-from hoij._problem.dependence import weight_dependence
+from hoij._jaxpr.dependence import weight_dependence
 from hoij._problem.index import Index
 from hoij._problem.prediction import Prediction
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns

@@ -15,7 +15,7 @@ from hoij._inputs.matrices import Matrix
 from hoij._inputs.new_rows import Reader
 from hoij._inputs.panel import Panel
 from hoij._inputs.source import Source
-from hoij._problem.embedding import Span
+from hoij._linalg.embedded import Span
 from hoij._problem.prediction import Prediction
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Structure

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from hoij._errors import InputError
 from hoij._inputs.matrices import Matrix, by_rows, dense, is_sparse, scaled, squared_lengths
-from hoij._problem.embedding import Span
+from hoij._linalg.embedded import Span
 
 # A column this much longer, squared, than the median one would drown the others in the rows' inner products. It keeps
 # a coordinate of its own, if there are only so many.

@@ -18,10 +18,10 @@ from scipy import sparse
 
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.matrices import Matrix, by_rows, centred_rows, dense, is_sparse
-from hoij._problem.dependence import weight_dependence
-from hoij._problem.embedding import Entries
+from hoij._jaxpr.dependence import weight_dependence
+from hoij._jaxpr.profile import profile_of
+from hoij._linalg.embedded import Entries
 from hoij._problem.index import Index
-from hoij._problem.profile import profile_of
 from hoij._problem.strengths import Penalties, Strengths
 from hoij._problem.structure import Opaque, Structure
 from hoij._runtime.devices import Devices

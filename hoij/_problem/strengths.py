@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hoij._inputs.matrices import Matrix, centred_rows, dense, is_sparse, scaled
-from hoij._problem.embedding import Entries
+from hoij._linalg.embedded import Entries
 
 _CONSTANT = 1e-12  # Of a column's mean square about its median. A smaller variance is the rounding of that difference.
 _CANCELLED = 1e-6  # If a row leaves a smaller share of a variance, subtracting it from the sums loses too many digits.

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as Spec
 
-from hoij._problem.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
+from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
 from hoij._runtime.devices import pad_rows
 
 NARROW = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.

@@ -16,20 +16,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 from numpy.typing import DTypeLike
 
 from hoij._errors import PACKAGE, InputError, first_line
-from hoij._problem.capture import Capture
-from hoij._problem.draws import has_wide_draws, other_draws, with_draws_of
-from hoij._problem.smoothness import JAX_SOURCE
-from hoij._runtime.gamma import quick_derivatives
+from hoij._jaxpr.capture import Capture
+from hoij._jaxpr.draws import has_wide_draws, other_draws, with_draws_of
+from hoij._jaxpr.gamma import quick_derivatives
+from hoij._jaxpr.literals import hoist_numbers
+from hoij._jaxpr.rewriting import equations, rewritten
+from hoij._jaxpr.smoothness import JAX_SOURCE
 from hoij._runtime.precision import ambient_dtype, precision
-from hoij._runtime.rewriting import equations, rewritten
 
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # What JAX raises for an operation without a rule.
-
-_ARITHMETIC = {"add", "sub", "mul", "div"}
 
 
 @dataclass(frozen=True)
@@ -172,7 +170,7 @@ def _trace_once(
             )
         capture = Capture()
         constants = [capture.copy(constant) for constant in closed.consts]
-        jaxpr = rewritten(capture.jaxpr(_hoist_numbers(closed.jaxpr, constants)), quick_derivatives)
+        jaxpr = rewritten(capture.jaxpr(hoist_numbers(closed.jaxpr, constants)), quick_derivatives)
         token = None if capture.understood and not capture.embedded else object()
         program = _Program(capture.digest, token, jax.tree.structure(outputs), jaxpr, capture.embedded)
     del closed
@@ -180,34 +178,6 @@ def _trace_once(
         gc.collect()
     held = [reference() for reference in capture.originals]
     return Traced(constants, program), [array.dtype for array in held if array is not None]
-
-
-def _hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
-    """Turn the floats in top-level arithmetic, such as a penalty's strength, into constants."""
-    variables = list(jaxpr.constvars)
-
-    def hoist(atom: Any) -> Any:
-        dtype = atom.aval.dtype
-        if not isinstance(atom, core.Literal) or dtype.kind != "f":
-            return atom
-        constants.append(np.array(atom.val, dtype))
-        variables.append(core.Var(atom.aval))
-        return variables[-1]
-
-    eqns = [
-        equation.replace(invars=[hoist(atom) for atom in equation.invars])
-        if equation.primitive.name in _ARITHMETIC
-        else equation
-        for equation in jaxpr.eqns
-    ]
-    return core.Jaxpr(
-        [],
-        [*variables, *jaxpr.invars],
-        jaxpr.outvars,
-        eqns,
-        jaxpr.effects,
-        jaxpr.debug_info.with_unknown_names(),
-    )
 
 
 def explain(error: Exception, name: str) -> InputError:

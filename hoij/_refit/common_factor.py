@@ -12,8 +12,8 @@ import numpy as np
 from hoij._refit.evidence import random_shifts
 from hoij._refit.options import Options
 from hoij._solve.centre import Centre
-from hoij._solve.scale import most_distance
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
+from hoij._solve.unit import most_distance
 from hoij._weights.sets import Given
 
 _NEAR_ONE = 2.0  # A mean within this factor of one is left alone, unless it is further off than the weights spread.

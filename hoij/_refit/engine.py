@@ -9,19 +9,19 @@ import numpy as np
 
 from hoij._inputs.arrays import slices
 from hoij._inputs.matrices import blocks
-from hoij._problem.embedding import WHOLE
-from hoij._refit.cluster_sums import ClusterSums, sums_clusters
-from hoij._refit.dropped import DroppedSeries
-from hoij._refit.dropped_cells import DroppedCells, uses_cells
-from hoij._refit.dropped_groups import DroppedGroupSeries
-from hoij._refit.dropped_rows import DroppedRowSeries
-from hoij._refit.dropped_span import DroppedSpan, drops_rows_of_span
+from hoij._linalg.embedded import WHOLE
 from hoij._refit.foresight import rehearse_small_job
 from hoij._refit.job import Job, polynomial_error
+from hoij._refit.l1.engine import SparseRefits
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.plan import make_plan, sums_groups, uses_tensors
 from hoij._refit.schedule import Batch, rehearse
-from hoij._refit.sparse import SparseRefits
+from hoij._refit.shortcuts.absorbed import DroppedCells, uses_cells
+from hoij._refit.shortcuts.clusters import ClusterSums, sums_clusters
+from hoij._refit.shortcuts.groups import DroppedGroupSeries
+from hoij._refit.shortcuts.rows import DroppedRowSeries
+from hoij._refit.shortcuts.span import DroppedSpan, drops_rows_of_span
+from hoij._refit.shortcuts.tensors import DroppedSeries
 from hoij._refit.state import Method, Outcome
 from hoij._runtime.kernels import Rehearsal
 from hoij._runtime.threads import ahead, one_ahead, product, workers
@@ -29,8 +29,8 @@ from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
 from hoij._solve.centre import Centre
-from hoij._solve.point import ALSO_REHEARSED
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
+from hoij._solve.search.point import ALSO_REHEARSED
 from hoij._weights.schemes import LONGEST_RUN
 from hoij._weights.sets import DroppedGroups, Weights
 

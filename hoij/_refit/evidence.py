@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hoij._inputs.matrices import blocks, squared_lengths
+from hoij._linalg.equilibrated import EPS
 from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._refit.rules import MOST_GAIN
 from hoij._series import indices
 from hoij._series.quadratic import Quadratic
 from hoij._solve.centre import Centre
-from hoij._solve.factor import EPS
 from hoij._solve.scores import scores
 
 _LINES = 4  # Random directions. Every row is tested along each.

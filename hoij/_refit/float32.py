@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 
 from hoij._problem.runner import equation
 from hoij._refit import evidence
-from hoij._refit.stages import Plan
+from hoij._refit.phases.stages import Plan
 from hoij._solve.centre import Centre
 
 _POINTS = 4

@@ -8,14 +8,14 @@ import numpy as np
 from hoij._problem.runner import Runner
 from hoij._problem.structure import NARROW
 from hoij._refit import plan
-from hoij._refit.descend import DESCEND_TO_ONLY_MINIMUM
-from hoij._refit.follow import FOLLOW
+from hoij._refit.phases.descend import DESCEND_TO_ONLY_MINIMUM
+from hoij._refit.phases.follow import FOLLOW
+from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.schedule import rehearse
-from hoij._refit.stages import Plan, Stage
 from hoij._refit.state import Contract
 from hoij._series.quadratic import Quadratic
 from hoij._series.starts import Source, Way
-from hoij._solve.scale import Scale
+from hoij._solve.unit import Scale
 
 _SHORT_LOSS = 46  # Operations. Such a loss is mostly convex, and a longer likelihood seldom is.
 

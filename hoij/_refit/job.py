@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hoij._errors import warn
+from hoij._linalg.equilibrated import EPS
 from hoij._problem.runner import Runner
 from hoij._problem.structure import NARROW
 from hoij._refit import evidence, float32, rules
-from hoij._refit.newton import FLOAT32_SINGULAR
 from hoij._refit.options import Options
+from hoij._refit.phases.newton import FLOAT32_SINGULAR
 from hoij._refit.state import Contract, Method, Outcome, Reason
 from hoij._solve.centre import Centre
-from hoij._solve.factor import EPS
 from hoij._weights.sets import Weights
 from hoij._weights.supply import Supply
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from hoij._problem.runner import Runner, Shape
 from hoij._problem.structure import NARROW, Rows
-from hoij._refit import check, descend, evidence, float32, rules
-from hoij._refit.correct import correction
-from hoij._refit.follow import FOLLOW
+from hoij._refit import evidence, float32, rules
 from hoij._refit.job import Job
-from hoij._refit.program import PRODUCT_LANES
-from hoij._refit.quasi_newton import QUASI_NEWTON
-from hoij._refit.stages import Plan, Stage
+from hoij._refit.phases import check, descend
+from hoij._refit.phases.correct import correction
+from hoij._refit.phases.follow import FOLLOW
+from hoij._refit.phases.program import PRODUCT_LANES
+from hoij._refit.phases.quasi_newton import QUASI_NEWTON
+from hoij._refit.phases.stages import Plan, Stage
 from hoij._series import indices
 from hoij._series.leave_one_out import tensors_save_passes
 from hoij._series.starts import Source, Way, best_way, plain_way

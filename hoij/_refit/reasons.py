@@ -10,7 +10,7 @@ from hoij._inputs.matrices import Matrix
 from hoij._refit.options import Options
 from hoij._refit.state import Reason
 from hoij._solve.centre import Centre
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Weights
 
 _CAUSES = {

@@ -14,7 +14,7 @@ from hoij._errors import InputError, warn
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
-from hoij._problem.embedding import Embedding
+from hoij._linalg.embedded import Embedding
 from hoij._refit import reasons
 from hoij._refit.common_factor import without_common_factor
 from hoij._refit.engine import stream

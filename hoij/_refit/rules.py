@@ -11,7 +11,7 @@ from jax import Array
 
 from hoij._refit.state import Contract, Gauge
 from hoij._series.starts import Start
-from hoij._solve.active_set import TIED
+from hoij._solve.l1.active_set import TIED
 
 MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
 SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.

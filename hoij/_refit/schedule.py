@@ -10,13 +10,13 @@ import numpy as np
 from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner, linearise_guarded
 from hoij._problem.structure import NARROW, Linearisation
-from hoij._refit.faint import solve_afresh
-from hoij._refit.identified import are_walled_in, find_remnants, with_remnants
 from hoij._refit.job import Job
-from hoij._refit.phase import Prospect, masked
-from hoij._refit.stages import Plan, Stage
+from hoij._refit.phases.phase import Prospect, masked
+from hoij._refit.phases.stages import Plan, Stage
+from hoij._refit.singular.identified import are_walled_in, find_remnants, with_remnants
+from hoij._refit.singular.lost_levels import drops_a_level, level_supports
+from hoij._refit.singular.refactorize import solve_afresh
 from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Remnants, Status
-from hoij._refit.supports import drops_a_level, level_supports
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.embedding import Embedding
+from hoij._linalg.embedded import Embedding
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
-from hoij._solve.scale import MAX_SIZE_RATIO, Scale
+from hoij._solve.unit import MAX_SIZE_RATIO, Scale
 
 _LARGEST_ENTRY = 2.5  # Of a random vector, over its root mean square.
 _CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.

@@ -8,11 +8,11 @@ from scipy import sparse
 from hoij._inputs.arrays import as_slice, join
 from hoij._inputs.limits import FEWER_VALUES, check_memory, fits_in_memory
 from hoij._inputs.matrices import Matrix, packed, unpacked
-from hoij._problem.embedding import Columns, Embedding, Span
+from hoij._linalg.embedded import Columns, Embedding, Span
 from hoij._refit.reasons import Losses
 from hoij._refit.state import Remnants
 from hoij._solve.fit import Fit
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
 
 _UNASKED_VALUES = 2**24  # With a large support, the refits would take as much room as a dense design.
 

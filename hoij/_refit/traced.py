@@ -11,25 +11,25 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import InputError
+from hoij._jaxpr.factorizations import without_batched_lapack
 from hoij._problem.runner import Runner
 from hoij._refit.common_factor import common_factors, is_homogeneous
 from hoij._refit.job import TracedJob, polynomial_error
 from hoij._refit.options import Options
-from hoij._refit.phase import Prospect
+from hoij._refit.phases.phase import Prospect
+from hoij._refit.phases.program import Program
+from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.plan import make_plan
 from hoij._refit.polynomial import traced_shifts
-from hoij._refit.program import Program
-from hoij._refit.stages import Plan, Stage
 from hoij._refit.state import Method, Reason, Refit, Status
 from hoij._runtime.devices import power_below
-from hoij._runtime.factorizations import without_batched_lapack
 from hoij._runtime.precision import ambient_dtype, precision
 from hoij._runtime.threads import on_the_side
 from hoij._series.algorithm import increments
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
-from hoij._solve.scale import typical_shifts
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.support import SparseCentre
+from hoij._solve.unit import typical_shifts
 from hoij._weights.sets import Unknown
 
 _JACOBIAN_VALUES = 2**22  # Of the refits that go through the plan together.

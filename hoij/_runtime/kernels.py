@@ -17,14 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
+from hoij._jaxpr.factorizations import without_batched_lapack
+from hoij._jaxpr.rewriting import constant_values, equations
 from hoij._runtime.effort import Effort, compiler_options
-from hoij._runtime.factorizations import without_batched_lapack
 from hoij._runtime.recent import RecentlyUsed
-from hoij._runtime.rewriting import equations
 
 Kernel = Callable[..., Any]
 
@@ -139,10 +138,8 @@ class Compiled:
 
 def _size_of(jaxpr: Any) -> int:
     """What a program holds once it is compiled, in operations. Arrays that are compiled into it count too."""
-    every = list(equations(jaxpr))
-    programs = [jaxpr, *(inner for equation in every for inner in core.jaxprs_in_params(equation.params))]
-    values = sum(getattr(constant.aval, "size", 0) for program in programs for constant in program.constvars)
-    return min(_LEAST_SIZE + len(every) + values // _VALUES_PER_OPERATION, _MOST_SIZE)
+    operations = sum(1 for _ in equations(jaxpr))
+    return min(_LEAST_SIZE + operations + constant_values(jaxpr) // _VALUES_PER_OPERATION, _MOST_SIZE)
 
 
 _KEPT: RecentlyUsed[Compiled] = RecentlyUsed(_KEPT_SIZE)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from hoij._inputs.arrays import slices
+from hoij._jaxpr.profile import ARITHMETIC_SECONDS, MULTIPLY_ADD_SECONDS
 from hoij._problem.index import Index
-from hoij._problem.profile import ARITHMETIC_SECONDS, MULTIPLY_ADD_SECONDS
 from hoij._problem.structure import Structure
 
 _DEGREE = 3  # An index moves far less than a refit does, so higher powers add nothing.

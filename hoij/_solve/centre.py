@@ -11,14 +11,14 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from hoij._inputs.layout import Layout
-from hoij._problem.embedding import WHOLE, Embedding
+from hoij._linalg.embedded import WHOLE, Embedding
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.tracing import restore_closure
 from hoij._runtime.precision import narrow
 from hoij._runtime.threads import product
-from hoij._solve.scale import Scale
+from hoij._solve.unit import Scale
 
 Value = TypeVar("Value")
 

@@ -8,17 +8,17 @@ from jax.sharding import Mesh
 
 from hoij._errors import FitError, listed
 from hoij._inputs.layout import flatten
+from hoij._linalg.equilibrated import Factor, factorize
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.tracing import differentiating
-from hoij._solve.diagnose import no_root, not_determined, not_finite, not_smooth
-from hoij._solve.factor import Factor, factorize
-from hoij._solve.locate import locate
-from hoij._solve.point import Evaluator, Point
-from hoij._solve.root import Search
-from hoij._solve.scale import Scale, standard_errors
 from hoij._solve.scores import scores
-from hoij._solve.whitening import design_condition
+from hoij._solve.search.diagnose import no_root, not_determined, not_finite, not_smooth
+from hoij._solve.search.locate import locate
+from hoij._solve.search.point import Evaluator, Point
+from hoij._solve.search.root import Search
+from hoij._solve.search.whitening import design_condition
+from hoij._solve.unit import Scale, standard_errors
 
 ILL_CONDITIONED = 1e7  # Beyond this, H has lost half of its digits.
 _LEAST_SPREAD = 1e-10  # Of the largest. The rows have no influence on a parameter with less.

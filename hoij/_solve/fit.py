@@ -15,7 +15,7 @@ from hoij._errors import FitError, InputError, check_choice, listed, warn
 from hoij._inputs.layout import Layout, flatten, flatten_start
 from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import packed, unpacked
-from hoij._problem.embedding import WHOLE
+from hoij._linalg.embedded import WHOLE
 from hoij._problem.new_effects import NewEffects
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
@@ -25,8 +25,8 @@ from hoij._runtime.precision import ambient_dtype, has_float64
 from hoij._runtime.threads import on_the_side
 from hoij._solve.centre import Centre
 from hoij._solve.expansion import expand
-from hoij._solve.sparse import find_support
-from hoij._solve.support import SparseCentre
+from hoij._solve.l1.minimum import find_support
+from hoij._solve.l1.support import SparseCentre
 from hoij._solve.wide import SpanCentre
 
 _SAME = 1e-3  # Of a standard error. An opened fit that differs by more in theta, or in that error, is another fit.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hoij._inputs.matrices import blocks, by_rows, squared_lengths
-from hoij._problem.embedding import Span
+from hoij._linalg.embedded import Span
 from hoij._solve.centre import Centre
-from hoij._solve.scale import standard_errors, typical_shifts
+from hoij._solve.unit import standard_errors, typical_shifts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError, listed
 from hoij._inputs.arrays import rows_by_code, slices, take_rows
-from hoij._problem.profile import ARITHMETIC_SECONDS, Profile
+from hoij._jaxpr.profile import ARITHMETIC_SECONDS, Profile
 from hoij._problem.recipe import Feature
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure

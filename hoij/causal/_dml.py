@@ -13,9 +13,9 @@ from numpy.typing import DTypeLike
 
 from hoij._display import Result
 from hoij._errors import FitError, InputError, check_choice, import_extra, listed
+from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.intervals import Interval, normal_interval
 from hoij._inference.sandwich import covariance
-from hoij._inference.scorer import Scorer
 from hoij._inputs.arrays import take_rows, vector
 from hoij._inputs.source import Source
 from hoij._inputs.tables import matrix

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from hoij._errors import FitError, listed
 from hoij._inputs.panel import Panel
+from hoij._linalg.equilibrated import INVOLVED, involved
 from hoij._problem.absorbed import Absorbed
 from hoij._problem.effects import Factors, fitted_effects
 from hoij._problem.problem import Problem
@@ -20,7 +21,6 @@ from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import size_class
 from hoij._runtime.devices import Devices
 from hoij._runtime.kernels import Arguments
-from hoij._solve.factor import INVOLVED, involved
 from hoij.models._design import Design
 
 # The smaller factors' effects are auxiliary parameters up to this many, and this many times the rows. That gives each

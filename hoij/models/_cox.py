@@ -17,7 +17,7 @@ from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Opaque
 from hoij.models._design import Design, ridge
-from hoij.models._formula import Regression
+from hoij.models._formulas.regression import Regression
 from hoij.models._special import mean_log_falling
 from hoij.models._wide import needs_sparse
 

@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.special import xlogy
 from scipy import special
 
+from hoij._jaxpr.gamma import gammaln
 from hoij._problem.prediction import MEANS
-from hoij._runtime.gamma import gammaln
 from hoij.models._special import log_ndtr, softplus
 
 

@@ -24,7 +24,7 @@ from hoij.models._absorb import absorbed_glm
 from hoij.models._cells import review_cells
 from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
 from hoij.models._families import FAMILIES, Family, negative_log_likelihood
-from hoij.models._formula import Regression
+from hoij.models._formulas.regression import Regression
 from hoij.models._wide import in_span, needs_sparse, suits_span
 
 _BOUNDED = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}

@@ -22,12 +22,12 @@ from hoij._inputs.arrays import floats
 from hoij._inputs.data import copy_data, count_rows
 from hoij._inputs.layout import Layout, ravel
 from hoij._inputs.limits import check_memory, check_parameters
+from hoij._linalg.equilibrated import dependent, factorize
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Call, Recipe, Scoring, data_columns
 from hoij._problem.structure import Rows, Structure
 from hoij._problem.tracing import Traced, call, check_callable, one_row, trace
 from hoij._runtime.rows import map_rows
-from hoij._solve.factor import dependent, factorize
 from hoij._solve.fit import Fit, centre_of, fit
 
 _FEWER = "Use fewer moments"

@@ -10,12 +10,12 @@ from jax.tree_util import Partial
 
 from hoij._errors import FitError, InputError, listed, warn
 from hoij._inputs.panel import Panel
+from hoij._linalg.equilibrated import dependent_columns
 from hoij._problem.absorbed import Absorbed
 from hoij._problem.problem import Problem
-from hoij._solve.factor import dependent_columns
 from hoij.models._absorb import Effects, absorbed_problem
 from hoij.models._design import Design, linear_prediction, linear_scoring, summed
-from hoij.models._formula import Regression
+from hoij.models._formulas.regression import Regression
 
 _WEAK = 10  # The usual least first-stage F statistic.
 _EXOGENOUS = 1e-8  # The instruments leave less than this share of a regressor that is one of them.

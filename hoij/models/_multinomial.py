@@ -20,7 +20,7 @@ from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij.models._cells import review_cells
 from hoij.models._design import Design, summed
-from hoij.models._formula import Regression
+from hoij.models._formulas.regression import Regression
 from hoij.models._wide import in_span, suits_span
 
 

@@ -8,12 +8,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import FitError
+from hoij._jaxpr.gamma import gammaln
 from hoij._problem.problem import Problem, own_likelihood
 from hoij._problem.recipe import Scoring
-from hoij._runtime.gamma import gammaln
 from hoij._solve.fit import fit
 from hoij.models._design import Design, linear_prediction, ridge, summed
-from hoij.models._formula import Regression
+from hoij.models._formulas.regression import Regression
 from hoij.models._glm import glm, response
 from hoij.models._special import softplus
 

@@ -12,7 +12,7 @@ from hoij._errors import check_between
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Feature
 from hoij.models._design import Design, linear_prediction, linear_scoring, ridge, summed
-from hoij.models._formula import Regression
+from hoij.models._formulas.regression import Regression
 
 
 @Regression

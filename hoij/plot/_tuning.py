@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hoij._inference.tuning import Tuning
+from hoij._inference.tuning.tune import Tuning
 from hoij.plot._drawing import BLUE, ORANGE, axes, checked, legend
 
 _LOG_RANGE = 20  # Values that span a larger ratio get a log scale.

@@ -224,7 +224,7 @@ def test_a_loss_that_is_not_convex_needs_descent():
 
 
 def test_descent_starts_at_init_however_many_of_its_entries_are_not_zero(monkeypatch):
-    monkeypatch.setattr("hoij._solve.sparse.MAX_PARAMETERS", 4)
+    monkeypatch.setattr("hoij._solve.l1.minimum.MAX_PARAMETERS", 4)
     wells = hoij.Problem.from_loss(lambda theta, depth: jnp.sum((theta**2 - depth) ** 2), np.array([0.5, 1.5]), l1=1.0)
     fit = hoij.fit(wells, -np.ones(3), follow="descent")
     np.testing.assert_allclose(fit.theta, np.roots([8, 0, -8, -1]).min())

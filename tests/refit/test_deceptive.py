@@ -14,7 +14,8 @@ from benchmarks import deceptive, exact, problems, search
 from benchmarks.calibration import TIERS
 from benchmarks.exact_batch import Oracle
 from benchmarks.generated import Regression
-from hoij._refit import dropped, engine, plan
+from hoij._refit import engine, plan
+from hoij._refit.shortcuts import tensors as dropped
 from tests.helpers import N, assert_contract, glm_case, resamples, standard_errors, true_errors, with_intercept
 
 

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln, logsumexp
 
 import hoij
 from benchmarks.problems import simulate
-from hoij._problem.profile import profile_of
+from hoij._jaxpr.profile import profile_of
 from hoij._problem.runner import size_class
 from tests.helpers import assert_contract, glm_case, resamples
 

@@ -11,8 +11,9 @@ import pytest
 
 import hoij
 from benchmarks import calibration, exact, problems
-from hoij._refit import evidence, krylov, rules
-from hoij._refit.newton import probes
+from hoij._refit import evidence, rules
+from hoij._refit.phases import krylov
+from hoij._refit.phases.newton import probes
 from tests.helpers import (
     D,
     N,

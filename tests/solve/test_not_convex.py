@@ -12,7 +12,7 @@ from scipy import optimize
 import hoij
 from hoij import FitError, Problem
 from hoij._refit.evidence import has_one_minimum
-from hoij._solve.point import Evaluator
+from hoij._solve.search.point import Evaluator
 from tests.helpers import squared_loss, true_errors
 
 X = np.linspace(7, 12, 40)

@@ -1,0 +1,115 @@
+"""The limits of jackknife+: for each new row, two order statistics over the fit's rows.
+
+A refit moves a prediction by little beside the spread of the residuals. So bounds on those moves show that most rows
+are below the wanted rank or above it, and only the others' refits have to predict. The result is still exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hoij._inference.held_out.kept_refits import KeptRefits, Shifts
+from hoij._inputs.arrays import take_rows
+from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse
+from hoij._inputs.new_rows import NewRows
+from hoij._linalg.embedded import Columns, Span
+from hoij._problem.new_effects import NewEffects
+from hoij._problem.prediction import MEANS
+from hoij._refit.state import Remnants
+
+_SHARING = 256  # So many new rows share one set of bounds, which costs a pass over the residuals.
+TABLE_VALUES = 2**24  # With absorbed effects: the predictions that are held at once.
+
+
+class Ranked(NamedTuple):
+    """The rows of the fit that count."""
+
+    residuals: np.ndarray  # Their sizes.
+    owners: np.ndarray  # The refit that holds out each.
+    rank: int  # From one, of the upper limit among the predictions plus the residuals.
+
+    def limits(self, predictions: np.ndarray) -> np.ndarray:
+        """From an array with a row for each new row, and a column for each of these. NaN is infinitely far off."""
+        sides = np.stack([self.residuals - predictions, self.residuals + predictions])
+        sides[np.isnan(sides)] = np.inf
+        sides.partition(self.rank - 1, axis=2)
+        return sides[:, :, self.rank - 1] * [[-1], [1]]
+
+    def undecided(self, moves: np.ndarray) -> "Ranked":
+        """The rows that may give a limit, if each refit's prediction is within `moves` of a common value."""
+        moves = np.where(np.isinf(self.residuals), 0, moves[self.owners])
+        least, most = self.residuals - moves, self.residuals + moves
+        floor, ceiling = (np.partition(each, self.rank - 1)[self.rank - 1] for each in (least, most))
+        rows = np.flatnonzero((most >= floor) & (least <= ceiling))
+        return Ranked(self.residuals[rows], self.owners[rows], self.rank - int(np.count_nonzero(most < floor)))
+
+
+def regression_limits(kept: KeptRefits, ranked: Ranked, rows: NewRows) -> np.ndarray:
+    """`(2, new rows)`, for a prediction that is a function of one index."""
+    refits, limits = _Refitted(kept), np.empty((2, len(rows.offset)))
+    for block in blocks(len(rows.offset), refits.shifts.whole.shape[1]):
+        with np.errstate(over="ignore", invalid="ignore"):
+            limits[:, block] = refits.limits(ranked, rows.x[block], rows.offset[block])
+    return limits
+
+
+class _Refitted:
+    """With the shifts as QR, refit i moves the index of a row x by Q[i] @ (R x). Their lengths bound that."""
+
+    def __init__(self, kept: KeptRefits) -> None:
+        self.shifts, self.prediction = kept.shifts(), kept.centre.recipe.predicting()[1]
+        self.theta, self.mean = kept.centre.estimate, MEANS[self.prediction.link].on_host
+        self.q, self.r = linalg.qr(self.shifts.whole, mode="economic", check_finite=False)
+        self.lengths = np.linalg.norm(self.q, axis=1)
+        self.lengths[self.shifts.lost] = np.inf
+
+    def limits(self, ranked: Ranked, x: Matrix, offset: np.ndarray) -> np.ndarray:
+        index = self.prediction.indices(self.theta, x, offset)[:, 0]
+        own = _in_coordinates(x, self.prediction.intercept, self.shifts)
+        directions, limits = own @ self.r.T, np.empty((2, len(index)))
+        lengths, is_exponential = np.linalg.norm(directions, axis=1), self.prediction.link == "log"
+        slopes = lengths * np.exp(index) if is_exponential else lengths  # Of the prediction, in a refit's length.
+        for alike in np.array_split(np.argsort(slopes), -(-len(index) // _SHARING)):
+            moves = slopes[alike].max() * self.lengths
+            if is_exponential:  # Its slope grows on the way.
+                moves *= np.exp(lengths[alike].max() * self.lengths)
+            undecided = ranked.undecided(np.where(np.isnan(moves), np.inf, moves))
+            ids, owners = np.unique(undecided.owners, return_inverse=True)
+            for part in (alike[block] for block in blocks(len(alike), len(owners) * self.shifts.points.shape[1])):
+                changes = self._changes(ids, directions[part], own[part])
+                limits[:, part] = undecided.limits(self.mean(index[part, None] + changes)[:, owners])
+        return limits
+
+    def _changes(self, ids: np.ndarray, directions: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """In some new rows' indices, by each of these refits. They are NaN where it does not identify them."""
+        changes = directions @ self.q[ids].T
+        _, columns, lost = np.intersect1d(ids, self.shifts.lost, assume_unique=True, return_indices=True)
+        if len(lost):
+            changes[:, columns] = Remnants.where_identified(self.shifts.points[lost] @ own.T).T
+        return changes
+
+
+def _in_coordinates(x: Matrix, intercept: bool, shifts: Shifts) -> np.ndarray:
+    """The derivatives of each row's index in the coordinates of the shifts."""
+    ones = np.ones((x.shape[0], int(intercept)))
+    design = sparse.hstack([sparse.csr_array(ones), x], format="csr") if is_sparse(x) else np.hstack([ones, x])
+    if isinstance(embedding := shifts.embedding, Span):
+        design = dense(design @ embedding.vectors.T) @ embedding.mixing.T
+    design = dense(design[:, embedding.positions] if isinstance(embedding, Columns) else design)
+    return np.pad(design, ((0, 0), (0, shifts.whole.shape[1] - design.shape[1])))  # A scale, or auxiliary parameters.
+
+
+def limits_with_effects(kept: KeptRefits, ranked: Ranked, rows: NewRows) -> np.ndarray:
+    """`(2, new rows)`. A refit's effects are no linear function of theta, so every refit predicts every row."""
+    centre, weights, shifts = kept.centre, kept.split.weights, kept.shifts()
+    thetas, count = shifts.whole + centre.frame.origin, len(rows.offset)
+    if len(shifts.lost):
+        thetas[shifts.lost] = Remnants.where_identified(shifts.points + centre.frame.origin)
+    thetas, ids, limits = thetas[:, : centre.layout.size], np.arange(weights.count), []
+    for chunk in np.array_split(np.arange(count), min(-(-count * weights.count // TABLE_VALUES), count)):
+        effects = NewEffects(centre.recipe, take_rows(rows, chunk))
+        parts = blocks(weights.count, centre.recipe.n + len(chunk))
+        table = np.concatenate([effects.predictions(thetas[part], weights.batch(ids[part])) for part in parts]).T
+        limits += [ranked.limits(table[part][:, ranked.owners]) for part in blocks(len(chunk), len(ranked.owners))]
+    return np.concatenate(limits, axis=1)

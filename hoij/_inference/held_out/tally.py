@@ -1,0 +1,106 @@
+"""Adding up each row's held-out scores, as the refits arrive."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from hoij._inference.held_out.effects import held_out_predictions
+from hoij._inference.held_out.scorer import Scorer
+from hoij._inputs.arrays import as_slice, take_rows
+from hoij._inputs.matrices import blocks
+from hoij._linalg.embedded import Columns, Embedding
+from hoij._problem.structure import Structure
+from hoij._refit.state import Remnants
+from hoij._runtime.rows import map_rows
+from hoij._solve.l1.support import SparseCentre
+from hoij._weights.sets import Weights
+
+
+@dataclass
+class Split:
+    """Weights, the rows that each vector holds out (None for its own row), and clusters for the standard error."""
+
+    weights: Weights
+    tests: list[np.ndarray] | None
+    clusters: np.ndarray | None
+
+    def held_out(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that these refits hold out, and the position among `ids` of each one's refit."""
+        if self.tests is None:
+            return ids, np.arange(len(ids))
+        tests = [self.tests[i] for i in ids]
+        return np.concatenate(tests), np.repeat(np.arange(len(ids)), [len(test) for test in tests])
+
+
+class Tally:
+    fate = " and left out"
+
+    def __init__(self, scorer: Scorer, split: Split) -> None:
+        self.scorer, self.split, self.centre = scorer, split, scorer.centre
+        n = self.centre.recipe.n
+        self.times, self.totals = np.zeros(n), {"loss": np.zeros(n)}
+        self.without_effects = np.zeros(n, bool)  # In some refit that held the row out, although it has theta.
+        if scorer.scoring.predict is not None:
+            self.totals["prediction"] = np.zeros((n, *scorer.prediction_shape))
+
+    def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        rows, owner = self.split.held_out(ids)
+        scores = self._scores(ids, thetas, embedding, rows, owner)
+        if self.centre.recipe.panel is None:
+            self._add(rows, scores)
+        else:
+            known = ~np.isnan(scores["prediction"])
+            self._add(*take_rows((rows, scores), known))
+            self.without_effects[rows[~known]] = True
+
+    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        """A row counts if the refit identifies its prediction and its loss."""
+        rows, owner = self.split.held_out(ids)
+        at_points = [self._scores(ids, each, embedding, rows, owner) for each in thetas.swapaxes(0, 1)]
+        scores = {key: Remnants.where_identified(np.stack([each[key] for each in at_points], 1)) for key in self.totals}
+        known = ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1)
+        self._add(*take_rows((rows, scores), known))
+        has_theta = ~np.isnan(Remnants.where_identified(thetas)[:, : self.centre.layout.size]).any(axis=1)
+        self.without_effects[rows[~known & has_theta[owner]]] = True
+
+    def _add(self, rows: np.ndarray, scores: dict[str, np.ndarray]) -> None:
+        np.add.at(self.times, rows, 1.0)
+        for key, values in scores.items():
+            np.add.at(self.totals[key], rows, values)
+
+    def _scores(
+        self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding, rows: np.ndarray, owner: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        scores = {key: np.empty((len(rows), *total.shape[1:])) for key, total in self.totals.items()}
+        if self.scorer.by_difference:
+            present = self.centre.recipe.present
+            sharers = np.maximum(np.bincount(owner, None if present is None else present[rows]), 1)
+            scores["loss"] = (self._added_objective(ids, thetas, embedding) / sharers)[owner]
+        given = {}
+        if self.centre.recipe.panel is not None:
+            y = self.scorer.scoring.observed
+            given["prediction"] = held_out_predictions(self.centre, self.split.weights, ids, thetas, rows, owner, y)
+        for part in blocks(len(rows), max(self.scorer.width, thetas.shape[1])):
+            where, whose = (as_slice(rows[part]), part) if self.split.tests is None else (rows[part], owner[part])
+            for key, values in self.scorer.scores(thetas[whose], where, embedding, **take_rows(given, part)).items():
+                scores[key][part] = values
+        return scores
+
+    def _added_objective(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> np.ndarray:
+        """What each refit's held-out rows add to the objective: for Cox, Verweij and van Houwelingen's loss."""
+        train, (rows, owner) = self.split.weights.batch(ids).astype(float), self.split.held_out(ids)
+        both = train.copy()
+        both[owner, rows] += 1
+        if isinstance(self.centre, SparseCentre) and isinstance(embedding, Columns):
+            loss = self.centre.support.runner.loss
+            eta = thetas @ loss.columns[embedding.positions]
+            return loss.at(eta, both).value - loss.at(eta, train).value
+        width = self.centre.runner(self.centre.mesh).footprint
+        return map_rows(objective_gain, (self.centre.raw,), (thetas, train, both), width=width)
+
+
+def objective_gain(structure: Structure, row: Any) -> Array:
+    theta, train, both = row
+    return structure.function(theta, both, structure.rows) - structure.function(theta, train, structure.rows)

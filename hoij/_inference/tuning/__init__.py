@@ -1,0 +1,1 @@
+"""Choosing hyperparameters by their held-out loss. Start with `tune.py`."""

@@ -1,0 +1,185 @@
+"""How a held-out loss changes with the problem, to first order, with no refitting.
+
+Refit b solves G(z, w_b) = 0. If the equation changes by dG there, the refit moves by -J_b^-1 dG. So with g_b the
+gradient of its held-out rows' loss, and the adjoint a_b = J_b'^-1 g_b, that loss changes by -a_b . dG, and by whatever
+the scoring itself does. One adjoint for each refit serves every problem that is asked about.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hoij._errors import InputError
+from hoij._inference.cross_validation import CrossValidation
+from hoij._inference.held_out.scorer import Scorer, score_row
+from hoij._inference.held_out.tally import Split
+from hoij._inference.tuning.adjoints import Adjoints
+from hoij._inputs.arrays import take_rows
+from hoij._inputs.layout import Layout
+from hoij._inputs.matrices import blocks
+from hoij._linalg.embedded import WHOLE
+from hoij._problem.problem import Problem
+from hoij._problem.recipe import Recipe, Scoring
+from hoij._problem.runner import Runner, equation
+from hoij._problem.structure import Rows, Structure
+from hoij._problem.tracing import NO_DERIVATIVE
+from hoij._refit.job import Job
+from hoij._refit.plan import sums_groups, uses_tensors
+from hoij._runtime.rows import map_rows
+from hoij._solve.centre import Centre
+from hoij._weights.sets import DroppedGroups
+
+# Where the refits took linear time, a pass for each of them that lasts longer than this costs more than new refits.
+_PASSES_SECONDS = 0.1
+
+
+class Unavailable(Exception):
+    """There is no implicit derivative here, or differences of the held-out loss cost less."""
+
+
+def implicit_changes(job: Job, split: Split, loss: Any, result: CrossValidation, nearby: list[Problem]) -> np.ndarray:
+    """The change in `result.mean` from the job's problem to each of `nearby`. It may raise `Unavailable`."""
+    centre = job.centre
+    rows, refits = _HeldOutRows(Scorer(centre, loss), split, result), _Refits(job, result)
+    others = [_structure_like(centre, problem._recipe) for problem in nearby]
+    scorings = [problem._recipe.scoring(centre.layout, other) for problem, other in zip(nearby, others, strict=True)]
+    if refits.passes_are_costly and not (refits.adjoints.by_tensor and all(map(refits.differs_in_prior, others))):
+        raise Unavailable
+    try:
+        with np.errstate(all="ignore"):
+            adjoints = refits.adjoints.solve(rows.gradients() @ centre.frame.basis)
+    except np.linalg.LinAlgError:
+        raise Unavailable from None
+    pairs = zip(others, scorings, strict=True)
+    changes = np.array([rows.change(scoring) - np.vdot(adjoints, refits.change(other)) for other, scoring in pairs])
+    if not np.isfinite(changes).all():
+        raise Unavailable
+    return changes
+
+
+def keeps_coordinates(centre: Centre) -> bool:
+    """Whether the refits of nearby problems solve a smooth equation for the same unknowns.
+
+    A support and the span of a ridge both change with the penalty, and absorbed effects are fitted outside theta.
+    """
+    return centre.embedding is WHOLE and centre.recipe.panel is None
+
+
+class _HeldOutRows:
+    """The scoring's side: each held-out row, at the refit that holds it out."""
+
+    def __init__(self, scorer: Scorer, split: Split, result: CrossValidation) -> None:
+        thetas = result.refits._flat
+        if scorer.on_host or scorer.by_difference or thetas is None or np.isnan(thetas).any():
+            raise Unavailable
+        rows, owner = split.held_out(np.arange(len(thetas)))
+        counted = ~np.isnan(result.losses)
+        self.scorer, self.thetas, self.rows, self.owner = scorer, thetas, rows[counted[rows]], owner[counted[rows]]
+        self.shares = 1 / (np.bincount(self.rows)[self.rows] * counted.sum())  # A row's repeats are averaged.
+        self.parts = list(blocks(len(self.rows), scorer.width))
+
+    def gradients(self) -> np.ndarray:
+        """Of the mean loss, in each refit's theta."""
+        scorer, scoring, totals = self.scorer, self.scorer.scoring, np.zeros(self.thetas.shape)
+        shared, shares = (scoring.predict, scoring.loss, scorer.traced), self._weighted_shares(scoring)
+        for part in self.parts:
+            data = take_rows((scoring.inputs, scoring.observed if scorer.traced else None), self.rows[part])
+            try:
+                slopes = map_rows(loss_gradient, shared, (self.thetas[self.owner[part]], *data), width=scorer.width)
+            except NO_DERIVATIVE:
+                raise Unavailable from None
+            np.add.at(totals, self.owner[part], shares[part, None] * slopes)
+        if not (totals.any() and np.isfinite(totals).all()):  # A count of errors has a derivative of zero.
+            raise Unavailable
+        return totals
+
+    def change(self, scoring: Scoring) -> float:
+        """In the mean loss, if the same refits are scored in this way."""
+        if _are_equal(scoring, self.scorer.scoring):
+            return 0.0
+        return self._mean(Scorer(self.scorer.centre, self.scorer.loss, scoring)) - self._own_mean
+
+    @cached_property
+    def _own_mean(self) -> float:
+        return self._mean(self.scorer)
+
+    def _mean(self, scorer: Scorer) -> float:
+        losses = [scorer.scores(self.thetas[self.owner[part]], self.rows[part])["loss"] for part in self.parts]
+        return float(self._weighted_shares(scorer.scoring) @ np.concatenate(losses))
+
+    def _weighted_shares(self, scoring: Scoring) -> np.ndarray:
+        return self.shares if scoring.weight is None else self.shares * scoring.weight[self.rows]
+
+
+class _Refits:
+    """The equation's side, in the fit's coordinates."""
+
+    def __init__(self, job: Job, result: CrossValidation) -> None:
+        assert result.refits._flat is not None
+        self.job, self.centre, self.z = job, job.centre, job.centre.position(result.refits._flat)
+        self.adjoints = Adjoints(job, self.z)
+        linear_time = uses_tensors(job, 2) or (isinstance(job.weights, DroppedGroups) and sums_groups(job))
+        each = job.exact.profile.residual_seconds if self.adjoints.symmetric else job.exact.jacobian_seconds
+        self.passes_are_costly = linear_time and len(self.z) * each > _PASSES_SECONDS
+
+    def differs_in_prior(self, other: Structure) -> bool:
+        """Whether it differs in nothing else. Its change then needs no pass over the rows."""
+        return isinstance(other, Rows) and _are_equal(replace(other, prior=None), replace(self.centre.raw, prior=None))
+
+    def change(self, other: Structure) -> np.ndarray:
+        """In the equation, at each refit."""
+        if self.differs_in_prior(other):
+            return self._priors(other) - self._own_priors
+        return self._equations(Runner(other.around(self.centre.frame), self.job.options.mesh)) - self._own_equations
+
+    @cached_property
+    def _own_priors(self) -> np.ndarray:
+        return self._priors(self.centre.raw)
+
+    @cached_property
+    def _own_equations(self) -> np.ndarray:
+        return self._equations(self.job.exact)
+
+    def _priors(self, structure: Structure) -> np.ndarray:
+        bare = replace(structure, rows=None, present=None, frame=self.centre.frame)
+        return map_rows(prior_equation, (bare,), self.z, width=bare.size)
+
+    def _equations(self, runner: Runner) -> np.ndarray:
+        ids, shape = np.arange(len(self.z)), runner.pass_shape(len(self.z), self.job.options.batch)
+        parts = blocks(len(ids), runner.n)
+        return np.concatenate(
+            [runner.map(equation, self.job.weights.batch(ids[part]), self.z[part], shape=shape) for part in parts]
+        )
+
+
+def loss_gradient(predict: Any, default: Any, own: Any, row: Any) -> Array:
+    return jax.grad(lambda theta: score_row(predict, default, own, (theta, *row[1:]))["loss"])(row[0])
+
+
+def prior_equation(structure: Structure, z: Array) -> Array:
+    return structure.prior_equation(z)
+
+
+def _structure_like(centre: Centre, recipe: Recipe) -> Structure:
+    """That of a nearby problem, which must have the fit's rows and parameters."""
+    own = centre.recipe
+    same_theta = recipe.start is None or Layout.of(recipe.start) == centre.layout
+    if recipe.n != own.n or not same_theta or recipe.wide or not _are_equal(recipe.present, own.present):
+        raise Unavailable
+    try:
+        with jax.enable_x64(centre.x64):
+            structure = recipe.build(centre.layout, np.float64)
+    except InputError:
+        raise Unavailable from None
+    if not isinstance(structure, type(centre.raw)) or structure.size != centre.raw.size:
+        raise Unavailable
+    return structure
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    ours, theirs = jax.tree.flatten(first), jax.tree.flatten(second)
+    return ours[1:] == theirs[1:] and all(map(np.array_equal, ours[0], theirs[0]))

@@ -1,0 +1,71 @@
+"""Replacing operations of a traced program, at any depth, with functions that compute the same."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+from jax.extend import core
+
+# For an equation of a jaxpr: a function of its operands to use in its place, or None to keep it.
+Replacement = Callable[[Any], Callable[..., Any] | None]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def constant_values(jaxpr: Any) -> int:
+    """How many values the constants of a jaxpr hold, at any depth."""
+    programs = [jaxpr, *(inner for equation in equations(jaxpr) for inner in core.jaxprs_in_params(equation.params))]
+    return sum(getattr(constant.aval, "size", 0) for program in programs for constant in program.constvars)
+
+
+def marks(atoms: Iterable[Any], marked: set[Any]) -> list[bool]:
+    """Which of an equation's operands are among the `marked` variables."""
+    return [not isinstance(atom, core.Literal) and atom in marked for atom in atoms]
+
+
+def abstract_values(atoms: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    """What stands for an equation's operands when a function of them is traced."""
+    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type) for atom in atoms]
+
+
+def are_same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def with_parts(value: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
+    """A tuple of the type of `value`, which may be a named one. It is the same object if no part is new."""
+    if are_same(parts, value):
+        return value
+    return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+
+
+def rewritten(value: Any, replacement: Replacement) -> Any:
+    """A jaxpr, or a parameter that may hold some. It is the same object if nothing in it is replaced."""
+    if isinstance(value, tuple):
+        return with_parts(value, [rewritten(part, replacement) for part in value])
+    if isinstance(value, core.Jaxpr):
+        eqns = [_rewritten_equation(equation, replacement) for equation in value.eqns]
+        return value if are_same(eqns, value.eqns) else value.replace(eqns=eqns)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = rewritten(value.jaxpr, replacement)
+        return value if inner is value.jaxpr else core.ClosedJaxpr(inner, value.consts)
+    return value
+
+
+def _rewritten_equation(equation: Any, replacement: Replacement) -> Any:
+    if (function := replacement(equation)) is None:
+        params = {name: rewritten(value, replacement) for name, value in equation.params.items()}
+        return equation if are_same(params.values(), equation.params.values()) else equation.replace(params=params)
+    return replaced(equation, function)
+
+
+def replaced(equation: Any, function: Callable[..., Any]) -> Any:
+    """An equation with the same operands and results, which calls `function`."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*abstract_values(equation.invars)).jaxpr.eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)

@@ -1,0 +1,175 @@
+"""L1 steps for many dropped rows at once, all through the fit's one factorization.
+
+A step d solves `gradient + M d = -l1 * sign` for the active coefficients and `theta + d = 0` for the others, where M is
+the fit's Hessian less the dropped row's outer product. So each coefficient has one of two values prescribed: its
+gradient, or itself. The Hessian, swept on the fit's support, maps those that the fit prescribes (the *inputs*) to the
+others (the *outputs*). A refit then needs a linear system only for the coefficients that enter or leave.
+
+They do so by block principal pivoting (Júdice and Pires, 1994). Columns are scaled to a curvature of one, and those of
+the support come first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hoij._inputs.matrices import solve_each
+from hoij._solve.l1.active_set import ENTERS, TIED
+
+# The most that an inverse may enlarge a vector. A singular system shows as about 1 / (eps * this), which is far more.
+MAX_GAIN = 1e7
+_MAX_ROUNDS = 40
+_PATIENCE = 3  # Rounds without progress, after which one coefficient changes at a time. That cannot cycle.
+_MOST_CHANGES = 256  # A refit with more is as quickly solved with its own Hessian.
+_LEAST_SYSTEM, _ALIKE = 6, 1.6
+_REGULAR = 1e-14  # On the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
+
+
+class Sweep(NamedTuple):
+    matrix: np.ndarray  # `inputs @ matrix` are the outputs.
+    support: int  # How many columns it has.
+    free: np.ndarray  # Which columns have no L1 penalty.
+
+    @classmethod
+    def of(cls, inverse: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> "Sweep":
+        """`inverse` is that of the Hessian's leading block."""
+        size = len(inverse)
+        explained = inverse @ hessian[:size, size:]
+        left = hessian[size:, size:] - hessian[size:, :size] @ explained
+        return cls(np.block([[inverse, explained], [-explained.T, left]]), size, free)
+
+
+class Downdates(NamedTuple):
+    """Without a row, `outer(reads, writes)` is added to the sweep. This is Sherman and Morrison's formula."""
+
+    reads: np.ndarray
+    writes: np.ndarray
+    regular: np.ndarray  # The support does not need the row.
+
+    @classmethod
+    def of(cls, sweep: Sweep, rows: np.ndarray) -> "Downdates":
+        """Each of `rows` is the square root of a row's share of the Hessian."""
+        size = sweep.support
+        writes = rows[:, :size] @ sweep.matrix[:size]
+        left = 1 - np.einsum("ij,ij->i", writes[:, :size], rows[:, :size])
+        writes[:, size:] -= rows[:, size:]
+        regular = left > 1 / MAX_GAIN
+        reads = writes / np.where(regular, left, 1)[:, None]
+        reads[:, size:] *= -1
+        return cls(reads, writes, regular)
+
+
+class Solution(NamedTuple):
+    theta: np.ndarray
+    gradient: np.ndarray  # The model's, there.
+    found: np.ndarray  # It is the model's only minimum.
+
+
+def pivot(sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.ndarray, l1: np.ndarray) -> Solution:
+    """From each refit's coefficients, the gradient of its smooth part there, and its penalties."""
+    search, count = _Search(sweep, downdates, theta, gradient, l1), len(theta)
+    values, signs, found = np.zeros_like(theta), search.first_signs.copy(), np.zeros(count, bool)
+    fewest, waited, ids = np.full(count, np.inf), np.zeros(count), np.flatnonzero(downdates.regular)
+    for _ in range(_MAX_ROUNDS):
+        if not len(ids):
+            break
+        own = signs[ids]
+        seen, regular = search.values(ids, own)
+        owner, column = search.wrong(ids, seen, own)
+        wrong = np.bincount(owner, minlength=len(ids))
+        done = regular & (wrong == 0)
+        values[ids[done]], found[ids[done]] = seen[done], True
+        waited[ids], fewest[ids] = np.where(wrong < fewest[ids], 0, waited[ids] + 1), np.minimum(fewest[ids], wrong)
+        flips = (waited[ids] <= _PATIENCE)[owner] | (np.diff(owner, prepend=-1) > 0)
+        owner, column = owner[flips], column[flips]
+        signs[ids[owner], column] = np.where(own[owner, column] == 0, -np.sign(seen[owner, column]), 0)
+        ids = ids[regular & (wrong > 0)]
+    active = (signs != 0) | search.free
+    theta = values * active
+    values -= theta  # What is left are the gradients of the zeros.
+    found &= ~np.any((np.abs(values) >= TIED * l1) & ~active, axis=1)
+    values -= l1 * signs
+    return Solution(theta, values, found)
+
+
+class _Search:
+    """The linear part of the conditions, for any signs. A sign is zero at a zero, and where there is no penalty."""
+
+    def __init__(
+        self, sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.ndarray, l1: np.ndarray
+    ) -> None:
+        self.sweep, self.downdates, self.l1, size = sweep, downdates, l1, sweep.support
+        self.free, self.in_support = sweep.free, np.arange(len(sweep.free)) < size
+        self.bound = ENTERS * l1
+        self.bound[:, self.free] = np.inf
+        self.first_signs = signs = ((theta > 0).view(np.int8) - (theta < 0).view(np.int8)) * ~self.free
+        # With these signs, every input that is prescribed gets its value, and the others stay as they are.
+        change = (-l1[:, :size] * signs[:, :size] - gradient[:, :size]) * ((signs != 0) | self.free)[:, :size]
+        self.inputs = np.concatenate([gradient[:, :size] + change, theta[:, size:]], axis=1)
+        self.outputs = change @ sweep.matrix[:size]
+        self.outputs += np.einsum("ij,ij->i", change, downdates.reads[:, :size])[:, None] * downdates.writes
+        self.outputs[:, :size] += theta[:, :size]
+        self.outputs[:, size:] += gradient[:, size:]
+
+    def values(self, ids: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each coefficient if it is active, and else its gradient; and which refits' systems are regular."""
+        changed = (signs != 0) != (self.in_support & ~self.free)
+        owner, column = _nonzero(changed | (signs != self.first_signs[ids]))
+        values = self.outputs[ids]
+        if not len(owner):
+            return values, np.ones(len(ids), bool)
+        where, is_output = (ids[owner], column), changed[owner, column]
+        inputs, reads = self.inputs[where], self.downdates.reads[where]
+        gaps = -self.l1[where] * signs[owner, column] - np.where(is_output, values[owner, column], inputs)
+        starts = np.searchsorted(owner, np.arange(len(ids) + 1))
+        moves, regular = self._moves(starts, _Entries(column, is_output, gaps, reads, self.downdates.writes[where]))
+        values += sparse.csr_array((moves, column, starts), values.shape) @ self.sweep.matrix
+        through_row = self.downdates.writes[ids]
+        through_row *= np.bincount(owner, moves * reads, len(ids))[:, None]
+        values += through_row
+        values[owner[is_output], column[is_output]] = (inputs + moves)[is_output]
+        return values, regular
+
+    def wrong(self, ids: np.ndarray, values: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where an active coefficient has crossed zero, or the gradient of a zero exceeds its penalty."""
+        positive, negative = values > 0, values < 0
+        exceeds = np.abs(values) > (self.bound if len(ids) == len(self.bound) else self.bound[ids])
+        return _nonzero((positive & (signs < 0)) | (negative & (signs > 0)) | (exceeds & (signs == 0)))
+
+    def _moves(self, starts: np.ndarray, entries: "_Entries") -> tuple[np.ndarray, np.ndarray]:
+        """The changes in the inputs that close every gap, and which refits have just one set of them."""
+        counts, matrix = np.diff(starts), self.sweep.matrix
+        regular, moves = counts <= _MOST_CHANGES, np.zeros(starts[-1])
+        # Systems of about one size are solved together, padded with rows of the identity.
+        sizes = np.where(regular & (counts > 0), np.ceil(np.log(np.maximum(counts, _LEAST_SYSTEM)) / np.log(_ALIKE)), 0)
+        for alike in (np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])):
+            places = np.arange(counts[alike].max())
+            real = places < counts[alike, None]
+            positions = np.where(real, starts[alike, None] + places, 0)
+            column, is_output, gaps, reads, writes = (each[positions] for each in entries)
+            solved = real & is_output
+            systems = matrix.take(column[:, None, :] * len(matrix) + column[:, :, None])
+            systems += writes[:, :, None] * reads[:, None, :]
+            systems[~solved] = 0
+            systems[:, places, places] += np.where(solved, _REGULAR, 1)
+            probe = np.cos(places**2 + 1.0) * solved  # Unlike any pattern that data would have.
+            found = solve_each(systems, np.stack([gaps * real, probe], axis=2))
+            regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_GAIN
+            moves[positions[real]] = found[:, :, 0][real]
+        return moves, regular
+
+
+class _Entries(NamedTuple):
+    """The coefficients that take part in some refit's system, refit by refit."""
+
+    column: np.ndarray
+    is_output: np.ndarray  # What is prescribed for it. If that is an input, it only has a new value.
+    gaps: np.ndarray  # The prescribed value, less that with the first signs.
+    reads: np.ndarray  # These two are its entries in `Downdates`.
+    writes: np.ndarray
+
+
+def _nonzero(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.nonzero` of a matrix, in a fraction of the time."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])

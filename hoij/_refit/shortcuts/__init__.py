@@ -1,0 +1,1 @@
+"""Ways to find some jobs' refits without a pass over the data for each. Start with `shortcut.py`."""

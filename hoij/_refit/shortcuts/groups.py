@@ -1,0 +1,107 @@
+"""Leave-one-group-out in linear time: passes that solve every group's stand-in of `dropped.py` at once.
+
+With P the whole equation's polynomial and g the sum of a group's own rows, the stand-in is P(z) - g(z). Its Jacobian is
+near the identity, so its residual is a step. One pass evaluates each row once, at the position of its own group.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from hoij._refit.job import Job
+from hoij._refit.shortcuts.remainder import PROBES
+from hoij._refit.shortcuts.tensors import MAX_DEVIATION, ONE_ROW, DroppedSeries
+from hoij._refit.state import RowRefit
+from hoij._series.groups import Grouping, Members, group_polynomials, higher_terms, row_leverage
+from hoij._solve.scores import row_score
+from hoij._weights.sets import DroppedGroups
+
+_MAX_PASSES = 25  # At `MAX_DEVIATION` they take any first term to rounding.
+_SETTLED = 0.05  # Of the tolerance. Passes end at a step this small, and leave the rest of it to the remainder.
+# A row's second derivative along a random direction is its largest times a chi-square with one degree of freedom.
+# All of `PROBES` such draws are below one eighth with a chance of 3e-5.
+_BEND_SAFETY = 8.0
+_AFFINE = 1e-6  # Of a bootstrap shift. Curvature leaves about n^(-1/2) of one, so this little is rounding.
+
+
+class DroppedGroupSeries(DroppedSeries):
+    """Every group's refit. Its own rows are exact, so the order is only that of the whole equation's polynomial."""
+
+    def __init__(self, job: Job, groups: DroppedGroups) -> None:
+        super().__init__(job)
+        self._grouping = Grouping(job.centre.local, job.exact, groups.codes, groups.count)
+        self._rates = np.full(groups.count, np.inf)  # Bounds on |J - I|, once a group has been tried.
+        self._solved = np.zeros(groups.count, bool)  # Only the remainder can still fail these groups.
+        for _ in range(2, (job.options.order or 0) + 1):
+            self._add_tensor()
+        # The second-order terms can be far within the tolerance and still add up to much of the jackknife's bias.
+        if not self._tensors and self._next_order_saves_time(groups.count) and not self._is_affine():
+            self._add_tensor()
+
+    def distance(self, ids: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._grouping.sizes[ids])
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """For each group, the most that a size of one in `Units` is in its own unit: about one over its distance."""
+        scale, (sizes, which) = self.job.centre.scale, np.unique(self._grouping.sizes, return_inverse=True)
+        return np.max(scale.unit(ONE_ROW) / scale.unit(np.sqrt(sizes)), axis=1)[which]
+
+    def _is_affine(self) -> bool:
+        """Whether the equation is its own first-order polynomial, as for squared loss, out to a bootstrap shift."""
+        scale, distance = self.job.centre.scale, np.sqrt([self.job.centre.recipe.n])
+        directions = np.random.default_rng(0).normal(size=(PROBES, self.job.structure.size))
+        missed = self._missed(directions / scale.size(directions, distance)[:, None])
+        return bool(np.all(scale.size(missed, distance) <= _AFFINE))
+
+    def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
+        for members in self._grouping.members(ids, degree=max((wanted or 0) - 1, 1), bends=PROBES):
+            polynomials = None if wanted is None else group_polynomials(members, self._tensors, wanted)
+            yield members.ids, self._solve(members)._replace(polynomial=polynomials)
+
+    def _solve(self, members: Members) -> RowRefit:
+        """Steps until they are small, for the groups whose leverage shows that they keep every direction."""
+        count, shares = len(members.ids), self._shares[members.ids]
+        leverage = members.total(row_leverage, np.arange(count))
+        z, (last_size, last_length) = np.zeros((count, self.job.structure.size)), np.full((2, count), np.inf)
+        active = np.flatnonzero(leverage < MAX_DEVIATION)
+        for _ in range(_MAX_PASSES):
+            if not len(active):
+                break
+            here = z[active]
+            step = members.total(row_score, active, here) - here - higher_terms(here, self._tensors)
+            size, length = shares[active] * self._units.size(step), np.linalg.norm(step, axis=1)
+            settled, shrinks = size <= _SETTLED * self.limit, length <= MAX_DEVIATION * last_length[active]
+            z[active], last_length[active] = here + step, length
+            last_size[active] = np.where(settled, size, np.inf)
+            active = active[shrinks & ~settled]
+
+        lengths, self._rates[members.ids] = np.linalg.norm(z, axis=1), leverage + self._drift(z)
+        bends = 0.0 if members.bends is None else shares * self._units.size(members.bends).max(axis=1)
+        error = group_error(last_size, self._rates[members.ids], bends, lengths)
+        self._solved[members.ids] = error <= self.limit
+        return RowRefit(z, error, np.full(count, np.inf), lengths, leverage)
+
+    def _rounding(self, ids: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        return self._shares[ids] * super()._rounding(ids, lengths)
+
+    def _gain(self, ids: np.ndarray) -> np.ndarray:
+        return self._shares[ids] / (1 - np.fmin(self._rates[ids], MAX_DEVIATION))
+
+    def _worth_another_order(self, ids: np.ndarray) -> np.ndarray:
+        """A tensor of zeros shows a function that is made of polynomial pieces. No order sees their kinks."""
+        if self._tensors and not self._tensors[-1].any():
+            return ids[:0]
+        return ids[self._solved[ids]]
+
+
+def group_error(last_step: np.ndarray, rate: np.ndarray, bend: np.ndarray | float, length: np.ndarray) -> np.ndarray:
+    """What the passes leave of a group's stand-in, at a position of this `length`.
+
+    `rate` bounds |J - I| by the rows' leverages and the drift. The steps to come add up to last * rate / (1 - rate),
+    which is under half of the last. A group of an opaque equation is known only by its polynomial. What that misses is
+    at most bend * length^2 / 2, for the largest second derivative `bend`, and `Remainder` has the higher terms.
+    """
+    missed = _BEND_SAFETY * bend * length**2 / 2
+    return np.where(rate < MAX_DEVIATION, last_step + missed / (1 - rate), np.inf)

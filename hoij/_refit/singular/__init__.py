@@ -1,0 +1,1 @@
+"""Refits whose Jacobian is singular, or nearly so. Start with `identified.py`."""

@@ -1,0 +1,55 @@
+"""Refits that only a faint penalty holds.
+
+A strictly convex refit always exists. But if the rows that are dropped gave some direction all but 1e-12 of its
+curvature, its Jacobian looks singular in the fit's coordinates. Such a refit is solved as a fit is, in its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hoij._refit.job import Job
+from hoij._refit.state import Reason, Refit, Status
+from hoij._series.starts import Start
+from hoij._solve.centre import Centre
+from hoij._solve.expansion import remaining_error
+from hoij._solve.search.locate import search_from
+from hoij._solve.search.point import Evaluator, Point
+
+_NEARLY_SINGULAR = 100.0  # Times the least curvature that counts, for each parameter.
+
+
+def solve_afresh(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
+    """For a batch of a problem with one minimum: fill in the refits that have failed for that reason."""
+    centre, failed = job.centre, np.flatnonzero((refit.status != Status.ACCEPTED) & start.nonnegative)
+    if not len(failed) or not job.weights.weighs_rows:
+        return
+    share = centre.remembered(_least_share, lambda: _least_share(centre))
+    weights = job.weights.batch(ids[failed])
+    shares = share / np.maximum(weights.max(axis=1), 1)  # Large weights make the penalty fainter still.
+    faint = shares <= _NEARLY_SINGULAR * centre.raw.size * job.contract(job.exact).singular
+    for i, w in zip(failed[faint], weights[faint], strict=True):
+        if job.stopped.is_set():
+            return
+        point = _at_fit(centre, w)
+        if point.finite and (search := search_from(point)).found and search.runaway is None:
+            last, rounding = remaining_error(search)
+            refit.z[i] = centre.position(search.point.theta - last)
+            refit.error[i] = np.max((np.abs(last) + rounding) / centre.scale.unit(start.distance[i : i + 1]))
+            refit.status[i], refit.reason[i], refit.jacobians[i] = Status.ACCEPTED, Reason.NONE, np.iinfo(np.int32).max
+
+
+def _at_fit(centre: Centre, weights: np.ndarray) -> Point:
+    return Point(Evaluator(replace(centre.raw, present=weights.astype(float)), None), centre.frame.origin)
+
+
+def penalty_curvature(centre: Centre) -> np.ndarray:
+    """What each parameter has at the fit if no row has any weight."""
+    return np.diag(_at_fit(centre, np.zeros(centre.recipe.n)).jacobian)
+
+
+def _least_share(centre: Centre) -> float:
+    """Of the curvature at the fit, the least that the penalty gives any parameter that it holds at all."""
+    penalty = penalty_curvature(centre)
+    whole = np.diag(_at_fit(centre, np.ones(centre.recipe.n)).jacobian)
+    return float(np.min(penalty / whole, where=penalty > 0, initial=np.inf))

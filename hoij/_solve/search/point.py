@@ -1,0 +1,128 @@
+"""The equation at unit weights, one point at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from hoij._inputs.arrays import take_rows
+from hoij._linalg.equilibrated import EPS, Factor
+from hoij._problem.runner import Runner, has_cheap_jacobian
+from hoij._problem.structure import NARROW, Frame, Structure
+from hoij._runtime.kernels import Rehearsal
+from hoij._solve.scores import scores
+
+# Later layers add what they would have compiled beside a fit's kernels.
+ALSO_REHEARSED: list[Callable[[Runner, bool], None]] = []
+
+
+def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
+    found = structure.linearise(z)
+    return found.residual, found.jacobian
+
+
+def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
+    return structure.evaluate(z)
+
+
+class Evaluator:
+    """Evaluates a structure for the fit, at positions `z` in a `frame`. With none, a position is theta itself."""
+
+    def __init__(self, raw: Structure, mesh: Mesh | None, frame: Frame | None = None) -> None:
+        self.raw, self.mesh, self.frame = raw, mesh, frame
+        structure = raw if frame is None else raw.around(frame)
+        self.shares_kernel = mesh is None and has_cheap_jacobian(structure)
+        if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame. This one moves no data.
+            structure = replace(structure, frame=Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
+        self.structure, self.runner = structure, Runner(structure, mesh)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the equation is proved to have no kink."""
+        return self.runner.profile.smooth
+
+    def shift(self, moves: np.ndarray) -> np.ndarray:
+        """What moves of the position, along the last axis, do to theta."""
+        return moves if self.frame is None else moves @ self.frame.basis.T
+
+    def move(self, shift: np.ndarray) -> np.ndarray:
+        """The inverse of `shift`."""
+        return shift if self.frame is None else self.inverse_basis @ shift
+
+    def theta(self, z: np.ndarray) -> np.ndarray:
+        return z if self.frame is None else self.frame.origin + self.shift(z)
+
+    def composed(self, inner: Frame) -> Frame:
+        """A frame of positions, as one of theta."""
+        if self.frame is None:
+            return inner
+        return Frame(self.theta(inner.origin), self.frame.basis @ inner.basis, inner.left @ self.frame.left)
+
+    @cached_property
+    def inverse_basis(self) -> np.ndarray:
+        assert self.frame is not None
+        lengths = np.linalg.norm(self.frame.basis, axis=1)
+        return np.linalg.inv(self.frame.basis / lengths[:, None]) / lengths
+
+    def rehearse(self, z: np.ndarray, descends: bool) -> None:
+        """Compile side by side the two kernels that every fit needs. `descends` says that refits need no branch."""
+        if self.shares_kernel:
+            with Rehearsal() as rehearsal:
+                self.linearise(z)
+                if rehearsal.compiling:
+                    scores(self.structure, self.runner, z)
+                    for rehearse in ALSO_REHEARSED:
+                        rehearse(self.runner, descends)
+
+    def linearise(self, z: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The value (None unless it comes free), the equation and the Jacobian."""
+        if not self.shares_kernel:
+            residual, jacobian = self.runner.whole(newton_parts, z)
+            return None, residual, jacobian
+        value, residual, _, jacobian = take_rows(self.runner.linearisations(z[None]), 0)
+        return float(value), residual, jacobian
+
+    def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        # With many parameters, a long descent repays a kernel that leaves out the Jacobian.
+        if self.shares_kernel and self.structure.size <= NARROW:
+            value, gradient, _ = self.linearise(z)
+        else:
+            value, gradient = self.runner.whole(value_and_gradient, z)
+        return float(value), gradient
+
+
+class Point:
+    """The equation and its Jacobian at one position."""
+
+    def __init__(self, evaluator: Evaluator, z: np.ndarray) -> None:
+        self.evaluator, self.z = evaluator, z
+        self._value, self.residual, self.jacobian = evaluator.linearise(z)
+        if evaluator.frame is not None and evaluator.raw.minimises:  # A frame magnifies the rounding of a Hessian.
+            self.jacobian = (self.jacobian + self.jacobian.T) / 2
+        self.finite = bool(np.isfinite(self.residual).all() and np.isfinite(self.jacobian).all())
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.evaluator.theta(self.z)
+
+    def moved(self, step: np.ndarray) -> "Point":
+        return Point(self.evaluator, self.z + step)
+
+    def scores(self) -> np.ndarray:
+        return scores(self.evaluator.structure, self.evaluator.runner, self.z)
+
+    def rounding(self, factor: Factor) -> np.ndarray:
+        """About how far rounding moves each entry of a root's position. In a frame, theta's own is part of that."""
+        own = factor.rounding(self.jacobian, self.z)
+        if self.evaluator.frame is None:
+            return own
+        return own + EPS * np.abs(self.evaluator.inverse_basis) @ np.abs(self.theta)
+
+    @cached_property
+    def value(self) -> float:
+        """The objective, which a convex problem seldom needs."""
+        return self.evaluator.value_and_gradient(self.z)[0] if self._value is None else self._value

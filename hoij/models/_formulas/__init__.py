@@ -1,0 +1,1 @@
+"""Regressions from a formula and a data frame. Start with `regression.py`."""

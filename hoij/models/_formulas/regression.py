@@ -1,0 +1,152 @@
+"""`from_formula`, for every regression model."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec
+
+import numpy as np
+from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
+
+from hoij._errors import InputError, first_line, import_extra
+from hoij._inputs.arrays import floats
+from hoij._inputs.columns import Column
+from hoij._inputs.panel import MOST_FACTORS, named_factors
+from hoij._inputs.source import Source
+from hoij._inputs.tables import Table
+from hoij._problem.problem import Problem, reading, revised
+from hoij.models._formulas.encoding import ByFormula
+
+if TYPE_CHECKING:  # These need formulaic, which is optional.
+    from hoij.models._formulas.factors import Evaluation
+    from hoij.models._formulas.terms import Model
+
+P = ParamSpec("P")
+_COLUMN_OPTIONS = ("offset", "sample_weight")
+
+
+class Regression(Generic[P]):
+    """A model function that also takes formulas. Its arguments are X, its responses, and maybe Z."""
+
+    def __init__(self, function: Callable[P, Problem]) -> None:
+        self._function = function
+        self._parameters = inspect.signature(function).parameters
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> Problem:
+        return self._function(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return f"<model hoij.models.{self._function.__name__}>"
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    def from_formula(self, formula: str, data: Any, *args: Any, **options: Any) -> Problem:
+        """The same model from a formulaic formula and a pandas or polars frame.
+
+        Write "y ~ a + b"; for `cox`, "time + event ~ a + b"; for `iv`, "y ~ a + b | z + b". Rows with missing
+        values are dropped, and `groups` and `strata` given later for the whole frame are lined up with the rest.
+        `offset`, `sample_weight` and `absorb` may name columns, and `offset(...)` may be a term. Other arguments are
+        the model's.
+        """
+        if not is_into_dataframe(data):
+            raise InputError(f"`data` is a {type(data).__name__}. Pass a pandas or polars data frame.")
+        if "intercept" in options:
+            raise InputError("With a formula, the formula decides the intercept. Write `0 +` to leave it out.")
+        caller = inspect.currentframe()
+        caller = caller and caller.f_back
+        scope = {**caller.f_globals, **caller.f_locals} if caller else {}
+        (left_side, designs, offsets, kept, encoding), columns, factors = _evaluate(formula, data, scope, options)
+        responses: Sequence[Column | np.ndarray] = left_side
+        if len(responses) == 2 and "family" in self._parameters:  # Successes and failures.
+            responses = [np.column_stack([column.numbers() for column in left_side])]
+        wanted = (2 if "event" in self._parameters else 1, 2 if "Z" in self._parameters else 1)
+        if (len(responses), len(designs)) != wanted:
+            shape = {(1, 1): "y ~ a + b", (2, 1): "time + event ~ a + b", (1, 2): "y ~ a + b | z + b"}[wanted]
+            effects = ", and name any fixed effects in `absorb=`" * ("absorb" in self._parameters and "|" in formula)
+            raise InputError(f"The formula {formula!r} does not suit this model. Write it like {shape!r}{effects}.")
+        named = _named_columns(options, has_terms=bool(offsets))
+        options |= {name: column.take(kept) for name, column in columns.items()}
+        if factors:
+            options["absorb"] = tuple(column.take(kept) for column in factors)
+        if offsets and "offset" not in self._parameters:
+            raise InputError(f"`{self._function.__name__}` takes no offset. Remove `offset(...)` from the formula.")
+        if offsets:
+            given = options.get("offset")
+            options["offset"] = sum(offsets, 0 if given is None else Column.of(given, "offset", kept.sum()).numbers())
+        intercept = "Intercept" in designs[0].names
+        if "intercept" in self._parameters:
+            options["intercept"] = intercept
+        if intercept and "Intercept" not in designs[-1].names:
+            raise InputError("The intercept is exogenous, so it must be an instrument too. Remove `0 +` after the `|`.")
+        X, *Z = map(_without_intercept, designs) if intercept else designs
+        call: Any = self._function
+        source = Source(data.index[kept] if is_pandas_dataframe(data) else None, kept)
+        assert isinstance(encoding, ByFormula)
+        problem = revised(call(X, *responses, *Z, *args, **options), source=source)
+        return reading(problem, encoding=encoding, **named)
+
+
+def _named_columns(options: dict[str, Any], *, has_terms: bool) -> dict[str, Any]:
+    """What the options say of where new rows find their offset and absorbed factors, as fields of a `Reader`."""
+    offset, absorb, fields = options.get("offset"), options.get("absorb"), dict[str, Any]()
+    if has_terms and offset is None:
+        fields["offset"] = "in the formula"
+    if isinstance(offset, str):
+        fields["offset_column"] = offset
+    names = (absorb,) if isinstance(absorb, str) else absorb
+    if isinstance(names, tuple | list) and len(names) <= MOST_FACTORS and all(isinstance(name, str) for name in names):
+        fields["factor_columns"] = tuple(names)
+    return fields
+
+
+def _evaluate(
+    formula: str, data: Any, scope: dict[str, Any], options: dict[str, Any]
+) -> tuple["Model", dict[str, Column], list[Column]]:
+    """What the formula gives, those of `options` that are columns of the whole frame, and the factors to absorb."""
+    import_extra("pandas", "formula")
+    import_extra("formulaic", "formula")
+    from hoij.models._formulas.factors import Evaluation
+    from hoij.models._formulas.terms import evaluate
+
+    evaluation, columns = Evaluation(data, scope), {}
+    for name in _COLUMN_OPTIONS:
+        value = _looked_up(options.get(name), name, evaluation, data)
+        if value is not None and np.shape(value)[:1] == (len(data),):
+            columns[name] = Column.of(floats(value, name), name)
+    factors = _absorbed(options.get("absorb"), evaluation, data)
+    complete = ~np.any([np.zeros(len(data), bool), *(each.missing for each in [*columns.values(), *factors])], axis=0)
+    present = columns["sample_weight"].values != 0 if "sample_weight" in columns else np.ones(len(data), bool)
+    try:
+        return evaluate(formula, evaluation, scope, complete, present), columns, factors
+    except InputError:
+        raise
+    except Exception as error:
+        cause = first_line(error)
+        raise InputError(f"The formula {formula!r} cannot be evaluated: {cause}. Check its spelling.") from None
+
+
+def _looked_up(value: Any, name: str, evaluation: "Evaluation", data: Any) -> Any:
+    """The column of `data` that `value` names, or else `value` itself."""
+    found = evaluation.series(value) if isinstance(value, str) else value
+    if found is None and value is not None:
+        raise InputError(f"`{name}` is {value!r}, which is not a column of `data`. Name one, or pass values.")
+    Source.shared_by(data=data, **{name: found})
+    return found
+
+
+def _absorbed(absorb: Any, evaluation: "Evaluation", data: Any) -> list[Column]:
+    if absorb is None:
+        return []
+    listed = [absorb] if isinstance(absorb, str) else absorb
+    if isinstance(listed, tuple | list) and len(listed) != len(data):
+        listed = [_looked_up(each, "absorb", evaluation, data) for each in listed]
+    return [
+        Column.of(_looked_up(value, name, evaluation, data), name, len(data)) for name, value in named_factors(listed)
+    ]
+
+
+def _without_intercept(table: Table) -> Table:
+    j = table.names.index("Intercept")
+    return Table(np.delete(table.values, j, axis=1), table.names[:j] + table.names[j + 1 :])

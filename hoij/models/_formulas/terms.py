@@ -1,0 +1,97 @@
+"""The terms of a formula as responses, model matrices and an offset, on the rows that have every value."""
+
+import ast
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+from formulaic.parser.types import Factor as Symbol
+from formulaic.parser.types import Term
+
+from hoij._errors import InputError
+from hoij._inputs.columns import Column
+from hoij._inputs.limits import check_memory, check_parameters
+from hoij._inputs.tables import DROP_IDENTIFIER, Table
+from hoij.models._formulas.encoding import ByFormula
+from hoij.models._formulas.factors import Evaluation, Factor, model_matrix
+from hoij.models._formulas.remember import remembered
+
+
+class Model(NamedTuple):
+    responses: list[Column]
+    designs: list[Table]
+    offsets: list[np.ndarray]
+    kept: np.ndarray  # Which rows of the frame these have.
+    encoding: ByFormula | None = None  # Of the first design and the offsets.
+
+
+def evaluate(
+    formula: str, evaluation: Evaluation, scope: Mapping[str, Any], complete: np.ndarray, present: np.ndarray
+) -> Model:
+    """Only `complete` rows can be kept, and only those that are `present` decide a transform or a factor's levels."""
+    parsed = formulaic.Formula(formula, _context=evaluation.variables())
+    if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or any(len(t.factors) > 1 for t in parsed.lhs):
+        return Model([], [], [], complete)
+    sides = [list(side) for side in (parsed.rhs if isinstance(parsed.rhs, tuple) else [parsed.rhs])]
+    offsets = {} if callable(scope.get("offset")) else _offsets(sides[0])
+    sides[0] = [term for term in sides[0] if term not in offsets]
+    symbols = [*_symbols([*parsed.lhs, *(term for side in sides for term in side)]), *offsets.values()]
+
+    def evaluated(symbols: Iterable[Symbol]) -> dict[str, Factor]:
+        return {each.expr: evaluation.factor(each.expr, is_name=each.eval_method.value == "lookup") for each in symbols}
+
+    evaluation.learn_from = complete & present
+    factors = evaluated(symbols)
+    kept = complete & ~np.any([column.missing for each in factors.values() for column in each.columns.values()], axis=0)
+    if not np.any(kept & present):
+        raise InputError(f"No row of `data` has a value for all of {formula!r}, and a weight. Fill in or drop a term.")
+    if np.any(kept != complete):
+        evaluation.learn_from = kept & present
+        factors |= evaluated(symbol for symbol in symbols if evaluation.memories[symbol.expr].constants)
+
+    def columns(symbols: Iterable[Symbol]) -> list[Column]:
+        return [column.take(kept) for symbol in symbols for column in factors[symbol.expr].columns.values()]
+
+    designs = [_design(side, factors, kept, present[kept]) for side in sides]
+    encoding = remembered(sides[0], list(offsets.values()), factors, evaluation, kept & present)
+    own_offsets = [each.numbers() for each in columns(offsets.values())]
+    return Model(columns(_symbols(parsed.lhs)), designs, own_offsets, kept, encoding)
+
+
+def _symbols(terms: Iterable[Term]) -> list[Symbol]:
+    return list(dict.fromkeys(each for term in terms for each in term.factors if each.eval_method.value != "literal"))
+
+
+def _offsets(terms: list[Term]) -> dict[Term, Symbol]:
+    """The terms `offset(...)`, with what each encloses."""
+    found = {}
+    for term in terms:
+        if not (calls := [each.expr for each in term.factors if each.expr.startswith("offset(")]):
+            continue
+        plain = ast.parse(calls[0].replace("`", '"'), mode="eval").body
+        if len(term.factors) > 1 or not isinstance(plain, ast.Call) or not isinstance(plain.func, ast.Name):
+            raise InputError(f"The term {term} uses an offset, which has no coefficient. Write `+ offset(...)` alone.")
+        found[term] = Symbol(calls[0].removeprefix("offset"), eval_method="python")
+    return found
+
+
+def _design(terms: list[Term], factors: Mapping[str, Factor], kept: np.ndarray, present: np.ndarray) -> Table:
+    values, widths = {}, {}
+    for symbol in _symbols(terms):
+        factor = factors[symbol.expr]
+        labels = factor.columns[None].take(kept).labels(present) if factor.categorical else None
+        values[symbol.expr] = factor.for_formulaic(kept, labels)
+        widths[symbol.expr] = len(factor.columns) if labels is None else len(labels.levels) - 1
+    _check_width(terms, widths, len(present))
+    return model_matrix(terms, values, len(present))
+
+
+def _check_width(terms: list[Term], widths: Mapping[str, int], n: int) -> None:
+    by_term = {term: math.prod(widths.get(each.expr, 1) for each in term.factors) for term in terms}
+    if by_term:
+        widest = max(by_term, key=by_term.__getitem__)
+        subject = f"The term `{widest}` gives {by_term[widest]:,} columns"
+        check_parameters(sum(by_term.values()), subject, DROP_IDENTIFIER)
+        check_memory(n, sum(by_term.values()), f"{subject}. {DROP_IDENTIFIER}")

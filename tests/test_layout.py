@@ -1,0 +1,55 @@
+"""The package keeps the layout that docs/architecture.md describes."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import hoij
+
+ROOT = Path(hoij.__file__).parent
+LAYERS = [
+    *("_errors", "_stored", "_display", "_inputs", "_jaxpr", "_runtime", "_linalg", "_problem", "_solve", "_series"),
+    *("_weights", "_refit", "_inference", "models", "causal", "ensemble", "plot", "_interop"),
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
+    for path in ROOT.rglob("*.py")
+}
+
+
+def layer(module):
+    return module.split(".")[1] if module != "hoij" else None
+
+
+def nodes_outside(package):
+    return ((module, node) for module, tree in MODULES.items() if layer(module) != package for node in ast.walk(tree))
+
+
+def imported_names(node):
+    """The dotted names that an import statement binds; none for any other node."""
+    if isinstance(node, ast.ImportFrom):
+        return [f"{node.module}.{alias.name}" for alias in node.names]
+    return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+
+
+def imported_modules(module):
+    """The modules of hoij that `module` imports anywhere, within functions too."""
+    names = [name for node in ast.walk(MODULES[module]) for name in imported_names(node) if name.startswith("hoij.")]
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+def test_imports_point_one_way():
+    for module in MODULES.keys() - {"hoij"}:
+        for imported in imported_modules(module):
+            assert LAYERS.index(layer(imported)) <= LAYERS.index(layer(module)), f"{module} imports {imported}"
+
+
+def test_imports_have_no_cycle():
+    order = graphlib.TopologicalSorter({module: imported_modules(module) for module in MODULES}).static_order()
+    assert set(order) == MODULES.keys()
+
+
+def test_only_jaxpr_uses_the_extension_api_of_jax():
+    for module, node in nodes_outside("_jaxpr"):
+        names = [ast.unparse(node)] if isinstance(node, ast.Attribute) else imported_names(node)
+        assert not any(name.startswith("jax.extend") for name in names), module
