@@ -10,7 +10,6 @@ import numpy as np
 from hoij._inputs.arrays import slices
 from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import WHOLE
-from hoij._refit.foresight import rehearse_small_job
 from hoij._refit.job import Job, polynomial_error
 from hoij._refit.l1.engine import SparseRefits
 from hoij._refit.options import Options, progress_bar
@@ -30,13 +29,10 @@ from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
 from hoij._solve.centre import Centre
 from hoij._solve.l1.support import SparseCentre
-from hoij._solve.search.point import ALSO_REHEARSED
 from hoij._weights.schemes import LONGEST_RUN
 from hoij._weights.sets import DroppedGroups, Weights
 
 Step = Callable[[Any], Any]
-
-ALSO_REHEARSED.append(rehearse_small_job)
 
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:

@@ -37,10 +37,10 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None, descends: bool
+    recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None
 ) -> Expansion:
     """`start` includes any auxiliary parameters."""
-    first = _first_point(structure, start, mesh, descends or structure.convex or recipe.unimodal)
+    first = _first_point(structure, start, mesh)
     search = locate(first, lambda: _home(recipe, structure), trusted=recipe.start is not None)
     if search is None:
         raise not_finite(first)
@@ -82,10 +82,10 @@ def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
     return last, (rounding if frame is None else np.abs(frame.basis) @ rounding)
 
 
-def _first_point(structure: Structure, start: np.ndarray, mesh: Mesh | None, descends: bool) -> Point:
+def _first_point(structure: Structure, start: np.ndarray, mesh: Mesh | None) -> Point:
     with differentiating():
         evaluator = Evaluator(structure, mesh)
-        evaluator.rehearse(start, descends)
+        evaluator.rehearse(start)
         return Point(evaluator, start)
 
 

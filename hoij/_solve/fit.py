@@ -286,7 +286,7 @@ def _centre_at(
     elif recipe.prepare is not None:
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        frame, influence, scale, condition = expand(recipe, structure, start, names, mesh, descends)
+        frame, influence, scale, condition = expand(recipe, structure, start, names, mesh)
         centre = Centre(
             recipe,
             raw=structure,

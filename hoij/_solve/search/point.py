@@ -1,6 +1,5 @@
 """The equation at unit weights, one point at a time."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,9 +14,6 @@ from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import NARROW, Frame, Structure
 from hoij._runtime.kernels import Rehearsal
 from hoij._solve.scores import scores
-
-# Later layers add what they would have compiled beside a fit's kernels.
-ALSO_REHEARSED: list[Callable[[Runner, bool], None]] = []
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
@@ -68,15 +64,13 @@ class Evaluator:
         lengths = np.linalg.norm(self.frame.basis, axis=1)
         return np.linalg.inv(self.frame.basis / lengths[:, None]) / lengths
 
-    def rehearse(self, z: np.ndarray, descends: bool) -> None:
-        """Compile side by side the two kernels that every fit needs. `descends` says that refits need no branch."""
+    def rehearse(self, z: np.ndarray) -> None:
+        """Compile side by side the two kernels that every fit needs."""
         if self.shares_kernel:
             with Rehearsal() as rehearsal:
                 self.linearise(z)
                 if rehearsal.compiling:
                     scores(self.structure, self.runner, z)
-                    for rehearse in ALSO_REHEARSED:
-                        rehearse(self.runner, descends)
 
     def linearise(self, z: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """The value (None unless it comes free), the equation and the Jacobian."""

@@ -23,8 +23,8 @@ class ByFormula(Encoding):
         if self.not_by_row:
             raise InputError(
                 f"The value of `{listed(self.not_by_row)}` in a row depends on the other rows, so new rows would get "
-                "other constants than the fit had. Use `center`, `scale` or their like, which keep theirs; or write the "
-                "constants into the formula, or make it a column."
+                "other constants than the fit had. Use `center`, `scale` or their like, which keep theirs; or write "
+                "the constants into the formula, or make it a column."
             )
         from hoij.models._formulas.recall import recalled
 
