@@ -12,7 +12,6 @@ from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._refit.rules import MOST_GAIN
 from hoij._series import indices
-from hoij._series.quadratic import Quadratic
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 
@@ -134,19 +133,6 @@ def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynom
         return None if found is None else user.keep_rows(found._replace(rest=None))._replace(rest=found.rest)
 
     return centre.remembered((polynomials, user), find)
-
-
-def quadratic(centre: Centre, runner: Runner, user: Runner) -> Quadratic:
-    """For an equation that is linear in the weights. It is placed for `user`."""
-
-    def measure() -> Quadratic:
-        steps = np.diag(centre.axis_steps)
-        changes = runner.linearisations(steps).jacobian - np.eye(len(steps))
-        slopes = np.stack(list(_row_slopes(centre, runner)), axis=2).reshape(centre.recipe.n, -1)
-        influence, slopes = user.keep_rows((centre.local_influence, slopes))
-        return Quadratic(influence, slopes, np.moveaxis(changes, 0, 2) / np.diag(steps))
-
-    return centre.remembered((quadratic, user), measure)
 
 
 def sign_weights(n: int, groups: np.ndarray | None, count: int) -> np.ndarray:

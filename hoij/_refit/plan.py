@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hoij._problem.runner import Runner, Shape
+from hoij._problem.runner import Shape
 from hoij._problem.structure import NARROW, Rows
 from hoij._refit import evidence, float32, rules
 from hoij._refit.job import Job
@@ -53,7 +53,6 @@ _FLOAT32_AIM = 1e-4  # They are seldom good enough for a smaller tolerance,
 _FLOAT32_SHARE = 0.05  # or for weights that change a smaller share of the rows.
 _FLOAT32_ROUNDING = (1 - rules.MARGIN) / 2  # Of the tolerance. Weights that move less than most still have room.
 _POLYNOMIAL_VALUES = 2**22  # Rows times parameters. A larger problem needs few passes, and more memory to look.
-_QUADRATIC_SIZE, _QUADRATIC_VALUES = 16, 2**20  # Its parameters, and the entries of all its rows' Jacobians.
 
 _NO_BOUND = np.array(np.inf)
 
@@ -151,18 +150,9 @@ def _start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tuple[Way, A
     return _supplied(job, way) if found is None else (way, found)
 
 
-def suits_quadratic(runner: Runner) -> bool:
-    """Whether a quadratic model is a better start than the first term, at little more cost."""
-    small = runner.size <= _QUADRATIC_SIZE and runner.n * runner.size**2 <= _QUADRATIC_VALUES
-    return small and runner.placed.linear
-
-
 def _supplied(job: Job, way: Way) -> tuple[Way, Any]:
-    """The way, or a better one that calls no user code either, and what it needs."""
+    """The way, and what it needs."""
     centre, fast = job.centre, job.fast
-    first_term = way in (Way(Source.INFLUENCE), Way(Source.SERIES))
-    if first_term and job.weights.weighs_rows and suits_quadratic(fast):
-        return Way(Source.QUADRATIC), evidence.quadratic(centre, centre.runner(job.options.mesh), fast)
     if way.source is not Source.INFLUENCE:
         return way, None
     return way, centre.remembered((_supplied, fast), lambda: fast.keep_rows(centre.local_influence))

@@ -13,7 +13,6 @@ from hoij._problem.structure import NARROW, Rows, Structure
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.indices import polynomial_passes, polynomials_of
-from hoij._series.quadratic import quadratic_steps
 
 _DIVERGING = 0.9  # Terms that shrink more slowly than this make a worse start than the first term alone.
 _UNKNOWN_RATE = 0.5  # One term shows no rate. This one is neither hopeless, nor so good that no correction is tried.
@@ -41,7 +40,6 @@ class Source(Enum):
 
     SERIES = auto()
     INFLUENCE = auto()  # One term, as a product with each row's own. It calls no user code.
-    QUADRATIC = auto()  # The model of `quadratic.py`. Nor does this.
     POLYNOMIALS = auto()  # Those of `indices.py`.
     OWN_ROW = auto()
 
@@ -90,8 +88,6 @@ def start_refit(structure: Structure, known: Any, w: Any, number: Array, *, way:
         return _from_own_row(structure, number)
     if way.source is Source.INFLUENCE:
         terms = [(w.astype(known.dtype) - 1) @ known]
-    elif way.source is Source.QUADRATIC:
-        terms = quadratic_steps(structure, known, w)
     elif way.source is Source.POLYNOMIALS:
         polynomials = polynomials_of(structure, way.order) if isinstance(structure, Index) else known
         terms = polynomial_passes(structure, polynomials, w, way.order)
@@ -101,8 +97,7 @@ def start_refit(structure: Structure, known: Any, w: Any, number: Array, *, way:
     rate = jnp.nan_to_num(decay_rate(terms), nan=1) if len(terms) > 1 else jnp.full((), _UNKNOWN_RATE, first.dtype)
     z = jnp.where(rate < _DIVERGING, sum(terms[1:], first), first)
     polynomial = None if way.wanted is None else sum(terms[: way.wanted], jnp.zeros_like(first))
-    tail = terms[-1] * (1 if way.source is Source.QUADRATIC else rate)
-    return Start(z, first, rate, tail, *structure.weight_sizes(w), polynomial)
+    return Start(z, first, rate, terms[-1] * rate, *structure.weight_sizes(w), polynomial)
 
 
 def _from_own_row(structure: Rows, i: Array) -> Start:

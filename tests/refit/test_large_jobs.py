@@ -77,7 +77,6 @@ def test_a_rare_level_or_few_groups_leave_no_bound():
 def test_a_bound_that_the_passes_contradict_is_dropped(monkeypatch):
     monkeypatch.setattr(evidence, "sample_jacobians", lambda *_: evidence.Sample(1e-3, 1.0))
     monkeypatch.setattr(evidence, "polynomials", lambda *_: None)
-    monkeypatch.setattr(plan, "suits_quadratic", lambda _: False)
     case = problems.written_logistic(*simulate(ROWS, 4, "binomial"))
     assert_resamples_hold(hoij.fit(case.problem, case.init), case.solve)
 

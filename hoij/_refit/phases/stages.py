@@ -55,6 +55,6 @@ class Plan(NamedTuple):
             each = ids, real, prospect
             return runner.refits(open_batch, weights, *each, shared=shared, lanes=lanes, effort=effort, opening=opening)
         how: dict[str, Any] = {"selection": runner.devices.select(real), "lanes": lanes}
-        if self.way.source in (Source.INFLUENCE, Source.QUADRATIC):
+        if self.way.source is Source.INFLUENCE:
             how = {"effort": Effort.LEAST}
         return runner.refits(start_refit, weights, ids, shared=(self.known,), way=self.way, **how), None
