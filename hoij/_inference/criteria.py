@@ -16,7 +16,7 @@ from hoij._linalg.embedded import Embedding
 from hoij._problem.recipe import Likelihood
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._refit.refits import Refits, collect
-from hoij._refit.state import Remnants
+from hoij._refit.state import RankDeficientRefits
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
@@ -107,9 +107,11 @@ class _Optimism:
     def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         self.parts.append(self._at(thetas, self.scheme.batch(ids)))
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+    def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         weights = self.scheme.batch(ids)
-        values = Remnants.where_identified(np.column_stack([self._at(each, weights) for each in thetas.swapaxes(0, 1)]))
+        values = RankDeficientRefits.where_identified(
+            np.column_stack([self._at(each, weights) for each in thetas.swapaxes(0, 1)])
+        )
         self.parts.append(values[~np.isnan(values)])
 
     def _at(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from hoij._linalg.embedded import WHOLE, Embedding
 from hoij._problem.tracing import NO_DERIVATIVE, Traced, call, check_callable
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits, collect
-from hoij._refit.state import LEAK, Remnants
+from hoij._refit.state import LEAK, RankDeficientRefits
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
@@ -219,11 +219,11 @@ class _Replicates:
         self.values[ids] = values = self.measure.values(thetas, embedding)
         self.not_finite += int(np.sum(~np.isfinite(values).all(axis=1)))
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+    def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         for part in blocks(len(ids), thetas.shape[1] * self.measure.width):
             values = self.measure.values(thetas[part].reshape(-1, thetas.shape[-1]), embedding)
             values = values.reshape(-1, thetas.shape[1], values.shape[1])
-            self.values[ids[part]] = Remnants.where_identified(values)
+            self.values[ids[part]] = RankDeficientRefits.where_identified(values)
             # One that is finite at some root is only not identified, and the refit's own warning says that.
             self.not_finite += int(np.sum((~np.isfinite(values)).all(axis=1).any(axis=1)))
 

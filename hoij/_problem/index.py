@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile
-from hoij._problem.structure import NARROW, Frame, Linearisation, Rows, solve_seconds
+from hoij._problem.structure import SMALL_D, Frame, Linearisation, Rows, solve_seconds
 from hoij._runtime.threads import product
 
 _GRAM_WIDTH = 512  # XLA transposes a block for its Gram matrix, which is quick only if the block is this much smaller.
 LEAST_SHARING = 16  # So many refits are quicker if they share the rows' outer products.
-_KEPT_CURVATURE = 0.75  # The k of `equation_and_floor`. Below one, rows whose curvature falls a little cost nothing.
+_KEPT_CURVATURE = (
+    0.75  # The k of `equation_and_min_eigenvalue`. Below one, rows whose curvature falls a little cost nothing.
+)
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +28,7 @@ class Index(Rows):
     `rows` holds "x", "base" and "data". A change of coordinates is applied to "x" once, in advance.
     """
 
-    in_blocks = has_straight_roots = True
+    has_linear_index = has_straight_roots = True
     needs_guard = False  # `_weighted` masks each derivative before it is summed.
 
     def around(self, frame: Frame) -> Self:
@@ -70,7 +72,7 @@ class Index(Rows):
         jacobian = self._full_jacobian(z, found.jacobian)
         return Linearisation(found.value + prior_value, found.residual + prior, found.residual_dt, jacobian)
 
-    def rough_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
+    def float32_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
             slopes, curvatures = (self._weighted(order, z, rows, unit + change) for order in (1, 2))
             return slopes @ rows["x"], _gram(rows["x"].astype(jnp.float32), curvatures.astype(jnp.float32), True)
@@ -78,7 +80,7 @@ class Index(Rows):
         residual, gram = self.over_blocks(part, self.rows, w)
         return residual + self.prior_equation(z), self._full_jacobian(z, gram)
 
-    def rough_gram(self, factors: Array) -> Array:
+    def float32_gram(self, factors: Array) -> Array:
         """The sum of each row's factor times x x', in float32."""
 
         def part(rows: Any, unit: Array, change: Array) -> Array:
@@ -93,18 +95,18 @@ class Index(Rows):
 
     @property
     def dense(self) -> bool:
-        return self.size <= NARROW
+        return self.size <= SMALL_D
 
     @property
-    def has_floor(self) -> bool:
+    def bounds_min_eigenvalue(self) -> bool:
         return self.convex or self.prior is None
 
-    def equation_and_floor(self, z: Array, w: Any) -> tuple[Array, Array]:
+    def equation_and_min_eigenvalue(self, z: Array, w: Any) -> tuple[Array, Array]:
         """With c the rows' curvature at the fit and c' at the refit, J - k I is the sum of
         (w c' - k c) x x^T and a share of a ridge penalty. The trace of its negative part bounds it below.
         """
-        if not self.has_floor:
-            return super().equation_and_floor(z, w)
+        if not self.bounds_min_eigenvalue:
+            return super().equation_and_min_eigenvalue(z, w)
         kept = _KEPT_CURVATURE * self.slope(2, self.rows["base"], self.rows["data"])
         rows = {**self.rows, "kept": kept, "length": jnp.sum(self.rows["x"] ** 2, axis=1)}
 

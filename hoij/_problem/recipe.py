@@ -98,7 +98,7 @@ class Recipe:
     penalty: str = ""  # How a warning tells the user to add a penalty, if this kind of problem takes one.
     analytic: bool = False  # The equation is known to have no kinks.
     # Each row's loss is a function f of one linear index, with |f'''| <= sharpness * f'' everywhere.
-    sharpness: float = np.inf
+    self_concordance: float = np.inf
     unimodal: bool = False  # Any strict local minimum is the only one, although the objective may not be convex.
     # A level's parameters can run away as its weight vanishes, and so hide the root that exists once it is gone.
     jumps_when_lost: bool = False

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from hoij._inputs.arrays import join, take_rows
 from hoij._problem.index import LEAST_SHARING
-from hoij._problem.structure import NARROW, Linearisation, Structure
+from hoij._problem.structure import SMALL_D, Linearisation, Structure
 from hoij._problem.tracing import Traced
 from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
 from hoij._runtime.effort import Effort
@@ -72,12 +72,12 @@ class Runner:
     """A mesh axis named "rows" splits rows; all others split refits."""
 
     def __init__(self, structure: Structure, mesh: Mesh | None = None, dtype: DTypeLike = np.float64) -> None:
-        self.devices = Devices(mesh, dtype, split_rows=structure.splits_rows)
+        self.devices = Devices(mesh, dtype, split_rows=structure.sums_rows)
         self.dtype, self.n, self.size = self.devices.dtype, len(structure.present), structure.size
         if structure.can_pad:
             rows = size_class(self.n, shared=not isinstance(structure.function, Traced))
             structure = structure.padded(rows + -rows % self.devices.row_shards)
-        self.padded_rows, self._in_blocks = len(structure.present), structure.in_blocks
+        self.padded_rows, self._has_linear_index = len(structure.present), structure.has_linear_index
         with precision(self.dtype):
             self.profile = structure.profile()
             self.jacobian_seconds = structure.jacobian_seconds()
@@ -182,9 +182,9 @@ class Runner:
 
     def _pass_lanes(self) -> int:
         """Refits side by side turn products with the data into matrix products, but crowd the cache."""
-        if self._in_blocks:
-            return (8 if self.size <= NARROW else 2) * _MOST_LANES
-        return _MOST_LANES if self.size > NARROW or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
+        if self._has_linear_index:
+            return (8 if self.size <= SMALL_D else 2) * _MOST_LANES
+        return _MOST_LANES if self.size > SMALL_D or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
 
     def jacobian_shape(self, most: int | None = None) -> Shape:
         """For `linearise`. It does not depend on the job, so that every job shares the fit's kernel."""
@@ -193,7 +193,7 @@ class Runner:
         lanes = min(_GROUP_SECONDS / seconds, _MOST_LANES)
         if self.profile.width < _VECTOR_WIDTH:
             lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)
-        elif not (self._in_blocks and lanes >= LEAST_SHARING):
+        elif not (self._has_linear_index and lanes >= LEAST_SHARING):
             lanes = 1  # Its rows and parameters already fill the vector units, and one refit stays in cache.
         return self._shape(min(size, _CALL_SECONDS / seconds), lanes, most)
 

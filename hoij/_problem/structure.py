@@ -21,7 +21,7 @@ from jax.sharding import PartitionSpec as Spec
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
 from hoij._runtime.devices import pad_rows
 
-NARROW = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
+SMALL_D = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
 _FEW_PRODUCTS = 12  # About what it takes to solve with a Jacobian and to probe it, without forming it.
 _PASS_ELEMENTS = 2**22  # Intermediate values that one group of derivative passes may hold.
 _BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
@@ -65,9 +65,9 @@ class Structure:
     lanes: int = static(1)  # How many refits the kernel evaluates side by side.
     axis: str | None = static(None)  # The mesh axis over which rows are split.
 
-    splits_rows = False
+    sums_rows = False
     needs_guard = False  # `guarded` is another structure.
-    in_blocks = False  # A pass works through blocks of rows, so a large batch still stays in cache.
+    has_linear_index = False  # A pass works through blocks of rows, so a large batch still stays in cache.
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
     hidden_are_effects = False  # A refit that has lost only auxiliary parameters is whole.
@@ -108,7 +108,7 @@ class Structure:
         residual, apply, value = jax.linearize(equation_and_value, point, has_aux=True)
         return value, residual, self.passes(apply, axes).T
 
-    def rough_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
+    def float32_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
         """The equation, and a Jacobian that need only be good to float32."""
         found = self.linearise(z, w)
         return found.residual, found.jacobian
@@ -127,13 +127,13 @@ class Structure:
         """Whether the Jacobian is known not to change with theta."""
         return False
 
-    def equation_and_floor(self, z: Array, w: Any) -> tuple[Array, Array]:
+    def equation_and_min_eigenvalue(self, z: Array, w: Any) -> tuple[Array, Array]:
         """The equation, and a lower bound on its Jacobian's singular values that comes for free."""
         return self.equation(z, w), jnp.zeros(())
 
     @property
-    def has_floor(self) -> bool:
-        """Whether `equation_and_floor` can return more than zero."""
+    def bounds_min_eigenvalue(self) -> bool:
+        """Whether `equation_and_min_eigenvalue` can return more than zero."""
         return False
 
     def weight_sizes(self, w: Any) -> tuple[Array, Array]:
@@ -275,7 +275,7 @@ class Opaque(Structure):
 class Rows(Structure):
     """`prior(theta)` plus the weighted sum of `function(theta, row)`."""
 
-    splits_rows = needs_guard = True
+    sums_rows = needs_guard = True
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         value, total = self.across_devices(self.in_frame(lambda theta: self._sum(theta, self.weights(w, t)), z))

@@ -14,7 +14,7 @@ from hoij._refit.job import Job, polynomial_error
 from hoij._refit.l1.engine import SparseRefits
 from hoij._refit.options import Options, progress_bar
 from hoij._refit.plan import make_plan, sums_groups, uses_tensors
-from hoij._refit.schedule import Batch, rehearse
+from hoij._refit.schedule import Batch, precompile
 from hoij._refit.shortcuts.absorbed import DroppedCells, uses_cells
 from hoij._refit.shortcuts.clusters import ClusterSums, sums_clusters
 from hoij._refit.shortcuts.groups import DroppedGroupSeries
@@ -22,7 +22,7 @@ from hoij._refit.shortcuts.rows import DroppedRowSeries
 from hoij._refit.shortcuts.span import DroppedSpan, drops_rows_of_span
 from hoij._refit.shortcuts.tensors import DroppedSeries
 from hoij._refit.state import Method, Outcome
-from hoij._runtime.kernels import Rehearsal
+from hoij._runtime.kernels import ParallelCompile
 from hoij._runtime.threads import ahead, one_ahead, product, workers
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
@@ -79,8 +79,8 @@ def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Ou
         batches = _derivatives(Job(centre, weights, options), options.order)
         polynomials = np.concatenate([sum(increments(batch)) for batch in batches])
     for outcome in _outcomes(centre, weights, replace(options, order=None)):
-        remnants = outcome.remnants and outcome.remnants._replace(error=centre.strictness * outcome.remnants.error)
-        outcome = outcome._replace(error=centre.strictness * outcome.error, remnants=remnants)
+        deficient = outcome.deficient and outcome.deficient._replace(error=centre.strictness * outcome.deficient.error)
+        outcome = outcome._replace(error=centre.strictness * outcome.error, deficient=deficient)
         if options.order is None:
             yield outcome
             continue
@@ -116,8 +116,8 @@ def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
         return iter(())
     plan = make_plan(job, len(ids))
     if plan.likely and job.fast.devices.mesh is None:
-        with Rehearsal():
-            rehearse(plan, job.supply.batch(ids[:1]).placed)
+        with ParallelCompile():
+            precompile(plan, job.supply.batch(ids[:1]).placed)
     return _map_batches(job, ids, plan.shape.size, partial(Batch, job, plan), Batch.launch, Batch.outcome)
 
 

@@ -10,7 +10,7 @@ from hoij._inputs.matrices import blocks, squared_lengths
 from hoij._linalg.equilibrated import EPS
 from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
-from hoij._refit.rules import MOST_GAIN
+from hoij._refit.rules import UNKNOWN_INVERSE_NORM
 from hoij._series import indices
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
     """What resampling does to the Jacobian J."""
 
     deviation: float  # Above |J - I|, for all but a negligible share of independent weights with a variance of one.
-    gain: float  # The largest norm of J^-1 that was seen.
+    inverse_norm: float  # The largest norm of J^-1 that was seen.
 
 
 class Certificate(NamedTuple):
@@ -73,12 +73,12 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, random_shifts(centre))))
 
 
-def sharpness(centre: Centre) -> float:
+def self_concordance(centre: Centre) -> float:
     """`Contract.sharpness`. A step of length one moves a row's index by at most the length of its x."""
-    if np.isinf(centre.recipe.sharpness) or not isinstance(structure := centre.local, Index):
+    if np.isinf(centre.recipe.self_concordance) or not isinstance(structure := centre.local, Index):
         return np.inf
-    longest = centre.remembered(sharpness, lambda: np.sqrt(squared_lengths(structure.rows["x"]).max()))
-    return float(centre.recipe.sharpness * longest)
+    longest = centre.remembered(self_concordance, lambda: np.sqrt(squared_lengths(structure.rows["x"]).max()))
+    return float(centre.recipe.self_concordance * longest)
 
 
 def certificate(centre: Centre, runner: Runner) -> Certificate:
@@ -114,12 +114,12 @@ def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) 
         for part in blocks(_SAMPLES, size**2):
             jacobians = runner.linearisations(shifts[part], weights[part]).jacobian
             if not np.isfinite(jacobians).all():
-                return Sample(np.inf, MOST_GAIN)
+                return Sample(np.inf, UNKNOWN_INVERSE_NORM)
             changes = jacobians - np.eye(size)
             squares += [np.sum(e @ e.mT, axis=0) / _SAMPLES for e in (changes, changes.mT)]
             least = min(least, np.linalg.eigvalsh(jacobians + jacobians.mT).min() / 2)  # No singular value is smaller.
         spread = np.sqrt(np.linalg.eigvalsh(squares).max())
-        return Sample(float(_SPREADS * spread), float(1 / max(least, 1 / MOST_GAIN)))
+        return Sample(float(_SPREADS * spread), float(1 / max(least, 1 / UNKNOWN_INVERSE_NORM)))
 
     return centre.remembered((sample_jacobians, None if groups is None else groups.tobytes()), measure)
 

@@ -39,7 +39,7 @@ def noise_of_passes(centre: Centre, plan: Plan, *, floating: bool) -> np.ndarray
         z, residuals = (np.asarray(values)[:count] for values in (state.last_z, state.last_residual))
         return _noise(centre, residuals - evidence.residuals(centre, runner, z, weights))
 
-    return centre.remembered((noise_of_passes, runner, plan.way, plan.shape), measure)
+    return centre.remembered((noise_of_passes, runner, plan.start_method, plan.shape), measure)
 
 
 def _noise(centre: Centre, gaps: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from hoij._errors import warn
 from hoij._linalg.equilibrated import EPS
 from hoij._problem.runner import Runner
-from hoij._problem.structure import NARROW
+from hoij._problem.structure import SMALL_D
 from hoij._refit import evidence, float32, rules
 from hoij._refit.options import Options
 from hoij._refit.phases.newton import FLOAT32_SINGULAR
@@ -51,7 +51,7 @@ class Job:
         """
         centre, single = self.centre, runner.dtype == np.float32
         singular = np.clip(_SINGULAR_PER_CONDITION * centre.condition, *_SINGULAR_RANGE)
-        sharpness = evidence.sharpness(centre) if self.weights.weighs_rows else np.inf
+        self_concordance = evidence.self_concordance(centre) if self.weights.weighs_rows else np.inf
         return Contract.of(
             centre.scale,
             centre.scale.noise + noise + (float32.noise_of_fit(centre, self.options.mesh) if single else 0),
@@ -59,8 +59,10 @@ class Job:
             tol=self.options.tol,
             smooth=centre.smooth,
             affine=self.structure.affine,
-            sharpness=sharpness,
-            sampled_gain=self._sampled_gain() if np.isinf(sharpness) else rules.MOST_GAIN,
+            self_concordance=self_concordance,
+            sampled_inverse_norm=self._sampled_inverse_norm()
+            if np.isinf(self_concordance)
+            else rules.UNKNOWN_INVERSE_NORM,
             singular=FLOAT32_SINGULAR if single else singular,
             max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),
         )
@@ -77,14 +79,14 @@ class Job:
         error, reason = polynomial_error(miss, checked.error, checked.reason, self.options.tol)
         return Outcome(checked.ids, polynomial, error, np.full(len(error), Method.SERIES), reason)
 
-    def _sampled_gain(self) -> float:
-        """`Contract.sampled_gain`. A small job takes no sample, and each of its refits confirms its own last step."""
+    def _sampled_inverse_norm(self) -> float:
+        """`Contract.sampled_inverse_norm`. A small job takes no sample, and each of its refits confirms its own last step."""
         centre = self.centre
         # The sample spares each refit one cheap check; or, if there may be a kink, being solved outright.
-        repaid = _REFITS_FOR_SAMPLE * (max(1, self.structure.size / NARROW) if centre.smooth else 1)
+        repaid = _REFITS_FOR_SAMPLE * (max(1, self.structure.size / SMALL_D) if centre.smooth else 1)
         if self.structure.affine or self.weights.count < repaid:
-            return rules.MOST_GAIN
-        return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).gain
+            return rules.UNKNOWN_INVERSE_NORM
+        return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).inverse_norm
 
     def _review_float32(self, fate: str, remedy: str) -> None:
         """Warn if float32 arithmetic moves a step too far."""

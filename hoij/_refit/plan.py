@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hoij._problem.runner import Shape
-from hoij._problem.structure import NARROW, Rows
+from hoij._problem.structure import SMALL_D, Rows
 from hoij._refit import evidence, float32, rules
 from hoij._refit.job import Job
 from hoij._refit.phases import check, descend
@@ -21,7 +21,7 @@ from hoij._refit.phases.quasi_newton import QUASI_NEWTON
 from hoij._refit.phases.stages import Plan, Stage
 from hoij._series import indices
 from hoij._series.leave_one_out import tensors_save_passes
-from hoij._series.starts import Source, Way, best_way, plain_way
+from hoij._series.starts import StartKind, StartMethod, best_start, plain_start
 
 # A tier is used if the job would otherwise spend this long on one Jacobian for each refit, in the profile's seconds.
 # These are below the cost of compiling, since a refit needs several Jacobians and a job is often run again.
@@ -44,7 +44,7 @@ _PASSES_PER_JACOBIAN = 3  # Costly passes are of no use unless a Jacobian costs 
 _FEW_ROWS = 0.25  # Of n / D. Weights that change more rows than this lose too much curvature for a floor.
 # Independent weights get one sampled bound on J in place of a Jacobian each. With fewer rows it would be useless.
 SAMPLED_ROWS_PER_PARAMETER = 100
-SAMPLED_REFITS = 100  # These repay the sample, for each `NARROW` parameters.
+SAMPLED_REFITS = 100  # These repay the sample, for each `SMALL_D` parameters.
 _CERTIFIED_PER_LEFT = 10  # With a bound on J, passes leave at most about one refit in so many.
 _USEFUL_DEVIATION = 0.85  # A looser bound asks for more passes than a Jacobian costs.
 # Float32 passes, with polynomials to start them, are one more compilation of the user's function.
@@ -62,7 +62,7 @@ def uses_tensors(job: Job, order: int) -> bool:
     structure, runner = job.structure, job.fast
     if not (job.weights.drops_single_rows and tensors_save_passes(structure, runner.n, order)):
         return False
-    if structure.in_blocks:
+    if structure.has_linear_index:
         return runner.n >= INDEX_TENSOR_ROWS
     each = runner.profile.residual_seconds if _can_certify(job) else runner.jacobian_seconds
     return runner.n * each >= TENSOR_SECONDS_PER_OPERATION * runner.profile.operations
@@ -77,7 +77,7 @@ def sums_groups(job: Job) -> bool:
     degree = order if isinstance(structure, Rows) else max(order, 2)
     if degree > 1 and not tensors_save_passes(structure, count, degree):
         return False
-    if structure.in_blocks:
+    if structure.has_linear_index:
         return count * runner.n >= INDEX_TENSOR_ROWS**2
     return count * runner.jacobian_seconds >= TENSOR_SECONDS_PER_OPERATION * runner.profile.operations
 
@@ -88,27 +88,33 @@ def make_plan(job: Job, count: int) -> Plan:
     one_minimum = evidence.has_one_minimum(centre, centre.runner(job.options.mesh))
     outright = _outright_stages(job, one_minimum)
     if not _is_large(job, count):
-        way, shape = plain_way(job.options.order, by_rows=_acts_by_rows(job)), fast.jacobian_shape(most)
-        return Plan(*_supplied(job, way), fast, shape, None, outright, outright[:1], one_minimum, _NO_BOUND)
+        start_method, shape = plain_start(job.options.order, by_rows=_acts_by_rows(job)), fast.jacobian_shape(most)
+        return Plan(*_supplied(job, start_method), fast, shape, None, outright, outright[:1], one_minimum, _NO_BOUND)
 
     shape, distance = fast.pass_shape(count, most), job.weights.typical_distance()
     deviation, drift_form = _bound_on_jacobian(job, count)
     certified = bool(np.any(deviation < 1))
     if certified and fast.devices.is_cpu:
         shape = shape._replace(lanes=min(shape.lanes, PRODUCT_LANES))
-    with_floor = job.structure.has_floor and distance**2 <= max(1, _FEW_ROWS * fast.n / job.structure.size)
-    passes = _passes(job, shape, drift_form, with_floor=with_floor, certified=certified)
-    unsettled = count // _CERTIFIED_PER_LEFT if certified and not job.structure.in_blocks else count
+    with_min_eigenvalue = job.structure.bounds_min_eigenvalue and distance**2 <= max(
+        1, _FEW_ROWS * fast.n / job.structure.size
+    )
+    passes = _passes(job, shape, drift_form, with_min_eigenvalue=with_min_eigenvalue, certified=certified)
+    unsettled = count // _CERTIFIED_PER_LEFT if certified and not job.structure.has_linear_index else count
     opening, *stages = [*passes, *_checks(job, shape, unsettled, one_minimum), *outright]
     sampled = certified and job.weights.independent
-    rough = bool(passes) and not with_floor and _repays_rough_passes(job, count if sampled else count // 2, distance)
-    way, known = _start(job, find_polynomials=rough, unchecked=sampled)
+    in_float32 = (
+        bool(passes)
+        and not with_min_eigenvalue
+        and _repays_float32_passes(job, count if sampled else count // 2, distance)
+    )
+    start_method, start_data = _start(job, find_polynomials=in_float32, unchecked=sampled)
     # Passes leave some refits to the next stage, unless one bound covers them all. An index may need no second stage.
-    likely = [] if sampled or job.structure.in_blocks else stages[:1]
-    plan = Plan(way, known, fast, shape, opening, stages, likely, one_minimum, deviation)
-    if rough:
-        return _narrowed(job, plan, opening, distance)
-    if fast.devices.is_cpu and fast is job.exact and not (sampled or job.structure.in_blocks):
+    likely = [] if sampled or job.structure.has_linear_index else stages[:1]
+    plan = Plan(start_method, start_data, fast, shape, opening, stages, likely, one_minimum, deviation)
+    if in_float32:
+        return _with_float32_passes(job, plan, opening, distance)
+    if fast.devices.is_cpu and fast is job.exact and not (sampled or job.structure.has_linear_index):
         # The parts of an opening compile side by side in half its time, and a CPU loses little by looping over them.
         return plan._replace(opening=None, stages=[opening, *stages], likely=[opening, *likely])
     return plan
@@ -123,7 +129,9 @@ def _is_large(job: Job, count: int) -> bool:
         return False
     if structure.has_costly_passes and runner.jacobian_seconds < _PASSES_PER_JACOBIAN * runner.profile.residual_seconds:
         return False
-    if structure.in_blocks:  # The few rows that tensors leave are as well served by its passes as a whole job is.
+    if (
+        structure.has_linear_index
+    ):  # The few rows that tensors leave are as well served by its passes as a whole job is.
         return max(count, job.weights.count) * runner.jacobian_seconds >= INDEX_SECONDS
     return count * runner.jacobian_seconds >= CORRECTION_SECONDS * runner.profile.length
 
@@ -132,42 +140,42 @@ def _can_certify(job: Job) -> bool:
     """A linear index has a floor instead. With many parameters, a row's Jacobian costs more than it saves."""
     structure = job.structure
     by_rows = job.weights.drops_single_rows and isinstance(structure, Rows)
-    return by_rows and not structure.has_floor and structure.size <= NARROW
+    return by_rows and not structure.bounds_min_eigenvalue and structure.size <= SMALL_D
 
 
 def _acts_by_rows(job: Job) -> bool:
     return job.weights.weighs_rows and job.fast.devices.row_shards == 1
 
 
-def _start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tuple[Way, Any]:
+def _start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tuple[StartMethod, Any]:
     """The way in which a large job starts, and what that needs."""
     structure, by_rows, found = job.structure, _acts_by_rows(job), None
-    may_have = by_rows and structure.linear and not structure.in_blocks
+    may_have = by_rows and structure.linear and not structure.has_linear_index
     if find_polynomials and may_have and job.fast.n * max(structure.size, indices.SHIFTS) <= _POLYNOMIAL_VALUES:
         found = evidence.polynomials(job.centre, job.centre.runner(job.options.mesh), job.fast)
     facts = {"drops_rows": job.weights.drops_single_rows, "polynomials": found is not None, "unchecked": unchecked}
-    way = best_way(structure, job.options.order, by_rows=by_rows, **facts)
-    return _supplied(job, way) if found is None else (way, found)
+    start_method = best_start(structure, job.options.order, by_rows=by_rows, **facts)
+    return _supplied(job, start_method) if found is None else (start_method, found)
 
 
-def _supplied(job: Job, way: Way) -> tuple[Way, Any]:
+def _supplied(job: Job, start_method: StartMethod) -> tuple[StartMethod, Any]:
     """The way, and what it needs."""
     centre, fast = job.centre, job.fast
-    if way.source is not Source.INFLUENCE:
-        return way, None
-    return way, centre.remembered((_supplied, fast), lambda: fast.keep_rows(centre.local_influence))
+    if start_method.kind is not StartKind.INFLUENCE:
+        return start_method, None
+    return start_method, centre.remembered((_supplied, fast), lambda: fast.keep_rows(centre.local_influence))
 
 
 def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """`Prospect.deviation`, for each refit or for all, and `Contract.drift_form`."""
+    """`Guarantees.deviation`, for each refit or for all, and `Contract.drift_form`."""
     centre, structure, weights = job.centre, job.structure, job.weights
     runner = centre.runner(job.options.mesh)
     if _can_certify(job):
         return evidence.certificate(centre, runner)
     # Jobs with and without a drift share one program, unless that product would be costly.
-    no_drift = np.zeros((structure.size, structure.size)) if structure.size <= NARROW else None
+    no_drift = np.zeros((structure.size, structure.size)) if structure.size <= SMALL_D else None
     many_rows = runner.n >= SAMPLED_ROWS_PER_PARAMETER * structure.size
-    repaid = count >= SAMPLED_REFITS * max(1, structure.size / NARROW)
+    repaid = count >= SAMPLED_REFITS * max(1, structure.size / SMALL_D)
     if weights.independent and structure.linear and many_rows and repaid:
         deviation = evidence.sample_jacobians(centre, runner, weights.groups).deviation
         if deviation < _USEFUL_DEVIATION:
@@ -175,21 +183,30 @@ def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | N
     return _NO_BOUND, no_drift
 
 
-def _passes(job: Job, shape: Shape, drift_form: np.ndarray | None, *, with_floor: bool, certified: bool) -> list[Stage]:
+def _passes(
+    job: Job, shape: Shape, drift_form: np.ndarray | None, *, with_min_eigenvalue: bool, certified: bool
+) -> list[Stage]:
     """The stage of residual passes, if the job has one."""
     structure, fast = job.structure, job.fast
-    if structure.dense and structure.in_blocks and not (with_floor or certified):
+    if structure.dense and structure.has_linear_index and not (with_min_eigenvalue or certified):
         return []  # A narrow index's Jacobians cost little more than passes, and gain more.
-    return [Stage(correction(with_floor=with_floor), fast, job.contract(fast)._replace(drift_form=drift_form), shape)]
+    return [
+        Stage(
+            correction(with_min_eigenvalue=with_min_eigenvalue),
+            fast,
+            job.contract(fast)._replace(drift_form=drift_form),
+            shape,
+        )
+    ]
 
 
 def _checks(job: Job, shape: Shape, count: int, one_minimum: bool) -> list[Stage]:
     """The stage of Newton steps with a cheap Jacobian, if the job has one."""
     structure, fast, by_choice = job.structure, job.fast, job.fast is not job.exact
     if structure.dense:
-        phase, repaid = check.by_matrix, structure.in_blocks
+        phase, repaid = check.by_matrix, structure.has_linear_index
     else:
-        spent = 0 if structure.in_blocks else _PRODUCTS_PER_CHECK * fast.profile.product_seconds
+        spent = 0 if structure.has_linear_index else _PRODUCTS_PER_CHECK * fast.profile.product_seconds
         phase, repaid = check.by_products, count * max(fast.jacobian_seconds - spent, 0) >= PRODUCTS_SECONDS
     return [Stage(phase(with_tangent=not one_minimum), fast, job.contract(fast), shape)] if repaid or by_choice else []
 
@@ -203,23 +220,25 @@ def _outright_stages(job: Job, one_minimum: bool) -> list[Stage]:
             [FOLLOW, descend.DESCEND_ACROSS_FLATS] if job.structure.minimises and not job.centre.smooth else [FOLLOW]
         )
     else:
-        phases = [descend.DESCEND_FROM_FIT] if job.structure.size <= NARROW else [QUASI_NEWTON, descend.DESCEND_FURTHER]
+        phases = (
+            [descend.DESCEND_FROM_FIT] if job.structure.size <= SMALL_D else [QUASI_NEWTON, descend.DESCEND_FURTHER]
+        )
     return stages + [stage(phase) for phase in phases]
 
 
-def _repays_rough_passes(job: Job, count: int, distance: float) -> bool:
+def _repays_float32_passes(job: Job, count: int, distance: float) -> bool:
     runner = job.fast
     if not job.weights.weighs_rows or job.options.order is not None or distance**2 < _FLOAT32_SHARE * runner.n:
         return False
     cost = FLOAT32_SECONDS_PER_OPERATION * runner.profile.operations
-    return job.structure.in_blocks or count * runner.profile.residual_seconds >= cost
+    return job.structure.has_linear_index or count * runner.profile.residual_seconds >= cost
 
 
-def _narrowed(job: Job, plan: Plan, opening: Stage, distance: float) -> Plan:
+def _with_float32_passes(job: Job, plan: Plan, opening: Stage, distance: float) -> Plan:
     """The plan with float32 passes in its opening, if they agree well enough with float64."""
     if job.fast.dtype == np.float32 or job.options.aim < _FLOAT32_AIM:
         return plan
-    opening = opening._replace(narrowed=True)
+    opening = opening._replace(float32_passes=True)
     noise = float32.noise_of_passes(job.centre, plan._replace(opening=opening), floating=not job.weights.whole_numbers)
     if not np.max(noise / job.centre.scale.unit(np.array([distance]))) <= _FLOAT32_ROUNDING * job.options.aim:
         return plan

@@ -257,8 +257,8 @@ class Consumer(Protocol):
     def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         """Some refits that exist, with their flat theta, and what gives the user's own from that."""
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """Some that have lost directions, with flat theta at each of their `Remnants.points`."""
+    def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        """Some that have lost directions, with flat theta at each of their `RankDeficientRefits.points`."""
 
 
 def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
@@ -283,16 +283,16 @@ def _gathered(fit: Fit, weights: Weights, options: Options, consumer: Consumer |
         error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
         store.add(outcome.ids, theta, embedding)
         whole = outcome.method != Method.FAILED
-        if (remnants := outcome.remnants) is not None:
+        if (deficient := outcome.deficient) is not None:
             # A refit that has lost only absorbed effects counts as whole, whatever its error.
             ids, points, _ = take_rows(
-                remnants, (remnants.error <= options.tol) | np.isin(remnants.ids, outcome.ids[whole])
+                deficient, (deficient.error <= options.tol) | np.isin(deficient.ids, outcome.ids[whole])
             )
             whole &= ~np.isin(outcome.ids, ids)
-            store.add_remnants(ids, *(at_points := outcome.thetas(centre, points)))
+            store.add_rank_deficient(ids, *(at_points := outcome.thetas(centre, points)))
             if consumer is not None and len(ids):
                 with np.errstate(all="ignore"):  # These points are probes, far out along the lost directions.
-                    consumer.use_remnants(ids, *at_points)
+                    consumer.use_rank_deficient(ids, *at_points)
         if consumer is not None and whole.any():
             with without_numpy_warnings():
                 consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)

@@ -16,11 +16,13 @@ from hoij._solve.l1.active_set import TIED
 MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
 SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
 
-MOST_GAIN = 1e8  # It stands for an unknown norm of J^-1. Only a step that is all rounding is then accepted unconfirmed.
+UNKNOWN_INVERSE_NORM = (
+    1e8  # It stands for an unknown norm of J^-1. Only a step that is all rounding is then accepted unconfirmed.
+)
 _ROUGHLY = 0.2  # The share by which the error of a polynomial that is not `ok` may be off.
 _TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the tolerance may be reported as outside it.
 _UNSEEN_RESIDUAL = 0.01  # Tolerances. A residual that exceeds its bound by less may be the fit's own.
-_LEAST_FLOOR = 0.05  # A lower floor asks for more passes than a Newton step costs.
+_LEAST_MIN_EIGENVALUE = 0.05  # A lower floor asks for more passes than a Newton step costs.
 # What a last step may leave, as a multiple of itself. If the curvature rises within it, as at the foot of a wall, the
 # whole step may have been too much. If a kink or a sharp bend takes 80% of the curvature, four more steps are needed.
 LEFT_IF_RISING, LEFT_IF_FALLING = 1.0, 4.0
@@ -62,18 +64,18 @@ def resolvable(contract: Contract, rounding: Array) -> Array:
     return rounding <= (1 - MARGIN) * contract.aim
 
 
-def error_after_pass(residual: Any, floor: Any, deviation: Any, least: Any) -> Any:
+def error_after_pass(residual: Any, min_eigenvalue: Any, deviation: Any, least: Any) -> Any:
     """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r, with J averaged from z to the root.
 
-    If J's eigenvalues are at least `floor`, |J^-1 - I| <= max(1 / floor - 1, 1). If |J - I| <= `deviation` < 1, it is
+    If J's eigenvalues are at least `min_eigenvalue`, |J^-1 - I| <= max(1 / min_eigenvalue - 1, 1). If |J - I| <= `deviation` < 1, it is
     at most deviation / (1 - deviation). With neither, a small residual proves nothing: a lost direction has none.
     Those bounds come from other points than the rest of the way, so the factor is never below `least`.
     """
     xp = np if isinstance(residual, np.ndarray) else jnp
-    by_floor = xp.where(floor > _LEAST_FLOOR, xp.maximum(1 / floor - 1, 1), xp.inf)
-    by_deviation = xp.where(deviation < 1 - _LEAST_FLOOR, deviation / (1 - deviation), xp.inf)
-    gain = xp.maximum(xp.minimum(by_floor, by_deviation), least)
-    return xp.where(xp.isfinite(gain), gain * residual, xp.inf)
+    by_eigenvalue = xp.where(min_eigenvalue > _LEAST_MIN_EIGENVALUE, xp.maximum(1 / min_eigenvalue - 1, 1), xp.inf)
+    by_deviation = xp.where(deviation < 1 - _LEAST_MIN_EIGENVALUE, deviation / (1 - deviation), xp.inf)
+    factor = xp.maximum(xp.minimum(by_eigenvalue, by_deviation), least)
+    return xp.where(xp.isfinite(factor), factor * residual, xp.inf)
 
 
 def least_left(contract: Contract) -> Array:
@@ -82,8 +84,8 @@ def least_left(contract: Contract) -> Array:
     Rows whose sharpness is known cannot lose their curvature within a short step. Any others may, and J may then be as
     small as it has been seen to get in other resamples. That is tiny if the fit itself sits on a spike of curvature.
     """
-    unproved = jnp.maximum(LEFT_IF_FALLING, _SAMPLE_SAFETY * contract.sampled_gain)
-    return jnp.where(jnp.isfinite(contract.sharpness), LEFT_IF_RISING, unproved)
+    unproved = jnp.maximum(LEFT_IF_FALLING, _SAMPLE_SAFETY * contract.sampled_inverse_norm)
+    return jnp.where(jnp.isfinite(contract.self_concordance), LEFT_IF_RISING, unproved)
 
 
 def may_be_flat(contract: Contract) -> Array:
@@ -91,7 +93,7 @@ def may_be_flat(contract: Contract) -> Array:
 
     Only descent looks on both sides. It is ruled out if the equation has no kink, or no sampled J was singular.
     """
-    return ~contract.smooth & (contract.sampled_gain >= MOST_GAIN)
+    return ~contract.smooth & (contract.sampled_inverse_norm >= UNKNOWN_INVERSE_NORM)
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
@@ -107,28 +109,36 @@ def is_steady(drift: Array, step: Array, last_step: Array) -> Array:
     )
 
 
-def error_by_steps(contract: Contract, step: Array, residual: Array, gain: Array, steady: Array) -> Array:
+def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_norm: Array, steady: Array) -> Array:
     """What a Newton step of size `step` leaves, if nothing is known of J beyond the points that the refit has visited.
 
     The error is never below the step, so the equation has been evaluated within the tolerance of an accepted refit. On
     a spike of curvature every step is short, so the step through the fit's J, the `residual`, must be short too. A J
-    whose inverse has grown by `gain` may lose as much again, as on the way to infinity, until it is `steady`.
+    whose inverse has grown by `inverse_norm` may lose as much again, as on the way to infinity, until it is `steady`.
     """
     confirmed = jnp.where(contract.smooth, LEFT_IF_RISING, LEFT_IF_FALLING)
-    return jnp.maximum(step * jnp.where(steady, confirmed, jnp.maximum(least_left(contract), gain - 1)), residual)
+    return jnp.maximum(
+        step * jnp.where(steady, confirmed, jnp.maximum(least_left(contract), inverse_norm - 1)), residual
+    )
 
 
-def error_by_rows(contract: Contract, gauge: Gauge, start: Start, step: Array, length: Array, gain: Array) -> Array:
+def error_by_rows(
+    contract: Contract, gauge: Gauge, start: Start, step: Array, length: Array, inverse_norm: Array
+) -> Array:
     """What a Newton step of this size and `length` leaves, where the rows' losses have a known sharpness.
 
     Within the step no row's curvature changes by more than a factor of exp(sharpness * length), and so nor does J,
     unless some weight is negative. The next step is at most half of that change, in J's own norm. The other half, and
-    the root of `gain`, which is about the norm of J^-1, convert that to a length. An affine equation leaves only J's
+    the root of `inverse_norm`, which is about the norm of J^-1, convert that to a length. An affine equation leaves only J's
     rounding. If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate).
     """
-    gain, bounded = jnp.maximum(gain, 1), start.nonnegative | (contract.sharpness == 0)
-    change = jnp.where(bounded, jnp.expm1(contract.sharpness * length), jnp.inf)
-    rate = jnp.where(contract.affine, contract.singular * gain, change * jnp.sqrt(gain) + _JACOBIAN_ROUNDING * gain)
+    inverse_norm, bounded = jnp.maximum(inverse_norm, 1), start.nonnegative | (contract.self_concordance == 0)
+    change = jnp.where(bounded, jnp.expm1(contract.self_concordance * length), jnp.inf)
+    rate = jnp.where(
+        contract.affine,
+        contract.singular * inverse_norm,
+        change * jnp.sqrt(inverse_norm) + _JACOBIAN_ROUNDING * inverse_norm,
+    )
     return jnp.where(rate < 1, jnp.maximum(step, gauge.most_per_length * length) * rate / (1 - rate), jnp.inf)
 
 
@@ -138,13 +148,13 @@ def error_after_proximal_step(step: Any, last_step: Any) -> Any:
     return step * np.maximum(rate / (1 - rate), LEFT_IF_FALLING)
 
 
-def energy_of_mismatch(mismatch: np.ndarray, gain: float) -> np.ndarray:
+def energy_of_mismatch(mismatch: np.ndarray, inverse_norm: float) -> np.ndarray:
     """For a quadratic loss a step is exact, and the gradient after it differs from the model's only by rounding.
 
     The position is then the refit of a loss that is tilted by that `mismatch`. It is off by no more than the mismatch
     times the most that an inverse is allowed to enlarge a vector, so no second step need be solved for.
     """
-    return gain * np.linalg.norm(mismatch, axis=1)
+    return inverse_norm * np.linalg.norm(mismatch, axis=1)
 
 
 def room_at_zero(penalty: np.ndarray, norm: np.ndarray, energy: Any) -> np.ndarray:
@@ -205,5 +215,5 @@ def sufficient_decrease(before: Array, after: Array, slope_before: Array, slope_
     rule gives their difference from the slopes.
     """
     untold = ~(jnp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * jnp.abs(before))
-    gain = jnp.where(untold, (slope_before + slope_after) / 2, after - before)
-    return jnp.isfinite(after) & jnp.isfinite(slope_after) & (gain <= _ARMIJO * slope_before)
+    inverse_norm = jnp.where(untold, (slope_before + slope_after) / 2, after - before)
+    return jnp.isfinite(after) & jnp.isfinite(slope_after) & (inverse_norm <= _ARMIJO * slope_before)

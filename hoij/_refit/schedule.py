@@ -9,14 +9,14 @@ import numpy as np
 
 from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner, linearise_guarded
-from hoij._problem.structure import NARROW, Linearisation
+from hoij._problem.structure import SMALL_D, Linearisation
 from hoij._refit.job import Job
-from hoij._refit.phases.phase import Prospect, masked
+from hoij._refit.phases.phase import Guarantees, masked
 from hoij._refit.phases.stages import Plan, Stage
-from hoij._refit.singular.identified import are_walled_in, find_remnants, with_remnants
+from hoij._refit.singular.identified import are_walled_in, find_rank_deficient, with_rank_deficient
 from hoij._refit.singular.lost_levels import drops_a_level, level_supports
-from hoij._refit.singular.refactorize import solve_afresh
-from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Remnants, Status
+from hoij._refit.singular.refactorize import refactorize
+from hoij._refit.state import Contract, Method, Outcome, RankDeficientRefits, Reason, Refit, Status
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection
@@ -35,7 +35,7 @@ class Batch:
     def __init__(self, job: Job, plan: Plan, ids: np.ndarray) -> None:
         self.job, self.plan, self.ids = job, plan, ids
         self.weights = job.supply.batch(ids)
-        self.remnants: list[Remnants] = []
+        self.deficient: list[RankDeficientRefits] = []
 
     def launch(self) -> Self:
         plan, everyone = self.plan, np.arange(len(self.ids))
@@ -45,22 +45,22 @@ class Batch:
 
     def finish(self) -> tuple[Start, Refit]:
         start, refit = _opened(self._launched, len(self.ids))
-        prospect = self.plan.prospect(self.ids).given(start)
-        if (one_root := refit.pending & (prospect.unique | self.job.structure.affine)).any():
-            reason = self._find_remnants(self._dropping_a_level(one_root), start, refit.z)
+        guarantees = self.plan.guarantees(self.ids).given(start)
+        if (one_root := refit.pending & (guarantees.unique | self.job.structure.affine)).any():
+            reason = self._find_rank_deficient(self._dropping_a_level(one_root), start, refit.z)
             lost = reason != Reason.NONE
             refit.status[lost], refit.reason[lost] = Status.FAILED, reason[lost]
         for stage in self.plan.stages:
-            chosen = refit.pending & (prospect.unique | (not stage.needs_one_minimum))
+            chosen = refit.pending & (guarantees.unique | (not stage.needs_one_minimum))
             for part in _parts(chosen, stage.shape.size):
-                advanced = self._run_stage(stage, part, chosen[part], *take_rows((start, refit, prospect), part))
+                advanced = self._run_stage(stage, part, chosen[part], *take_rows((start, refit, guarantees), part))
                 for values, new in zip(refit, advanced, strict=True):
                     values[part[chosen[part]]] = new[chosen[part]]
         if self.plan.one_minimum:
-            solve_afresh(self.job, self.ids, start, refit)
+            refactorize(self.job, self.ids, start, refit)
             self._confirm_runaways(start, refit)
         if start.polynomial is None or self.job.structure.hidden_are_effects:
-            self._find_last_remnants(start, refit)
+            self._find_last_rank_deficient(start, refit)
         return start, refit
 
     def outcome(self) -> Outcome:
@@ -69,7 +69,7 @@ class Batch:
         by_series = self.job.centre.scale.size(refit.z - start.z, start.distance) <= self.job.options.aim
         z, reason = np.where(exists[:, None], refit.z, np.nan), np.where(exists, Reason.NONE, refit.reason)
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
-        checked = with_remnants(self.job, checked, self.remnants)
+        checked = with_rank_deficient(self.job, checked, self.deficient)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
 
     def _confirm_runaways(self, start: Start, refit: Refit) -> None:
@@ -86,31 +86,31 @@ class Batch:
             dropping[chosen] = drops_a_level(supports, self.job.weights.batch(self.ids[chosen]))
         return dropping
 
-    def _find_last_remnants(self, start: Start, refit: Refit) -> None:
+    def _find_last_rank_deficient(self, start: Start, refit: Refit) -> None:
         """For the refits that every stage has failed."""
         recipe, failed = self.job.centre.recipe, refit.status != Status.ACCEPTED
         if recipe.jumps_when_lost:
-            self._find_remnants(failed & start.nonnegative, start, start.z)
-            refit.reason[self._has_remnants()] = Reason.LOST_DIRECTION
+            self._find_rank_deficient(failed & start.nonnegative, start, start.z)
+            refit.reason[self._is_rank_deficient()] = Reason.LOST_DIRECTION
         singular = np.isin(refit.reason, [Reason.LOST_DIRECTION] + [Reason.NO_FINITE_ROOT] * recipe.keeps_limits)
-        self._find_remnants(failed & singular, start, refit.z)
+        self._find_rank_deficient(failed & singular, start, refit.z)
 
-    def _find_remnants(self, chosen: np.ndarray, start: Start, z: np.ndarray) -> np.ndarray:
+    def _find_rank_deficient(self, chosen: np.ndarray, start: Start, z: np.ndarray) -> np.ndarray:
         """Looks near `z` for those of the `chosen` refits. Each that gains some has a `Reason`, and the rest `NONE`."""
-        chosen, reason = chosen & ~self._has_remnants(), np.full(len(self.ids), Reason.NONE)
-        found, reason[chosen] = find_remnants(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
-        self.remnants += found
+        chosen, reason = chosen & ~self._is_rank_deficient(), np.full(len(self.ids), Reason.NONE)
+        found, reason[chosen] = find_rank_deficient(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
+        self.deficient += found
         return reason
 
-    def _has_remnants(self) -> np.ndarray:
-        return np.isin(self.ids, [i for each in self.remnants for i in each.ids])
+    def _is_rank_deficient(self) -> np.ndarray:
+        return np.isin(self.ids, [i for each in self.deficient for i in each.ids])
 
     def _run_stage(
-        self, stage: Stage, part: np.ndarray, chosen: np.ndarray, start: Start, refit: Refit, prospect: Prospect
+        self, stage: Stage, part: np.ndarray, chosen: np.ndarray, start: Start, refit: Refit, guarantees: Guarantees
     ) -> Refit:
         """The loop of one phase. The state stays on the devices, and the host sees only which refits are active."""
-        start, refit, prospect = pad_rows((stage.sees(start), refit, prospect), stage.shape.size)
-        state = _begin(stage, start, refit.only(np.pad(chosen, (0, stage.shape.size - len(part)))), prospect)
+        start, refit, guarantees = pad_rows((stage.sees(start), refit, guarantees), stage.shape.size)
+        state = _begin(stage, start, refit.only(np.pad(chosen, (0, stage.shape.size - len(part)))), guarantees)
         while (active := np.asarray(state.active)).any():
             if self.job.stopped.is_set():
                 raise Cancelled
@@ -119,15 +119,15 @@ class Batch:
         return take_rows(to_host(state.refit), slice(len(part)))
 
 
-def rehearse(plan: Plan, place: Callable[[Runner, np.ndarray, int, bool], Any]) -> None:
-    """Within a `Rehearsal`: the plan's first program, and one step of each stage that it is likely to need.
+def precompile(plan: Plan, place: Callable[[Runner, np.ndarray, int, bool], Any]) -> None:
+    """Within a `ParallelCompile`: the plan's first program, and one step of each stage that it is likely to need.
 
     `place` is `BatchWeights.placed` for one refit.
     """
     one = np.arange(1)
     start, refit = _opened(plan.launch(place(plan.runner, one, plan.shape.size, plan.opening is None), one), 1)
     for stage in plan.likely:
-        known = pad_rows((stage.sees(start), refit, plan.prospect(one).given(start)), stage.shape.size)
+        known = pad_rows((stage.sees(start), refit, plan.guarantees(one).given(start)), stage.shape.size)
         state = _begin(stage, *known)
         _advance(stage, place(stage.runner, one, stage.shape.size, stage.outright), known[0], state, state.active)
 
@@ -144,7 +144,7 @@ def _advance(stage: Stage, weights: Any, start: Start, state: Any, active: np.nd
     devices = stage.runner.devices
     calls = _Calls(stage, stage.contract, stage.runner.placed.minimises, start, weights, devices.select(active))
     arguments = Arguments(shared=(stage.contract,), each=(start, state, stage.phase.evaluate(calls, state)))
-    small = NARROW if stage.contract.smooth else _SMALL_MATRIX  # Across kinks a refit takes several times the steps.
+    small = SMALL_D if stage.contract.smooth else _SMALL_MATRIX  # Across kinks a refit takes several times the steps.
     return devices.run(masked, arguments, effort=_effort(stage, small), advance=stage.phase.advance)
 
 
@@ -186,9 +186,9 @@ def _effort(stage: Stage, small: int) -> Effort:
     return Effort.LEAST if stage.runner.size <= small else Effort.SOME
 
 
-def _begin(stage: Stage, start: Start, refit: Refit, prospect: Prospect) -> Any:
-    arguments = Arguments(shared=(stage.contract,), each=(start, refit, prospect))
-    return stage.runner.devices.run(stage.phase.begin, arguments, effort=_effort(stage, NARROW))
+def _begin(stage: Stage, start: Start, refit: Refit, guarantees: Guarantees) -> Any:
+    arguments = Arguments(shared=(stage.contract,), each=(start, refit, guarantees))
+    return stage.runner.devices.run(stage.phase.begin, arguments, effort=_effort(stage, SMALL_D))
 
 
 def _parts(chosen: np.ndarray, size: int) -> list[np.ndarray]:

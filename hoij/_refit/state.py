@@ -98,7 +98,7 @@ class RowRefit(NamedTuple):
     polynomial: Any = None  # The series of the order that the user asked for, if any.
 
 
-class Remnants(NamedTuple):
+class RankDeficientRefits(NamedTuple):
     """Refits that have lost some directions, and have a root in the others."""
 
     ids: np.ndarray
@@ -142,7 +142,7 @@ class Outcome(NamedTuple):
     error: np.ndarray
     method: np.ndarray
     reason: np.ndarray
-    remnants: Remnants | None = None
+    deficient: RankDeficientRefits | None = None
     embedding: Embedding | None = None  # If given, `z` and the remnants' points are theta itself, in its coordinates.
 
     def thetas(self, centre: Centre, z: np.ndarray | None = None) -> tuple[np.ndarray, Embedding]:
@@ -181,8 +181,10 @@ class Contract(NamedTuple):
     tol: Any  # The user's tolerance.
     smooth: Any  # The equation has no kink.
     affine: Any  # Its Jacobian does not change with theta.
-    sharpness: Any  # A step of length one changes no row's log curvature by more. It is infinite if that is unknown.
-    sampled_gain: Any  # The largest norm of J^-1 in a sample of resamples.
+    self_concordance: (
+        Any  # A step of length one changes no row's log curvature by more. It is infinite if that is unknown.
+    )
+    sampled_inverse_norm: Any  # The largest norm of J^-1 in a sample of resamples.
     singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
     max_jacobians: Any  # The work limit of one refit.
     drift_form: Any = None  # That of `Certificate`, for passes.

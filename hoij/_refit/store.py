@@ -10,7 +10,7 @@ from hoij._inputs.limits import FEWER_VALUES, check_memory, fits_in_memory
 from hoij._inputs.matrices import Matrix, packed, unpacked
 from hoij._linalg.embedded import Columns, Embedding, Span
 from hoij._refit.reasons import Losses
-from hoij._refit.state import Remnants
+from hoij._refit.state import RankDeficientRefits
 from hoij._solve.fit import Fit
 from hoij._solve.l1.support import SparseCentre
 
@@ -30,9 +30,11 @@ class Store:
         if self.flat is not None:
             self.flat[as_slice(ids)] = thetas
 
-    def add_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """With theta at each of their `Remnants.points`."""
-        self.lost.append({"ids": ids, "root": thetas[:, 0].copy(), "identified": Remnants.where_identified(thetas)})
+    def add_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        """With theta at each of their `RankDeficientRefits.points`."""
+        self.lost.append(
+            {"ids": ids, "root": thetas[:, 0].copy(), "identified": RankDeficientRefits.where_identified(thetas)}
+        )
 
     def losses(self, ok: np.ndarray) -> Losses | None:
         if not self.lost:
@@ -74,9 +76,9 @@ class SparseStore:
             exists = ~np.isnan(thetas).any(axis=1)
             self.whole.append((ids[exists], embedding.compressed(thetas[exists])))
 
-    def add_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+    def add_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         assert isinstance(embedding, Columns)
-        self.lost.append((ids, embedding.compressed(Remnants.where_identified(thetas))))
+        self.lost.append((ids, embedding.compressed(RankDeficientRefits.where_identified(thetas))))
 
     def losses(self, ok: np.ndarray) -> Losses | None:
         if not self.lost:

@@ -16,7 +16,7 @@ from hoij._problem.runner import Runner
 from hoij._refit.common_factor import common_factors, is_homogeneous
 from hoij._refit.job import TracedJob, polynomial_error
 from hoij._refit.options import Options
-from hoij._refit.phases.phase import Prospect
+from hoij._refit.phases.phase import Guarantees
 from hoij._refit.phases.program import Program
 from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.plan import make_plan
@@ -125,25 +125,29 @@ def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
 
     def in_batches(weights: Array) -> Found:
         # As constants, the data would have the compiler work out at length all that depends on it alone.
-        structure, known = jax.lax.optimization_barrier((runner.placed, plan.known))
+        structure, start_data = jax.lax.optimization_barrier((runner.placed, plan.start_data))
 
         def batch(weights: Array) -> Found:
             given = weights[:, : runner.n]
             if homogeneous:
                 weights = weights.at[:, : runner.n].divide(common_factors(given)[:, None])
 
-            def program(lanes: int, narrowed: bool = False) -> Program:
-                return Program(replace(structure, lanes=min(lanes, size)), weights, runner.devices.is_cpu, narrowed)
+            def program(lanes: int, float32_passes: bool = False) -> Program:
+                return Program(
+                    replace(structure, lanes=min(lanes, size)), weights, runner.devices.is_cpu, float32_passes
+                )
 
             finite = jnp.isfinite(weights).all(axis=1)
-            start = program(plan.shape.lanes).start(plan.way, known, jnp.zeros(size, jnp.int32), finite)
+            start = program(plan.shape.lanes).start(plan.start_method, start_data, jnp.zeros(size, jnp.int32), finite)
             start = start._replace(distance=jnp.fmin(start.distance, jnp.linalg.norm(given - 1, axis=1)))
             refit = Refit.at(start).only(finite).stopped(~finite, Reason.NOT_FINITE.value)
-            prospect = Prospect(*map(jnp.asarray, plan.prospect(np.zeros(size, int)))).given(start)
+            guarantees = Guarantees(*map(jnp.asarray, plan.guarantees(np.zeros(size, int)))).given(start)
             for stage in stages:
                 contract = jax.tree.map(jnp.asarray, stage.contract)
                 refit = (
-                    program(stage.shape.lanes, stage.narrowed).run(stage.phase, contract, start, refit, prospect).refit
+                    program(stage.shape.lanes, stage.float32_passes)
+                    .run(stage.phase, contract, start, refit, guarantees)
+                    .refit
                 )
             return _found(stages[-1], start, refit)
 

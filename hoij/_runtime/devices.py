@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from hoij._errors import InputError
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled, signature_of
-from hoij._runtime.precision import has_float64, narrow, platform, precision
+from hoij._runtime.precision import has_float64, platform, precision, to_float32
 
 _ALIGNMENT = 64  # Bytes.
 _LEAST_KEPT = 2**14  # On a CPU a smaller array is passed with each call for less than it costs to place it.
@@ -67,7 +67,7 @@ class Devices:
         return Selection(order.ravel().astype(np.int32), by_device.sum(axis=1, dtype=np.int32))
 
     def _place(self, tree: Any, specs: Any) -> Any:
-        tree = tree if self.dtype == np.float64 else narrow(tree)
+        tree = tree if self.dtype == np.float64 else to_float32(tree)
         if (mesh := self.mesh) is None:
             return tree
 

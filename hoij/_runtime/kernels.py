@@ -79,13 +79,13 @@ class Arguments(NamedTuple):
     selection: Selection | None = None
 
 
-class Rehearsal:
+class ParallelCompile:
     """Within it, this thread's kernels do not run. Each returns zeros, and is compiled while the next is traced.
 
     Tracing holds the interpreter's lock and compiling does not, so this takes about a third off a first run.
     """
 
-    current: ContextVar["Rehearsal | None"] = ContextVar("rehearsal", default=None)
+    current: ContextVar["ParallelCompile | None"] = ContextVar("rehearsal", default=None)
 
     def __enter__(self) -> Self:
         self.compiling = False  # Some kernel was new.
@@ -119,7 +119,7 @@ class Compiled:
         self._output_shapes: Any = None
 
     def __call__(self, arguments: Arguments) -> Any:
-        if (rehearsal := Rehearsal.current.get()) is not None:
+        if (rehearsal := ParallelCompile.current.get()) is not None:
             if self._output_shapes is None:
                 rehearsal.compile((traced := self.jitted.trace(arguments)).lower())
                 self._record(traced)

@@ -73,7 +73,7 @@ def ambient_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def narrow(tree: Any) -> Any:
+def to_float32(tree: Any) -> Any:
     """`tree` with its 64-bit arrays rounded to 32 bits."""
     smaller = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
 

@@ -41,9 +41,9 @@ def tensors_save_passes(structure: Structure, count: int, order: int) -> bool:
     return structure.multilinear and distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
 
 
-def derivative_tensors(runner: Runner, degrees: Iterable[int], *, rough: bool = False) -> list[np.ndarray]:
-    """One tensor for each degree. `rough` ones may be float32: they enter only terms that are near the tolerance."""
-    return [runner.whole(derivative_tensor, degree=degree, rough=rough) for degree in degrees]
+def derivative_tensors(runner: Runner, degrees: Iterable[int], *, float32: bool = False) -> list[np.ndarray]:
+    """One tensor for each degree. `float32` ones may be float32: they enter only terms that are near the tolerance."""
+    return [runner.whole(derivative_tensor, degree=degree, float32=float32) for degree in degrees]
 
 
 def whole_polynomial(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
@@ -120,10 +120,10 @@ def whole_terms(tensors: Sequence[Array], table: Sequence[Term], lower: Sequence
     return [part @ tensor for part, tensor in zip(parts, tensors, strict=False)]
 
 
-def derivative_tensor(structure: Structure, *, degree: int, rough: bool) -> Array:
+def derivative_tensor(structure: Structure, *, degree: int, float32: bool) -> Array:
     """The distinct `degree`-th derivatives of the equation at the fit, with shape `(derivatives, D)`."""
     zero, indices = jnp.zeros(structure.size), multi_indices(structure.size, degree)
-    dtype = jnp.float32 if rough and isinstance(structure, Index) else zero.dtype
+    dtype = jnp.float32 if float32 and isinstance(structure, Index) else zero.dtype
 
     def along_axes(function: Any) -> Array:
         return structure.passes(lambda axes: differentiate(function, zero, jnp.eye(len(zero))[axes]), indices)

@@ -1,4 +1,4 @@
-"""Where a checked refit starts. `best_way` suits that to a structure, so that the engine need not know it."""
+"""Where a checked refit starts. `best_start` suits that to a structure, so that the engine need not know it."""
 
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hoij._problem.index import Index
-from hoij._problem.structure import NARROW, Rows, Structure
+from hoij._problem.structure import SMALL_D, Rows, Structure
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.indices import polynomial_passes, polynomials_of
@@ -35,7 +35,7 @@ class Start(NamedTuple):
     polynomial: Any = None  # The series of the order that the user asked for, if any.
 
 
-class Source(Enum):
+class StartKind(Enum):
     """What a start is computed from."""
 
     SERIES = auto()
@@ -44,32 +44,32 @@ class Source(Enum):
     OWN_ROW = auto()
 
 
-class Way(NamedTuple):
+class StartMethod(NamedTuple):
     """How a job's refits start."""
 
-    source: Source
+    kind: StartKind
     order: int = 1
     wanted: int | None = None  # The order of `Start.polynomial`.
 
 
-def plain_way(wanted: int | None, *, by_rows: bool) -> Way:
+def plain_start(wanted: int | None, *, by_rows: bool) -> StartMethod:
     """The way that compiles least. With `by_rows` the weights act through the rows, and each device has them all."""
     order = max(wanted or 0, 1)
-    return Way(Source.INFLUENCE if by_rows and order == 1 else Source.SERIES, order, wanted)
+    return StartMethod(StartKind.INFLUENCE if by_rows and order == 1 else StartKind.SERIES, order, wanted)
 
 
-def best_way(
+def best_start(
     structure: Structure, wanted: int | None, *, by_rows: bool, drops_rows: bool, polynomials: bool, unchecked: bool
-) -> Way:
+) -> StartMethod:
     """For a large job. `polynomials` have been found for its rows, and `unchecked` refits get no Newton step."""
     if wanted is not None:
         if isinstance(structure, Index):
-            return Way(Source.SERIES, max(wanted, _cheap_order(structure, unchecked=False)), wanted)
-    elif by_rows and drops_rows and isinstance(structure, Rows) and structure.size > NARROW:
-        return Way(Source.OWN_ROW)
+            return StartMethod(StartKind.SERIES, max(wanted, _cheap_order(structure, unchecked=False)), wanted)
+    elif by_rows and drops_rows and isinstance(structure, Rows) and structure.size > SMALL_D:
+        return StartMethod(StartKind.OWN_ROW)
     elif polynomials or isinstance(structure, Index):
-        return Way(Source.POLYNOMIALS, _cheap_order(structure, unchecked=unchecked))
-    return plain_way(wanted, by_rows=by_rows)
+        return StartMethod(StartKind.POLYNOMIALS, _cheap_order(structure, unchecked=unchecked))
+    return plain_start(wanted, by_rows=by_rows)
 
 
 def _cheap_order(structure: Structure, *, unchecked: bool) -> int:
@@ -81,22 +81,22 @@ def _cheap_order(structure: Structure, *, unchecked: bool) -> int:
     return 2 if rows_per_parameter >= _ROWS_FOR_TWO_TERMS else 3
 
 
-def start_refit(structure: Structure, known: Any, w: Any, number: Array, *, way: Way) -> Start:
-    """`known` is what the way's source needs. A linear index has polynomials of its own."""
-    if way.source is Source.OWN_ROW:
+def start_refit(structure: Structure, start_data: Any, w: Any, number: Array, *, start_method: StartMethod) -> Start:
+    """`start_data` is what the way's source needs. A linear index has polynomials of its own."""
+    if start_method.kind is StartKind.OWN_ROW:
         assert isinstance(structure, Rows)
         return _from_own_row(structure, number)
-    if way.source is Source.INFLUENCE:
-        terms = [(w.astype(known.dtype) - 1) @ known]
-    elif way.source is Source.POLYNOMIALS:
-        polynomials = polynomials_of(structure, way.order) if isinstance(structure, Index) else known
-        terms = polynomial_passes(structure, polynomials, w, way.order)
+    if start_method.kind is StartKind.INFLUENCE:
+        terms = [(w.astype(start_data.dtype) - 1) @ start_data]
+    elif start_method.kind is StartKind.POLYNOMIALS:
+        polynomials = polynomials_of(structure, start_method.order) if isinstance(structure, Index) else start_data
+        terms = polynomial_passes(structure, polynomials, w, start_method.order)
     else:
-        terms = increments(series(structure, w, order=way.order))
+        terms = increments(series(structure, w, order=start_method.order))
     first = terms[0]
     rate = jnp.nan_to_num(decay_rate(terms), nan=1) if len(terms) > 1 else jnp.full((), _UNKNOWN_RATE, first.dtype)
     z = jnp.where(rate < _DIVERGING, sum(terms[1:], first), first)
-    polynomial = None if way.wanted is None else sum(terms[: way.wanted], jnp.zeros_like(first))
+    polynomial = None if start_method.wanted is None else sum(terms[: start_method.wanted], jnp.zeros_like(first))
     return Start(z, first, rate, terms[-1] * rate, *structure.weight_sizes(w), polynomial)
 
 

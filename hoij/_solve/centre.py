@@ -16,7 +16,7 @@ from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Frame, Structure
 from hoij._problem.tracing import restore_closure
-from hoij._runtime.precision import narrow
+from hoij._runtime.precision import to_float32
 from hoij._runtime.threads import product
 from hoij._solve.unit import Scale
 
@@ -88,7 +88,7 @@ class Centre:
             structures = self.rebuilt(np.float32), self.rebuilt(np.float64), self.raw
         restore_closure(*((structure.function, structure.prior) for structure in structures))
         function, prior = structures[0].function, structures[0].prior
-        return narrow(replace(self.local, function=function, prior=prior))
+        return to_float32(replace(self.local, function=function, prior=prior))
 
     @cached_property
     def local_influence(self) -> np.ndarray:

@@ -66,10 +66,12 @@ def expand(
     # On the way to infinity, a gradient can round to zero and pass for a root.
     ran_away = search.runaway is not None
     doubtful = ran_away or not recipe.analytic
-    if doubtful and len(rough := _rough_parameters(evaluator, factor, z, influence, scale, shortens=not ran_away)):
+    if doubtful and len(
+        nonsmooth := _nonsmooth_parameters(evaluator, factor, z, influence, scale, shortens=not ran_away)
+    ):
         if ran_away:
             raise no_root(search, names, recipe)
-        moved = listed(names[i] for i in rough if i < len(names))
+        moved = listed(names[i] for i in nonsmooth if i < len(names))
         raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
     return Expansion(frame, influence, scale, condition)
 
@@ -85,7 +87,7 @@ def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
 def _first_point(structure: Structure, start: np.ndarray, mesh: Mesh | None) -> Point:
     with differentiating():
         evaluator = Evaluator(structure, mesh)
-        evaluator.rehearse(start)
+        evaluator.precompile(start)
         return Point(evaluator, start)
 
 
@@ -122,7 +124,7 @@ def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
     return Frame(frame.origin, frame.basis @ factor.root, (frame.basis @ factor.root).T)
 
 
-def _rough_parameters(
+def _nonsmooth_parameters(
     evaluator: Evaluator, factor: Factor, z: np.ndarray, influence: np.ndarray, scale: Scale, *, shortens: bool
 ) -> np.ndarray:
     """The parameters in which a tiny step either way does not change G as H predicts.
@@ -142,10 +144,10 @@ def _rough_parameters(
     def missed(step: np.ndarray) -> np.ndarray:
         return ~(np.maximum(gaps(step), gaps(-step)) / unit <= _PROBE_MISS * np.max(np.abs(step) / unit))
 
-    rough = missed(typical + least)
+    nonsmooth = missed(typical + least)
     # A step in the fit's coordinates keeps to a valley's floor, where one in each parameter climbs its wall.
     step = typical + np.max(least / np.linalg.norm(scale.basis, axis=1)) * (scale.basis @ rng.choice([-1, 1], len(z)))
-    for share in _SHORTER_PROBES if shortens and rough.any() else ():
+    for share in _SHORTER_PROBES if shortens and nonsmooth.any() else ():
         if np.any(share * np.abs(step) > _LEAST_PROBE * scale.noise) and not missed(share * step).any():
             return np.empty(0, int)
-    return np.flatnonzero(rough)
+    return np.flatnonzero(nonsmooth)

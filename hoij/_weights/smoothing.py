@@ -20,7 +20,7 @@ from hoij._jaxpr.profile import ARITHMETIC_SECONDS, Profile
 from hoij._problem.recipe import Feature
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
-from hoij._runtime.precision import narrow
+from hoij._runtime.precision import to_float32
 from hoij._solve.centre import Centre
 from hoij._weights import counts
 from hoij._weights.schemes import LONGEST_RUN, Generator, Scheme
@@ -66,7 +66,7 @@ class Smoothed(Scheme):
         movable = self.centre.recipe.movable
         self.unmoved = self.centre.raw if movable is None else movable()
         self.rows = self.unmoved.rows
-        if not self.unmoved.splits_rows and self.centre.recipe.panel is None:
+        if not self.unmoved.sums_rows and self.centre.recipe.panel is None:
             raise InputError(
                 "Smoothing adds noise to rows of data, and this problem is not a sum over rows. State it with "
                 "`from_loss`, `from_score` or `from_index`, or use scheme='jackboot', which has a similar effect."
@@ -117,7 +117,7 @@ class Smoothed(Scheme):
             minimises=inner.minimises,
             convex=inner.convex,
         )
-        return moved if np.dtype(dtype) == np.float64 else narrow(moved)
+        return moved if np.dtype(dtype) == np.float64 else to_float32(moved)
 
     def runner(self, centre: Centre, mesh: Mesh | None, dtype: DTypeLike) -> Runner:
         return Runner(self.structure(centre, dtype), mesh, dtype)

@@ -202,7 +202,7 @@ def _by_refits(
         structure = recipe.build(layout, dtype)
         if isinstance(structure, Sparse) and isinstance(structure.total, RowSum):
             return structure.of_rows(kept)
-        if isinstance(structure, Sparse) or not structure.splits_rows:
+        if isinstance(structure, Sparse) or not structure.sums_rows:
             raise InputError(remedy)
         return replace(structure, rows=take_rows(structure.rows, kept), present=np.ones(len(kept)))
 

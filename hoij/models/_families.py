@@ -20,7 +20,7 @@ class Family(NamedTuple):
     link: Callable[[Any], Any]
     score: Callable[[Array, Array], Array]  # Of (eta, y): what cross-validation reports.
     score_name: str
-    sharpness: float = np.inf  # A bound on the loss's third derivative in eta over its second, if it has one.
+    self_concordance: float = np.inf  # A bound on the loss's third derivative in eta over its second, if it has one.
 
     def mean(self, eta: Array) -> Array:
         return MEANS[self.link_name].traced(eta)

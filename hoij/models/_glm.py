@@ -141,7 +141,9 @@ def _sparse_problem(model: "Glm", data: Any, design: Design, l1: np.ndarray, l2:
         design.x, n=design.n, total=total, l1=l1, l2=l2, convex=True, affine=model.name == "gaussian"
     )
     start = design.start(_null_intercept(model, data))
-    return design.problem(structure, _scoring(model, data), start=start, sharpness=model.family.sharpness, **recipe)
+    return design.problem(
+        structure, _scoring(model, data), start=start, self_concordance=model.family.self_concordance, **recipe
+    )
 
 
 def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design: Design, l2: np.ndarray) -> Problem:
@@ -150,7 +152,7 @@ def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design
         index_structure(Partial(Glm.index_loss, model), design.x, data, ridge(l2), convex=True),
         _scoring(model, rows),
         start=design.start(_null_intercept(model, data)),
-        sharpness=model.family.sharpness,
+        self_concordance=model.family.self_concordance,
         family=model.name if (model.name, model.family.link_name) in _BOUNDED else None,
         likelihood=partial(_likelihood, model, design, rows, outcomes),
         columns=(*design.columns(), Feature("response", "['data']['y']", 0, continuous=model.name == "gaussian")),

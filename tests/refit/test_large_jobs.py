@@ -15,7 +15,7 @@ from hoij._refit.job import Job
 from hoij._refit.options import Options
 from hoij._runtime import devices
 from hoij._series import indices
-from hoij._series.starts import Source
+from hoij._series.starts import StartKind
 from tests.helpers import glm_case, resamples, true_errors, with_intercept
 
 ROWS = 3000
@@ -41,7 +41,7 @@ def assert_resamples_hold(fit, solve, **options):
 def test_a_batch_of_easy_resamples_is_one_program(monkeypatch):
     _, _, fit, solve = glm_case(n=ROWS)
     assert_resamples_hold(fit, solve)
-    assert plan_of(fit).opening.narrowed
+    assert plan_of(fit).opening.float32_passes
     names, compiled = [], devices.compiled
     monkeypatch.setattr(
         devices, "compiled", lambda kernel, *key: names.append(kernel.__name__) or compiled(kernel, *key)
@@ -85,7 +85,7 @@ def test_float32_passes_are_not_used_where_rounding_would_show():
     X, y = simulate(ROWS, 4, "gaussian")
     case = problems.glm(X, y + 1e5, "gaussian")
     fit = hoij.fit(case.problem)
-    assert not plan_of(fit).opening.narrowed
+    assert not plan_of(fit).opening.float32_passes
     assert_resamples_hold(fit, case.solve)
 
 
@@ -94,7 +94,7 @@ def test_an_own_function_starts_from_its_indices(name, count):
     case = problems.BORDERLINE[name]()
     fit = hoij.fit(case.problem, case.init)
     made = plan_of(fit)
-    assert made.way.source is Source.POLYNOMIALS and len(made.known.directions) == count
+    assert made.start_method.kind is StartKind.POLYNOMIALS and len(made.start_data.directions) == count
     assert_resamples_hold(fit, case.solve)
 
 

@@ -48,7 +48,7 @@ def test_the_probed_floor_is_not_far_above_two_small_eigenvalues():
 
     def floor(values):
         reduce = partial(krylov._reduce, lambda v: values * v, 1)
-        return krylov.probed_floor(reduce, jnp.asarray(probes(42, 1)[0]), jnp.array(True))
+        return krylov.probed_min_eigenvalue(reduce, jnp.asarray(probes(42, 1)[0]), jnp.array(True))
 
     with jax.enable_x64(True):
         ratios = np.asarray(jax.vmap(floor)(spectra)) / small[:, 0]
@@ -66,7 +66,7 @@ def test_sharpness_bounds_the_change_in_every_rows_curvature(family, tails):
     rows = x @ centre.frame.basis
     steps = np.vstack([rows, -rows]) / np.tile(np.linalg.norm(rows, axis=1), 2)[:, None]  # Each row's worst direction.
     before, after = (exact.LOSSES[family](thetas @ x.T, y)[2] for thetas in (centre.frame.origin, centre.theta(steps)))
-    assert 0.5 < np.abs(np.log(after / before)).max() / evidence.sharpness(centre) <= 1 + 1e-9
+    assert 0.5 < np.abs(np.log(after / before)).max() / evidence.self_concordance(centre) <= 1 + 1e-9
 
 
 def test_a_jacobian_that_happens_to_equal_the_fits_does_not_pass_for_constant():

@@ -15,7 +15,7 @@ import hoij
 from hoij._problem.tracing import call, trace
 from hoij._runtime import kernels
 from hoij._runtime.devices import Devices
-from hoij._runtime.kernels import Arguments, Rehearsal
+from hoij._runtime.kernels import Arguments, ParallelCompile
 from hoij._runtime.recent import RecentlyUsed
 
 
@@ -57,7 +57,7 @@ def test_an_array_within_a_function_counts_towards_its_size_and_does_not_outlive
 def test_a_second_function_of_the_same_shapes_is_compiled_in_the_rehearsal(compilations):
     for power in (2, 3):
         arguments = Arguments(shared=(Partial(lambda x, power=power: x**power), (np.full(3, 2.0),)))
-        with Rehearsal() as rehearsal:
+        with ParallelCompile() as rehearsal:
             Devices().run(call, arguments)
         compilations.clear()
         assert rehearsal.compiling and np.asarray(Devices().run(call, arguments))[0] == 2**power and not compilations

@@ -18,7 +18,7 @@ class Shifts(NamedTuple):
 
     whole: np.ndarray  # With a row for each refit. It is zero for one that is lost, or does not exist.
     lost: np.ndarray  # The refits that have lost directions,
-    points: np.ndarray  # and the shifts of their `Remnants.points`.
+    points: np.ndarray  # and the shifts of their `RankDeficientRefits.points`.
     embedding: Embedding
 
 
@@ -35,8 +35,8 @@ class KeptRefits(Tally):
         super().use(ids, thetas, embedding)
         self._whole.append((ids, _kept(thetas, embedding)))
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        super().use_remnants(ids, thetas, embedding)
+    def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        super().use_rank_deficient(ids, thetas, embedding)
         self._lost.append((ids, _kept(thetas.reshape(-1, thetas.shape[-1]), embedding)))
 
     def residuals(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from hoij._inputs.new_rows import NewRows
 from hoij._linalg.embedded import Columns, Span
 from hoij._problem.new_effects import NewEffects
 from hoij._problem.prediction import MEANS
-from hoij._refit.state import Remnants
+from hoij._refit.state import RankDeficientRefits
 
 _SHARING = 256  # So many new rows share one set of bounds, which costs a pass over the residuals.
 TABLE_VALUES = 2**24  # With absorbed effects: the predictions that are held at once.
@@ -86,7 +86,7 @@ class _Refitted:
         changes = directions @ self.q[ids].T
         _, columns, lost = np.intersect1d(ids, self.shifts.lost, assume_unique=True, return_indices=True)
         if len(lost):
-            changes[:, columns] = Remnants.where_identified(self.shifts.points[lost] @ own.T).T
+            changes[:, columns] = RankDeficientRefits.where_identified(self.shifts.points[lost] @ own.T).T
         return changes
 
 
@@ -105,7 +105,7 @@ def limits_with_effects(kept: KeptRefits, ranked: Ranked, rows: NewRows) -> np.n
     centre, weights, shifts = kept.centre, kept.split.weights, kept.shifts()
     thetas, count = shifts.whole + centre.frame.origin, len(rows.offset)
     if len(shifts.lost):
-        thetas[shifts.lost] = Remnants.where_identified(shifts.points + centre.frame.origin)
+        thetas[shifts.lost] = RankDeficientRefits.where_identified(shifts.points + centre.frame.origin)
     thetas, ids, limits = thetas[:, : centre.layout.size], np.arange(weights.count), []
     for chunk in np.array_split(np.arange(count), min(-(-count * weights.count // TABLE_VALUES), count)):
         effects = NewEffects(centre.recipe, take_rows(rows, chunk))

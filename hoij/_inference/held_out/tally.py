@@ -12,7 +12,7 @@ from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import Columns, Embedding
 from hoij._problem.structure import Structure
-from hoij._refit.state import Remnants
+from hoij._refit.state import RankDeficientRefits
 from hoij._runtime.rows import map_rows
 from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Weights
@@ -55,14 +55,17 @@ class Tally:
             self._add(*take_rows((rows, scores), known))
             self.without_effects[rows[~known]] = True
 
-    def use_remnants(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+    def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         """A row counts if the refit identifies its prediction and its loss."""
         rows, owner = self.split.held_out(ids)
         at_points = [self._scores(ids, each, embedding, rows, owner) for each in thetas.swapaxes(0, 1)]
-        scores = {key: Remnants.where_identified(np.stack([each[key] for each in at_points], 1)) for key in self.totals}
+        scores = {
+            key: RankDeficientRefits.where_identified(np.stack([each[key] for each in at_points], 1))
+            for key in self.totals
+        }
         known = ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1)
         self._add(*take_rows((rows, scores), known))
-        has_theta = ~np.isnan(Remnants.where_identified(thetas)[:, : self.centre.layout.size]).any(axis=1)
+        has_theta = ~np.isnan(RankDeficientRefits.where_identified(thetas)[:, : self.centre.layout.size]).any(axis=1)
         self.without_effects[rows[~known & has_theta[owner]]] = True
 
     def _add(self, rows: np.ndarray, scores: dict[str, np.ndarray]) -> None:

@@ -89,7 +89,7 @@ class Adjoints:
         runner, structure, size = self.job.fast, self.structure, self.runner.size
         assert isinstance(structure, Rows)
         key = (derivative_tensors, runner, 2, True)  # The refits have left it with the fit.
-        distinct = self.job.centre.remembered(key, lambda: derivative_tensors(runner, [2], rough=True)[0])
+        distinct = self.job.centre.remembered(key, lambda: derivative_tensors(runner, [2], float32=True)[0])
         tensor, (i, j) = np.empty((size, size, size), distinct.dtype), multi_indices(size, 2).T
         tensor[i, j] = tensor[j, i] = distinct
         shared, width = (structure.without_rows(), tensor), size**2 + self.runner.footprint // self.runner.n

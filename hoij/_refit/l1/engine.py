@@ -11,10 +11,10 @@ from hoij._inputs.arrays import slices
 from hoij._linalg.embedded import Columns
 from hoij._problem.sparse_runner import Place
 from hoij._refit import rules
-from hoij._refit.l1.newton import NarrowSteps, is_narrow
+from hoij._refit.l1.newton import BatchedNewton, has_few_columns
 from hoij._refit.l1.passes import Corrected, DroppedPasses, can_pass
 from hoij._refit.options import Options
-from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, Reason, Remnants
+from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, RankDeficientRefits, Reason
 from hoij._runtime.blas import serial_blas
 from hoij._solve.l1.active_set import CurvesDown
 from hoij._solve.l1.proximal import Descent, Step, TooManyColumns
@@ -33,7 +33,7 @@ class _Solved(NamedTuple):
     """One refit."""
 
     columns: np.ndarray = np.empty(0, int)
-    theta: np.ndarray = np.empty(0)  # If it has lost directions, its `Remnants.points`.
+    theta: np.ndarray = np.empty(0)  # If it has lost directions, its `RankDeficientRefits.points`.
     error: float = np.inf
     method: Method = Method.FAILED
     reason: Reason = Reason.NONE
@@ -43,7 +43,7 @@ class SparseRefits:
     def __init__(self, centre: SparseCentre, weights: Weights, options: Options) -> None:
         self.centre, self.support, self.weights, self.options = centre, centre.support, weights, options
         self._can_pass = can_pass(self.support) and centre.tie is None
-        self._is_narrow = is_narrow(self.support) and centre.tie is None
+        self._has_few_columns = has_few_columns(self.support) and centre.tie is None
 
     def outcomes(self) -> Iterator[Outcome]:
         """Their `z` is theta itself, in their own columns."""
@@ -62,10 +62,10 @@ class SparseRefits:
 
         if len(single := np.flatnonzero(rows >= 0)) >= _LEAST_TOGETHER and self._can_pass:
             yield from self._accepted(self._passes.correct(rows[single]), ids, single, left)
-        if left.sum() >= _LEAST_TOGETHER and self._is_narrow:
-            for part in _parts(left, self._narrow.batch):
+        if left.sum() >= _LEAST_TOGETHER and self._has_few_columns:
+            for part in _parts(left, self._batched_newton.batch):
                 with serial_blas(len(self.support.columns)):
-                    found = self._narrow.correct(vectors(part))
+                    found = self._batched_newton.correct(vectors(part))
                 yield from self._accepted(found, ids, part, left)
         for part in _parts(left, _SOLVED_TOGETHER):
             with serial_blas(len(self.support.columns)):
@@ -74,11 +74,11 @@ class SparseRefits:
 
     @cached_property
     def _passes(self) -> DroppedPasses:
-        return DroppedPasses(self.support, self.options.aim, sharpness=self.centre.recipe.sharpness)
+        return DroppedPasses(self.support, self.options.aim, self_concordance=self.centre.recipe.self_concordance)
 
     @cached_property
-    def _narrow(self) -> NarrowSteps:
-        return NarrowSteps(self.support, self.options.aim)
+    def _batched_newton(self) -> BatchedNewton:
+        return BatchedNewton(self.support, self.options.aim)
 
     def _accepted(self, found: Corrected, ids: np.ndarray, part: np.ndarray, left: np.ndarray) -> Iterator[Outcome]:
         """Those of the refits `ids[part]` that have been accepted, if any. They are no longer `left`."""
@@ -135,18 +135,18 @@ class SparseRefits:
         return None, np.inf
 
     def _with_twins(self, step: Step) -> np.ndarray:
-        """`Remnants.points`. The twins lie around the fit's own position in the lost directions."""
+        """`RankDeficientRefits.points`. The twins lie around the fit's own position in the lost directions."""
         support, root, lost = self.support, step.model.theta, step.lost
         errors = support.scale.per_distance * np.sqrt(support.curvatures * support.structure.n)
         length = max(
             np.median(errors) if len(errors) else 0, _LEAST_ERROR_LENGTH * np.abs(root).max(), step.model.l1.min()
         )
-        directions, nudges = Remnants.directions(len(root), FAR * length)
+        directions, nudges = RankDeficientRefits.directions(len(root), FAR * length)
         moves = directions @ lost.T @ lost
         nearest = root - (root - support.place.theta[step.columns] * step.scale) @ lost.T @ lost
         nudged = root + LEAK * nudges * ((root != 0) | lost.any(axis=0))
         parts = (root, nearest + moves, nearest + REMOTE * moves[:2], nudged)
-        return Remnants.stacked(*(part[None] for part in parts))[0] / step.scale
+        return RankDeficientRefits.stacked(*(part[None] for part in parts))[0] / step.scale
 
     def _gathered(self, ids: np.ndarray, refits: list[_Solved]) -> Outcome:
         structure = self.support.structure
@@ -160,8 +160,12 @@ class SparseRefits:
         z = np.array(
             [np.full(len(union.positions), np.nan) if gone else each for each, gone in zip(thetas, failed, strict=True)]
         )
-        remnants = Remnants(ids[partly], np.array([thetas[i] for i in partly]), error[partly]) if len(partly) else None
-        return Outcome(ids, z, np.where(failed, np.inf, error), method, reason, remnants, union)
+        deficient = (
+            RankDeficientRefits(ids[partly], np.array([thetas[i] for i in partly]), error[partly])
+            if len(partly)
+            else None
+        )
+        return Outcome(ids, z, np.where(failed, np.inf, error), method, reason, deficient, union)
 
 
 def _parts(chosen: np.ndarray, size: int) -> list[np.ndarray]:

@@ -25,13 +25,13 @@ _REGULAR = 1e-8  # Of the fit's curvature in a column. A refit with less in some
 _RIDGE = 1e-13  # On the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
 
 
-def is_narrow(support: Support) -> bool:
+def has_few_columns(support: Support) -> bool:
     structure = support.structure
     few = structure.size <= min(_MOST_COLUMNS, structure.n / _ROWS_PER_COLUMN)
     return few and structure.by_row and not is_sparse(structure.columns)
 
 
-class NarrowSteps:
+class BatchedNewton:
     """Columns are scaled to a curvature of one at the fit."""
 
     def __init__(self, support: Support, aim: float) -> None:

@@ -15,7 +15,7 @@ from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import blocks, dense
 from hoij._linalg.embedded import Embedding
 from hoij._refit import rules
-from hoij._refit.l1.pivoting import MAX_GAIN, Downdates, pivot
+from hoij._refit.l1.pivoting import MAX_INVERSE_NORM, Downdates, pivot
 from hoij._refit.l1.working_set import ByHessian, ByRows, Seen, WorkingSet
 from hoij._refit.state import Method, Outcome, Reason
 from hoij._solve.l1.support import Support
@@ -55,12 +55,12 @@ def can_pass(support: Support) -> bool:
     """The Hessian must be a sum over rows, none of which curves down, and well enough conditioned to sweep."""
     if not support.structure.by_row or support.place.loss.curvatures.min() < 0:
         return False
-    return bool(np.all(np.diag(support.inverse) * support.curvatures < MAX_GAIN))
+    return bool(np.all(np.diag(support.inverse) * support.curvatures < MAX_INVERSE_NORM))
 
 
 class DroppedPasses:
-    def __init__(self, support: Support, aim: float, *, sharpness: float) -> None:
-        """`sharpness` is `Recipe.sharpness`."""
+    def __init__(self, support: Support, aim: float, *, self_concordance: float) -> None:
+        """`self_concordance` is `Recipe.sharpness`."""
         self.support, self.aim = support, aim
         structure, self.fitted = support.structure, support.place.loss
         self.steps_are_exact = structure.is_parabola and (structure.strengths.fixed or not structure.l2.any())
@@ -69,7 +69,7 @@ class DroppedPasses:
         self.evaluator = ByHessian(support) if by_hessian else ByRows(support)
         self.least_left = _LEFT_IF_AFFINE if structure.affine else rules.LEFT_IF_RISING
         # A row with a leverage near one may meet a kink within any step, so a short step needs another to confirm it.
-        self.needs_confirming = not structure.affine and np.isinf(sharpness)
+        self.needs_confirming = not structure.affine and np.isinf(self_concordance)
         self.rounding = support.scale.rounding(np.ones(1))[0]
         squares = structure.columns**2
         self.norms = np.sqrt(squares @ self.fitted.curvatures)  # What a step of unit energy can do to each gradient.
@@ -131,7 +131,9 @@ class DroppedPasses:
             gradient = working.gradient - self.fitted.slopes[rows, None] * own if seen is None else seen.gradient
             gradient += factor * working.l2 * here
             if seen is not None and expected is not None:
-                energy = (1 + self._gain(seen, factor)) * rules.energy_of_mismatch(gradient - expected, MAX_GAIN)
+                energy = (1 + self._gain(seen, factor)) * rules.energy_of_mismatch(
+                    gradient - expected, MAX_INVERSE_NORM
+                )
                 if np.all((left := energy * self.support.size_per_energy(working.columns, here != 0)) <= allowed):
                     accepted.append(_Accepted(active, left, seen.trace, energy * seen.highest))
                     break

@@ -18,7 +18,7 @@ from hoij._inputs.matrices import solve_each
 from hoij._solve.l1.active_set import ENTERS, TIED
 
 # The most that an inverse may enlarge a vector. A singular system shows as about 1 / (eps * this), which is far more.
-MAX_GAIN = 1e7
+MAX_INVERSE_NORM = 1e7
 _MAX_ROUNDS = 40
 _PATIENCE = 3  # Rounds without progress, after which one coefficient changes at a time. That cannot cycle.
 _MOST_CHANGES = 256  # A refit with more is as quickly solved with its own Hessian.
@@ -54,7 +54,7 @@ class Downdates(NamedTuple):
         writes = rows[:, :size] @ sweep.matrix[:size]
         left = 1 - np.einsum("ij,ij->i", writes[:, :size], rows[:, :size])
         writes[:, size:] -= rows[:, size:]
-        regular = left > 1 / MAX_GAIN
+        regular = left > 1 / MAX_INVERSE_NORM
         reads = writes / np.where(regular, left, 1)[:, None]
         reads[:, size:] *= -1
         return cls(reads, writes, regular)
@@ -155,7 +155,7 @@ class _Search:
             systems[:, places, places] += np.where(solved, _REGULAR, 1)
             probe = np.cos(places**2 + 1.0) * solved  # Unlike any pattern that data would have.
             found = solve_each(systems, np.stack([gaps * real, probe], axis=2))
-            regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_GAIN
+            regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_INVERSE_NORM
             moves[positions[real]] = found[:, :, 0][real]
         return moves, regular
 

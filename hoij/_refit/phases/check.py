@@ -14,7 +14,7 @@ from hoij._problem.structure import Linearisation, Structure
 from hoij._refit import rules
 from hoij._refit.phases.krylov import krylov_step
 from hoij._refit.phases.newton import FLOAT32_SINGULAR, History, Newton, assess, newton_step
-from hoij._refit.phases.phase import Calls, Phase, Prospect
+from hoij._refit.phases.phase import Calls, Guarantees, Phase
 from hoij._refit.state import Contract, Refit
 from hoij._series.starts import Start
 
@@ -37,7 +37,7 @@ def by_matrix(*, with_tangent: bool) -> Phase:
     """Without a tangent, it accepts only the refits that have one minimum."""
 
     def evaluate(calls: Calls, state: Check) -> Newton:
-        found = calls.on_data(rough_linearisation, state.refit.z, with_tangent=with_tangent)
+        found = calls.on_data(float32_linearisation, state.refit.z, with_tangent=with_tangent)
         preimages, singular = state.history.preimages, np.array(FLOAT32_SINGULAR, state.refit.z.dtype)
         return calls.in_turn(newton_step, found, preimages, shared=(singular,), minimises=calls.minimises)
 
@@ -53,16 +53,16 @@ def by_products(*, with_tangent: bool) -> Phase:
     return Phase(begin, evaluate, advance)
 
 
-def rough_linearisation(structure: Structure, w: Any, z: Array, *, with_tangent: bool) -> Linearisation:
-    residual, jacobian = structure.rough_jacobian(z, w)
+def float32_linearisation(structure: Structure, w: Any, z: Array, *, with_tangent: bool) -> Linearisation:
+    residual, jacobian = structure.float32_jacobian(z, w)
     residual_dt = structure.equation_dt(z, w) if with_tangent else jnp.full_like(z, jnp.nan)
     return Linearisation(jnp.zeros(()), residual, residual_dt, jacobian)
 
 
-def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Check:
-    promising = (prospect.unique | (refit.rate < _MAX_START_RATE)) & ~rules.may_be_flat(contract)
+def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Check:
+    promising = (guarantees.unique | (refit.rate < _MAX_START_RATE)) & ~rules.may_be_flat(contract)
     active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance).rounding)
-    return Check(refit, active, prospect.unique, jnp.int32(0), History.at_fit(refit.z))
+    return Check(refit, active, guarantees.unique, jnp.int32(0), History.at_fit(refit.z))
 
 
 def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> Check:

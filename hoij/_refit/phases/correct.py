@@ -12,7 +12,7 @@ from jax import Array
 
 from hoij._problem.structure import Structure
 from hoij._refit import rules
-from hoij._refit.phases.phase import Calls, Phase, Prospect
+from hoij._refit.phases.phase import Calls, Guarantees, Phase
 from hoij._refit.state import Contract, Gauge, Refit
 from hoij._series.starts import Start
 
@@ -20,20 +20,20 @@ _MAX_PASSES = 10
 _MEMORY = 3  # Past passes that are mixed. Each removes one slow direction, such as that of a rare level.
 _MAX_RATE = 0.7  # If residuals shrink more slowly, Newton's method is quicker.
 _MOST_LEFT = 100.0  # If a first check counts as leaving more than so many steps, a second is cheaper than passes.
-_TYPICAL_GAIN = 2.0  # About what a check finds for the norm of J^-1, in a refit that passes can serve.
+_TYPICAL_INVERSE_NORM = 2.0  # About what a check finds for the norm of J^-1, in a refit that passes can serve.
 _INDEPENDENT = 1e-4  # The share of a change in the residual that must be new for it to be remembered.
 
 
 class Pass(NamedTuple):
     residual: Any
-    floor: Any  # Below the Jacobian's eigenvalues, if the structure knows one.
+    min_eigenvalue: Any  # Below the Jacobian's eigenvalues, if the structure knows one.
     drift: Any  # A bound on the Jacobian's change between the fit and here, at unit weights.
 
 
 class Correction(NamedTuple):
     refit: Refit
     active: Any
-    prospect: Prospect
+    guarantees: Guarantees
     passes: Any
     last_z: Any
     last_residual: Any
@@ -42,44 +42,54 @@ class Correction(NamedTuple):
 
 
 @cache
-def correction(*, with_floor: bool) -> Phase:
-    """`with_floor` asks the structure to bound J's eigenvalues below."""
+def correction(*, with_min_eigenvalue: bool) -> Phase:
+    """`with_min_eigenvalue` asks the structure to bound J's eigenvalues below."""
 
     def evaluate(calls: Calls, state: Correction) -> Pass:
-        return calls.on_data(residual_pass, state.refit.z, shared=(calls.contract.drift_form,), with_floor=with_floor)
+        return calls.on_data(
+            residual_pass, state.refit.z, shared=(calls.contract.drift_form,), with_min_eigenvalue=with_min_eigenvalue
+        )
 
-    return Phase(_begin_with_floor if with_floor else begin, evaluate, advance)
+    return Phase(_begin_with_min_eigenvalue if with_min_eigenvalue else begin, evaluate, advance)
 
 
 def residual_pass(
-    structure: Structure, drift_form: Array | None, w: Any, z: Array, *, with_floor: bool = False
+    structure: Structure, drift_form: Array | None, w: Any, z: Array, *, with_min_eigenvalue: bool = False
 ) -> Pass:
-    residual, floor = structure.equation_and_floor(z, w) if with_floor else (structure.equation(z, w), jnp.zeros(()))
-    return Pass(residual, floor, jnp.zeros(()) if drift_form is None else jnp.linalg.norm(drift_form @ z))
+    residual, min_eigenvalue = (
+        structure.equation_and_min_eigenvalue(z, w)
+        if with_min_eigenvalue
+        else (structure.equation(z, w), jnp.zeros(()))
+    )
+    return Pass(residual, min_eigenvalue, jnp.zeros(()) if drift_form is None else jnp.linalg.norm(drift_form @ z))
 
 
-def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect, with_floor: bool = False) -> Correction:
+def begin(
+    contract: Contract, start: Start, refit: Refit, guarantees: Guarantees, with_min_eigenvalue: bool = False
+) -> Correction:
     gauge = contract.gauge(start.distance)
-    certifiable = (with_floor | (prospect.deviation < 1)) & ~_needs_two_checks(contract)
+    certifiable = (with_min_eigenvalue | (guarantees.deviation < 1)) & ~_needs_two_checks(contract)
     useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail)
     active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge.rounding)
     blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
     # At the fit the residual is minus the first term. That makes the start itself the first pass.
-    return Correction(refit, active, prospect, jnp.int32(0), jnp.zeros_like(refit.z), -start.tangent, blank, blank)
+    return Correction(refit, active, guarantees, jnp.int32(0), jnp.zeros_like(refit.z), -start.tangent, blank, blank)
 
 
-def _begin_with_floor(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Correction:
-    return begin(contract, start, refit, prospect, with_floor=True)
+def _begin_with_min_eigenvalue(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Correction:
+    return begin(contract, start, refit, guarantees, with_min_eigenvalue=True)
 
 
 def advance(contract: Contract, start: Start, state: Correction, found: Pass) -> Correction:
     gauge, refit, residual = contract.gauge(start.distance), state.refit, found.residual
     size = gauge.cautious_size(residual) + gauge.rounding
-    deviation = state.prospect.deviation + found.drift
+    deviation = state.guarantees.deviation + found.drift
     doubted = rules.contradicts(contract, gauge, deviation, state.last_residual, residual)
-    prospect = state.prospect._replace(deviation=jnp.where(doubted, jnp.inf, state.prospect.deviation))
-    error = rules.error_after_pass(size, found.floor, prospect.deviation + found.drift, rules.least_left(contract))
-    on_branch = prospect.unique | rules.near_series(gauge, start, refit.z - residual)
+    guarantees = state.guarantees._replace(deviation=jnp.where(doubted, jnp.inf, state.guarantees.deviation))
+    error = rules.error_after_pass(
+        size, found.min_eigenvalue, guarantees.deviation + found.drift, rules.least_left(contract)
+    )
+    on_branch = guarantees.unique | rules.near_series(gauge, start, refit.z - residual)
     settled = rules.settles(contract, gauge, start, refit.z - residual, error)
     accepted = settled & on_branch
 
@@ -95,7 +105,7 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     ready = needs_check & _one_check_would_do(contract, gauge, start, z, rate * rest)
     active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
     advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
-    return Correction(advanced, active, prospect, state.passes + 1, refit.z, residual, changes, moves)
+    return Correction(advanced, active, guarantees, state.passes + 1, refit.z, residual, changes, moves)
 
 
 def _remembered(state: Correction, residual: Array) -> tuple[Array, Array]:
@@ -116,9 +126,9 @@ def _needs_two_checks(contract: Contract) -> Array:
 
 def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
     """Whether a Newton step would be accepted, by the rule that judges it, from a point `z` with about this error."""
-    step, gain = gauge.likely_size(error), jnp.array(_TYPICAL_GAIN)
+    step, inverse_norm = gauge.likely_size(error), jnp.array(_TYPICAL_INVERSE_NORM)
     left = jnp.fmin(
-        rules.error_by_rows(contract, gauge, start, step, jnp.linalg.norm(error), gain),
-        rules.error_by_steps(contract, step, step, gain, steady=_needs_two_checks(contract)),
+        rules.error_by_rows(contract, gauge, start, step, jnp.linalg.norm(error), inverse_norm),
+        rules.error_by_steps(contract, step, step, inverse_norm, steady=_needs_two_checks(contract)),
     )
     return rules.settles(contract, gauge, start, z + error, left)

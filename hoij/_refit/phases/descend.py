@@ -11,7 +11,7 @@ from jax import Array
 
 from hoij._refit import rules
 from hoij._refit.phases.newton import History, Newton, assess, damped_step, probes
-from hoij._refit.phases.phase import Calls, Phase, Prospect
+from hoij._refit.phases.phase import Calls, Guarantees, Phase
 from hoij._refit.state import Contract, Gauge, Reason, Refit
 from hoij._series.starts import Start
 from hoij._solve.search.root import RUNAWAY_STEPS
@@ -42,30 +42,30 @@ class Descent(NamedTuple):
     history: History
 
 
-def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
     """For a refit with one minimum. Its best point so far is the first trial, if the way there starts downhill."""
     radius = _FIRST_RADIUS * first_radius(contract.gauge(start.distance), start)
-    active = refit.pending & prospect.unique
+    active = refit.pending & guarantees.unique
     z = jnp.where(active & ~(start.tangent @ refit.z > 0), start.tangent, refit.z)
     z *= jnp.where(active, jnp.fmin(radius / jnp.linalg.norm(z), 1), 1)
     z += jnp.where(active, _aside(contract, start, refit), 0)
     return _descent(refit._replace(z=z), active, jnp.array(False), jnp.zeros_like(z), -start.tangent @ z, radius)
 
 
-def begin_anywhere(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+def begin_anywhere(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
     """For a refit that may go to any minimum from where it is."""
     radius = first_radius(contract.gauge(start.distance), start)
     refit = refit._replace(z=refit.z + jnp.where(refit.pending, _aside(contract, start, refit), 0))
     return _descent(refit, refit.pending, jnp.array(True), refit.z, jnp.zeros_like(radius), radius)
 
 
-def begin_at_fit(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
-    return begin_anywhere(contract, start, refit._replace(z=jnp.where(refit.pending, 0, refit.z)), prospect)
+def begin_at_fit(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
+    return begin_anywhere(contract, start, refit._replace(z=jnp.where(refit.pending, 0, refit.z)), guarantees)
 
 
-def begin_across_flats(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Descent:
+def begin_across_flats(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
     """A kinked loss can be flat part of the way, where its path has no tangent. With no other trouble, descend."""
-    state = begin_anywhere(contract, start, refit, prospect)
+    state = begin_anywhere(contract, start, refit, guarantees)
     return state._replace(may_curve_down=jnp.array(False))
 
 

@@ -18,7 +18,7 @@ from hoij._linalg.equilibrated import EPS
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.phases.newton import History, Newton, assess, newton_step
-from hoij._refit.phases.phase import Calls, Phase, Prospect
+from hoij._refit.phases.phase import Calls, Guarantees, Phase
 from hoij._refit.state import Contract, Gauge, Reason, Refit
 from hoij._series.starts import Start
 
@@ -33,7 +33,7 @@ _CUT_IF_SINGULAR = 0.9  # If only the very end is singular, go most of the way t
 _AT_THE_END = 0.02  # Singular at t = 1 and regular this near to it: the refit has lost a direction.
 _LEAST_STRIDE = 1e-4  # Of the way from the nearer end. A branch that needs shorter stages has ended.
 _LEAST_T = 1e-12
-_FOLD_GAIN = 10.0  # The norm of J^-1, which is one at the fit and infinite at a fold.
+_FOLD_INVERSE_NORM = 10.0  # The norm of J^-1, which is one at the fit and infinite at a fold.
 
 _SHEARED = 10.0  # J's diagonal is one at the fit. An entry above this shows a valley that has turned.
 _MAX_SHEAR = 1e12  # A larger J^-1 leaves a step under four digits.
@@ -84,7 +84,7 @@ class Step(NamedTuple):
     sheared: Any
 
 
-def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Path:
+def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Path:
     zero, nothing, no = jnp.zeros_like(refit.z), jnp.zeros_like(refit.rate), jnp.array(False)
     refit = refit._replace(z=jnp.where(refit.pending & ~(refit.rate < 1), start.tangent, refit.z))
     fit = Root(zero, nothing, start.tangent, zero)
@@ -107,7 +107,7 @@ def path_step(singular: Array, basis: Array, found: Linearisation, preimages: Ar
     stiffness = 1 / jnp.sum(basis**2, axis=0)  # The fit's curvature in theta along each coordinate.
     growth = jnp.maximum(jnp.max(diagonal * stiffness) / stiffness.max(), 1)  # Of the largest curvature.
     rounding = growth * jnp.maximum(singular, EPS * stiffness.max())
-    in_theta = (rounding * jnp.abs(newton.preimages @ basis.T).max() < 1) & (newton.gain < _MAX_SHEAR)
+    in_theta = (rounding * jnp.abs(newton.preimages @ basis.T).max() < 1) & (newton.inverse_norm < _MAX_SHEAR)
     return Step(newton._replace(regular=newton.regular | (sheared & in_theta & jnp.isfinite(newton.value))), sheared)
 
 
@@ -204,7 +204,7 @@ def _unless_ended(contract: Contract, state: Path, found: Step, singular_end: Ar
     least = jnp.where(in_doubt, _LEAST_STRIDE_IN_DOUBT, _LEAST_STRIDE)
     stuck = state.t - reached < least * jnp.clip(jnp.minimum(reached, 1 - reached), _LEAST_T)
     # A branch ends at a fold, at a kink, or at the edge of the equation's domain. If none was seen, it may go on.
-    has_end = state.turned | (newton.gain > _FOLD_GAIN) | ~newton.regular | ~contract.smooth
+    has_end = state.turned | (newton.inverse_norm > _FOLD_INVERSE_NORM) | ~newton.regular | ~contract.smooth
     why = jnp.where(has_end, Reason.BRANCH_ENDS.value, Reason.WORK_LIMIT.value)
     runs_away = state.lap.streak >= _RUNAWAY_LAPS
     why = jnp.where(runs_away, Reason.NO_FINITE_ROOT.value, why)

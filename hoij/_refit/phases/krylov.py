@@ -48,7 +48,7 @@ def krylov_step(
     wanted = (
         gauge.typical_size_per_length * jnp.linalg.norm(step) <= _WORTH_PROBING * contract.aim * structure.size**0.5
     )
-    floor = probed_floor(reduce, jnp.asarray(probes(structure.size, 1)[0], z.dtype), wanted)
+    floor = probed_min_eigenvalue(reduce, jnp.asarray(probes(structure.size, 1)[0], z.dtype), wanted)
     unsolved = _FLOOR_SAFETY * (jnp.linalg.norm(left) + jnp.finfo(z.dtype).tiny) / floor
     tangent = jnp.full_like(z, jnp.nan)
     if with_tangent:
@@ -59,7 +59,7 @@ def krylov_step(
     return Newton(unknown, residual, step, tangent, unsolved, 1 / floor, 1 / floor, sound, sound, unknown, preimages)
 
 
-def probed_floor(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:
+def probed_min_eigenvalue(reduce: Callable[..., tuple[Array, Array]], probe: Array, wanted: Array) -> Array:
     """A number below twice J's eigenvalues; zero if they may be tiny or negative, or if it is not `wanted`.
 
     The iteration multiplies the probe by a polynomial p(J) with p(0) = 1. If the probe all but vanishes, J has no

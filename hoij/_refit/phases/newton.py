@@ -29,8 +29,8 @@ class Newton(NamedTuple):
     step: Any  # J^-1 residual, unless it had to be damped.
     tangent: Any  # dz/dt
     unsolved: Any  # The length by which `step` may be off.
-    gain: Any  # About the norm of J^-1.
-    rounding_gain: Any  # By which rounding in the residual grows. If all of J is small, so is that rounding.
+    inverse_norm: Any  # About the norm of J^-1.
+    rounding_growth: Any  # By which rounding in the residual grows. If all of J is small, so is that rounding.
     regular: Any  # J is not singular to working precision.
     positive: Any  # As at the fit, J has no negative curvature; or for an equation, a positive determinant.
     drift: Any  # The relative change in J since `preimages` were last found.
@@ -65,17 +65,17 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     step, length = gauge.size(newton.step), jnp.linalg.norm(newton.step)
     steady = rules.is_steady(newton.drift, step, history.step)
     error = jnp.fmin(
-        rules.error_by_rows(contract, gauge, start, step, length, newton.gain),
-        rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.gain, steady),
+        rules.error_by_rows(contract, gauge, start, step, length, newton.inverse_norm),
+        rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.inverse_norm, steady),
     )
     error += gauge.most_per_length * newton.unsolved
     # J^-1 multiplies the rounding in the equation. That is at least one eps, and at most about that at the fit, plus
     # more in proportion to the shift. In float32 it is near the tolerance, so the most is taken.
-    gain, eps = jnp.fmax(newton.rounding_gain, 1), jnp.finfo(z.dtype).eps
-    rounding = most = gain * (gauge.rounding + eps * gauge.likely_size(z))
+    inverse_norm, eps = jnp.fmax(newton.rounding_growth, 1), jnp.finfo(z.dtype).eps
+    rounding = most = inverse_norm * (gauge.rounding + eps * gauge.likely_size(z))
     if z.dtype != jnp.float32:
         error = jnp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
-        rounding = gauge.rounding + gain * eps
+        rounding = gauge.rounding + inverse_norm * eps
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error) + rounding
@@ -148,7 +148,7 @@ def _newton(singular: Array, found: Linearisation, preimages: Array, solution: A
     tests = _right_sides(found)[2:]
     images, returns = jnp.split(jnp.concatenate([tests, preimages]) @ found.jacobian.T, 2)
     finite = jnp.isfinite(images.sum() + found.residual.sum())
-    gain = jnp.abs(solution[2:]).max()
+    inverse_norm = jnp.abs(solution[2:]).max()
     norm = jnp.abs(images).max()
     return Newton(
         value=jnp.where(finite, found.value, jnp.nan),
@@ -156,9 +156,9 @@ def _newton(singular: Array, found: Linearisation, preimages: Array, solution: A
         step=solution[0],
         tangent=solution[1],
         unsolved=jnp.zeros(()),
-        gain=gain,
-        rounding_gain=jnp.minimum(norm, 1) * gain,
-        regular=finite & (singular * jnp.maximum(norm, 1) * gain < 1),
+        inverse_norm=inverse_norm,
+        rounding_growth=jnp.minimum(norm, 1) * inverse_norm,
+        regular=finite & (singular * jnp.maximum(norm, 1) * inverse_norm < 1),
         positive=positive | ~finite,
         drift=jnp.sqrt(jnp.max(jnp.sum((returns - tests) ** 2, axis=1))),
         preimages=solution[2:],

@@ -37,13 +37,13 @@ class Phase(NamedTuple):
     advance: Kernel  # (contract, start, state, what was found) -> state
 
 
-class Prospect(NamedTuple):
+class Guarantees(NamedTuple):
     """What the plan knows of one refit."""
 
     unique: Any  # It has at most one strict minimum, so any that is found is the right one.
     deviation: Any  # A bound on |J - I|, but for any drift that the contract adds. It is infinite if there is none.
 
-    def given(self, start: Start) -> "Prospect":
+    def given(self, start: Start) -> "Guarantees":
         """A negative weight can add a minimum."""
         return self._replace(unique=self.unique & start.nonnegative)
 

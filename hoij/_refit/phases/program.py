@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hoij._jaxpr.narrowing import in_float32
+from hoij._jaxpr.retyping import in_float32
 from hoij._problem.runner import linearise_guarded
 from hoij._problem.structure import Linearisation, Structure
-from hoij._refit.phases.phase import Phase, Prospect, masked
+from hoij._refit.phases.phase import Guarantees, Phase, masked
 from hoij._refit.state import Contract, Refit
 from hoij._runtime.kernels import Arguments, Kernel, Selection, evaluate, takes_batch
-from hoij._series.starts import Source, Start, Way, start_refit
+from hoij._series.starts import Start, StartKind, StartMethod, start_refit
 
 PRODUCT_LANES = 128  # On a CPU. With more, the few refits that need a last pass would drag the others through it.
 
@@ -25,9 +25,9 @@ PRODUCT_LANES = 128  # On a CPU. With more, the few refits that need a last pass
 class Opening(NamedTuple):
     """What the first program of a batch does."""
 
-    way: Way
+    start_method: StartMethod
     phase: Phase
-    narrowed: bool  # Its passes over the data are in float32.
+    float32_passes: bool  # Its passes over the data are in float32.
     on_cpu: bool
 
 
@@ -38,17 +38,21 @@ class Program:
     structure: Structure
     weights: Any
     on_cpu: bool
-    narrowed: bool = False
+    float32_passes: bool = False
 
-    def start(self, way: Way, known: Any, ids: Array, real: Array) -> Start:
+    def start(self, start_method: StartMethod, start_data: Any, ids: Array, real: Array) -> Start:
         """`real` is false for the refits that only fill up the batch."""
         structure = self.structure
-        if way.source is Source.POLYNOMIALS:  # Matrix products gain from more lanes than the user's function may have.
+        if (
+            start_method.kind is StartKind.POLYNOMIALS
+        ):  # Matrix products gain from more lanes than the user's function may have.
             structure = replace(structure, lanes=max(structure.lanes, min(len(ids), PRODUCT_LANES)))
-        arguments = Arguments(structure, (known,), self.weights, (ids,), Selection.of(real))
-        return self.on_data(partial(start_refit, way=way), arguments, exactly=way.wanted is not None)
+        arguments = Arguments(structure, (start_data,), self.weights, (ids,), Selection.of(real))
+        return self.on_data(
+            partial(start_refit, start_method=start_method), arguments, exactly=start_method.wanted is not None
+        )
 
-    def run(self, phase: Phase, contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Any:
+    def run(self, phase: Phase, contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Any:
         """The phase's last state."""
 
         def step(state: Any) -> Any:
@@ -56,31 +60,31 @@ class Program:
             found = phase.evaluate(calls, state)
             return jax.vmap(partial(masked, contract, advance=phase.advance))(start, state, found)
 
-        first = jax.vmap(partial(phase.begin, contract))(start, refit, prospect)
+        first = jax.vmap(partial(phase.begin, contract))(start, refit, guarantees)
         return jax.lax.while_loop(lambda state: state.active.any(), step, first)
 
     def on_data(self, kernel: Kernel, arguments: Arguments, *, exactly: bool = False) -> Any:
         assert isinstance(arguments.table, Structure)
         function = partial(evaluate, kernel, arguments.table.lanes)
-        return in_float32(function, arguments) if self.narrowed and not exactly else function(arguments)
+        return in_float32(function, arguments) if self.float32_passes and not exactly else function(arguments)
 
 
 @takes_batch
 def open_batch(
     structure: Structure,
     contract: Contract,
-    known: Any,
+    start_data: Any,
     weights: Any,
     ids: Array,
     real: Array,
-    prospect: Prospect,
+    guarantees: Guarantees,
     *,
     opening: Opening,
 ) -> tuple[Start, Any]:
     """The start, and the last state of the first phase. Most refits of a large job need nothing more."""
-    program = Program(structure, weights, opening.on_cpu, opening.narrowed)
-    start = program.start(opening.way, known, ids, real)
-    return start, program.run(opening.phase, contract, start, Refit.at(start).only(real), prospect.given(start))
+    program = Program(structure, weights, opening.on_cpu, opening.float32_passes)
+    start = program.start(opening.start_method, start_data, ids, real)
+    return start, program.run(opening.phase, contract, start, Refit.at(start).only(real), guarantees.given(start))
 
 
 @dataclass

@@ -13,7 +13,7 @@ from jax import Array
 from hoij._problem.structure import Structure
 from hoij._refit import rules
 from hoij._refit.phases.descend import first_radius, shortening
-from hoij._refit.phases.phase import Calls, Phase, Prospect
+from hoij._refit.phases.phase import Calls, Guarantees, Phase
 from hoij._refit.state import Contract, Gauge, Refit
 from hoij._series.starts import Start
 
@@ -34,7 +34,7 @@ class Search(NamedTuple):
     inverse_hessian: Any
 
 
-def begin(contract: Contract, start: Start, refit: Refit, prospect: Prospect) -> Search:
+def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Search:
     refit = refit._replace(z=jnp.where(refit.pending, _FIRST_STEP * start.tangent, refit.z))
     unknown, identity = jnp.full_like(refit.rate, jnp.nan), jnp.eye(len(refit.z))
     return Search(refit, refit.pending, jnp.int32(0), jnp.zeros_like(refit.z), unknown, -start.tangent, identity)

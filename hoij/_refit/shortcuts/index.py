@@ -41,7 +41,9 @@ def index_forms(
 ) -> Forms:
     """`second` is the tensor of degree two, and `drift` its `drift_form`."""
     radius, remainder = runner.whole(remainder_form)
-    if not (structure.has_floor and np.isfinite(remainder).all()):  # A user's penalty has a remainder of its own.
+    if not (
+        structure.bounds_min_eigenvalue and np.isfinite(remainder).all()
+    ):  # A user's penalty has a remainder of its own.
         radius, remainder = 0.0, np.zeros_like(drift)
     i, j = np.triu_indices(structure.size)
     coefficients = np.vstack([second.T, 2 * drift[i, j], 2 * remainder[i, j]]) / np.where(i == j, 2, 1)
@@ -80,7 +82,7 @@ def remainder_form(structure: Index) -> tuple[Array, Array]:
         return jnp.maximum(secant, jnp.where(move != 0, remainder(move) / jnp.abs(move), 0)), None
 
     shares = jnp.array([sign * share for share in _RANGE_SHARES for sign in (1, -1)], length.dtype)
-    return radius, structure.rough_gram(jax.lax.scan(steepest, jnp.zeros_like(length), shares)[0])
+    return radius, structure.float32_gram(jax.lax.scan(steepest, jnp.zeros_like(length), shares)[0])
 
 
 def two_steps(model: Index, forms: Forms, rows: Any) -> RowRefit:

@@ -35,7 +35,7 @@ class DroppedSpan:
         centre, support = self.centre, self._support()
         if not can_pass(support):
             return
-        passes = DroppedPasses(support, self.options.aim, sharpness=centre.recipe.sharpness)
+        passes = DroppedPasses(support, self.options.aim, self_concordance=centre.recipe.self_concordance)
         n, batch = centre.recipe.n, self.options.batch or passes.batch
         for rows in np.array_split(np.arange(n), -(-n // batch)):
             found = passes.correct(rows)

@@ -112,15 +112,15 @@ class DroppedSeries:
 
     def _add_tensor(self) -> None:
         """That of the next degree. It is kept with the fit, for every later way of leaving rows out."""
-        runner, degree, rough = self.job.fast, len(self._tensors) + 2, self.polynomial is None
-        key = (derivative_tensors, runner, degree, rough)
-        tensor = self.job.centre.remembered(key, lambda: derivative_tensors(runner, [degree], rough=rough)[0])
+        runner, degree, float32 = self.job.fast, len(self._tensors) + 2, self.polynomial is None
+        key = (derivative_tensors, runner, degree, float32)
+        tensor = self.job.centre.remembered(key, lambda: derivative_tensors(runner, [degree], float32=float32)[0])
         self._tensors.append(tensor)
 
     def _next_order_saves_time(self, count: int) -> bool:
         """Whether the next tensor costs less than checking `count` refits, its compilation included."""
         structure, order = self.job.structure, len(self._tensors) + 2
-        passes = count * (_INDEX_TENSOR_DISCOUNT if structure.in_blocks else 1)
+        passes = count * (_INDEX_TENSOR_DISCOUNT if structure.has_linear_index else 1)
         if order > _HIGHEST_ORDER or not tensors_save_passes(structure, passes, order):
             return False
         return count * self.job.fast.jacobian_seconds >= _NEXT_ORDER_SECONDS

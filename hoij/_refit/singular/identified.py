@@ -14,7 +14,7 @@ import numpy as np
 from hoij._inputs.arrays import join, slices, take_rows
 from hoij._refit import rules
 from hoij._refit.job import Job
-from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, Reason, Remnants
+from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, RankDeficientRefits, Reason
 
 _MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
 _CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
@@ -35,12 +35,14 @@ class _Roots(NamedTuple):
     ran_away: np.ndarray  # One of them was lost on its way to infinity.
 
 
-def find_remnants(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray) -> tuple[list[Remnants], np.ndarray]:
+def find_rank_deficient(
+    job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
+) -> tuple[list[RankDeficientRefits], np.ndarray]:
     """Those of some refits that have lost a direction, and have a root in the others near `z`.
 
     With them comes a `Reason` for each of `ids`, as judged on the way from `z`. It is `NONE` if there is no such root.
     """
-    found: list[Remnants] = []
+    found: list[RankDeficientRefits] = []
     reason = np.full(len(ids), Reason.NONE)
     if not len(ids):
         return found, reason
@@ -50,7 +52,7 @@ def find_remnants(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
         roots = solver.roots(z[part], job.options.aim)
         if len(kept := np.flatnonzero(np.isfinite(roots.error))):
             roots = take_rows(roots, kept)
-            found.append(Remnants(ids[part][kept], _with_twins(solver.only(kept), roots), roots.error))
+            found.append(RankDeficientRefits(ids[part][kept], _with_twins(solver.only(kept), roots), roots.error))
             reason[part.start + kept] = np.where(roots.ran_away, Reason.NO_FINITE_ROOT, Reason.LOST_DIRECTION)
     return found, reason
 
@@ -71,19 +73,19 @@ def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
     return rises(z) & rises(np.einsum("bij,bj->bi", lost, z))  # All of theta may run away, or its lost part alone.
 
 
-def with_remnants(job: Job, outcome: Outcome, found: list[Remnants]) -> Outcome:
+def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRefits]) -> Outcome:
     """A refit that has lost nothing but absorbed effects is whole."""
     if not found:
         return outcome
-    remnants = join(found)
-    remnants = take_rows(remnants, np.argsort(remnants.ids))
+    deficient = join(found)
+    deficient = take_rows(deficient, np.argsort(deficient.ids))
     if job.structure.hidden_are_effects:
-        known = np.isfinite(remnants.where_identified(job.centre.theta(remnants.points)))
-        ids, points, error = take_rows(remnants, known[:, : job.centre.layout.size].all(axis=1))
+        known = np.isfinite(deficient.where_identified(job.centre.theta(deficient.points)))
+        ids, points, error = take_rows(deficient, known[:, : job.centre.layout.size].all(axis=1))
         where = np.searchsorted(outcome.ids, ids)
         outcome.z[where], outcome.error[where] = points[:, 0], error
         outcome.method[where], outcome.reason[where] = Method.SOLVED, Reason.NONE
-    return outcome._replace(remnants=remnants)
+    return outcome._replace(deficient=deficient)
 
 
 class _Step(NamedTuple):
@@ -205,10 +207,10 @@ def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, mi
 
 
 def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
-    """`Remnants.points`. The twins lie around the fit's own position in the lost directions."""
+    """`RankDeficientRefits.points`. The twins lie around the fit's own position in the lost directions."""
     centre = solver.job.centre
     error_length = 1 / centre.scale.typical_size_per_length(np.sqrt([centre.recipe.n]))[0]
-    directions, nudges = Remnants.directions(roots.z.shape[1], error_length)
+    directions, nudges = RankDeficientRefits.directions(roots.z.shape[1], error_length)
     moves = directions @ roots.lost
     nearest = (roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z))[:, None]
     points = np.concatenate([roots.z[:, None], nearest + FAR * moves], axis=1)
@@ -218,7 +220,7 @@ def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
         curved = _follow_curves(solver, points, _NEAR * error_length * moves / lengths)
         remote[curved] = points[curved, 1:3]
     nudged = points[:, :1] + FAR * max(LEAK, solver.singular) * nudges
-    return Remnants.stacked(points[:, 0], points[:, 1:], remote, nudged)
+    return RankDeficientRefits.stacked(points[:, 0], points[:, 1:], remote, nudged)
 
 
 def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> np.ndarray:

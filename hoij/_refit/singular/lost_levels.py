@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hoij._problem.absorbed import Absorbed
-from hoij._problem.structure import NARROW
+from hoij._problem.structure import SMALL_D
 from hoij._refit.job import Job
 from hoij._refit.singular.refactorize import penalty_curvature
 from hoij._solve.centre import Centre
@@ -20,7 +20,7 @@ _SPARSE = 0.25  # Of the rows. A parameter that more of them touch is seldom los
 def level_supports(job: Job) -> sparse.csr_array | None:
     """For each level that may be lost, the rows that have it; or None. Small Jacobians need no guess."""
     centre = job.centre
-    if centre.raw.size <= NARROW or not job.weights.weighs_rows:
+    if centre.raw.size <= SMALL_D or not job.weights.weighs_rows:
         return None
     supports = centre.remembered(_supports, lambda: _supports(centre))
     return supports if supports.shape[0] else None

@@ -19,7 +19,7 @@ from hoij._solve.search.point import Evaluator, Point
 _NEARLY_SINGULAR = 100.0  # Times the least curvature that counts, for each parameter.
 
 
-def solve_afresh(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
+def refactorize(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
     """For a batch of a problem with one minimum: fill in the refits that have failed for that reason."""
     centre, failed = job.centre, np.flatnonzero((refit.status != Status.ACCEPTED) & start.nonnegative)
     if not len(failed) or not job.weights.weighs_rows:

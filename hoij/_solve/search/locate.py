@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hoij._problem.structure import NARROW
+from hoij._problem.structure import SMALL_D
 from hoij._solve.search import far
 from hoij._solve.search.approach import in_short_steps
 from hoij._solve.search.point import Point
@@ -40,7 +40,7 @@ def search_from(start: Point) -> Search:
     if first.found or first.stopped_by_kink:
         return first
     if first.curves_down:
-        if first.kink is not None or first.structure.size > NARROW:
+        if first.kink is not None or first.structure.size > SMALL_D:
             return first
         second = Search(in_short_steps(start), curves_down=True).run()
         return second if second.found else first

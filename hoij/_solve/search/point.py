@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from hoij._inputs.arrays import take_rows
 from hoij._linalg.equilibrated import EPS, Factor
 from hoij._problem.runner import Runner, has_cheap_jacobian
-from hoij._problem.structure import NARROW, Frame, Structure
-from hoij._runtime.kernels import Rehearsal
+from hoij._problem.structure import SMALL_D, Frame, Structure
+from hoij._runtime.kernels import ParallelCompile
 from hoij._solve.scores import scores
 
 
@@ -64,10 +64,10 @@ class Evaluator:
         lengths = np.linalg.norm(self.frame.basis, axis=1)
         return np.linalg.inv(self.frame.basis / lengths[:, None]) / lengths
 
-    def rehearse(self, z: np.ndarray) -> None:
+    def precompile(self, z: np.ndarray) -> None:
         """Compile side by side the two kernels that every fit needs."""
         if self.shares_kernel:
-            with Rehearsal() as rehearsal:
+            with ParallelCompile() as rehearsal:
                 self.linearise(z)
                 if rehearsal.compiling:
                     scores(self.structure, self.runner, z)
@@ -82,7 +82,7 @@ class Evaluator:
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         # With many parameters, a long descent repays a kernel that leaves out the Jacobian.
-        if self.shares_kernel and self.structure.size <= NARROW:
+        if self.shares_kernel and self.structure.size <= SMALL_D:
             value, gradient, _ = self.linearise(z)
         else:
             value, gradient = self.runner.whole(value_and_gradient, z)

@@ -5,7 +5,7 @@ import pytest
 from jax.scipy.special import gammaln, logsumexp
 from numpy.testing import assert_allclose
 
-from hoij._jaxpr.narrowing import in_float32
+from hoij._jaxpr.retyping import in_float32
 from hoij._problem.effects import Factors, fitted_effects
 from hoij._runtime.precision import precision
 
@@ -21,8 +21,8 @@ FUNCTIONS = {
 def test_a_gradient_runs_in_float32_and_keeps_its_types(name):
     gradient, x = jax.grad(lambda x: jnp.sum(FUNCTIONS[name](x) ** 2)), np.array([-0.3, 0.7, 1.1, 0.2])
     with precision():
-        narrowed = jax.jit(lambda x: in_float32(gradient, x))
-        found, expected, text = narrowed(x), gradient(x), narrowed.lower(x).as_text()
+        float32_passes = jax.jit(lambda x: in_float32(gradient, x))
+        found, expected, text = float32_passes(x), gradient(x), float32_passes.lower(x).as_text()
     assert found.dtype == np.float64 and text.count("f64") < 8 < text.count("f32")
     assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
 
@@ -36,8 +36,8 @@ def test_absorbed_effects_are_fitted_in_float32_and_converge_there():
         return fitted_effects(Factors(jnp.array(firm), jnp.array(year), 12, 5), jnp.ones(90), y)
 
     with precision():
-        narrowed = jax.jit(lambda y: in_float32(fitted, y))
-        found, text = narrowed(y), narrowed.lower(y).as_text()
+        float32_passes = jax.jit(lambda y: in_float32(fitted, y))
+        found, text = float32_passes(y), float32_passes.lower(y).as_text()
     assert text.count("f64") < 8 < text.count("f32")
     assert_allclose(found, dummies @ np.linalg.lstsq(dummies, y)[0], atol=2e-4)
 
