@@ -18,7 +18,7 @@ import numpy as np
 
 import hoij
 from benchmarks import calibration, calibration_groups, calibration_sparse
-from hoij._refit import plan
+from hoij._refit.thresholds import with_thresholds
 from hoij._runtime.kernels import Compiled
 
 RESAMPLES = 120
@@ -78,8 +78,7 @@ def records(name):
     case = calibration.PROBLEMS[name]()
     for tier in SMOOTH[name]:
         fit = hoij.fit(case.problem, case.init, dtype="float32" if tier == "float32" else None)
-        with mock.patch.dict(vars(plan), TIERS[tier]):
-            found = list(jobs(fit, case.clusters[0] if case.clusters else np.arange(fit.n) // 4))
+        found = jobs(with_thresholds(fit, TIERS[tier]), case.clusters[0] if case.clusters else np.arange(fit.n) // 4)
         yield from ((f"{name}; {tier}; {job}", record) for job, record in found)
 
 

@@ -11,7 +11,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from benchmarks.panel_problems import PANELS
 from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
 from benchmarks.workers import studied
 from hoij._inference.bootstrap import make_scheme
-from hoij._refit import plan
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._weights.seeds import entropy
 
 TOL = 1e-3
@@ -40,16 +39,16 @@ GROUPS = {
 PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS | DECEPTIVE
 
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
-_CHEAP = ("CORRECTION_SECONDS", "PRODUCTS_SECONDS", "INDEX_SECONDS", "ROWS_PER_PARAMETER")
-_DRAWN = ("SAMPLED_ROWS_PER_PARAMETER", "SAMPLED_REFITS", "FLOAT32_SECONDS_PER_OPERATION")
-_TENSORS = ("INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION", "EXACT_ROWS_SECONDS")
+_CHEAP = ("correction_seconds", "products_seconds", "index_seconds", "rows_per_parameter")
+_DRAWN = ("sampled_rows_per_parameter", "sampled_refits", "float32_seconds_per_operation")
+_TENSORS = ("index_tensor_rows", "tensor_seconds_per_operation", "exact_rows_seconds")
 TIERS = {
-    "as planned": {},
-    "Jacobians only": dict.fromkeys(_CHEAP + _TENSORS, np.inf),
-    "passes": dict.fromkeys(_CHEAP, 0) | dict.fromkeys(_TENSORS, np.inf),
-    "drawn": dict.fromkeys(_CHEAP + _DRAWN, 0),
-    "tensors": dict.fromkeys(_CHEAP + _TENSORS, 0),
-    "float32": {},
+    "as planned": Thresholds(),
+    "Jacobians only": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS, np.inf)),
+    "passes": Thresholds(**dict.fromkeys(_CHEAP, 0), **dict.fromkeys(_TENSORS, np.inf)),
+    "drawn": Thresholds(**dict.fromkeys(_CHEAP + _DRAWN, 0)),
+    "tensors": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS, 0)),
+    "float32": Thresholds(),
 }
 # Resamples are drawn by `bootstrap`, except in these tiers, where the same weights are given to `refit`.
 _GIVEN = ("Jacobians only", "passes")
@@ -147,11 +146,9 @@ def study(case, tiers=tuple(TIERS), rows=None):
         clustered = [(job, Truth.of(case, fit, weights)) for job, weights in cluster_jobs(case, fit)]
         for tier in tiers:
             tried = hoij.fit(case.problem, fit.theta, dtype="float32") if tier == "float32" else fit
-            with mock.patch.dict(vars(plan), TIERS[tier]):
-                findings[tier] = sum(tried_in(tier, tried, sets, dropped), Findings())
-                findings[tier] += sum(
-                    (compare(tried, job(tried).refits, truth) for job, truth in clustered), Findings()
-                )
+            tried = with_thresholds(tried, TIERS[tier])
+            findings[tier] = sum(tried_in(tier, tried, sets, dropped), Findings())
+            findings[tier] += sum((compare(tried, job(tried).refits, truth) for job, truth in clustered), Findings())
     return findings
 
 

@@ -16,11 +16,13 @@ import numpy as np
 import hoij
 from benchmarks import calibration
 from benchmarks.workers import studied
-from hoij._refit import engine, plan
+from hoij._refit import engine
+from hoij._refit.thresholds import Thresholds, with_thresholds
 
-_THRESHOLDS = ("LEAST_GROUPS", "GROUPS_PER_PARAMETER", "INDEX_TENSOR_ROWS", "TENSOR_SECONDS_PER_OPERATION")
-FORCED = dict.fromkeys((*_THRESHOLDS, "EXACT_ROWS_SECONDS"), 0)
-TIERS = {"groups, as planned": {}, "groups, by sums": FORCED, "groups, by sums in float32": FORCED}
+FORCED = Thresholds(
+    least_groups=0, groups_per_parameter=0, index_tensor_rows=0, tensor_seconds_per_operation=0, exact_rows_seconds=0
+)
+TIERS = {"groups, as planned": Thresholds(), "groups, by sums": FORCED, "groups, by sums in float32": FORCED}
 
 
 def unequal_groups(n, rng):
@@ -39,13 +41,13 @@ def groupings(fit, rng):
 @contextmanager
 def left_to_passes():
     """Gives a list that is filled with the refits that go through passes over all the data."""
-    left, direct = [], engine._direct
+    left, direct = [], engine._by_phases
 
     def recorded(job, ids):
         left.extend(ids)
         return direct(job, ids)
 
-    with mock.patch.object(engine, "_direct", recorded):
+    with mock.patch.object(engine, "_by_phases", recorded):
         yield left
 
 
@@ -66,10 +68,11 @@ def study_groups(case, tiers=tuple(TIERS), count=None):
         warnings.simplefilter("ignore", hoij.AccuracyWarning)
         fit = hoij.fit(case.problem, case.init)
         fits = {tier: hoij.fit(case.problem, fit.theta, dtype="float32") if "32" in tier else fit for tier in tiers}
+        fits = {tier: with_thresholds(tried, TIERS[tier]) for tier, tried in fits.items()}
         for groups in groupings(fit, np.random.default_rng(1)):
             solve = cache(lambda group, groups=groups: case.solve(1.0 * (groups != group), fit.theta))
             for tier, tried in fits.items():
-                with mock.patch.dict(vars(plan), TIERS[tier]), left_to_passes() as left:
+                with left_to_passes() as left:
                     refits = hoij.jackknife(tried, groups=groups).refits
                 chosen = telling_groups(refits, fit, left, count or case.resamples // 5)
                 theta = np.array([solve(group) for group in chosen])

@@ -11,7 +11,6 @@ import warnings
 import zlib
 from collections import Counter
 from typing import NamedTuple
-from unittest import mock
 
 import hypothesis
 import numpy as np
@@ -23,7 +22,7 @@ from benchmarks.calibration import TIERS, survey
 from benchmarks.exact_batch import Oracle, SparseOracle
 from benchmarks.generated import LOSSES, Regression, regressions
 from benchmarks.workers import studied
-from hoij._refit import plan
+from hoij._refit.thresholds import with_thresholds
 
 PROBLEMS_OF_A_KIND = 36
 REFITS = {40: 2000, 60: 420, 200: 800, 300: 150, 1500: 250}  # For each problem with so many rows.
@@ -88,8 +87,8 @@ def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
             fit = hoij.fit(regression.problem(spelling), np.eye(regression.size)[0] / 8, dtype=dtype)
         except hoij.FitError:
             return Found(Counter({"no fit": 1}))
-        with mock.patch.dict(vars(plan), TIERS[job.tier]):
-            weights, theta, ok = job.run(fit, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)
+        planned = with_thresholds(fit, TIERS[job.tier])
+        weights, theta, ok = job.run(planned, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)
     moved = ok & np.any(weights != 1, axis=1)  # At unit weights a refit is the fit, and has no typical shift.
     errors = _errors(regression, fit.theta, weights[moved], theta[moved], job.tol) if moved.any() else np.empty(0)
     counts = {"problems": 1, "refits": len(ok), "not ok": np.sum(~ok), "compared": len(errors)}

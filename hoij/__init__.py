@@ -15,8 +15,9 @@ from hoij._inference.tuning.tune import Tuning, tune
 from hoij._interop.sklearn import from_sklearn
 from hoij._interop.statsmodels import from_statsmodels
 from hoij._problem.problem import Problem
+from hoij._refit.collect import refit
 from hoij._refit.polynomial import derivatives, error_bound, taylor
-from hoij._refit.refits import Refits, refit
+from hoij._refit.refits import Refits
 from hoij._series.terms import Term, terms
 from hoij._solve.fit import Fit, fit
 from hoij.causal._dml import Debiased

@@ -28,9 +28,7 @@ class Result:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if not name.startswith("_") and name != "names":  # There may be a million, and none is an array.
-                for leaf in jax.tree.leaves(value):
-                    if isinstance(leaf, np.ndarray):
-                        leaf.flags.writeable = False
+                make_read_only(value)
 
     def __getstate__(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)
@@ -105,6 +103,12 @@ class Result:
         )
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         return f"<table><caption>{html.escape(self._title())}</caption>{rows}</table>{notes}"
+
+
+def make_read_only(tree: Any) -> None:
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray):
+            leaf.flags.writeable = False
 
 
 def rows_of(columns: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.held_out.tally import Split
 from hoij._inference.intervals import Interval
 from hoij._problem.recipe import Recipe
+from hoij._refit.collect import collect
 from hoij._refit.options import Options
-from hoij._refit.refits import collect
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.folds import Folds
 

@@ -14,14 +14,14 @@ from hoij._errors import InputError, check_count
 from hoij._inference.bootstrap import make_scheme
 from hoij._linalg.embedded import Embedding
 from hoij._problem.recipe import Likelihood
+from hoij._refit.collect import collect
 from hoij._refit.options import DEFAULT_TOL, Options
-from hoij._refit.refits import Refits, collect
-from hoij._refit.state import RankDeficientRefits
+from hoij._refit.refits import Refits
+from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
-from hoij._solve.l1.support import SparseCentre
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights
 
@@ -131,8 +131,10 @@ def resample_optimism(function: Any, rows: Any, losses: Array, each: Any) -> Arr
 
 
 def _likelihood(centre: Centre) -> Likelihood:
-    if isinstance(centre, SparseCentre):
-        raise InputError(f"There are no criteria with {centre.cause}. Compare these models with `cross_validate`.")
+    if centre.sparse_cause:
+        raise InputError(
+            f"There are no criteria with {centre.sparse_cause}. Compare these models with `cross_validate`."
+        )
     if centre.recipe.likelihood is None:
         raise InputError(
             "This problem has no likelihood for each row. State a negative log-likelihood with `Problem.from_loss`, "

@@ -13,8 +13,9 @@ from hoij._inference.held_out.pairing import describe_rows, paired_rows
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.held_out.tally import Split, Tally
 from hoij._inputs.arrays import rows_by_code
+from hoij._refit.collect import collect
 from hoij._refit.options import Options
-from hoij._refit.refits import Refits, collect
+from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.folds import make_folds

@@ -14,14 +14,13 @@ from hoij._errors import InputError, check_between, warn
 from hoij._inference.intervals import resolution
 from hoij._inference.reweighted import influence_at
 from hoij._inference.statistic import Statistic, StatisticFunction
-from hoij._inputs.matrices import blocks, dense
 from hoij._problem.runner import Shape
 from hoij._problem.structure import Structure
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
 from hoij._refit.state import Outcome
 from hoij._solve.fit import Fit
-from hoij._solve.l1.support import SparseCentre, Support
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import DroppedRows, Weights
 
 _TOL = 1e-5  # A refit must tell on which side of the target it is, even if one row decides that.
@@ -273,7 +272,7 @@ class _Search:
         """Each row's leverage at the `refit` without `rows`, or at the fit. It is one where it is not known."""
         centre, weights = self.centre, self.weights(rows)
         if isinstance(centre, SparseCentre):
-            leverage = _support_leverage((centre if refit is None else _centre_at(centre, weights, refit)).support)
+            leverage = (centre if refit is None else _centre_at(centre, weights, refit)).support.leverages()
         else:
             z = np.zeros((1, centre.raw.size)) if refit is None else refit.outcome.z
             leverage = centre.runner(None).map(leverage_at, weights[None], z, shape=Shape(1, 1))[0, : self.n]
@@ -293,7 +292,7 @@ def leverage_at(structure: Structure, w: Array, z: Array) -> Array:
     """
     w, signs = w.astype(z.dtype), np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(z)))
     probes = jnp.asarray(np.eye(len(z)) if len(z) <= _PROBES else signs / np.sqrt(_PROBES), z.dtype)
-    solved = jnp.linalg.solve(structure.linearise(z, w).jacobian.T, probes.T).T
+    solved = structure.linearise(z, w).jacobian.transposed().factorize().solve(probes)
 
     def add(leverage: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         left, probe = pair
@@ -301,12 +300,3 @@ def leverage_at(structure: Structure, w: Array, z: Array) -> Array:
         return leverage + part, None
 
     return jnp.abs(jax.lax.scan(add, jnp.zeros_like(w), (solved, probes))[0])
-
-
-def _support_leverage(support: Support) -> np.ndarray:
-    """The hat values of the selected columns; NaN if the loss is not a sum over rows with one index each."""
-    curvatures, n = support.place.loss.curvatures, support.structure.n
-    if curvatures is None:
-        return np.full(n, np.nan)
-    parts = (dense(support.design[:, part]) for part in blocks(n, len(support.columns)))
-    return np.abs(curvatures) * np.concatenate([np.sum(x * (support.inverse @ x), axis=0) for x in parts])

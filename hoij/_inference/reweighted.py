@@ -7,10 +7,8 @@ from jax import Array
 
 from hoij._errors import InputError
 from hoij._inference.statistic import Statistic
-from hoij._linalg.embedded import Span
 from hoij._problem.structure import Structure
 from hoij._refit.refits import Refits
-from hoij._solve.l1.support import SparseCentre
 from hoij._weights.schemes import Scheme
 
 # Makes J regular where directions are lost. The influence on a statistic that they do not touch changes by this share.
@@ -20,7 +18,7 @@ _LOST_CURVATURE = 1e-8
 def influence_at(structure: Structure, w: Array, z: Array, gradient: Array, ridge: Array | float = 0.0) -> Array:
     """The `(size, n)` derivatives in the weights of a statistic that has this `gradient` at the refit `z` of `w`."""
     w = w.astype(z.dtype)
-    directions = jnp.linalg.solve(structure.linearise(z, w).jacobian.T + ridge * jnp.eye(len(z)), gradient.T).T
+    directions = structure.linearise(z, w).jacobian.transposed().shifted(ridge).factorize().solve(gradient)
     pull = jax.vjp(lambda w: structure.equation(z, w), w)[1]
     return -jax.vmap(pull)(directions)[0]
 
@@ -52,11 +50,11 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
             "A studentized interval needs a sandwich for each resample, which block, smoothed and Gaussian "
             "resamples do not have. Use method='bca'."
         )
-    if isinstance(measure.centre, SparseCentre):
+    if measure.centre.sparse_cause:
         raise InputError(
-            f"With {measure.centre.cause}, resamples get no sandwich to studentize by. Use method='percentile'."
+            f"With {measure.centre.sparse_cause}, resamples get no sandwich to studentize by. Use method='percentile'."
         )
-    if refits._compact is None and refits._flat is None:
+    if refits._solutions.coordinates() is None:
         raise InputError("A studentized interval needs every refit, and they did not fit in memory. Use method='bca'.")
     centre, n = measure.centre, measure.fit.n
     runner = centre.runner(None)
@@ -65,10 +63,8 @@ def resample_errors(measure: Statistic, scheme: Scheme, refits: Refits, ids: np.
     variances = []
     for start in range(0, len(ids), shape.size):
         part = ids[start : start + shape.size]
-        thetas, lost = refits._roots(part)
-        if refits._compact is None and isinstance(span := centre.embedding, Span):  # Stored with theta in full.
-            thetas = np.hstack([span.nearest(thetas[:, : span.size]), thetas[:, span.size :]])
-        each = centre.position(thetas), np.array(measure.gradients(thetas)), _LOST_CURVATURE * lost
+        thetas, lost = refits._solutions.roots(part, centre.embedding)
+        each = centre.frame.position(thetas), np.array(measure.gradients(thetas)), _LOST_CURVATURE * lost
         variances.append(
             runner.map(refit_variance, scheme.batch(part), *each, shape=shape, shared=shared, layers=layers)
         )

@@ -15,7 +15,6 @@ from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.fit import Fit
-from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
 _NEGATIVE = 1e-10  # An eigenvalue of a correlation matrix that is further below zero is not rounding.
@@ -104,10 +103,8 @@ def _clusterings(recipe: Recipe, groups: Any) -> list[Labels]:
 
 
 def _parameters(fit: Fit, ways: list[Labels]) -> int:
-    if isinstance(centre := fit._centre, SparseCentre):
-        return len(centre.support.columns)
-    panel = centre.recipe.panel
-    return len(fit.names) + (0 if panel is None else panel.parameters([way.codes for way in ways]))
+    centre, panel = fit._centre, fit._centre.recipe.panel
+    return centre.parameter_count + (0 if panel is None else panel.parameters([way.codes for way in ways]))
 
 
 def _one_way(

@@ -17,15 +17,15 @@ from hoij._inference.user_functions import OnHost, prepared
 from hoij._inputs.layout import Layout, flatten, ravel
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._inputs.matrices import blocks
-from hoij._linalg.embedded import WHOLE, Embedding
+from hoij._linalg.embedded import IDENTITY, Embedding
 from hoij._problem.tracing import NO_DERIVATIVE, Traced, call, check_callable
+from hoij._refit.collect import collect
 from hoij._refit.options import Options
-from hoij._refit.refits import Refits, collect
-from hoij._refit.state import LEAK, RankDeficientRefits
+from hoij._refit.refits import Refits
+from hoij._refit.singular.probes import LEAK, RankDeficientRefits
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
-from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Weights
 
 StatisticFunction = Callable[[Any], Any]
@@ -83,7 +83,7 @@ class Statistic:
 
     def values(self, thetas: np.ndarray, embedding: Embedding | None = None) -> np.ndarray:
         """At some thetas in the fit's own coordinates, or in those of `embedding`."""
-        if (embedding := embedding or self.centre.embedding) is WHOLE:
+        if (embedding := embedding or self.centre.embedding) is IDENTITY:
             return self._values(thetas)
         return np.concatenate([self._values(embedding.full(thetas[part])) for part in blocks(len(thetas), self.width)])
 
@@ -105,21 +105,22 @@ class Statistic:
 
     def gradients(self, thetas: np.ndarray) -> np.ndarray:
         """The `(points, size, D)` derivatives in the fit's coordinates."""
-        basis, size, embedding = self.centre.frame.basis, self.layout.size, self.centre.embedding
-        if self._function is None:
-            return np.broadcast_to(embedding.full(basis.T).T[:size], (len(thetas), size, len(basis)))
+        frame, size = self.centre.frame, self.layout.size
         if isinstance(self._function, Traced):
             with suppress(*NO_DERIVATIVE):
-                return self._pulled_gradients(thetas) @ basis
+                return frame.pull(self._pulled_gradients(thetas))
+        axes = frame.shift(np.eye(self.centre.raw.size))
+        if self._function is None:
+            return np.broadcast_to(self.centre.embedding.full(axes).T[:size], (len(thetas), size, len(axes)))
         steps = self.centre.axis_steps
-        points = thetas[:, None, None] + _STENCIL[:, None, None] * (basis * steps).T
-        values = self.values(points.reshape(-1, len(basis))).reshape(*points.shape[:3], size)
+        points = thetas[:, None, None] + _STENCIL[:, None, None] * (steps[:, None] * axes)
+        values = self.values(points.reshape(-1, len(axes))).reshape(*points.shape[:3], size)
         return np.einsum("k,pkds->psd", _SLOPE, values - values[:, :1]) / steps
 
     def _pulled_gradients(self, thetas: np.ndarray) -> np.ndarray:
         """In theta. The user's own may be wide, and then the derivatives are taken backwards."""
         embedding, width = self.centre.embedding, self.layout.size * len(self.centre.estimate)
-        if embedding is WHOLE:
+        if embedding is IDENTITY:
             return map_rows(_gradient, (self._function,), thetas, width=width)
         check_memory(self.layout.size, len(self.centre.estimate), "Return fewer values from `statistic`")
         parts = (embedding.full(thetas[part]) for part in blocks(len(thetas), width))
@@ -131,7 +132,7 @@ class Statistic:
     @cached_property
     def influence(self) -> np.ndarray:
         """The `(n, size)` derivatives in the weights. Not to be changed."""
-        if self._function is None and self.centre.embedding is WHOLE:
+        if self._function is None and self.centre.embedding is IDENTITY:
             return self.centre.influence[:, : self.layout.size]
         check_memory(self.fit.n, self.layout.size, FEWER_VALUES)
         if self._function is None:
@@ -143,7 +144,7 @@ class Statistic:
                     "`statistic` has no finite derivative at the fit. Use a smooth one, or a percentile interval."
                 )
             influence = self.centre.influence_on(gradient)
-        if isinstance(self.centre, SparseCentre) and self.centre.tie is not None:
+        if self.centre.tie is not None:
             influence[:, self._changed_by(self.centre.tie)] = np.nan
         return influence
 
@@ -171,11 +172,11 @@ class Statistic:
         if isinstance(self._function, Traced):
             with suppress(*NO_DERIVATIVE):
                 return map_rows(_curvature, (self._function, full(origin)), full(derivatives), width=4 * self.width)
-        sizes = np.max(np.abs(first) / self.centre.scale.unit(np.sqrt([self.fit.n])), axis=1, keepdims=True)
+        sizes = np.max(np.abs(first) / self.centre.bootstrap_gauge.unit, axis=1, keepdims=True)
         moves = _CURVE_STEP * first / np.where(sizes > 0, sizes, 1)
         rises = np.array([self.values(origin + stop * moves) - self.estimate for stop in _STENCIL])
-        turn = self.gradients(origin[None])[0] @ np.linalg.inv(self.centre.frame.basis)
-        return np.tensordot(_CURVATURE, rises, 1) * (sizes / _CURVE_STEP) ** 2 + second @ turn.T
+        turn = self.centre.frame.move(second) @ self.gradients(origin[None])[0].T
+        return np.tensordot(_CURVATURE, rises, 1) * (sizes / _CURVE_STEP) ** 2 + turn
 
     def selection(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """For a table of coefficients with an L1 penalty: the share of the replicates in which each is not zero."""

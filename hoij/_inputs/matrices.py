@@ -97,15 +97,3 @@ def unpacked(stored: Any) -> Matrix:
     if not isinstance(stored, dict):
         return stored
     return sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), stored["shape"])
-
-
-def solve_each(systems: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Solve a `(B, k, k)` stack for `(B, k, m)` sides. A singular system gets NaN, where NumPy would refuse all."""
-    try:
-        return np.linalg.solve(systems, sides)
-    except np.linalg.LinAlgError:
-        if len(systems) == 1:
-            return np.full(sides.shape, np.nan)
-        return np.concatenate(
-            [solve_each(system[None], side[None]) for system, side in zip(systems, sides, strict=True)]
-        )

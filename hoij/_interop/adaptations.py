@@ -12,12 +12,11 @@ from jax.tree_util import Partial
 
 from hoij._inputs.encoding import ByColumns
 from hoij._inputs.layout import Layout
-from hoij._problem.index import Index
-from hoij._problem.problem import Problem, index_loss, reading, revised
+from hoij._problem.problem import Problem, reading, revised
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import RowSum, Sparse
 from hoij._problem.strengths import Strengths, Variances
-from hoij._problem.structure import Opaque, Rows, Structure
+from hoij._problem.structure import Opaque, Structure
 from hoij.models._design import summed
 
 
@@ -52,18 +51,13 @@ def _scoring(problem: Problem) -> Scoring:
     return problem._recipe.scoring(Layout.of(problem._recipe.start), _structure(problem))
 
 
-def _row_loss(structure: Index | Rows) -> Any:
-    """A ready-made structure's `loss(theta, row)`."""
-    return Partial(index_loss, structure.function) if isinstance(structure, Index) else structure.function
-
-
 def penalised_per_row(weight: np.ndarray, problem: Problem) -> Problem:
     """Each row carries its share of the penalty, so a refit on fewer rows has a weaker penalty on the sum."""
     structure = _structure(problem)
     if isinstance(structure, Sparse):
         strengths = replace(structure.strengths, shares=weight / weight.sum())
         return _with_structure(problem, replace(structure, strengths=strengths))
-    function = Partial(_loss_with_penalty, _row_loss(structure), structure.prior, np.asarray(weight.sum()))
+    function = Partial(_loss_with_penalty, structure.row_function, structure.prior, np.asarray(weight.sum()))
     return _restructured(problem, summed(function, structure.rows, structure.size, minimises=True, convex=True))
 
 
@@ -81,7 +75,7 @@ def balanced(codes: np.ndarray, weight: np.ndarray, problem: Problem) -> Problem
         return _with_structure(problem, _with_reweighing(structure, balancing(codes, weight)))
     rows = {"row": structure.rows, "class": np.eye(len(totals))[codes], "weight": weight}
     prior = Partial(_penalty_gradient, structure.prior, np.zeros(structure.size))
-    joint = summed(Partial(_balanced_score, _row_loss(structure)), rows, structure.size + len(totals), prior=prior)
+    joint = summed(Partial(_balanced_score, structure.row_function), rows, structure.size + len(totals), prior=prior)
     start = totals.mean() / totals
     return revised(_restructured(problem, joint), prepare=lambda theta, _: np.append(theta, start), columns=())
 
@@ -165,8 +159,7 @@ def _standardised_objective(loss: Any, penalty: Any, reweigh: Any, theta: Array,
 def held_in_place(problem: Problem, directions: np.ndarray, values: np.ndarray) -> Problem:
     """For a problem with no penalty, and directions that change no row's loss."""
     structure, distance = _structure(problem), Partial(_squared_distance, directions, values)
-    structure = replace(structure, **{"penalty" if isinstance(structure, Sparse) else "prior": distance})
-    return revised(_with_structure(problem, structure), family=None)
+    return revised(_with_structure(problem, replace(structure, prior=distance)), family=None)
 
 
 def _squared_distance(directions: Array, values: Array, theta: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from hoij._errors import InputError, warn
 from hoij._interop.dependent import Dependence
 from hoij._solve.fit import Fit
-from hoij._solve.l1.support import SparseCentre
 
 # These are gaps, in standard errors.
 _EXACT = 1e-3  # A direct solver's estimate agrees with the fit within this,
@@ -28,11 +27,8 @@ class Comparison:
         """For each coefficient, in standard errors. Where the fit is one solution of many, the others are as good."""
         centre, shifts = self.fit._centre, self.fit.theta - coefficients
         shifts = np.ravel(shifts if self.dependence is None else self.dependence.determined(shifts))
-        if isinstance(centre, SparseCentre) and len(centre.undetermined):
-            # The intercept may move with them.
-            shifts[centre.undetermined] = shifts[centre.support.structure.free] = 0
         with np.errstate(over="ignore"):  # A column of zeros has next to no standard error.
-            return centre.sizes(shifts[None], np.sqrt([self.fit.n]))[0]
+            return centre.sizes(centre.without_ties(shifts)[None], np.sqrt([self.fit.n]))[0]
 
     def check(
         self,

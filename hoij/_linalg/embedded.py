@@ -1,5 +1,6 @@
 """Linear maps from the few coordinates in which a wide problem is solved to the user's flat theta."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +25,31 @@ class Embedding:
         return coordinates
 
     def pulled(self, gradients: np.ndarray) -> np.ndarray:
-        """Derivatives in theta, as derivatives in the coordinates."""
+        """Gradients in theta, such as the rows of a dense or sparse design, as gradients in the coordinates."""
         return gradients
 
+    def nearest(self, thetas: np.ndarray) -> np.ndarray:
+        """The coordinates of flat thetas, or of their projections. Auxiliary parameters that follow theta are kept."""
+        return thetas
 
-WHOLE = Embedding()
+    def compressed(self, coordinates: np.ndarray) -> Matrix:
+        """A matrix of coordinates, in a form that can be kept beside those of refits with other columns."""
+        return coordinates
+
+    def covering(self, kept: Iterable[Matrix]) -> "Embedding":
+        """An embedding whose coordinates can hold this one's, and those of all these `compressed` matrices."""
+        return self
+
+    def expanded(self, kept: Matrix) -> np.ndarray:
+        """The coordinates of a `compressed` matrix that this embedding covers."""
+        return kept
+
+    def stored(self) -> dict[str, Any] | None:
+        """What a pickle needs to give flat theta from `compressed` coordinates, or None if it needs nothing."""
+        return None
+
+
+IDENTITY = Embedding()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +78,12 @@ class Columns(Embedding):
         return sparse.csr_array(
             (coordinates[rows, places], self.positions[places], starts), (len(starts) - 1, self.size)
         )
+
+    def covering(self, kept: Iterable[Matrix]) -> "Columns":
+        return Columns(np.unique(np.concatenate([self.positions, *(rows.indices for rows in kept)])), self.size)
+
+    def expanded(self, kept: Matrix) -> np.ndarray:
+        return dense(kept[:, self.positions])
 
     def within(self, others: "Columns", coordinates: np.ndarray) -> np.ndarray:
         """The same theta in the coordinates of `others`, which include these columns."""
@@ -87,13 +114,13 @@ class Span(Embedding):
 
     def pulled(self, gradients: np.ndarray) -> np.ndarray:
         by_class = gradients.reshape(-1, self.vectors.shape[1])
-        return ((by_class @ self.vectors.T) @ self.mixing.T).reshape(*gradients.shape[:-1], -1)
+        return (dense(by_class @ self.vectors.T) @ self.mixing.T).reshape(*gradients.shape[:-1], -1)
 
     def nearest(self, thetas: np.ndarray) -> np.ndarray:
-        """The coordinates of thetas that lie in the span, or else of their projections on it."""
         gram = self.mixing @ dense(self.vectors @ self.vectors.T) @ self.mixing.T
-        sides = self.pulled(thetas).reshape(-1, len(gram))
-        return np.linalg.solve(gram, sides.T).T.reshape(*thetas.shape[:-1], -1)
+        sides = self.pulled(thetas[..., : self.size]).reshape(-1, len(gram))
+        coordinates = np.linalg.solve(gram, sides.T).T.reshape(*thetas.shape[:-1], -1)
+        return np.concatenate([coordinates, thetas[..., self.size :]], axis=-1)
 
     def stored(self) -> dict[str, Any]:
         return {"mixing": self.mixing, "vectors": packed(self.vectors), "classes": self.classes}

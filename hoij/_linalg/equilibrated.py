@@ -1,10 +1,18 @@
-"""The one factorization: equilibrated, then Cholesky where H is symmetric and definite, LU otherwise."""
+"""The dense factorization of the fit's Jacobian H, on the host, and the diagnosis of one that is singular.
 
-from typing import NamedTuple
+H is first equilibrated, which takes out the units of the equations and the parameters. It is then inverted through
+Cholesky's factor if it is symmetric and definite, and through LU otherwise.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from hoij._linalg.dense import DenseFrame
+from hoij._linalg.interface import Factor
 from hoij._runtime.threads import product
 
 EPS = float(np.finfo(float).eps)
@@ -15,34 +23,65 @@ _ASYMMETRY = 1e-9  # What rounding may leave in a symmetric matrix with a diagon
 _NEAR_NULL = 100  # Times the least singular value that counts. A direction below that is named as dependent.
 _BLOCK = 64  # Columns of workspace. With fewer, LAPACK inverts a large matrix several times more slowly.
 INVOLVED = 1e-4  # The least share in such a direction, where that is known only roughly.
+_LEAST_SPREAD = 1e-10  # The rows have no influence on a parameter whose spread is below this share of the largest.
+_CORRELATION_RIDGE = 1e-6  # Added to the correlations of the influence values, which may be linearly dependent.
 
 
-class Factor(NamedTuple):
-    """H^-1 = diag(columns) @ inverse @ diag(rows), kept explicit so that applying it is a product."""
+@dataclass(frozen=True, eq=False)
+class Inverse(Factor):
+    """A factor that holds H^-1 = diag(scales) @ _scaled_inverse @ diag(_row_scales), so that solving is one product."""
 
-    rows: np.ndarray
-    columns: np.ndarray
-    inverse: np.ndarray
-    condition: float
-    root: np.ndarray | None  # If H is definite, H^-1 = sign * root @ root.T.
-    sign: float
+    scales: np.ndarray  # The unit of each parameter in which H is balanced, of shape (D,).
+    condition: float  # The condition number of the equilibrated matrix.
+    _row_scales: np.ndarray
+    _scaled_inverse: np.ndarray
+    _square_root: np.ndarray | None  # If H is definite, H^-1 = _sign * _square_root @ _square_root.T.
+    _sign: float
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """H^-1 applied along the last axis."""
-        return product(right, (self.columns[:, None] * self.inverse * self.rows).T)
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self.scales[:, None] * self._scaled_inverse * self._row_scales
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        return product(vectors, self._inverse.T)
+
+    def is_positive(self, least: Any = 0.0) -> bool:
+        """Whether H is positive definite. `factorize` has judged its pivots already, by its condition number."""
+        return self.definite and self._sign > 0
 
     @property
-    def positive(self) -> bool:
-        return self.root is not None and self.sign > 0
+    def definite(self) -> bool:
+        """Whether H is symmetric, and is positive or negative definite."""
+        return self._square_root is not None
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return np.diag(self._inverse)
 
     def rounding(self, jacobian: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """About how far rounding in the equation moves each entry of its root."""
-        scaled, size = np.abs(theta) / self.columns, np.abs(self.inverse)
+        """About how far rounding in the equation moves each entry of its root `theta`, at which H is `jacobian`."""
+        scaled, size = np.abs(theta) / self.scales, np.abs(self._scaled_inverse)
         # The first bound sees which parameters are uncoupled. The second sees that the error of a residual
         # passes through only half of the conditioning.
-        coupled = size @ (self.rows * (np.abs(jacobian) @ np.abs(theta)))
+        coupled = size @ (self._row_scales * (np.abs(jacobian) @ np.abs(theta)))
         halved = np.sqrt(size.max(axis=1)) * np.linalg.norm(scaled)
-        return EPS * (np.abs(theta) + self.columns * np.minimum(coupled, halved))
+        return EPS * (np.abs(theta) + self.scales * np.minimum(coupled, halved))
+
+    def frame(self, origin: np.ndarray, influence: np.ndarray | None = None) -> DenseFrame:
+        """Whitened coordinates about `origin`, in which the refits' Jacobians are as symmetric as can be arranged.
+
+        Unless H is definite, it has no square root to split it evenly. The coordinates then make the rows' `(n, D)`
+        `influence` values round, and those must be given.
+        """
+        if self._square_root is not None:
+            return DenseFrame(origin, self._square_root, self._sign * self._square_root.T)
+        assert influence is not None
+        spread = np.linalg.norm(influence, axis=0)
+        largest = np.max(spread / self.scales)
+        usable = spread > _LEAST_SPREAD * self.scales * largest
+        spread = np.where(usable, spread, self.scales * (largest or 1.0))
+        correlation = (influence / spread).T @ (influence / spread)
+        root = np.linalg.cholesky(correlation + np.diag(np.where(usable, _CORRELATION_RIDGE, 1.0)))
+        return DenseFrame(origin, spread[:, None] * root, np.linalg.solve(root, self._inverse / spread[:, None]))
 
 
 def equilibrate(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -60,8 +99,10 @@ def equilibrate(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     return rows, columns, False
 
 
-def factorize(jacobian: np.ndarray) -> Factor | None:
+def factorize(jacobian: np.ndarray) -> Inverse | None:
     """The factorization, or None if H is singular to working precision."""
+    if not len(jacobian):  # An L1 penalty can leave no coefficient.
+        return Inverse(np.empty(0), 1.0, np.empty(0), jacobian, jacobian, 1.0)
     rows, columns, symmetric = equilibrate(jacobian)
     scaled = rows[:, None] * jacobian * columns
     sign, root = (1.0 if scaled[0, 0] > 0 else -1.0), None
@@ -75,7 +116,7 @@ def factorize(jacobian: np.ndarray) -> Factor | None:
             return None
         inverse = lapack.dgetri(lu, pivots, lwork=_BLOCK * len(lu))[0]
     condition = float(np.linalg.norm(scaled, 1) * np.linalg.norm(inverse, 1))
-    return Factor(rows, columns, inverse, condition, root, sign) if condition < MAX_CONDITION else None
+    return Inverse(columns, condition, rows, inverse, root, sign) if condition < MAX_CONDITION else None
 
 
 def dependent(jacobian: np.ndarray) -> np.ndarray:

@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array
 
 from hoij._jaxpr.profile import MOVE_SECONDS, MULTIPLY_ADD_SECONDS, Profile
+from hoij._linalg.dense import Dense
+from hoij._linalg.interface import Frame
 from hoij._problem.effects import Factors, fitted_effects, poisson_effects, reciprocal
-from hoij._problem.structure import Frame, Linearisation, Structure, solve_seconds, static
+from hoij._problem.structure import Linearisation, Structure, solve_seconds, static
 
 _LARGEST_INDEX = 50.0  # Of a dropped row, whose exponential must not overflow.
 _TYPICAL_ITERATIONS, _TYPICAL_NEWTON_STEPS = 20, 4  # They decide only how a job is planned.
@@ -76,8 +78,8 @@ class Absorbed(Structure):
         return True
 
     def around(self, frame: Frame) -> Self:
-        base, reads, writes = self.base + self.reads @ frame.origin, self.reads @ frame.basis, frame.left @ self.writes
-        return replace(self, frame=frame, base=base, reads=reads, writes=writes)
+        reads, writes = frame.pull(self.reads), frame.precondition(self.writes.mT).mT
+        return replace(self, frame=frame, base=self.base + self.reads @ frame.origin, reads=reads, writes=writes)
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         weights = self.weights(w, t) * self.rows["weight"]
@@ -105,7 +107,7 @@ class Absorbed(Structure):
             jacobian += jax.jacfwd(self.prior_equation)(z)
         prior_value, prior = self.evaluate_prior(z)
         return Linearisation(
-            value + prior_value, self._written(x, slopes) + prior, self._written(x, changes, means), jacobian
+            value + prior_value, self._written(x, slopes) + prior, self._written(x, changes, means), Dense(jacobian)
         )
 
     def row_terms(self, z: Array) -> RowTerms:

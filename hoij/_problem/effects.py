@@ -1,4 +1,4 @@
-"""Fitting the effects of several large factors, by conjugate gradients. No matrix over their levels is formed.
+"""Fitting the effects of several large factors, by a Krylov method. No matrix over their levels is formed.
 
 The largest factor is eliminated in closed form, and the iteration is over the other factors' levels. Lost and redundant
 levels need no care, since only the sum of each row's effects is ever used.
@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from hoij._linalg.krylov import Krylov
 
 _ROUNDINGS = 300.0  # An iteration has converged at this multiple of the precision, which leaves room for long sums.
 _MAX_ITERATIONS = 5000  # Workers who link firms in a long chain need about as many as there are firms in it.
@@ -87,17 +89,9 @@ def _tolerance(like: Array) -> Array:
     return _ROUNDINGS * (jnp.nextafter(one, 2 * one) - one)
 
 
-class _Gradients(NamedTuple):
-    steps: Array
-    effects: Array
-    residual: Array
-    direction: Array
-    square: Array  # Of each column's residual, in the preconditioner's norm.
-
-
 def _projection(factors: Factors, weights: Array, weighted: Array) -> Array:
     per_level = reciprocal(factors.by_level(weights))
-    preconditioner = reciprocal(factors.by_others(jnp.abs(weights)))
+    scale = jnp.sqrt(reciprocal(factors.by_others(jnp.abs(weights))))  # Jacobi's preconditioner, on both sides.
 
     def level_means(weighted: Array) -> Array:
         return factors.of_level(per_level * factors.by_level(weighted))
@@ -105,24 +99,13 @@ def _projection(factors: Factors, weights: Array, weighted: Array) -> Array:
     def unexplained(weighted: Array) -> Array:
         return factors.by_others(weighted - weights * level_means(weighted))
 
+    def scaled_product(effects: Array) -> Array:
+        return scale * unexplained(weights * factors.of_others(scale * effects))
+
     # Relative to what the sums would be if nothing cancelled, since they may be rounding error from the start.
-    enough = _tolerance(weighted) ** 2 * jnp.sum(preconditioner * factors.by_others(jnp.abs(weighted)) ** 2, axis=0)
-
-    def step(state: _Gradients) -> _Gradients:
-        going, image = state.square > enough, unexplained(weights * factors.of_others(state.direction))
-        length = jnp.where(going, state.square / jnp.sum(state.direction * image, axis=0), 0)
-        residual = state.residual - length * image
-        square = jnp.sum(preconditioner * residual**2, axis=0)
-        direction = preconditioner * residual + jnp.where(going, square / state.square, 0) * state.direction
-        return _Gradients(state.steps + 1, state.effects + length * state.direction, residual, direction, square)
-
-    right = unexplained(weighted)
-    square = jnp.sum(preconditioner * right**2, axis=0)
-    first = _Gradients(jnp.int32(0), jnp.zeros_like(right), right, preconditioner * right, square)
-    last = jax.lax.while_loop(
-        lambda state: (state.steps < _MAX_ITERATIONS) & jnp.any(state.square > enough), step, first
-    )
-    others = factors.of_others(jnp.where(last.square <= enough, last.effects, jnp.nan))
+    goal = _tolerance(weighted) * jnp.linalg.norm(scale * factors.by_others(jnp.abs(weighted)), axis=0)
+    effects, left = Krylov(scaled_product, _MAX_ITERATIONS).solve(scale * unexplained(weighted), goal)
+    others = factors.of_others(jnp.where(left <= goal, scale * effects, jnp.nan))
     return others + level_means(weighted - weights * others)
 
 

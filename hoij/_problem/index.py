@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from hoij._inputs.matrices import squared_lengths
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile
-from hoij._problem.structure import SMALL_D, Frame, Linearisation, Rows, solve_seconds
-from hoij._runtime.threads import product
+from hoij._linalg.dense import Dense
+from hoij._linalg.interface import Frame, Operator
+from hoij._problem.structure import SMALL_D, Linearisation, Rows, solve_seconds
 
 _GRAM_WIDTH = 512  # XLA transposes a block for its Gram matrix, which is quick only if the block is this much smaller.
 LEAST_SHARING = 16  # So many refits are quicker if they share the rows' outer products.
@@ -33,7 +36,7 @@ class Index(Rows):
 
     def around(self, frame: Frame) -> Self:
         x = self.rows["x"]
-        moved = {"x": product(x, frame.basis), "base": np.einsum("ij,j->i", x, frame.origin)}
+        moved = {"x": frame.pull(x), "base": np.einsum("ij,j->i", x, frame.origin)}
         return replace(self, frame=frame, rows=self.rows | moved)
 
     def slope(self, order: int, eta: Array, data: Any) -> Array:
@@ -62,17 +65,17 @@ class Index(Rows):
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         together = self.dense and self.lanes >= LEAST_SHARING
 
-        def part(rows: Any, unit: Array, change: Array) -> Linearisation:
+        def part(rows: Any, unit: Array, change: Array) -> tuple[Array, ...]:
             losses, slopes, curvatures = (self._weighted(order, z, rows, unit + t * change) for order in range(3))
             residual_dt = self._weighted(1, z, rows, change) @ rows["x"]
-            return Linearisation(losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together))
+            return losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together)
 
-        found = self.over_blocks(part, self.rows, w, width=0 if together or not self.dense else _GRAM_WIDTH)
+        width = 0 if together or not self.dense else _GRAM_WIDTH
+        value, residual, residual_dt, gram = self.over_blocks(part, self.rows, w, width=width)
         prior_value, prior = self.evaluate_prior(z)
-        jacobian = self._full_jacobian(z, found.jacobian)
-        return Linearisation(found.value + prior_value, found.residual + prior, found.residual_dt, jacobian)
+        return Linearisation(value + prior_value, residual + prior, residual_dt, self._full_jacobian(z, gram))
 
-    def float32_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
+    def float32_jacobian(self, z: Array, w: Any) -> tuple[Array, Operator]:
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
             slopes, curvatures = (self._weighted(order, z, rows, unit + change) for order in (1, 2))
             return slopes @ rows["x"], _gram(rows["x"].astype(jnp.float32), curvatures.astype(jnp.float32), True)
@@ -136,6 +139,13 @@ class Index(Rows):
         gram = len(self.present) * self.size**2 / 2 * MULTIPLY_ADD_SECONDS
         return self.profile().residual_seconds + gram + solve_seconds(self.size)
 
+    def longest_row(self) -> float:
+        return float(np.sqrt(squared_lengths(self.rows["x"]).max()))
+
+    @property
+    def row_function(self) -> Any:
+        return Partial(index_loss, self.function)
+
     def row_equation(self, z: Array, row: Any) -> Array:
         return self.slope(1, _eta(z, row), row["data"]) * row["x"]
 
@@ -146,14 +156,18 @@ class Index(Rows):
         slope = self.slope(order, _eta(z, rows), rows["data"])
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(slope), 0, slope)  # A dropped row may overflow.
 
-    def _full_jacobian(self, z: Array, gram: Array) -> Array:
+    def _full_jacobian(self, z: Array, gram: Array) -> Operator:
         """The Jacobian, from the rows' share of it as `_gram` gives that."""
         if gram.ndim == 1:
             i, j = np.triu_indices(self.size)
             position = np.empty((self.size, self.size), np.int32)
             position[i, j] = position[j, i] = np.arange(len(i))
             gram = gram[position]
-        return gram.astype(z.dtype) + jax.jacfwd(self.prior_equation)(z)
+        return Dense(gram.astype(z.dtype) + jax.jacfwd(self.prior_equation)(z))
+
+
+def index_loss(loss: Any, theta: Array, row: Any) -> Array:
+    return loss(row["x"] @ theta, row["data"])
 
 
 def _gram(x: Array, curvatures: Array, together: bool) -> Array:

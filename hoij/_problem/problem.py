@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from hoij._inputs.penalties import for_columns, for_pytree, is_penalised, own_co
 from hoij._inputs.source import Source
 from hoij._inputs.tables import FEWER_COLUMNS, Table, dense_or_sparse
 from hoij._jaxpr.dependence import weight_dependence
-from hoij._problem.index import Index
+from hoij._problem.index import Index, index_loss
 from hoij._problem.prediction import Prediction
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
 from hoij._problem.sparse import RowSum, Sparse, identity, is_quadratic
@@ -193,10 +193,6 @@ def _index(theta: jax.Array, row: Any) -> jax.Array:
     return row["x"] @ theta
 
 
-def index_loss(loss: Any, theta: jax.Array, row: Any) -> jax.Array:
-    return loss(_index(theta, row), row["data"])
-
-
 def _described(layout: Layout) -> str:
     return f"shape {', '.join(map(str, layout.shapes))}" if layout.shapes else "nothing"
 
@@ -300,8 +296,7 @@ def _with_l1(problem: Problem, l1: Any) -> Problem:
     data = recipe.call.arguments["data"]
 
     def build(layout: Layout, dtype: DTypeLike) -> Sparse:
-        smooth, size = recipe.build(layout, dtype), layout.size
-        assert isinstance(smooth, Rows)
+        smooth, size = cast(Rows, recipe.build(layout, dtype)), layout.size
         total, strengths = Partial(_sum_of_losses, smooth.function, data), for_pytree(l1, "l1", layout)
         structure = Sparse(columns=identity(size), total=total, n=recipe.n, l1=strengths, l2=np.zeros(size))
         return structure.with_penalty(smooth.prior, dtype)

@@ -48,14 +48,14 @@ class RowSum:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sparse:
-    """`total(theta @ columns, w) + penalty(theta) + sum(l1 |theta| + l2 theta^2 / 2)`, with `strengths` on that sum."""
+    """`total(theta @ columns, w) + prior(theta) + sum(l1 |theta| + l2 theta^2 / 2)`, with `strengths` on that sum."""
 
     columns: Matrix  # The design, with a row for each entry of theta.
     total: Any  # A callable pytree.
     n: int
     l1: np.ndarray
     l2: np.ndarray
-    penalty: Any = None
+    prior: Any = None
     strengths: Strengths = Strengths()  # noqa: RUF009 (immutable)
     # If given: each column is the user's less this multiple of the constant column `intercept`, which keeps digits.
     means: np.ndarray | None = None
@@ -73,7 +73,7 @@ class Sparse:
     def _centred(self) -> Self:
         """With centred columns, if a constant one that has no penalty can take up the difference."""
         spared = np.flatnonzero(self.free & (self.l2 == 0))
-        if self.penalty is not None or not len(spared):
+        if self.prior is not None or not len(spared):
             return self
         low, high = dense(self.columns[spared].min(axis=1)), dense(self.columns[spared].max(axis=1))
         if not len(constant := np.flatnonzero((low == high) & (low != 0))):
@@ -93,7 +93,7 @@ class Sparse:
     @property
     def by_row(self) -> bool:
         """Whether the objective's Hessian is a sum of the rows' outer products and a ridge."""
-        return isinstance(self.total, RowSum) and self.penalty is None
+        return isinstance(self.total, RowSum) and self.prior is None
 
     @property
     def is_parabola(self) -> bool:
@@ -120,10 +120,12 @@ class Sparse:
     def with_penalty(self, penalty: Any, dtype: DTypeLike) -> Self:
         """A user's smooth penalty. If it is only a ridge, the fit takes it as one, which is quicker."""
         ridge = None if penalty is None or dtype != np.float64 else _as_ridge(penalty, self.size)
-        return replace(self, penalty=penalty) if ridge is None else replace(self, l2=self.l2 + ridge)
+        return replace(self, prior=penalty) if ridge is None else replace(self, l2=self.l2 + ridge)
 
-    def of_rows(self, rows: np.ndarray) -> Self:
-        """For a plain `RowSum`: the same objective on some of its rows."""
+    def of_rows(self, rows: np.ndarray) -> Self | None:
+        """The same objective on some of its rows, or None unless `total` is a `RowSum`."""
+        if not isinstance(self.total, RowSum):
+            return None
         total = replace(self.total, data=take_rows(self.total.data, rows))
         return replace(self, columns=by_rows(self.columns[:, rows]), total=total, n=len(rows))
 
@@ -136,7 +138,7 @@ class Sparse:
                 columns + (sparse.csr_array(means) if is_sparse(columns) else means) @ self.columns[[self.intercept]]
             )
         face = Penalties(self.l1[support] * signs, self.l2[support])
-        others = None if self.penalty is None else Partial(_scattered, self.penalty, support, np.zeros(self.size))
+        others = None if self.prior is None else Partial(_scattered, self.prior, support, np.zeros(self.size))
         facts: dict[str, Any] = {"present": np.ones(self.n), "size": len(support), "minimises": True}
         if isinstance(self.total, RowSum) and self.linear and self.strengths.fixed and not is_sparse(columns):
             rows = {"x": by_rows(columns.T), "base": np.zeros(self.n), "data": self.total.data}

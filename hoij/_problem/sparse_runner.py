@@ -119,8 +119,8 @@ class SparseRunner:
         self.structure = structure
         self.loss = Term(structure.columns, structure.total, is_parabola=structure.is_parabola)
         self.terms = [self.loss]
-        if structure.penalty is not None:
-            self.terms.append(Term(identity(structure.size), Partial(_unweighted, structure.penalty)))
+        if structure.prior is not None:
+            self.terms.append(Term(identity(structure.size), Partial(_unweighted, structure.prior)))
 
     @cached_property
     def squared_lengths(self) -> np.ndarray:

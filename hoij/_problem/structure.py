@@ -18,7 +18,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as Spec
 
+from hoij._inputs.arrays import take_rows
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
+from hoij._linalg.dense import Dense
+from hoij._linalg.interface import Frame, Operator
 from hoij._runtime.devices import pad_rows
 
 SMALL_D = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
@@ -33,21 +36,13 @@ def static(default: Any) -> Any:
     return field(default=default, metadata={"static": True})
 
 
-class Frame(NamedTuple):
-    """theta = origin + basis @ z, with the equation multiplied by left = (H @ basis)^-1."""
-
-    origin: Any
-    basis: Any
-    left: Any
-
-
 class Linearisation(NamedTuple):
     """The equation near one point."""
 
     value: Any  # Of the objective; zero if there is none.
     residual: Any
     residual_dt: Any  # Its derivative in t.
-    jacobian: Any  # Its derivative in z.
+    jacobian: Operator  # Its derivative in z.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,9 +60,11 @@ class Structure:
     lanes: int = static(1)  # How many refits the kernel evaluates side by side.
     axis: str | None = static(None)  # The mesh axis over which rows are split.
 
-    sums_rows = False
+    sums_rows = False  # The equation is a weighted sum over rows, each of which `row_model` can evaluate alone.
     needs_guard = False  # `guarded` is another structure.
-    has_linear_index = False  # A pass works through blocks of rows, so a large batch still stays in cache.
+    # Each row sees theta through one linear index. Passes, Jacobians and terms of the series are then matrix products
+    # over blocks of rows that stay in cache, and their short kernels serve every dataset of one size.
+    has_linear_index = False
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
     hidden_are_effects = False  # A refit that has lost only auxiliary parameters is whole.
@@ -88,11 +85,11 @@ class Structure:
         if w is not None and self.linear:
             # With t as one more coordinate, a single derivative is traced and compiled.
             value, residual, matrix = self._derivative(lambda u: self.evaluate(u[:-1], w, u[-1]), jnp.append(z, t))
-            return Linearisation(value, residual, matrix[:, -1], matrix[:, :-1])
+            return Linearisation(value, residual, matrix[:, -1], Dense(matrix[:, :-1]))
         value, residual, jacobian = self._derivative(lambda z: self.evaluate(z, w, t), z)
         # A secant is finite where a derivative may not be, as that of sqrt(w) at zero.
         earlier = residual if w is None else self.equation(z, w, t - _SECANT_STEP)
-        return Linearisation(value, residual, (residual - earlier) / _SECANT_STEP, jacobian)
+        return Linearisation(value, residual, (residual - earlier) / _SECANT_STEP, Dense(jacobian))
 
     def _derivative(self, evaluate: Callable[[Array], tuple[Array, Array]], point: Array) -> tuple[Array, Array, Array]:
         """What `evaluate` returns, and the Jacobian of its equation."""
@@ -108,7 +105,7 @@ class Structure:
         residual, apply, value = jax.linearize(equation_and_value, point, has_aux=True)
         return value, residual, self.passes(apply, axes).T
 
-    def float32_jacobian(self, z: Array, w: Any) -> tuple[Array, Array]:
+    def float32_jacobian(self, z: Array, w: Any) -> tuple[Array, Operator]:
         """The equation, and a Jacobian that need only be good to float32."""
         found = self.linearise(z, w)
         return found.residual, found.jacobian
@@ -175,6 +172,20 @@ class Structure:
     def around(self, frame: Frame) -> Self:
         return replace(self, frame=frame)
 
+    def row_model(self) -> "Rows":
+        """If it `sums_rows`: the structure without its data, which is all that it takes to evaluate one row."""
+        raise NotImplementedError
+
+    def of_rows(self, rows: np.ndarray) -> Self | None:
+        """The same equation on some of its rows, or None unless it `sums_rows`."""
+        if not self.sums_rows:
+            return None
+        return replace(self, rows=take_rows(self.rows, rows), present=np.ones(len(rows)))
+
+    def longest_row(self) -> float:
+        """The most that a step of length one changes any row's linear index. It is infinite if there is no index."""
+        return np.inf
+
     def guarded(self, z: Array, w: Any, t: Any) -> Self:
         """The same equation at this point, with nothing infinite or NaN in the rows that have no weight."""
         return self
@@ -228,13 +239,13 @@ class Structure:
         return self.present if w is None else self.present * (1 + t * (w.astype(self.present.dtype) - 1))
 
     def theta(self, z: Array) -> Array:
-        return z if self.frame is None else self.frame.origin + self.frame.basis @ z
+        return z if self.frame is None else self.frame.theta(z)
 
     def in_frame(self, function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
         """What `function` of theta adds to the objective and to the equation."""
         theta = self.theta(z)
         value, part = jax.value_and_grad(function)(theta) if self.minimises else (jnp.zeros(()), function(theta))
-        return value, part if self.frame is None else self.frame.left @ part
+        return value, part if self.frame is None else self.frame.precondition(part)
 
     def evaluate_prior(self, z: Array) -> tuple[Array, Array]:
         return (jnp.zeros(()), jnp.zeros_like(z)) if self.prior is None else self.in_frame(self.prior, z)
@@ -302,8 +313,12 @@ class Rows(Structure):
         """A bound on the norm of one row's Jacobian at the fit."""
         return jnp.linalg.norm(jax.jacfwd(self.row_equation)(jnp.zeros(self.size), row))
 
-    def without_rows(self) -> Self:
-        """All that `row_equation` needs."""
+    @property
+    def row_function(self) -> Any:
+        """The callable pytree that gives a row's term, from theta and that row of `rows`."""
+        return self.function
+
+    def row_model(self) -> Self:
         return replace(self, rows=None, present=None, axis=None)
 
     def _sum(self, theta: Array, weights: Array) -> Array:

@@ -9,30 +9,32 @@ import numpy as np
 
 from hoij._inputs.arrays import slices
 from hoij._inputs.matrices import blocks
-from hoij._linalg.embedded import WHOLE
+from hoij._linalg.embedded import IDENTITY
 from hoij._refit.job import Job, polynomial_error
 from hoij._refit.l1.engine import SparseRefits
 from hoij._refit.options import Options, progress_bar
-from hoij._refit.plan import make_plan, sums_groups, uses_tensors
+from hoij._refit.plan import make_plan
 from hoij._refit.schedule import Batch, precompile
-from hoij._refit.shortcuts.absorbed import DroppedCells, uses_cells
-from hoij._refit.shortcuts.clusters import ClusterSums, sums_clusters
+from hoij._refit.shortcuts.absorbed import DroppedCells
+from hoij._refit.shortcuts.clusters import ClusterSums
 from hoij._refit.shortcuts.groups import DroppedGroupSeries
-from hoij._refit.shortcuts.rows import DroppedRowSeries
-from hoij._refit.shortcuts.span import DroppedSpan, drops_rows_of_span
-from hoij._refit.shortcuts.tensors import DroppedSeries
+from hoij._refit.shortcuts.rows import DroppedRowSeries, uses_tensors
+from hoij._refit.shortcuts.shortcut import Shortcut
+from hoij._refit.shortcuts.span import DroppedSpan
 from hoij._refit.state import Method, Outcome
 from hoij._runtime.kernels import ParallelCompile
-from hoij._runtime.threads import ahead, one_ahead, product, workers
+from hoij._runtime.threads import ahead, one_ahead, workers
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.leave_one_out import derivative_tensors, over_dropped_rows, row_series
 from hoij._solve.centre import Centre
 from hoij._solve.l1.support import SparseCentre
 from hoij._weights.schemes import LONGEST_RUN
-from hoij._weights.sets import DroppedGroups, Weights
+from hoij._weights.sets import Weights
 
 Step = Callable[[Any], Any]
+
+SHORTCUTS: tuple[type[Shortcut], ...] = (DroppedSpan, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums)
 
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
@@ -40,7 +42,7 @@ def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outco
     # Trial points may overflow. The caller's own setting is back in force whenever it has an outcome.
     quietly = np.errstate(all="ignore")
     with progress_bar(weights.count, options.progress) as bar:
-        outcomes = quietly(_outcomes if centre.embedding is WHOLE else _embedded)(centre, weights, options)
+        outcomes = quietly(_outcomes if centre.embedding is IDENTITY else _embedded)(centre, weights, options)
         while (outcome := quietly(next)(outcomes, None)) is not None:
             bar.update(len(outcome.ids))
             yield outcome
@@ -48,28 +50,26 @@ def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outco
 
 def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Options) -> Iterator[np.ndarray]:
     """The unchecked `(refits, order, D)` derivatives of flat theta, in batches and in order."""
-    basis = centre.frame.basis
     with progress_bar(weights.count, options.progress) as bar:
         for batch in _derivatives(Job(centre, weights, options), order):
             bar.update(len(batch))
-            yield product(batch.reshape(-1, len(basis)), basis.T).reshape(batch.shape)
+            yield centre.frame.shift(batch.reshape(-1, batch.shape[-1])).reshape(batch.shape)
 
 
 def _outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
+    """The refits that a shortcut accepts, if one applies, and then the others."""
     if isinstance(centre, SparseCentre):
-        return SparseRefits(centre, weights, options).outcomes()
-    if drops_rows_of_span(centre, weights, options):
-        return _span_then_direct(centre, weights, options)
-    job = Job(centre, weights, options)
-    if uses_tensors(job, max(options.order or 0, 2)):
-        return _in_linear_time(job, DroppedRowSeries(job))
-    if isinstance(weights, DroppedGroups) and sums_groups(job):
-        return _in_linear_time(job, DroppedGroupSeries(job, weights))
-    if uses_cells(job):
-        return _then_direct(job, DroppedCells(job))
-    if sums_clusters(job):
-        return _then_direct(job, ClusterSums(job))
-    return _direct(job, np.arange(weights.count))
+        yield from SparseRefits(centre, weights, options).outcomes()
+        return
+    job, left = Job(centre, weights, options), np.ones(weights.count, bool)
+    shortcut = next((kind(job) for kind in SHORTCUTS if kind.applies(job)), None)
+    if shortcut is None:
+        yield from _by_phases(job, np.flatnonzero(left))
+        return
+    for outcome in shortcut.outcomes():
+        left[outcome.ids] = False
+        yield shortcut.reported(outcome)
+    yield from map(shortcut.reported, _by_phases(job.without_order(), np.flatnonzero(left)))
 
 
 def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
@@ -86,7 +86,7 @@ def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Ou
             continue
         (thetas, embedding), ids, miss = outcome.thetas(centre), outcome.ids, np.empty(len(outcome.ids))
         for part in blocks(len(ids), max(centre.layout.size, centre.recipe.n)):
-            shifts = centre.embedding.full(centre.theta(polynomials[ids[part]])) - embedding.full(thetas[part])
+            shifts = centre.embedding.full(centre.frame.theta(polynomials[ids[part]])) - embedding.full(thetas[part])
             miss[part] = centre.sizes(shifts, np.linalg.norm(weights.batch(ids[part]) - 1.0, axis=1)).max(axis=1)
         error, reason = polynomial_error(miss, outcome.error, outcome.reason, options.tol)
         yield Outcome(ids, polynomials[ids], error, np.full(len(ids), Method.SERIES), reason)
@@ -110,7 +110,7 @@ def _derivatives(job: Job, order: int) -> Iterator[np.ndarray]:
     )
 
 
-def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
+def _by_phases(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
     """The refits `ids`, each by passes over the data."""
     if not len(ids):
         return iter(())
@@ -119,27 +119,6 @@ def _direct(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
         with ParallelCompile():
             precompile(plan, job.supply.batch(ids[:1]).placed)
     return _map_batches(job, ids, plan.shape.size, partial(Batch, job, plan), Batch.launch, Batch.outcome)
-
-
-def _then_direct(job: Job, shortcut: DroppedSeries | DroppedCells | ClusterSums) -> Iterator[Outcome]:
-    """The refits that a shortcut accepts, and then the others."""
-    yield from shortcut.outcomes()
-    yield from _direct(job.without_order(), np.flatnonzero(~shortcut.accepted))
-
-
-def _span_then_direct(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
-    """The devices get the data only if some refit needs them."""
-    shortcut = DroppedSpan(centre, options)
-    yield from shortcut.outcomes()
-    if len(left := np.flatnonzero(~shortcut.accepted)):
-        yield from _direct(Job(centre, weights, options), left)
-
-
-def _in_linear_time(job: Job, series: DroppedSeries) -> Iterator[Outcome]:
-    outcomes = _then_direct(job, series)
-    if (polynomial := series.polynomial) is None:
-        return outcomes
-    return (job.measured(outcome, polynomial[outcome.ids], series.distance(outcome.ids)) for outcome in outcomes)
 
 
 def _map_batches(

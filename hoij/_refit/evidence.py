@@ -1,14 +1,13 @@
 """What is learnt once about a fit, by looking around it, so that each refit need not learn it again."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hoij._inputs.matrices import blocks, squared_lengths
+from hoij._inputs.matrices import blocks
 from hoij._linalg.equilibrated import EPS
-from hoij._problem.index import Index
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._refit.rules import UNKNOWN_INVERSE_NORM
 from hoij._series import indices
@@ -54,7 +53,7 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     if not (structure.minimises and structure.linear):
         return False
 
-    own_rounding = EPS * centre.condition + centre.scale.rounding(np.sqrt([centre.recipe.n]))[0]
+    own_rounding = EPS * centre.condition + centre.bootstrap_gauge.rounding
     rounding = min(_SLOPE_ROUNDING + _ROUNDING_SAFETY * own_rounding, _MOST_ROUNDING)
 
     def slopes_rise(direction: np.ndarray, tries: int = _SHORTENINGS) -> bool:
@@ -70,15 +69,15 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
         # A convex loss may overflow or leave its domain. The line then says too little, and a shorter one must pass.
         return bool(np.isfinite(penalty).all()) or (tries > 0 and slopes_rise(direction / 4, tries - 1))
 
-    return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, random_shifts(centre))))
+    return centre.remembered(has_one_minimum, lambda: all(map(slopes_rise, centre.random_shifts(_LINES))))
 
 
 def self_concordance(centre: Centre) -> float:
     """`Contract.sharpness`. A step of length one moves a row's index by at most the length of its x."""
-    if np.isinf(centre.recipe.self_concordance) or not isinstance(structure := centre.local, Index):
+    if np.isinf(per_index := centre.recipe.self_concordance):
         return np.inf
-    longest = centre.remembered(self_concordance, lambda: np.sqrt(squared_lengths(structure.rows["x"]).max()))
-    return float(centre.recipe.self_concordance * longest)
+    longest = centre.remembered(self_concordance, centre.local.longest_row)
+    return per_index * longest if np.isfinite(longest) else np.inf
 
 
 def certificate(centre: Centre, runner: Runner) -> Certificate:
@@ -89,9 +88,9 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
     """
 
     def measure() -> Certificate:
-        structure, shifts = centre.local, random_shifts(centre)
+        structure, shifts = centre.local, centre.random_shifts(_LINES)
         leverage = np.sqrt(sum(np.einsum("ij,ij->i", column, column) for column in _row_slopes(centre, runner)))
-        changes = runner.linearisations(np.vstack([shifts, -shifts])).jacobian - np.eye(structure.size)
+        changes = runner.linearisations(np.vstack([shifts, -shifts])).jacobian.as_matrix() - np.eye(structure.size)
         drift = np.linalg.norm(changes, 2, axis=(1, 2)).max() if np.isfinite(changes).all() else np.inf
         variances, axes = np.linalg.eigh(centre.local_influence.T @ centre.local_influence)
         whitening = axes.T / np.sqrt(np.maximum(variances, _SPREAD_FLOOR * variances[-1]))[:, None]
@@ -110,9 +109,10 @@ def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) 
 
     def measure() -> Sample:
         weights, size = sign_weights(centre.recipe.n, groups, _SAMPLES), centre.local.size
-        shifts, squares, least = _first_terms(centre, (w - 1.0 for w in weights)), np.zeros((2, size, size)), np.inf
+        shifts = np.array([(w - 1.0) @ centre.local_influence for w in weights])
+        squares, least = np.zeros((2, size, size)), np.inf
         for part in blocks(_SAMPLES, size**2):
-            jacobians = runner.linearisations(shifts[part], weights[part]).jacobian
+            jacobians = runner.linearisations(shifts[part], weights[part]).jacobian.as_matrix()
             if not np.isfinite(jacobians).all():
                 return Sample(np.inf, UNKNOWN_INVERSE_NORM)
             changes = jacobians - np.eye(size)
@@ -128,7 +128,7 @@ def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynom
     """The rows' terms as polynomials in a few indices, if they have that form. They are placed for `user`."""
 
     def find() -> indices.Polynomials | None:
-        terms_at, shifts = partial(scores, centre.local, runner), random_shifts(centre, indices.SHIFTS)
+        terms_at, shifts = partial(scores, centre.local, runner), centre.random_shifts(indices.SHIFTS)
         found = indices.find_polynomials(terms_at, shifts, runner.profile.residual_seconds / runner.padded_rows)
         return None if found is None else user.keep_rows(found._replace(rest=None))._replace(rest=found.rest)
 
@@ -150,16 +150,6 @@ def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
 def _rising(slopes: np.ndarray, rounding: np.ndarray) -> bool:
     """Whether no slope is seen to fall from one stop to the next, by more than the `rounding` at both."""
     return not np.any(np.diff(slopes, axis=0) < -(rounding[1:] + rounding[:-1]))
-
-
-def random_shifts(centre: Centre, count: int = _LINES) -> np.ndarray:
-    """The first terms of random weights with a variance of one."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, centre.recipe.n))
-    return _first_terms(centre, signs)
-
-
-def _first_terms(centre: Centre, changes: Iterable[np.ndarray]) -> np.ndarray:
-    return np.linalg.solve(centre.frame.basis, np.transpose([change @ centre.influence for change in changes])).T
 
 
 def residuals(centre: Centre, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:

@@ -21,7 +21,7 @@ def noise_of_fit(centre: Centre, mesh: Mesh | None) -> np.ndarray:
 
     def measure() -> np.ndarray:
         points = np.random.default_rng(0).normal(size=(_POINTS, centre.local.size))
-        points /= centre.scale.typical_size_per_length(np.sqrt([centre.recipe.n]))
+        points /= centre.bootstrap_gauge.typical_size_per_length
         single, double = (centre.runner(mesh, dtype) for dtype in (np.float32, np.float64))
         return _noise(centre, [single.whole(equation, z) - double.whole(equation, z) for z in points])
 
@@ -44,4 +44,4 @@ def noise_of_passes(centre: Centre, plan: Plan, *, floating: bool) -> np.ndarray
 
 def _noise(centre: Centre, gaps: Any) -> np.ndarray:
     """In each entry of theta, from the gaps between some residuals in the two precisions."""
-    return np.nan_to_num(_SAFETY * np.abs(gaps @ centre.scale.basis.T).max(axis=0), nan=np.inf)
+    return np.nan_to_num(_SAFETY * np.abs(centre.frame.shift(np.asarray(gaps))).max(axis=0), nan=np.inf)

@@ -3,28 +3,28 @@
 import copy
 import threading
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from hoij._errors import warn
 from hoij._linalg.equilibrated import EPS
 from hoij._problem.runner import Runner
-from hoij._problem.structure import SMALL_D
+from hoij._problem.structure import SMALL_D, Structure
 from hoij._refit import evidence, float32, rules
 from hoij._refit.options import Options
 from hoij._refit.phases.newton import FLOAT32_SINGULAR
 from hoij._refit.state import Contract, Method, Outcome, Reason
+from hoij._refit.thresholds import Thresholds
 from hoij._solve.centre import Centre
 from hoij._weights.sets import Weights
 from hoij._weights.supply import Supply
 
 # The least curvature that counts, as a share of that at the fit. It is a multiple of the rounding in a Jacobian.
 _SINGULAR_PER_CONDITION, _SINGULAR_RANGE = 10 * EPS, (1e-12, 1e-4)
-# One refit may have this much work in Jacobians, within a range. The least is what a root that runs away needs.
-_WORK_SECONDS, _WORK_RANGE = 1.0, (100, 600)
-_REFITS_FOR_SAMPLE = 50  # So many repay the sample's Jacobians.
 
 
 @dataclass
@@ -35,37 +35,52 @@ class Job:
     stopped: threading.Event = field(default_factory=threading.Event)
 
     def __post_init__(self) -> None:
-        centre, mesh = self.centre, self.options.mesh
-        self.exact = self.weights.runner(centre, mesh, np.float64)
-        self.fast = self.exact if centre.dtype == np.float64 else self.weights.runner(centre, mesh, centre.dtype)
-        self.structure, self.supply = self.weights.structure(centre, centre.dtype), Supply(self.weights)
-        if self.fast is not self.exact:
+        self.supply = Supply(self.weights)
+        if self.centre.dtype != np.float64:
             self._review_float32(
                 "Refits that need more are solved in float64, which is slow.", "fit with dtype='float64'"
             )
 
-    def contract(self, runner: Runner, noise: np.ndarray | float = 0.0) -> Contract:
-        """For work on `fast`, which is in the fit's working precision, or on `exact`, which is in float64.
+    @property
+    def thresholds(self) -> Thresholds:
+        return self.options.thresholds
 
-        `noise` is any further rounding error in theta.
-        """
-        centre, single = self.centre, runner.dtype == np.float32
+    @cached_property
+    def exact(self) -> Runner:
+        """Evaluates the equation in float64. The devices get the data only once some refit needs them."""
+        return self.weights.runner(self.centre, self.options.mesh, np.float64)
+
+    @cached_property
+    def fast(self) -> Runner:
+        """Evaluates the equation in the fit's working precision. If that is float64, it is `exact` itself."""
+        dtype = self.centre.dtype
+        return self.exact if dtype == np.float64 else self.weights.runner(self.centre, self.options.mesh, dtype)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The equation that `fast` evaluates, on the host and without padding."""
+        return self.weights.structure(self.centre, self.centre.dtype)
+
+    def contract(self, runner: Runner, noise: np.ndarray | float = 0.0) -> Contract:
+        """The contract for work on `fast` or on `exact`. `noise` is any further rounding error in theta."""
+        centre, thresholds = self.centre, self.thresholds
         singular = np.clip(_SINGULAR_PER_CONDITION * centre.condition, *_SINGULAR_RANGE)
+        if runner.dtype == np.float32:
+            singular, noise = FLOAT32_SINGULAR, noise + float32.noise_of_fit(centre, self.options.mesh)
         self_concordance = evidence.self_concordance(centre) if self.weights.weighs_rows else np.inf
-        return Contract.of(
-            centre.scale,
-            centre.scale.noise + noise + (float32.noise_of_fit(centre, self.options.mesh) if single else 0),
+        inverse_norm = self._sampled_inverse_norm() if np.isinf(self_concordance) else rules.UNKNOWN_INVERSE_NORM
+        contract = Contract(
+            metric=centre.metric._replace(noise=centre.metric.noise + noise).normalised(),
             aim=self.options.aim,
             tol=self.options.tol,
             smooth=centre.smooth,
             affine=self.structure.affine,
             self_concordance=self_concordance,
-            sampled_inverse_norm=self._sampled_inverse_norm()
-            if np.isinf(self_concordance)
-            else rules.UNKNOWN_INVERSE_NORM,
-            singular=FLOAT32_SINGULAR if single else singular,
-            max_jacobians=np.int32(np.clip(_WORK_SECONDS / runner.jacobian_seconds, *_WORK_RANGE)),
+            sampled_inverse_norm=inverse_norm,
+            singular=singular,
+            max_jacobians=np.int32(np.clip(thresholds.work_seconds / runner.jacobian_seconds, *thresholds.work_range)),
         )
+        return jax.tree.map(np.asarray, contract)
 
     def without_order(self) -> "Job":
         """The same job, for checked refits."""
@@ -75,15 +90,15 @@ class Job:
 
     def measured(self, checked: Outcome, polynomial: np.ndarray, distance: np.ndarray) -> Outcome:
         """The polynomial in place of a checked refit, with its distance from that refit as its error."""
-        miss = self.centre.scale.size(polynomial - checked.z, distance)
+        miss = self.centre.metric.gauge(distance).measure(polynomial - checked.z)
         error, reason = polynomial_error(miss, checked.error, checked.reason, self.options.tol)
         return Outcome(checked.ids, polynomial, error, np.full(len(error), Method.SERIES), reason)
 
     def _sampled_inverse_norm(self) -> float:
-        """`Contract.sampled_inverse_norm`. A small job takes no sample, and each of its refits confirms its own last step."""
+        """The largest norm of J^-1 in a sample. A small job takes none, and each refit confirms its own last step."""
         centre = self.centre
         # The sample spares each refit one cheap check; or, if there may be a kink, being solved outright.
-        repaid = _REFITS_FOR_SAMPLE * (max(1, self.structure.size / SMALL_D) if centre.smooth else 1)
+        repaid = self.thresholds.inverse_norm_refits * (max(1, self.structure.size / SMALL_D) if centre.smooth else 1)
         if self.structure.affine or self.weights.count < repaid:
             return rules.UNKNOWN_INVERSE_NORM
         return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).inverse_norm
@@ -92,7 +107,7 @@ class Job:
         """Warn if float32 arithmetic moves a step too far."""
         centre, options = self.centre, self.options
         noise = float32.noise_of_fit(centre, options.mesh)
-        reached = np.max(noise / centre.scale.unit(np.sqrt([centre.recipe.n]))) / (1 - rules.MARGIN)
+        reached = np.max(noise / centre.bootstrap_gauge.unit) / rules.allowed_rounding(1.0)
         if reached > options.aim:
             warn(
                 f"In float32, rounding and this problem's conditioning put tol={options.tol:g} out of reach: about "

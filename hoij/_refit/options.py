@@ -1,12 +1,13 @@
 """The options that long calls share, their limits, and the progress bar."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jax.sharding import Mesh
 
 from hoij._errors import check_between, check_count
+from hoij._refit.thresholds import Thresholds
 from hoij._runtime.devices import check_mesh
 from hoij._series.terms import MAX_ORDER
 from hoij._solve.centre import Centre
@@ -23,6 +24,7 @@ class Options:
     batch: int | None
     mesh: Mesh | None
     strictness: float = 1.0  # That of the `Centre`.
+    thresholds: Thresholds = field(default_factory=Thresholds)
 
     @classmethod
     def checked(cls, centre: Centre, order: Any, tol: Any, progress: Any, batch: Any, mesh: Any) -> "Options":
@@ -34,6 +36,7 @@ class Options:
             None if batch is None else check_count("batch", batch, 1),
             centre.mesh if mesh is None else mesh,
             centre.strictness,
+            centre.remembered(Thresholds, Thresholds),
         )
 
     @property

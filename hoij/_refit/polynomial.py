@@ -14,7 +14,7 @@ from hoij._inputs.limits import check_memory
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_order
 from hoij._runtime.kernels import Arguments, compiled, signature_of
-from hoij._runtime.precision import ambient_dtype, precision
+from hoij._runtime.precision import ambient_dtype, in_precision, precision
 from hoij._series.algorithm import increments
 from hoij._series.bounds import given_constants, glm_bound, recursion
 from hoij._series.evaluators import series
@@ -131,5 +131,5 @@ def traced_shifts(centre: Centre, weights: jax.Array, order: int) -> jax.Array:
     with precision(dtype):
         arguments = Arguments(structure, by_row=jnp.atleast_2d(weights).astype(dtype))
         kernel = compiled(series, (("order", order),), signature_of(arguments))
-        values = kernel.jitted(arguments) @ centre.frame.basis.T.astype(dtype)
+        values = in_precision(centre.frame, dtype).shift(kernel.jitted(arguments))
     return values if weights.ndim == 2 else values[0]

@@ -10,7 +10,6 @@ from hoij._inputs.matrices import Matrix
 from hoij._refit.options import Options
 from hoij._refit.state import Reason
 from hoij._solve.centre import Centre
-from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Weights
 
 _CAUSES = {
@@ -90,7 +89,7 @@ def _remedy(centre: Centre, why: Reason) -> str:
             "Look for a `log`, root or division that meets a zero or negative weight, as in `0 * log(0)`. Guard it "
             "with `jnp.where`, or use positive weights, as `scheme='bayesian'` does."
         )
-    if isinstance(centre, SparseCentre):
+    if centre.sparse_cause:
         return _SPARSE_REMEDIES[why]
     if why is Reason.LOST_DIRECTION:
         return f"Merge rare levels{f', or add {penalty}' * bool(penalty)}."

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._refit.state import Contract, Gauge
+from hoij._refit.state import Contract
 from hoij._series.starts import Start
 from hoij._solve.l1.active_set import TIED
+from hoij._solve.unit import Gauge
 
-MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
+_MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
 SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
 
 UNKNOWN_INVERSE_NORM = (
@@ -41,8 +42,19 @@ _ARMIJO = 1e-4  # The usual share of the promised decrease.
 _VALUE_ROUNDING = {"float64": 1e-10, "float32": 1e-5}  # Relative; a sum of many rows can be off by this much.
 
 
-def within_tolerance(contract: Contract, error: Array) -> Array:
-    return error <= MARGIN * contract.aim
+def allowed_error(aim: Any) -> Any:
+    """The most that an accepted refit's estimated error may be."""
+    return _MARGIN * aim
+
+
+def allowed_rounding(aim: Any) -> Any:
+    """The share of the tolerance that `allowed_error` leaves for rounding."""
+    return (1 - _MARGIN) * aim
+
+
+def accepts(aim: Any, error: Any) -> Any:
+    """Whether each estimated error is small enough. Every phase, shortcut and engine asks this. NaN is never enough."""
+    return error <= allowed_error(aim)
 
 
 def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
@@ -52,22 +64,23 @@ def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Arr
     side of the tolerance the polynomial is, and roughly how far outside it.
     """
     if start.polynomial is None:
-        return within_tolerance(contract, error)
+        return accepts(contract.aim, error)
     miss = gauge.measure(z - start.polynomial)
-    inside = MARGIN * jnp.minimum(contract.tol - miss, contract.aim)
+    inside = allowed_error(jnp.minimum(contract.tol - miss, contract.aim))
     outside = jnp.minimum(miss - contract.tol, jnp.minimum(_ROUGHLY * miss, SHORT))
     return error <= jnp.maximum(jnp.maximum(inside, outside), _TOO_CLOSE_TO_TELL * contract.aim)
 
 
 def resolvable(contract: Contract, rounding: Array) -> Array:
     """Whether a rounding error of this size fits in the share of the tolerance that the margin leaves."""
-    return rounding <= (1 - MARGIN) * contract.aim
+    return rounding <= allowed_rounding(contract.aim)
 
 
 def error_after_pass(residual: Any, min_eigenvalue: Any, deviation: Any, least: Any) -> Any:
     """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r, with J averaged from z to the root.
 
-    If J's eigenvalues are at least `min_eigenvalue`, |J^-1 - I| <= max(1 / min_eigenvalue - 1, 1). If |J - I| <= `deviation` < 1, it is
+    If J's eigenvalues are at least m = `min_eigenvalue`, |J^-1 - I| <= max(1 / m - 1, 1).
+    If |J - I| <= `deviation` < 1, it is
     at most deviation / (1 - deviation). With neither, a small residual proves nothing: a lost direction has none.
     Those bounds come from other points than the rest of the way, so the factor is never below `least`.
     """
@@ -129,7 +142,7 @@ def error_by_rows(
 
     Within the step no row's curvature changes by more than a factor of exp(sharpness * length), and so nor does J,
     unless some weight is negative. The next step is at most half of that change, in J's own norm. The other half, and
-    the root of `inverse_norm`, which is about the norm of J^-1, convert that to a length. An affine equation leaves only J's
+    the root of `inverse_norm`, about the norm of J^-1, convert that to a length. An affine equation leaves only J's
     rounding. If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate).
     """
     inverse_norm, bounded = jnp.maximum(inverse_norm, 1), start.nonnegative | (contract.self_concordance == 0)

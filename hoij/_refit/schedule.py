@@ -15,8 +15,9 @@ from hoij._refit.phases.phase import Guarantees, masked
 from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.singular.identified import are_walled_in, find_rank_deficient, with_rank_deficient
 from hoij._refit.singular.lost_levels import drops_a_level, level_supports
+from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._refit.singular.refactorize import refactorize
-from hoij._refit.state import Contract, Method, Outcome, RankDeficientRefits, Reason, Refit, Status
+from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Status
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection
@@ -66,7 +67,7 @@ class Batch:
     def outcome(self) -> Outcome:
         start, refit = self.finish()
         exists = refit.status == Status.ACCEPTED
-        by_series = self.job.centre.scale.size(refit.z - start.z, start.distance) <= self.job.options.aim
+        by_series = self.job.centre.metric.gauge(start.distance).measure(refit.z - start.z) <= self.job.options.aim
         z, reason = np.where(exists[:, None], refit.z, np.nan), np.where(exists, Reason.NONE, refit.reason)
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
         checked = with_rank_deficient(self.job, checked, self.deficient)
@@ -169,7 +170,7 @@ class _Calls:
         """The fit's own kernel serves, unless a row with no weight may have made some result NaN."""
         runner, t = self.stage.runner, np.ones(self.stage.shape.size) if t is None else t
         found = runner.linearise(self.weights, z, t, self.selection, self.stage.shape.lanes)
-        if runner.placed.needs_guard and not all(np.isfinite(part).all() for part in to_host(found)):
+        if runner.placed.needs_guard and not all(np.isfinite(part).all() for part in jax.tree.leaves(to_host(found))):
             return self.on_data(linearise_guarded, z, t)
         return found
 

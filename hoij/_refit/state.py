@@ -7,22 +7,17 @@ coordinates, where the fit is at zero and its Jacobian is the identity.
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hoij._linalg.embedded import Embedding
+from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
-from hoij._solve.unit import MAX_SIZE_RATIO, Scale
+from hoij._solve.unit import Gauge, Metric
 
-_LARGEST_ENTRY = 2.5  # Of a random vector, over its root mean square.
 _CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.
-_ROUNDING = 16 * np.finfo(float).eps  # Relative, in a function's own arithmetic.
-FAR = 100.0  # Standard errors. A twin that is this far off also changes a function that is flat near the root.
-LEAK = 1e-7  # The share of a lost direction that rounding may give to a function that does not depend on it.
-REMOTE = 1e3  # Such twins cross a threshold, as in `theta > 0`, that is very many standard errors away.
 
 
 class Status(IntEnum):
@@ -87,53 +82,6 @@ class Refit(NamedTuple):
         return self.status == Status.PENDING.value
 
 
-class RowRefit(NamedTuple):
-    """The refit without a row or a group, from derivative tensors, which give the equation's Taylor polynomial."""
-
-    z: Any
-    error: Any  # In solving that polynomial, less the row.
-    remainder: Any  # A bound on the error that the polynomial itself causes; infinite if none is known.
-    length: Any  # Of z.
-    leverage: Any
-    polynomial: Any = None  # The series of the order that the user asked for, if any.
-
-
-class RankDeficientRefits(NamedTuple):
-    """Refits that have lost some directions, and have a root in the others."""
-
-    ids: np.ndarray
-    points: np.ndarray  # For each refit, as `stacked` gives them.
-    error: np.ndarray
-
-    @staticmethod
-    def directions(size: int, length: float) -> tuple[np.ndarray, np.ndarray]:
-        """Fixed random vectors with entries of about this length: three for the twins, and two for the nudges."""
-        first, second, *nudges = length * np.random.default_rng(0).standard_normal((4, size))
-        return np.array([first, -first, second]), np.array(nudges)
-
-    @staticmethod
-    def stacked(roots: np.ndarray, twins: np.ndarray, remote: np.ndarray, nudged: np.ndarray) -> np.ndarray:
-        """Three twins, which differ from a root only in the lost directions; two more that are `REMOTE` times as far
-        off; and two nudges of the root in any direction.
-        """
-        assert (twins.shape[1], remote.shape[1], nudged.shape[1]) == (3, 2, 2)
-        return np.concatenate([roots[:, None], twins, remote, nudged], axis=1)
-
-    @staticmethod
-    def where_identified(values: np.ndarray) -> np.ndarray:
-        """From a function at each refit's `points`: its value, or NaN if a twin changes it more than a nudge does.
-
-        At a remote twin, a function that is identified may overflow on the way to its value.
-        """
-        value = values[:, 0]
-        with np.errstate(invalid="ignore", over="ignore"):
-            by_twins, by_remote, by_nudges = np.split(np.abs(values[:, 1:] - value[:, None]), [3, 5], axis=1)
-            allowed = np.fmax.reduce(by_nudges, axis=1, initial=0) + _ROUNDING * np.abs(value)
-            by_remote = np.max(by_remote, axis=1, where=np.isfinite(by_remote), initial=0)
-            same = (by_twins.max(axis=1) <= allowed) & (by_remote <= REMOTE * allowed)
-        return np.where(same & np.isfinite(by_twins).all(axis=1), value, np.nan)
-
-
 class Outcome(NamedTuple):
     """Finished refits, on the host."""
 
@@ -145,10 +93,18 @@ class Outcome(NamedTuple):
     deficient: RankDeficientRefits | None = None
     embedding: Embedding | None = None  # If given, `z` and the remnants' points are theta itself, in its coordinates.
 
+    @classmethod
+    def accepted(
+        cls, ids: np.ndarray, z: np.ndarray, error: np.ndarray, by_series: Any, embedding: Embedding | None = None
+    ) -> "Outcome":
+        """Refits that needed no Jacobian of their own. `by_series` says where the series was already within `tol`."""
+        method = np.where(np.broadcast_to(by_series, len(ids)), Method.SERIES, Method.CORRECTED)
+        return cls(ids, z, error, method, np.full(len(ids), Reason.NONE), None, embedding)
+
     def thetas(self, centre: Centre, z: np.ndarray | None = None) -> tuple[np.ndarray, Embedding]:
         """Flat theta at its own `z`, or at another such as the remnants', and what gives the user's theta from that."""
         z = self.z if z is None else z
-        return (centre.theta(z), centre.embedding) if self.embedding is None else (z, self.embedding)
+        return (centre.frame.theta(z), centre.embedding) if self.embedding is None else (z, self.embedding)
 
 
 class Method(IntEnum):
@@ -168,79 +124,20 @@ class Method(IntEnum):
 
 
 class Contract(NamedTuple):
-    """What all the refits of a job are held to. Each parameter is rescaled so that float32 can hold its unit."""
+    """What all the refits of a job are held to, and what is known of all their equations. It is passed to kernels."""
 
-    basis: Any  # From z to the rescaled parameters.
-    per_distance: Any  # These four are those of `Scale`.
-    least: Any
-    noise: Any
-    most_distance: Any
-    touched: Any  # For each parameter: whether the weights move it at all.
-    typical: Any  # The one of those with the median unit.
+    metric: Metric  # Normalised, so that float32 can hold it.
     aim: Any  # What an error estimate must reach. It is less than `tol` if that is large, or the problem is wide.
     tol: Any  # The user's tolerance.
     smooth: Any  # The equation has no kink.
     affine: Any  # Its Jacobian does not change with theta.
-    self_concordance: (
-        Any  # A step of length one changes no row's log curvature by more. It is infinite if that is unknown.
-    )
+    # A step of length one changes no row's log curvature by more than this. It is infinite if no such bound is known.
+    self_concordance: Any
     sampled_inverse_norm: Any  # The largest norm of J^-1 in a sample of resamples.
     singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
     max_jacobians: Any  # The work limit of one refit.
-    drift_form: Any = None  # That of `Certificate`, for passes.
+    drift_form: Any = None  # `Certificate.drift_form`, for residual passes.
 
-    @classmethod
-    def of(cls, scale: Scale, noise: np.ndarray, **terms: Any) -> "Contract":
-        """`terms` are the fields from `aim` on."""
-        lengths = np.linalg.norm(scale.basis, axis=1)
-        least, touched = scale.least / lengths, scale.touched
-        typical = touched[np.argsort(np.maximum(scale.per_distance / lengths, least)[touched])[len(touched) // 2]]
-        units = (scale.basis / lengths[:, None], scale.per_distance / lengths, least, noise / lengths)
-        numbers = {name: np.asarray(value) for name, value in terms.items()}
-        return cls(
-            *units,
-            np.asarray(scale.most_distance),
-            np.isin(np.arange(len(least)), touched),
-            np.int32(typical),
-            **numbers,
-        )
-
-    def gauge(self, distance: Array) -> "Gauge":
-        """For weights at this distance from one."""
-        shift = jnp.minimum(distance, self.most_distance) * self.per_distance
-        unit = jnp.maximum(shift, self.least) + jnp.finfo(distance.dtype).tiny
-        typical = 1 / unit[self.typical]
-        size_per_length = jnp.minimum(1 / unit.min(), MAX_SIZE_RATIO * typical)
-        most = jnp.max(jnp.where(self.touched, 1 / unit, 0))
-        return Gauge(self.basis, unit, most, size_per_length, typical, jnp.max(self.noise / unit))
-
-
-class Gauge(NamedTuple):
-    """Measures one refit's steps in the contract's unit: the shift that weights of its size typically cause."""
-
-    basis: Array
-    unit: Array
-    most_per_length: Array  # The size that a step of length one can have, whatever its direction.
-    size_per_length: Array  # The same with `Scale.size_per_length`'s cap, for choosing steps and not for judging them.
-    typical_size_per_length: Array
-    rounding: Array  # The size of the rounding error in any step.
-
-    @jax.jit  # A step calls it a dozen times, and then traces it once.
-    def size(self, z: Array) -> Array:
-        """The `measure` of `z`, or what a step of its length has in most directions if that is more.
-
-        Where parameters are strongly correlated, a long step can move none of them much. What it leaves may.
-        """
-        return jnp.maximum(self.measure(z), self.likely_size(z))
-
-    def measure(self, z: Array) -> Array:
-        """The largest shift in any parameter."""
-        return jnp.max(jnp.abs(self.basis @ z) / self.unit)
-
-    def likely_size(self, z: Array) -> Array:
-        """From the length alone, which spares a product with the basis."""
-        return min(1, _LARGEST_ENTRY / len(z) ** 0.5) * self.typical_size_per_length * jnp.linalg.norm(z)
-
-    def cautious_size(self, z: Array) -> Array:
-        """For a vector whose length is known better than its direction."""
-        return jnp.maximum(self.size(z), self.most_per_length * jnp.linalg.norm(z))
+    def gauge(self, distance: Array) -> Gauge:
+        """Measures the steps of a refit whose weights are at this distance from one."""
+        return self.metric.gauge(distance)

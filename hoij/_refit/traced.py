@@ -13,7 +13,7 @@ from jax import Array
 from hoij._errors import InputError
 from hoij._jaxpr.factorizations import without_batched_lapack
 from hoij._problem.runner import Runner
-from hoij._refit.common_factor import common_factors, is_homogeneous
+from hoij._refit.common_factor import common_factors
 from hoij._refit.job import TracedJob, polynomial_error
 from hoij._refit.options import Options
 from hoij._refit.phases.phase import Guarantees
@@ -23,13 +23,11 @@ from hoij._refit.plan import make_plan
 from hoij._refit.polynomial import traced_shifts
 from hoij._refit.state import Method, Reason, Refit, Status
 from hoij._runtime.devices import power_below
-from hoij._runtime.precision import ambient_dtype, precision
+from hoij._runtime.precision import ambient_dtype, in_precision, precision
 from hoij._runtime.threads import on_the_side
 from hoij._series.algorithm import increments
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
-from hoij._solve.l1.support import SparseCentre
-from hoij._solve.unit import typical_shifts
 from hoij._weights.sets import Unknown
 
 _JACOBIAN_VALUES = 2**22  # Of the refits that go through the plan together.
@@ -46,10 +44,10 @@ class Found(NamedTuple):
 
 def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
     """For a matrix of traced weights, in the precision of the surrounding program."""
-    if isinstance(centre, SparseCentre):
+    if centre.sparse_cause:
         raise InputError(
-            f"With {centre.cause}, refits are solved outside JAX, so their weights cannot be traced. Call `refit` "
-            "outside `jit`, `vmap` and `grad`, or trace `taylor`, which holds any zero coefficients at zero."
+            f"With {centre.sparse_cause}, refits are solved outside JAX, so their weights cannot be traced. Call "
+            "`refit` outside `jit`, `vmap` and `grad`, or trace `taylor`, which holds any zero coefficients at zero."
         )
     dtype, options = ambient_dtype(), replace(options, mesh=None, progress=False)
     key = (traced_refits, dtype, options)
@@ -59,7 +57,7 @@ def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
 def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -> Found:
     job = on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
 
-    homogeneous = on_the_side(is_homogeneous, centre)
+    homogeneous = on_the_side(lambda: centre.homogeneous)
 
     @cache
     def plan_for(count: int) -> Plan:
@@ -77,28 +75,21 @@ def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -
         return found, Found(change, jnp.zeros_like(found.error), none, none)
 
     with precision(dtype):
-        (shift, error, method, reason), basis = roots(weights), centre.frame.basis.astype(dtype)
-        shift = shift @ basis.T
-        error *= centre.strictness
+        frame, unit = in_precision((centre.frame, centre.metric.unit), dtype)
+        typical_shifts = unit.at(jnp.linalg.norm(jax.lax.stop_gradient(weights) - 1, axis=1))
+        z, error, method, reason = roots(weights)
+        shift, error = frame.shift(z), centre.strictness * error
         if options.order is not None:
             terms = increments(traced_shifts(centre, weights, options.order))
             polynomial, method = sum(terms, jnp.zeros_like(shift)), jnp.full_like(method, Method.SERIES.value)
-            miss = centre.strictness * jnp.max(jnp.abs(polynomial - shift) / _unit(centre, weights), axis=1)
+            miss = centre.strictness * jnp.max(jnp.abs(polynomial - shift) / typical_shifts, axis=1)
             error, reason = polynomial_error(jax.lax.stop_gradient(miss), error, reason, options.tol)
             shift = polynomial
-        origin = centre.frame.origin.astype(dtype)
         if dtype == np.float32:  # Theta itself must be rounded.
-            rounding = np.finfo(dtype).eps * np.abs(origin) / _unit(centre, jax.lax.stop_gradient(weights))
+            rounding = np.finfo(dtype).eps * np.abs(frame.origin) / typical_shifts
             error += jnp.where(error > 0, centre.strictness * rounding.max(axis=1), 0)
         rounded = ~(error <= options.tol) & (reason == Reason.NONE.value)
-        return Found(origin + shift, error, method, jnp.where(rounded, Reason.ROUNDING.value, reason))
-
-
-def _unit(centre: Centre, weights: Array) -> Array:
-    """`Scale.unit`"""
-    distance, scale = jnp.linalg.norm(weights - 1, axis=1), centre.scale
-    per_distance, least = (values.astype(weights.dtype) for values in (scale.per_distance, scale.least))
-    return typical_shifts(distance, per_distance, least, scale.most_distance) + jnp.finfo(weights.dtype).tiny
+        return Found(frame.origin + shift, error, method, jnp.where(rounded, Reason.ROUNDING.value, reason))
 
 
 def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -106,11 +97,12 @@ def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
     folded = jax.custom_batching.custom_vmap(function)
 
     @folded.def_vmap
-    def rule(size: int, mapped: list[bool], *args: Array) -> tuple[Any, Any]:
-        full = (
-            arg if each else jnp.broadcast_to(arg, (size, *arg.shape)) for arg, each in zip(args, mapped, strict=True)
-        )
-        outputs = folded(*(arg.reshape(-1, *arg.shape[2:]) for arg in full))
+    def rule(size: int, mapped: Any, *args: Any) -> tuple[Any, Any]:
+        def merged(leaf: Array, is_mapped: bool) -> Array:
+            leaf = leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return leaf.reshape(-1, *leaf.shape[2:])
+
+        outputs = folded(*jax.tree.map(merged, list(args), list(mapped)))
         outputs = jax.tree.map(lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]), outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
@@ -169,8 +161,8 @@ def _found(stage: Stage, start: Start, refit: Refit) -> Found:
 def _implicit_change(runner: Runner, z: Array, weights: Array, change: Array) -> Array:
     """dz = -J^-1 (dG/dw) dw. It is NaN where there is no refit, and can be differentiated again."""
 
-    def for_each(function: Callable[..., Array], z: Array, weights: Array) -> Array:
-        def mapped(z: Array, weights: Array) -> Array:
+    def for_each(function: Callable[..., Any], z: Array, weights: Array) -> Any:
+        def mapped(z: Array, weights: Array) -> Any:
             structure = jax.lax.optimization_barrier(runner.placed)
             filled = jnp.pad(weights, ((0, 0), (0, runner.padded_rows - runner.n)), constant_values=1)
             lanes = min(runner.jacobian_shape().lanes, len(z))
@@ -182,10 +174,10 @@ def _implicit_change(runner: Runner, z: Array, weights: Array, change: Array) ->
         jacobians = for_each(lambda structure, z, w: structure.linearise(z, w).jacobian, z, weights)
         equations = partial(for_each, lambda structure, z, w: structure.equation(z, w), z)
         push = jax.jvp(equations, (weights,), (change,))[1]
-        solve = _folding(partial(without_batched_lapack, jax.vmap(jnp.linalg.solve)))
+        solve = _folding(partial(without_batched_lapack, jax.vmap(lambda matrix, side: matrix.factorize().solve(side))))
         return -jax.lax.custom_linear_solve(
-            lambda vectors: jnp.einsum("bij,bj->bi", jacobians, vectors),
+            partial(jax.vmap(lambda matrix, vector: matrix.times(vector)), jacobians),
             push,
             solve=lambda _, sides: solve(jacobians, sides),
-            transpose_solve=lambda _, sides: solve(jacobians.mT, sides),
+            transpose_solve=lambda _, sides: solve(jax.vmap(lambda matrix: matrix.transposed())(jacobians), sides),
         )

@@ -87,3 +87,8 @@ def to_float32(tree: Any) -> Any:
         return leaf.astype(smaller[leaf.dtype])
 
     return jax.tree.map(rounded, tree)
+
+
+def in_precision(tree: Any, dtype: DTypeLike) -> Any:
+    """A copy of a pytree of floating arrays in `dtype`, to be the constants of a user's own program."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)

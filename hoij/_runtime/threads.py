@@ -72,7 +72,7 @@ def inner_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`. A thin product gains nothing from BLAS threads, which then spin and slow XLA down."""
-    block = _SERIAL_PRODUCT // matrix.size
+    block = _SERIAL_PRODUCT // max(matrix.size, 1)
     if rows.ndim != 2 or not 32 <= block < len(rows):
         return rows @ matrix
     whole, matrix = len(rows) - len(rows) % block, np.ascontiguousarray(matrix)

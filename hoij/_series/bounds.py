@@ -104,7 +104,8 @@ def glm_bound(centre: Centre, weights: np.ndarray, order: int) -> np.ndarray:
         delta[:, 0] = pull + radius * delta[:, 1]
         bound = recursion(Constants(growth, M, delta), order)
         bound[~(np.isfinite(radius) & (radius >= growth * delta[:, 0]))] = np.inf
-    return np.linalg.norm(centre.frame.basis, 2) * bound + _NOISE_SAFETY * np.linalg.norm(centre.scale.noise)
+    stretch = np.linalg.norm(centre.frame.shift(np.eye(x.shape[1])), 2)  # From whitened coordinates to theta.
+    return stretch * bound + _NOISE_SAFETY * np.linalg.norm(centre.metric.noise)
 
 
 def _derivative_ratio(family: str | None, k: int) -> float:

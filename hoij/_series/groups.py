@@ -21,9 +21,9 @@ from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
 from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.rows import map_rows
 from hoij._runtime.threads import ahead, product, workers
+from hoij._series.evaluators import multi_indices
 from hoij._series.leave_one_out import (
     monomials,
-    multi_indices,
     opaque_part_size,
     own_terms,
     polynomial_rows,
@@ -91,9 +91,9 @@ class Grouping:
         `degree`. Second derivatives along `bends` random directions then show what that misses.
         """
         structure, runner = self._structure, self._runner
-        if isinstance(structure, Rows):
+        if structure.sums_rows:
             starts, sizes = self._starts[ids], self.sizes[ids]
-            yield Members(ids, structure.without_rows(), structure.rows, self._order, starts, sizes, runner)
+            yield Members(ids, structure.row_model(), structure.rows, self._order, starts, sizes, runner)
             return
         axes = [np.eye(structure.size)[multi_indices(structure.size, k)] for k in range(degree + 1)]
         random = np.random.default_rng(0).normal(size=(bends, 1, structure.size)).repeat(2, axis=1)

@@ -7,7 +7,6 @@ The tensors are symmetric, so only sorted tuples of axes are kept. `monomials` i
 polynomial's part of one degree is `monomials(z, degree) @ tensor`.
 """
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,17 +20,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._inputs.arrays import as_slice, take_rows
-from hoij._problem.index import Index
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
 from hoij._runtime.kernels import Kernel
 from hoij._runtime.rows import row_batches
 from hoij._series.algorithm import differentiate, evaluate_derivatives, increments
+from hoij._series.evaluators import derivative_tensor, multi_indices
 from hoij._series.terms import Term
 from hoij._solve.scores import weight_jacobian
 
 _TENSOR_ELEMENTS = 2**23
-_TENSOR_WIDTH = 1024  # Keeps a block's products in the nearest large cache.
 _OWN_ELEMENTS = 2**26  # Per-row derivatives of an opaque equation that are held at once.
 
 
@@ -120,32 +118,6 @@ def whole_terms(tensors: Sequence[Array], table: Sequence[Term], lower: Sequence
     return [part @ tensor for part, tensor in zip(parts, tensors, strict=False)]
 
 
-def derivative_tensor(structure: Structure, *, degree: int, float32: bool) -> Array:
-    """The distinct `degree`-th derivatives of the equation at the fit, with shape `(derivatives, D)`."""
-    zero, indices = jnp.zeros(structure.size), multi_indices(structure.size, degree)
-    dtype = jnp.float32 if float32 and isinstance(structure, Index) else zero.dtype
-
-    def along_axes(function: Any) -> Array:
-        return structure.passes(lambda axes: differentiate(function, zero, jnp.eye(len(zero))[axes]), indices)
-
-    if not isinstance(structure, Index):
-        return along_axes(structure.equation)
-
-    # Transposed before the loop, since within it XLA would transpose again for every product of columns.
-    all_columns = structure.rows["x"].T.astype(dtype)
-
-    def part(rows: Any, unit: Array, change: Array) -> Array:
-        columns = jax.lax.dynamic_slice_in_dim(all_columns, rows["position"][0], len(unit), axis=1)
-        slope = unit * structure.slope(degree + 1, rows["base"], rows["data"])
-        return math.prod(columns[axis] for axis in indices.T) @ (rows["x"] * slope[:, None]).astype(dtype)
-
-    rows = {**structure.rows, "position": jnp.arange(len(structure.present))}
-    # Every block adds to the whole tensor. With many columns that costs more than its products, unless it is long.
-    width = max(len(indices), _TENSOR_WIDTH) if structure.dense else _TENSOR_WIDTH
-    total = structure.over_blocks(part, rows, None, width=width)
-    return total + along_axes(structure.prior_equation).astype(dtype)
-
-
 def own_derivatives(structure: Structure, rows: Array, *, degree: int) -> Array:
     """Each row's share of the equation's distinct derivatives of one degree: `(rows, derivatives, D)`."""
     axes, indices = jnp.eye(structure.size), multi_indices(structure.size, degree)
@@ -174,8 +146,8 @@ def opaque_part_size(size: int, degree: int, count: int, total: int) -> int:
 
 def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: int) -> Iterator[tuple[Rows, Any]]:
     """Something that evaluates single rows, with the data of `rows`, in as few parts as memory allows."""
-    if isinstance(structure, Rows):
-        yield structure.without_rows(), take_rows(structure.rows, as_slice(rows))
+    if structure.sums_rows:
+        yield structure.row_model(), take_rows(structure.rows, as_slice(rows))
         return
     # An opaque equation has no rows to evaluate, but each row's Taylor polynomial can stand in for it.
     degrees = range(max(order, 2))
@@ -203,11 +175,6 @@ def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Arra
     if len(set(orders)) == 1:
         return math.factorial(len(orders)) * of_degree(directions[0])
     return differentiate(of_degree, jnp.zeros_like(directions[0]), directions)
-
-
-@cache
-def multi_indices(size: int, degree: int) -> np.ndarray:
-    return np.array(list(itertools.combinations_with_replacement(range(size), degree)), np.int32, ndmin=2)
 
 
 @cache

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hoij._inputs.arrays import take_rows
+from hoij._linalg.low_rank import Downdate
 from hoij._problem.index import Index
-from hoij._problem.structure import SMALL_D, Rows, Structure
+from hoij._problem.structure import SMALL_D, Structure
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.indices import polynomial_passes, polynomials_of
@@ -63,11 +65,11 @@ def best_start(
 ) -> StartMethod:
     """For a large job. `polynomials` have been found for its rows, and `unchecked` refits get no Newton step."""
     if wanted is not None:
-        if isinstance(structure, Index):
+        if structure.has_linear_index:
             return StartMethod(StartKind.SERIES, max(wanted, _cheap_order(structure, unchecked=False)), wanted)
-    elif by_rows and drops_rows and isinstance(structure, Rows) and structure.size > SMALL_D:
+    elif by_rows and drops_rows and structure.sums_rows and structure.size > SMALL_D:
         return StartMethod(StartKind.OWN_ROW)
-    elif polynomials or isinstance(structure, Index):
+    elif polynomials or structure.has_linear_index:
         return StartMethod(StartKind.POLYNOMIALS, _cheap_order(structure, unchecked=unchecked))
     return plain_start(wanted, by_rows=by_rows)
 
@@ -84,12 +86,11 @@ def _cheap_order(structure: Structure, *, unchecked: bool) -> int:
 def start_refit(structure: Structure, start_data: Any, w: Any, number: Array, *, start_method: StartMethod) -> Start:
     """`start_data` is what the way's source needs. A linear index has polynomials of its own."""
     if start_method.kind is StartKind.OWN_ROW:
-        assert isinstance(structure, Rows)
         return _from_own_row(structure, number)
     if start_method.kind is StartKind.INFLUENCE:
         terms = [(w.astype(start_data.dtype) - 1) @ start_data]
     elif start_method.kind is StartKind.POLYNOMIALS:
-        polynomials = polynomials_of(structure, start_method.order) if isinstance(structure, Index) else start_data
+        polynomials = start_data or polynomials_of(cast(Index, structure), start_method.order)
         terms = polynomial_passes(structure, polynomials, w, start_method.order)
     else:
         terms = increments(series(structure, w, order=start_method.order))
@@ -100,12 +101,13 @@ def start_refit(structure: Structure, start_data: Any, w: Any, number: Array, *,
     return Start(z, first, rate, terms[-1] * rate, *structure.weight_sizes(w), polynomial)
 
 
-def _from_own_row(structure: Rows, i: Array) -> Start:
-    """A dropped row's own terms are a geometric series. For a linear index, its sum is Sherman and Morrison's."""
-    row = jax.tree.map(lambda leaf: leaf[i], structure.rows)
-    first, jacobian = jax.linearize(lambda z: structure.row_equation(z, row), jnp.zeros(structure.size))
-    leverage = jnp.clip(jnp.nan_to_num(first @ jacobian(first) / (first @ first)), 0, _MAX_LEVERAGE)
-    z = first / (1 - leverage)
+def _from_own_row(structure: Structure, i: Array) -> Start:
+    """The start without row `i`, which takes that row's Jacobian to have rank one, as it has for a linear index."""
+    model, row = structure.row_model(), take_rows(structure.rows, i)
+    first, jacobian = jax.linearize(lambda z: model.row_equation(z, row), jnp.zeros(structure.size))
+    direction = jnp.nan_to_num(first / jnp.linalg.norm(first), posinf=0, neginf=0)
+    leverage = jnp.clip(jnp.nan_to_num(direction @ jacobian(direction)), 0, _MAX_LEVERAGE)
+    z = Downdate(direction, direction, leverage).solve(first)
     return Start(z, first, leverage, z * leverage**2, jnp.ones((), z.dtype), jnp.array(True))
 
 

@@ -3,83 +3,68 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from hoij._inputs.layout import Layout
-from hoij._linalg.embedded import WHOLE, Embedding
+from hoij._linalg.embedded import IDENTITY, Embedding
+from hoij._linalg.interface import Frame
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import Runner
-from hoij._problem.structure import Frame, Structure
+from hoij._problem.structure import Structure
 from hoij._problem.tracing import restore_closure
 from hoij._runtime.precision import to_float32
-from hoij._runtime.threads import product
-from hoij._solve.unit import Scale
+from hoij._runtime.rows import map_rows
+from hoij._solve.scores import scores
+from hoij._solve.unit import Gauge, Metric, Unit
 
 Value = TypeVar("Value")
 
-_DIFFERENCE = 0.01  # Of a bootstrap shift. That is a hundred times theta's rounding, or more.
+_DIFFERENCE = 0.01  # The step of a finite difference, in bootstrap shifts. It is 100 times theta's rounding, or more.
+_FACTORS = 2.0 ** np.array([-30, 0, 30])  # Powers of two scale exactly, so a homogeneous equation shows no rounding.
+_PARALLEL = 1e-9  # How far a homogeneous equation's direction may differ between those factors.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Centre:
-    """A wide problem is solved in fewer coordinates than the user's theta has. Here theta means those coordinates."""
+    """What refits and inference need of a fit.
+
+    A wide problem is solved in fewer coordinates than the user's theta has. Here *theta* means those D coordinates,
+    with any auxiliary parameters, and `embedding` gives *the user's theta* from them.
+    """
 
     recipe: Recipe
-    layout: Layout  # Of the user's theta.
-    raw: Structure  # In theta's own coordinates.
-    frame: Frame
-    find_influence: Callable[[], np.ndarray]
-    scale: Scale
-    condition: float
+    layout: Layout  # The layout of the user's theta.
+    raw: Structure  # The equation in theta.
+    metric: Metric  # The whitened coordinates, and the unit of error in them.
+    condition: float  # The condition number of the equilibrated Jacobian.
     dtype: np.dtype
     mesh: Mesh | None
     descends: bool  # A refit is the minimum that descent reaches, rather than the one on the fit's branch.
     x64: bool  # The user's own code was in 64 bits at the fit.
-    embedding: Embedding = WHOLE  # Gives the user's theta.
-    strictness: float = 1.0  # An error in the user's theta is at most this many times that which `scale` measures.
+    embedding: Embedding = IDENTITY
+    embedded_unit: Unit | None = None  # The unit of the user's theta, if that is not `metric.unit`.
+    strictness: float = 1.0  # An error in the user's theta is at most this many times that which `metric` measures.
+    tie: np.ndarray | None = None  # If the fit is one solution of many: a move of the user's theta among them.
     _remembered: dict[Any, Any] = field(default_factory=dict)
 
-    @cached_property
-    def influence(self) -> np.ndarray:
-        """The `(n, D)` derivatives of theta in the weights."""
-        return self.find_influence()
-
-    def influence_on(self, gradients: np.ndarray) -> np.ndarray:
-        """Those of some functions, from their gradients in the fit's coordinates."""
-        return self.local_influence @ gradients.T
+    @property
+    def frame(self) -> Frame:
+        return self.metric.frame
 
     @cached_property
     def estimate(self) -> np.ndarray:
         """The user's flat theta, followed by any auxiliary parameters."""
         return self.embedding.full(self.frame.origin)
 
-    @property
-    def standard_errors(self) -> np.ndarray:
-        """Of the user's theta."""
-        return self.scale.per_distance[: self.layout.size] * np.sqrt(self.recipe.n)
-
-    def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """Each entry of some shifts of the user's theta, in the contract's unit for weights at these distances."""
-        return np.abs(shifts) / self.scale.unit(distance)[:, : shifts.shape[-1]]
-
-    @property
-    def scoring(self) -> Scoring:
-        return self.recipe.scoring(self.layout, self.raw)
-
-    def rebuilt(self, dtype: DTypeLike) -> Structure:
-        """`raw`, with the user's functions traced again."""
-        structure = self.recipe.build(self.layout, dtype)
-        assert isinstance(structure, Structure)
-        return structure
-
     @cached_property
     def local(self) -> Structure:
-        """The structure in the fit's coordinates."""
+        """The equation in whitened coordinates."""
         return self.raw.around(self.frame)
 
     @cached_property
@@ -90,27 +75,9 @@ class Centre:
         function, prior = structures[0].function, structures[0].prior
         return to_float32(replace(self.local, function=function, prior=prior))
 
-    @cached_property
-    def local_influence(self) -> np.ndarray:
-        """How each row's weight moves the fit, in the fit's coordinates."""
-        return product(self.influence, np.linalg.inv(self.frame.basis).T)
-
-    @cached_property
-    def axis_steps(self) -> np.ndarray:
-        """For finite differences: the length of a step along each of the fit's coordinates."""
-        size = self.raw.size
-        return _DIFFERENCE / self.scale.size(np.eye(size), np.full(size, np.sqrt(self.recipe.n)))
-
-    @property
-    def smooth(self) -> bool:
-        """Whether the equation is known to have no kink."""
-        return self.recipe.analytic or self.runner(self.mesh).profile.smooth
-
-    def remembered(self, key: Any, compute: Callable[[], Value]) -> Value:
-        """Something that depends only on the fit and `key`, computed when it is first needed."""
-        if key not in self._remembered:
-            self._remembered[key] = compute()
-        return self._remembered[key]
+    def rebuilt(self, dtype: DTypeLike) -> Structure:
+        """`raw`, with the user's functions traced again."""
+        return cast(Structure, self.recipe.build(self.layout, dtype))
 
     def structure(self, dtype: DTypeLike) -> Structure:
         return self.local if np.dtype(dtype) == np.float64 else self.local_float32
@@ -119,12 +86,88 @@ class Centre:
         """The local structure on its devices, placed once."""
         return self.remembered((Runner, mesh, np.dtype(dtype)), lambda: Runner(self.structure(dtype), mesh, dtype))
 
-    def theta(self, z: np.ndarray) -> np.ndarray:
-        """Flat theta, auxiliary parameters included, for positions in the fit's coordinates."""
-        theta = product(z, self.frame.basis.T)
-        theta += self.frame.origin
-        return theta
+    def remembered(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """Something that depends only on the fit and `key`, computed when it is first needed."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
-    def position(self, theta: np.ndarray) -> np.ndarray:
-        """The inverse of `theta`."""
-        return np.linalg.solve(self.frame.basis, (theta - self.frame.origin).T).T
+    @cached_property
+    def local_influence(self) -> np.ndarray:
+        """The `(n, D)` derivatives of the whitened coordinates in the weights."""
+        influence = scores(self.local, self.runner(self.mesh), np.zeros(self.raw.size))
+        return np.negative(influence, order="C")
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """The `(n, D)` derivatives of theta in the weights."""
+        return self.frame.shift(self.local_influence)
+
+    def influence_on(self, gradients: np.ndarray) -> np.ndarray:
+        """The `(n, k)` derivatives in the weights of k functions, from their gradients in whitened coordinates."""
+        return self.local_influence @ gradients.T
+
+    def random_shifts(self, count: int) -> np.ndarray:
+        """The first terms, in whitened coordinates, of `count` fixed random resamples: `(count, D)`."""
+        return np.random.default_rng(0).choice([-1.0, 1.0], (count, self.recipe.n)) @ self.local_influence
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """The sandwich standard errors of the user's theta."""
+        return (self.embedded_unit or self.metric.unit).per_distance[: self.layout.size] * np.sqrt(self.recipe.n)
+
+    def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """Each entry of `(B, size)` shifts of the user's theta, in the unit of error for weights at these distances."""
+        return np.abs(shifts) / (self.embedded_unit or self.metric.unit).at(distance)[:, : shifts.shape[-1]]
+
+    @cached_property
+    def bootstrap_gauge(self) -> Gauge:
+        """The gauge of a resample, whose typical shift is one standard error."""
+        return self.metric.gauge(np.sqrt(self.recipe.n))
+
+    @cached_property
+    def axis_steps(self) -> np.ndarray:
+        """For finite differences: the length of a step along each whitened coordinate."""
+        return _DIFFERENCE / self.bootstrap_gauge.measure(np.eye(self.raw.size))
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the equation is known to have no kink."""
+        return self.recipe.analytic or self.runner(self.mesh).profile.smooth
+
+    @cached_property
+    def homogeneous(self) -> bool:
+        """Whether a common factor in the weights only scales the equation. It is tested at one point beside the fit."""
+        weights = np.outer(_FACTORS, np.random.default_rng(0).choice([0.5, 1.0, 1.5], self.recipe.n))
+        points = self.random_shifts(1).repeat(len(weights), axis=0)
+        residuals = self.runner(self.mesh).linearisations(points, weights).residual
+        with np.errstate(all="ignore"):
+            directions = residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
+        return bool(np.all(np.ptp(directions, axis=0) <= _PARALLEL))
+
+    @property
+    def sparse_cause(self) -> str:
+        """What in the user's problem sends its refits to the L1 engine, for messages. It is empty if nothing does."""
+        return ""
+
+    @property
+    def parameter_count(self) -> int:
+        """How many entries of the user's theta are estimated, and are not held at zero."""
+        return self.layout.size
+
+    def without_ties(self, shifts: np.ndarray) -> np.ndarray:
+        """A shift of the user's theta, with zeros in the entries that can differ between equally good solutions."""
+        return shifts
+
+    @property
+    def scoring(self) -> Scoring:
+        return self.recipe.scoring(self.layout, self.raw)
+
+    def added_objective(self, thetas: np.ndarray, embedding: Embedding, w: np.ndarray, more: np.ndarray) -> np.ndarray:
+        """At each of `thetas`: how much an objective that is no sum over rows rises from the weights `w` to `more`."""
+        return map_rows(objective_gain, (self.raw,), (thetas, w, more), width=self.runner(self.mesh).footprint)
+
+
+def objective_gain(structure: Structure, refit: tuple[Array, Array, Array]) -> Array:
+    theta, w, more = refit
+    return structure.function(theta, more, structure.rows) - structure.function(theta, w, structure.rows)

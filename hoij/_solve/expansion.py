@@ -1,16 +1,16 @@
 """From a start to the point that the series expands about: the root, its coordinates, and the unit of error."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
 from hoij._errors import FitError, listed
 from hoij._inputs.layout import flatten
-from hoij._linalg.equilibrated import Factor, factorize
+from hoij._linalg.dense import DenseFrame
+from hoij._linalg.equilibrated import Inverse, factorize
 from hoij._problem.recipe import Recipe
-from hoij._problem.structure import Frame, Structure
+from hoij._problem.structure import Structure
 from hoij._problem.tracing import differentiating
 from hoij._solve.scores import scores
 from hoij._solve.search.diagnose import no_root, not_determined, not_finite, not_smooth
@@ -18,28 +18,19 @@ from hoij._solve.search.locate import locate
 from hoij._solve.search.point import Evaluator, Point
 from hoij._solve.search.root import Search
 from hoij._solve.search.whitening import design_condition
-from hoij._solve.unit import Scale, standard_errors
+from hoij._solve.unit import Metric, standard_errors
 
 ILL_CONDITIONED = 1e7  # Beyond this, H has lost half of its digits.
-_LEAST_SPREAD = 1e-10  # Of the largest. The rows have no influence on a parameter with less.
-_CORRELATION_RIDGE = 1e-6  # For influences that are linearly dependent.
 _PROBE = 1e-4  # Of a bootstrap shift: the step over which G must change as H predicts,
 _PROBE_MISS, _PROBE_NOISE = 0.4, 100  # to within this share of it, and so many times theta's rounding.
 _SHORTER_PROBES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # Shares of that step,
 _LEAST_PROBE = 500  # which must stay above so many times theta's rounding, or any G would pass.
 
 
-class Expansion(NamedTuple):
-    frame: Frame
-    influence: np.ndarray
-    scale: Scale
-    condition: float
-
-
 def expand(
     recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None
-) -> Expansion:
-    """`start` includes any auxiliary parameters."""
+) -> tuple[Metric, float]:
+    """The fit's metric and condition number, from a `start` that includes any auxiliary parameters."""
     first = _first_point(structure, start, mesh)
     search = locate(first, lambda: _home(recipe, structure), trusted=recipe.start is not None)
     if search is None:
@@ -55,25 +46,25 @@ def expand(
     if not np.isfinite(influence).all():
         rows = listed(np.flatnonzero(~np.isfinite(influence).all(axis=1)))
         raise FitError(f"The derivative in the weights of rows {rows} is not finite. Make G smooth in `w` at 1.")
-    frame = evaluator.composed(_frame(z, factor, influence))
+    frame = evaluator.composed(factor.frame(z, influence))
     influence, condition = evaluator.shift(influence), factor.condition
     if evaluator.frame is not None:
         condition = design_condition(point) ** 2
     elif condition > ILL_CONDITIONED:
         frame = _refined(structure, frame, mesh)
-        influence = -(row_scores @ frame.left.T) @ frame.basis.T
-    scale = Scale.of(frame.basis, standard_errors(influence[recipe.counted]), rounding, last, recipe.n)
+        influence = -frame.solve(row_scores)
+    metric = Metric.of(frame, standard_errors(influence[recipe.counted]), rounding, last, recipe.n)
     # On the way to infinity, a gradient can round to zero and pass for a root.
     ran_away = search.runaway is not None
     doubtful = ran_away or not recipe.analytic
     if doubtful and len(
-        nonsmooth := _nonsmooth_parameters(evaluator, factor, z, influence, scale, shortens=not ran_away)
+        nonsmooth := _nonsmooth_parameters(evaluator, factor, z, influence, metric, shortens=not ran_away)
     ):
         if ran_away:
             raise no_root(search, names, recipe)
         moved = listed(names[i] for i in nonsmooth if i < len(names))
         raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
-    return Expansion(frame, influence, scale, condition)
+    return metric, condition
 
 
 def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +72,7 @@ def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
     point, factor, frame = search.point, search.factor, search.point.evaluator.frame
     assert factor is not None
     last, rounding = point.evaluator.shift(factor.solve(point.residual)), point.rounding(factor)
-    return last, (rounding if frame is None else np.abs(frame.basis) @ rounding)
+    return last, (rounding if frame is None else frame.most_shift(rounding))
 
 
 def _first_point(structure: Structure, start: np.ndarray, mesh: Mesh | None) -> Point:
@@ -99,33 +90,18 @@ def _home(recipe: Recipe, structure: Structure) -> np.ndarray | None:
     return start if recipe.prepare is None else recipe.prepare(start, structure)
 
 
-def _frame(theta: np.ndarray, factor: Factor, influence: np.ndarray) -> Frame:
-    """Coordinates in which the refits' Jacobians are as near to symmetric as can be arranged."""
-    if factor.root is not None:
-        return Frame(theta, factor.root, factor.sign * factor.root.T)
-    # With no Cholesky factor to split H evenly, make the rows' influence round.
-    spread = np.linalg.norm(influence, axis=0)
-    usable = spread > _LEAST_SPREAD * factor.columns * np.max(spread / factor.columns)
-    spread = np.where(usable, spread, factor.columns * (np.max(spread / factor.columns) or 1.0))
-    correlation = (influence / spread).T @ (influence / spread)
-    basis = spread[:, None] * np.linalg.cholesky(correlation + np.diag(np.where(usable, _CORRELATION_RIDGE, 1.0)))
-    inverse = factor.solve(np.eye(len(theta))).T
-    return Frame(theta, basis, np.linalg.solve(basis / spread[:, None], inverse / spread[:, None]))
-
-
-def _refined(structure: Structure, frame: Frame, mesh: Mesh | None) -> Frame:
+def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> DenseFrame:
     """Forming H squares the conditioning of the data. Forming it again in the frame recovers those digits."""
-    evaluator = Evaluator(structure, mesh, frame)
-    factor = factorize(jacobian := Point(evaluator, np.zeros(structure.size)).jacobian)
+    zero = np.zeros(structure.size)
+    jacobian = Point(Evaluator(structure, mesh, frame), zero).jacobian
     if not structure.minimises:
-        return frame._replace(left=np.linalg.solve(jacobian, frame.left))
-    if factor is None or factor.root is None:
-        return frame
-    return Frame(frame.origin, frame.basis @ factor.root, (frame.basis @ factor.root).T)
+        return frame.composed(DenseFrame(zero, np.eye(structure.size), np.linalg.inv(jacobian)))
+    factor = factorize(jacobian)
+    return frame.composed(factor.frame(zero)) if factor is not None and factor.is_positive() else frame
 
 
 def _nonsmooth_parameters(
-    evaluator: Evaluator, factor: Factor, z: np.ndarray, influence: np.ndarray, scale: Scale, *, shortens: bool
+    evaluator: Evaluator, factor: Inverse, z: np.ndarray, influence: np.ndarray, metric: Metric, *, shortens: bool
 ) -> np.ndarray:
     """The parameters in which a tiny step either way does not change G as H predicts.
 
@@ -134,20 +110,21 @@ def _nonsmooth_parameters(
     """
     rng = np.random.default_rng(0)
     typical = _PROBE * (rng.choice([-1.0, 1.0], len(influence)) @ influence)
-    least = np.where(scale.per_distance < scale.least, scale.least, 0)  # For the parameters that the rows do not move.
-    unit = scale.unit(np.array([np.sqrt(len(influence))]))[0]
+    # The parameters that the rows do not move are stepped by their least unit.
+    least = np.where(metric.unit.per_distance < metric.unit.least, metric.unit.least, 0)
+    unit = metric.unit.at(np.sqrt(len(influence)))
 
     def gaps(shift: np.ndarray) -> np.ndarray:
         residual = Point(evaluator, z + evaluator.move(shift)).residual
-        return np.abs(evaluator.shift(factor.solve(residual)) - shift) - _PROBE_NOISE * scale.noise
+        return np.abs(evaluator.shift(factor.solve(residual)) - shift) - _PROBE_NOISE * metric.noise
 
     def missed(step: np.ndarray) -> np.ndarray:
         return ~(np.maximum(gaps(step), gaps(-step)) / unit <= _PROBE_MISS * np.max(np.abs(step) / unit))
 
     nonsmooth = missed(typical + least)
     # A step in the fit's coordinates keeps to a valley's floor, where one in each parameter climbs its wall.
-    step = typical + np.max(least / np.linalg.norm(scale.basis, axis=1)) * (scale.basis @ rng.choice([-1, 1], len(z)))
+    step = typical + np.max(least / metric.reach) * metric.frame.shift(rng.choice([-1, 1], len(z)))
     for share in _SHORTER_PROBES if shortens and nonsmooth.any() else ():
-        if np.any(share * np.abs(step) > _LEAST_PROBE * scale.noise) and not missed(share * step).any():
+        if np.any(share * np.abs(step) > _LEAST_PROBE * metric.noise) and not missed(share * step).any():
             return np.empty(0, int)
     return np.flatnonzero(nonsmooth)

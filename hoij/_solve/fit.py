@@ -15,7 +15,7 @@ from hoij._errors import FitError, InputError, check_choice, listed, warn
 from hoij._inputs.layout import Layout, flatten, flatten_start
 from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import packed, unpacked
-from hoij._linalg.embedded import WHOLE
+from hoij._linalg.embedded import IDENTITY
 from hoij._problem.new_effects import NewEffects
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
@@ -27,7 +27,7 @@ from hoij._solve.centre import Centre
 from hoij._solve.expansion import expand
 from hoij._solve.l1.minimum import find_support
 from hoij._solve.l1.support import SparseCentre
-from hoij._solve.wide import SpanCentre
+from hoij._solve.wide import embedded_in_span
 
 _SAME = 1e-3  # Of a standard error. An opened fit that differs by more in theta, or in that error, is another fit.
 _TYPED_DIGITS = 4  # A start whose entries mostly have more significant digits was computed, and is not a guess.
@@ -220,9 +220,9 @@ def fit(
         layout.unravel(origin), recipe.n, names, centre.standard_errors, origin[layout.size :], problem, options, moved
     )
     result._having(_centre=centre)
-    if isinstance(centre, SparseCentre) and len(centre.undetermined):
+    if centre.tie is not None and len(tied := np.flatnonzero(centre.tie)):
         warn(
-            f"The solution is not unique: the columns of {listed(names[j] for j in centre.undetermined)} repeat or "
+            f"The solution is not unique: the columns of {listed(names[j] for j in tied)} repeat or "
             "depend on each other, and the L1 penalty does not choose among them. theta is one solution, and refits "
             "keep only what all solutions share, such as predictions. Drop the repeats, or add a ridge penalty."
         )
@@ -286,28 +286,19 @@ def _centre_at(
     elif recipe.prepare is not None:
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        frame, influence, scale, condition = expand(recipe, structure, start, names, mesh)
-        centre = Centre(
-            recipe,
-            raw=structure,
-            frame=frame,
-            find_influence=lambda: influence,
-            scale=scale,
-            condition=condition,
-            **fields,
-        )
-        return centre if reduction is None else SpanCentre.of(centre, reduction.span)
+        metric, condition = expand(recipe, structure, start, names, mesh)
+        centre = Centre(recipe=recipe, raw=structure, metric=metric, condition=condition, **fields)
+        return centre if reduction is None else embedded_in_span(centre, reduction.span)
 
 
 def in_own_coordinates(fitted: Fit, purpose: str) -> Fit:
     """For a `purpose` that needs a dense Jacobian of the user's own theta: the same fit, with one."""
     centre = centre_of(fitted)
-    if centre.embedding is WHOLE:
+    if centre.embedding is IDENTITY:
         return fitted
     reduction = centre.recipe.reduction
     if reduction is None or reduction.plain is None:
-        wide = f"a sparse `X`, or over {MAX_PARAMETERS:,} coefficients"
-        cause = centre.cause if isinstance(centre, SparseCentre) else wide
+        cause = centre.sparse_cause or f"a sparse `X`, or over {MAX_PARAMETERS:,} coefficients"
         raise InputError(
             f"{purpose} does not work with {cause}. For this fit, use `cross_validate`, `jackknife`, or `bootstrap` "
             "with another scheme or interval."

@@ -53,7 +53,7 @@ def scores(structure: Structure, runner: Runner, z: np.ndarray) -> np.ndarray:
         return runner.whole(index_slopes, z)[: runner.n, None] * structure.rows["x"]
     values, start = np.empty((len(structure.present), structure.size)), 0
     width = structure.size + runner.footprint // len(values)
-    for batch in row_batches(row_score, (structure.without_rows(), z), structure.rows, width=width):
+    for batch in row_batches(row_score, (structure.row_model(), z), structure.rows, width=width):
         values[start : start + len(batch)] = batch
         start += len(batch)
     return values

@@ -1,91 +1,151 @@
-"""The yardstick of the accuracy contract: how far weights of a given size typically move theta."""
+"""The unit of error: how far weights at a given distance from one typically move each parameter.
+
+`Unit` is its definition. `Metric` adds the fit's whitened coordinates, and gives a `Gauge`, which measures the steps of
+a refit. A *distance* is the norm of w - 1, and a *size* is a length in this unit, so that a whole refit has a size of
+about one. The same records serve NumPy on the host, for one distance or a batch, and JAX programs, for one refit.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hoij._linalg.equilibrated import EPS
-from hoij._runtime.threads import product
+from hoij._linalg.interface import Frame, Vectors
 
-_MOST_ERRORS = 2.0  # Standard errors: the largest typical shift, however large the weights are.
-MAX_SIZE_RATIO = 30  # Times the median parameter's size for a step of length one.
-# Of the largest standard error for each unit of basis. A parameter with less, such as the penalised coefficient of a
-# column of zeros, has a unit that the rounding of any step would exceed.
+MAX_SIZE_RATIO = 30  # The cap on `Gauge.size_per_length`, as a multiple of the median parameter's.
+_MOST_ERRORS = 2.0  # The largest typical shift, in standard errors, however large the weights are.
+_LARGEST_ENTRY = 2.5  # The largest entry of a random vector, over the vector's root mean square.
+# A parameter is untouched if its unit over its reach is below this share of the largest such ratio. One example is the
+# penalised coefficient of a column of zeros. The rounding of any step would exceed its unit.
 _UNTOUCHED = 1e-12
 _LEAST_ROUNDING = 1e-150  # It keeps every unit above zero, and its square too.
 _PERFECT_FIT = 1e3  # A standard error below so many roundings is itself rounding error, and measures nothing.
-_LEAST_UNIT, _LEAST_UNIT_IF_PERFECT = 1e4, 1e7  # Times the error of the fit itself,
-_MOST_FIT_ERROR = 20  # which is its last step, but at least one rounding and at most so many.
-_CANCELLED = 1e-3  # Of a sum of squares. A smaller variance has lost digits in the subtraction.
+_LEAST_UNIT = 1e4  # The least unit, as a multiple of the fit's own error,
+_LEAST_UNIT_IF_PERFECT = 1e7  # and that multiple for a parameter that is fitted perfectly.
+_MOST_FIT_ERROR = 20  # The fit's own error is its last step, but at least one rounding and at most so many.
+_CANCELLED = 1e-3  # A variance below this share of the sum of squares has lost digits in the subtraction.
 
 
-class Scale(NamedTuple):
-    """Lengths of steps `z` in a fit's coordinates, in typical shifts of theta.
+class Unit(NamedTuple):
+    """The typical shift of each parameter: `se * min(distance / sqrt(n), 2)`, or more if rounding needs it."""
 
-    Each method takes `distance`, the norm of `w - 1` for each step.
-    """
-
-    basis: np.ndarray
-    per_distance: np.ndarray  # se / sqrt(n)
-    least: np.ndarray  # The smallest unit that rounding allows.
-    noise: np.ndarray  # The uncertainty that rounding leaves in theta.
-    most_distance: float  # Weights that are further from one have the same unit as those at this distance.
+    per_distance: Any  # se / sqrt(n), of shape (D,).
+    least: Any  # The smallest unit that rounding allows, of shape (D,).
+    most_distance: Any  # Weights that are further from one have the same unit as those at this distance.
 
     @classmethod
-    def of(cls, basis: np.ndarray, se: np.ndarray, rounding: np.ndarray, last: np.ndarray, n: int) -> "Scale":
-        """From standard errors, the expected rounding error, and the step still left at the fit."""
-        natural = np.linalg.norm(basis, axis=1)
-        rounding = rounding + EPS * (se + natural * np.median(se / natural)) + _LEAST_ROUNDING
-        fit_error = np.clip(np.abs(last), rounding, _MOST_FIT_ERROR * rounding)
-        least = np.where(se < _PERFECT_FIT * rounding, _LEAST_UNIT_IF_PERFECT, _LEAST_UNIT) * fit_error
-        return cls(basis, se / np.sqrt(n), least, rounding + np.abs(last), most_distance(n))
+    def of(cls, per_distance: np.ndarray, least: np.ndarray, n: int) -> "Unit":
+        return cls(per_distance, least, _MOST_ERRORS * np.sqrt(n))
 
-    def unit(self, distance: np.ndarray) -> np.ndarray:
-        return typical_shifts(distance, self.per_distance, self.least, self.most_distance)
+    def at(self, distance: Any) -> Vectors:
+        """The typical shifts, of shape (..., D) for distances of shape (...)."""
+        xp = _namespace(distance)
+        least = xp.maximum(self.least, xp.finfo(self.least.dtype).tiny)  # Float32 may have rounded it to zero.
+        return xp.maximum(xp.minimum(distance, self.most_distance)[..., None] * self.per_distance, least)
 
-    def size(self, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """The contract's measure: the largest shift in any parameter."""
-        return np.max(np.abs(product(z, self.basis.T)) / self.unit(distance), axis=1)
 
-    def size_per_length(self, distance: np.ndarray) -> np.ndarray:
-        """The size that a step of length one can have, whatever its direction.
+class Gauge(NamedTuple):
+    """Measures the steps of a refit, or of a batch of refits, which are vectors z in whitened coordinates."""
 
-        Parameters that the data leave almost untouched would make this useless, so it is capped, and
-        callers also measure the steps that they know with `size`.
+    frame: Frame
+    unit: Vectors  # The typical shift of each parameter.
+    most_per_length: Any  # The size that a step of length one can have, whatever its direction.
+    # The same, but capped, since a parameter that the data barely determine would make it useless. Whoever uses it must
+    # also `measure` the steps that are known.
+    size_per_length: Any
+    typical_size_per_length: Any  # The size of a step of length one along the median parameter.
+    rounding: Any  # The size of the rounding error in any step.
+
+    def measure(self, z: Vectors) -> Any:
+        """The largest shift in any parameter. This is the measure that `tol` refers to."""
+        return (abs(self.frame.shift(z)) / self.unit).max(axis=-1)
+
+    def likely_size(self, z: Vectors) -> Any:
+        """What a step of this length measures in most directions. It needs no product with the frame."""
+        return min(1, _LARGEST_ENTRY / z.shape[-1] ** 0.5) * self.typical_size_per_length * _length(z)
+
+    @jax.jit  # A phase calls it a dozen times, and then traces it once.
+    def size(self, z: Vectors) -> Any:
+        """Within a JAX program: the larger of `measure` and `likely_size`.
+
+        Where parameters are strongly correlated, a long step can move none of them much. What it leaves may.
         """
-        return np.minimum(
-            self._sizes_per_length(distance).max(axis=1), MAX_SIZE_RATIO * self.typical_size_per_length(distance)
+        return jnp.maximum(self.measure(z), self.likely_size(z))
+
+    def capped_size(self, z: Vectors) -> Any:
+        """At least `measure`, and at least what `size_per_length` allows a vector of this length."""
+        return _namespace(z).maximum(self.measure(z), self.size_per_length * _length(z))
+
+    def cautious_size(self, z: Vectors) -> Any:
+        """Within a JAX program: the size of a vector whose length is known better than its direction."""
+        return jnp.maximum(self.size(z), self.most_per_length * _length(z))
+
+
+class Metric(NamedTuple):
+    """The unit of error, as seen from the fit's whitened coordinates. Arrays have an entry for each parameter."""
+
+    frame: Frame
+    unit: Unit
+    reach: Any  # `Frame.reach`
+    noise: Any  # The uncertainty that rounding leaves in theta.
+    touched: Any  # Whether the weights move the parameter at all. `Gauge.most_per_length` covers only these.
+    typical: Any  # The position of the touched parameter with the median unit over reach.
+
+    @classmethod
+    def of(cls, frame: Frame, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray, n: int) -> "Metric":
+        """From theta's standard errors, its expected rounding error, and the Newton step that is left at the fit."""
+        reach = frame.reach
+        unit, noise = unit_and_noise(reach, se, rounding, last_step, n)
+        spreads = unit.at(1.0) / reach
+        touched = ~(spreads < _UNTOUCHED * spreads.max())
+        by_spread = np.flatnonzero(touched)[np.argsort(spreads[touched])]
+        return cls(frame, unit, reach, noise, touched, np.int32(by_spread[len(by_spread) // 2]))
+
+    def normalised(self) -> "Metric":
+        """The same metric with each parameter divided by its reach, so that float32 can hold its unit."""
+        unit = self.unit._replace(per_distance=self.unit.per_distance / self.reach, least=self.unit.least / self.reach)
+        return self._replace(
+            frame=self.frame.normalised(), unit=unit, reach=np.ones_like(self.reach), noise=self.noise / self.reach
         )
 
-    def typical_size_per_length(self, distance: np.ndarray) -> np.ndarray:
-        return np.median(self._sizes_per_length(distance)[:, self.touched], axis=1)
-
-    @property
-    def touched(self) -> np.ndarray:
-        """The positions of the parameters that the weights move. Only they can be typical, however few they are."""
-        spreads = np.maximum(self.per_distance, self.least) / np.linalg.norm(self.basis, axis=1)
-        return np.flatnonzero(~(spreads < _UNTOUCHED * spreads.max()))
-
-    def rounding(self, distance: np.ndarray) -> np.ndarray:
-        return np.max(self.noise / self.unit(distance), axis=1, initial=0)  # A support may be empty.
-
-    def _sizes_per_length(self, distance: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self.basis, axis=1) / self.unit(distance)
-
-
-def most_distance(n: int) -> float:
-    """The norm of w - 1 at which the unit stops growing."""
-    return _MOST_ERRORS * n**0.5
+    def gauge(self, distance: Any) -> Gauge:
+        """For weights at one distance from one, or at each of an array of distances."""
+        xp, unit = _namespace(distance), self.unit.at(distance)
+        per_length = self.reach / unit
+        typical = per_length[..., self.typical]
+        return Gauge(
+            frame=self.frame,
+            unit=unit,
+            most_per_length=xp.where(self.touched, per_length, 0).max(axis=-1),
+            size_per_length=xp.minimum(per_length.max(axis=-1), MAX_SIZE_RATIO * typical),
+            typical_size_per_length=typical,
+            rounding=(self.noise / unit).max(axis=-1),
+        )
 
 
-def typical_shifts(distance: Any, per_distance: Any, least: Any, most: float) -> Any:
-    """The unit of error, of shape (refits, parameters). It is in JAX if `distance` is."""
-    xp = distance.__array_namespace__()
-    return xp.maximum(xp.minimum(distance, most)[:, None] * per_distance, least)
+def unit_and_noise(
+    reach: np.ndarray, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray | float, n: int
+) -> tuple[Unit, np.ndarray]:
+    """The unit of some parameters, and the uncertainty that rounding leaves in them. See `Metric.of`."""
+    rounding = rounding + EPS * (se + reach * np.median(se / reach)) + _LEAST_ROUNDING
+    fit_error = np.clip(np.abs(last_step), rounding, _MOST_FIT_ERROR * rounding)
+    least = np.where(se < _PERFECT_FIT * rounding, _LEAST_UNIT_IF_PERFECT, _LEAST_UNIT) * fit_error
+    return Unit.of(se / np.sqrt(n), least, n), rounding + np.abs(last_step)
 
 
 def standard_errors(influence: np.ndarray) -> np.ndarray:
+    """The sandwich standard errors, of shape (D,), from the rows' `(n, D)` influence values."""
     squares, sums = np.einsum("ij,ij->j", influence, influence), np.einsum("ij->j", influence)
     variances = squares - sums**2 / len(influence)
     # Under a strong penalty the mean can dwarf the spread, and that difference loses its digits.
     return np.sqrt(variances if np.all(variances >= _CANCELLED * squares) else len(influence) * influence.var(axis=0))
+
+
+def _namespace(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def _length(z: Vectors) -> Any:
+    return _namespace(z).linalg.norm(z, axis=-1)

@@ -1,48 +1,35 @@
 """The fit of a ridge problem that is solved in the span of its rows, and its errors in the user's own theta."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from hoij._inputs.matrices import blocks, by_rows, squared_lengths
 from hoij._linalg.embedded import Span
 from hoij._solve.centre import Centre
-from hoij._solve.unit import standard_errors, typical_shifts
+from hoij._solve.unit import Unit, standard_errors
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SpanCentre(Centre):
-    per_distance: np.ndarray  # These two are those of `Scale`, for the user's theta.
-    least: np.ndarray
+def embedded_in_span(inner: Centre, span: Span) -> Centre:
+    """The centre that reports the user's theta, from the one that was fitted in the coordinates of `span`.
 
-    @classmethod
-    def of(cls, inner: Centre, span: Span) -> "SpanCentre":
-        """If no coordinate is off by more than e of its units, an entry of theta is off by at most e times the sum of
-        the units that reach it. The largest ratio of that sum to the entry's own unit is the strictness.
-        """
-        n, scale, size = inner.recipe.n, inner.scale, len(span.mixing)
-        columns, own_units = by_rows(span.vectors.T), np.column_stack([scale.per_distance, scale.least])
-        used = np.flatnonzero(squared_lengths(columns))
-        errors, sums = np.zeros((span.classes, columns.shape[0])), np.zeros((span.classes, columns.shape[0], 2))
-        parts = [slice(k * size, (k + 1) * size) for k in range(span.classes)]
-        influence = [by_rows((inner.influence[inner.recipe.counted, part] @ span.mixing).T) for part in parts]
-        mixing = by_rows(span.mixing.T)
-        for block in blocks(len(used), 4 * max(n, size)):
-            chosen = columns[used[block]]
-            reached = np.abs(chosen @ mixing)
-            for k, part in enumerate(parts):
-                errors[k, used[block]] = standard_errors((chosen @ influence[k]).T)
-                sums[k, used[block]] = reached @ own_units[part]
-        per_distance, (summed, least) = errors.ravel() / np.sqrt(n), sums.reshape(-1, 2).T + np.finfo(float).tiny
-        ratios = summed / np.maximum(per_distance, least / np.sqrt(n))
-        kept: dict[str, Any] = {each.name: getattr(inner, each.name) for each in fields(inner)}
-        kept.update(embedding=span, strictness=1 + float(np.max(ratios, where=per_distance > 0, initial=0)))
-        return cls(**kept, per_distance=per_distance, least=least)
-
-    @property
-    def standard_errors(self) -> np.ndarray:
-        return self.per_distance * np.sqrt(self.recipe.n)
-
-    def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        return np.abs(shifts) / typical_shifts(distance, self.per_distance, self.least, self.scale.most_distance)
+    If no coordinate is off by more than e of its units, an entry of theta is off by at most e times the sum of the
+    units that reach it. The largest ratio of that sum to the entry's own unit is the centre's `strictness`.
+    """
+    n, unit, size = inner.recipe.n, inner.metric.unit, len(span.mixing)
+    columns, own_units = by_rows(span.vectors.T), np.column_stack([unit.per_distance, unit.least])
+    used = np.flatnonzero(squared_lengths(columns))
+    errors, sums = np.zeros((span.classes, columns.shape[0])), np.zeros((span.classes, columns.shape[0], 2))
+    parts = [slice(k * size, (k + 1) * size) for k in range(span.classes)]
+    influence = [by_rows((inner.influence[inner.recipe.counted, part] @ span.mixing).T) for part in parts]
+    mixing = by_rows(span.mixing.T)
+    for block in blocks(len(used), 4 * max(n, size)):
+        chosen = columns[used[block]]
+        reached = np.abs(chosen @ mixing)
+        for k, part in enumerate(parts):
+            errors[k, used[block]] = standard_errors((chosen @ influence[k]).T)
+            sums[k, used[block]] = reached @ own_units[part]
+    per_distance, (summed, least) = errors.ravel() / np.sqrt(n), sums.reshape(-1, 2).T + np.finfo(float).tiny
+    ratios = summed / np.maximum(per_distance, least / np.sqrt(n))
+    strictness = 1 + float(np.max(ratios, where=per_distance > 0, initial=0))
+    return replace(inner, embedding=span, embedded_unit=Unit.of(per_distance, least, n), strictness=strictness)

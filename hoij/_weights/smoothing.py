@@ -39,7 +39,7 @@ class Moved(Structure):
         if w is not None:
             moved_value, moved_equation = replace(self.function, rows=w["rows"]).evaluate(theta)
             value, equation = value + t * (moved_value - value), equation + t * (moved_equation - equation)
-        return value, equation if self.frame is None else self.frame.left @ equation
+        return value, equation if self.frame is None else self.frame.precondition(equation)
 
     @property
     def hidden_are_effects(self) -> bool:  # type: ignore[override]

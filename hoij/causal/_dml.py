@@ -1,7 +1,7 @@
 """Debiased machine learning: an orthogonal moment, with each row's nuisance values fitted without that row."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,11 +16,10 @@ from hoij._errors import FitError, InputError, check_choice, import_extra, liste
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.intervals import Interval, normal_interval
 from hoij._inference.sandwich import covariance
-from hoij._inputs.arrays import take_rows, vector
+from hoij._inputs.arrays import vector
 from hoij._inputs.source import Source
 from hoij._inputs.tables import matrix
 from hoij._problem.problem import Problem, revised
-from hoij._problem.sparse import RowSum, Sparse
 from hoij._refit.engine import stream
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.centre import Centre
@@ -199,12 +198,9 @@ def _by_refits(
     remedy = f"The problem for {name} makes no single prediction for each row. Use a ready-made regression."
 
     def build(layout: Any, dtype: DTypeLike) -> Any:
-        structure = recipe.build(layout, dtype)
-        if isinstance(structure, Sparse) and isinstance(structure.total, RowSum):
-            return structure.of_rows(kept)
-        if isinstance(structure, Sparse) or not structure.sums_rows:
+        if (structure := recipe.build(layout, dtype).of_rows(kept)) is None:
             raise InputError(remedy)
-        return replace(structure, rows=take_rows(structure.rows, kept), present=np.ones(len(kept)))
+        return structure
 
     try:
         fitted = fit(revised(problem, n=len(kept), build=build, present=None))

@@ -61,7 +61,7 @@ def cox(
     risks = _rescaled_risks if _has_far_rows(sorted_x) else _risks
     total = Partial(_total, Partial(risks), Partial(_efron) if ties == "efron" else None)
     structure: Sparse | Opaque
-    if needs_sparse(design, l1):
+    if by_active_sets := needs_sparse(design, l1):
         total = Partial(total, data)
         structure = Sparse.of_design(sorted_x, total=total, n=design.n, l1=l1, l2=l2, convex=True, linear=False)
     else:
@@ -81,7 +81,7 @@ def cox(
     scoring = Scoring(
         {"x": x},
         {"time": time, "event": event},
-        Partial(_hazard, np.zeros(1) if isinstance(structure, Sparse) else origin),
+        Partial(_hazard, np.zeros(1) if by_active_sets else origin),
         name="partial likelihood loss",
         by_difference=True,
         design_origin=origin,

@@ -138,7 +138,7 @@ def _first_variance(weight_matrix: np.ndarray | None, q: int) -> np.ndarray:
         return np.eye(q)
     usable = weight_matrix.shape == (q, q) and np.isfinite(weight_matrix).all()
     factor = factorize((weight_matrix + weight_matrix.T) / 2) if usable else None
-    if factor is None or not factor.positive:
+    if factor is None or not factor.is_positive():
         raise InputError(f"`weight_matrix` does not suit {q} moments. Pass a positive definite {q} x {q} matrix.")
     return factor.solve(np.eye(q))
 

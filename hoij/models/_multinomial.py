@@ -60,7 +60,7 @@ def multinomial(X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, sample
         n=design.n,
         l1=np.zeros(size),
         l2=np.zeros(size),
-        penalty=Partial(_penalty, strengths),
+        prior=Partial(_penalty, strengths),
         convex=True,
     )
     start = np.zeros((count, len(design.names)))

@@ -184,7 +184,7 @@ class _Tuples:
             scores = map_rows(tuple_gradient, (function, theta), rows, width=64 + len(theta))
         else:
             scores = map_rows(tuple_value, (function, theta[:0]), rows, width=64 + len(theta))
-        shifts = count * (scores @ centre.frame.left.T) @ centre.frame.basis.T
+        shifts = count * centre.frame.solve(scores)
         # What the sandwich would be if only pairs, with all of a tuple's variance, had any effect.
         noise = self.degree**2 * (self.degree - 1) * shifts.var(axis=0) / self.n**2
         flat = centre.influence.var(axis=0) * self.n < min(5, self.n / 25) * noise

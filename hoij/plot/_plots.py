@@ -9,9 +9,9 @@ import numpy as np
 from hoij._errors import InputError, check_count, listed
 from hoij._inference.bootstrap import Bootstrap
 from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._refit.collect import collect
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_order
-from hoij._refit.refits import collect
 from hoij._series.algorithm import increments
 from hoij._solve.fit import Fit, centre_of
 from hoij._weights.sets import Given

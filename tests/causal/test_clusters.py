@@ -10,17 +10,16 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut
 
 from hoij import InputError, causal
-from hoij._refit import plan
 
 LOGISTIC = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
 
 
-def clustered_study():
+def clustered_study(n=240, count=60):
     """Unsorted clusters with effects of their own. Some hold only one arm."""
     rng = np.random.default_rng(0)
-    groups, X = rng.integers(60, size=240), rng.uniform(-1, 1, (240, 2))
-    a = 1.0 * (rng.random(240) < expit(X[:, 0] + rng.normal(size=60)[groups]))
-    return X, a + X.sum(axis=1) + rng.normal(size=60)[groups] + rng.normal(size=240), a, groups
+    groups, X = rng.integers(count, size=n), rng.uniform(-1, 1, (n, 2))
+    a = 1.0 * (rng.random(n) < expit(X[:, 0] + rng.normal(size=count)[groups]))
+    return X, a + X.sum(axis=1) + rng.normal(size=count)[groups] + rng.normal(size=n), a, groups
 
 
 def cross_fit(learner, X, target, rows, pairs):
@@ -32,20 +31,17 @@ def cross_fit(learner, X, target, rows, pairs):
 
 
 @pytest.mark.parametrize("how", ["each group", "each group, by sums", "problems in folds", "estimators"])
-def test_clustered_dml_equals_a_loop(how, monkeypatch):
-    X, y, a, groups = clustered_study()
-    if how.endswith("by sums"):
-        for name in ("LEAST_GROUPS", "INDEX_TENSOR_ROWS"):
-            monkeypatch.setattr(plan, name, 0)
+def test_clustered_dml_equals_a_loop(how):
+    X, y, a, groups = clustered_study(9000, 240) if how.endswith("by sums") else clustered_study()
     splitter = None if how.startswith("each") else GroupKFold(4)
     options = {"cv": splitter, "groups": np.char.add("school ", groups.astype(str))}
     options |= {"outcome": LinearRegression(), "propensity": LOGISTIC} if how == "estimators" else {}
-    pairs, everyone = list((splitter or LeaveOneGroupOut()).split(X, groups=options["groups"])), np.ones(240, bool)
+    pairs, everyone = list((splitter or LeaveOneGroupOut()).split(X, groups=options["groups"])), np.ones(len(y), bool)
     p = cross_fit(LOGISTIC, X, a, everyone, pairs)
     m0, m1, m = (cross_fit(LinearRegression(), X, y, rows, pairs) for rows in (a == 0, a == 1, everyone))
 
     scores = m1 - m0 + a * (y - m1) / p - (1 - a) * (y - m0) / (1 - p)
-    se = np.linalg.norm(np.bincount(groups, scores - scores.mean())) / 240
+    se = np.linalg.norm(np.bincount(groups, scores - scores.mean())) / len(y)
     result = causal.dml(X, y, a, **options)
     assert_allclose([result.estimate, result.standard_error], [scores.mean(), se], atol=2e-5)
     assert_allclose(result.predictions["outcome_treated"], m1, atol=1e-4)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import hoij
 from benchmarks import exact
 from hoij import InputError, models
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from tests.helpers import D, N, glm_case, squared_loss, with_intercept
 
 FIRM = np.arange(N) // 5
@@ -135,8 +136,7 @@ def test_hc3_is_not_smaller_for_a_missing_refit():
         assert_allclose(np.diag(hoij.covariance(fit, kind="HC3")), N * np.nanmean(shifts**2, axis=0), rtol=1e-3)
 
 
-def test_hc3_is_nan_if_nothing_is_known_of_a_refit(monkeypatch):
-    monkeypatch.setattr("hoij._refit.job._WORK_RANGE", (1, 1))
+def test_hc3_is_nan_if_nothing_is_known_of_a_refit():
     fit = hoij.fit(hoij.Problem.from_score(lambda rate, x: x - jnp.exp(rate), np.array([1.0, 2.0, 90.0])), 0.0)
     with pytest.warns(hoij.AccuracyWarning, match="work limit"):
-        assert np.isnan(hoij.covariance(fit, kind="HC3")).all()
+        assert np.isnan(hoij.covariance(with_thresholds(fit, Thresholds(work_range=(1, 1))), kind="HC3")).all()

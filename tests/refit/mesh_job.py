@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 import hoij
 from benchmarks.problems import simulate
-from hoij._refit import plan
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._runtime.kernels import Compiled
 from tests.helpers import logistic_loss, resamples, with_intercept
 
@@ -19,8 +19,8 @@ def results(mesh, everything):
     X, y = simulate(1003, 3, "binomial")
     fit = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), mesh=mesh)
     found = {"bootstrap": hoij.bootstrap(fit, n_resamples=37, rng=1).distribution}
-    with mock.patch.object(plan, "INDEX_SECONDS", 0):  # As a large job, whose batch is one program.
-        found["on device"] = hoij.bootstrap(fit, n_resamples=101, rng=1, draw_on="device", tol=1e-5).distribution
+    large = with_thresholds(fit, Thresholds(index_seconds=0))  # As a large job, whose batch is one program.
+    found["on device"] = hoij.bootstrap(large, n_resamples=101, rng=1, draw_on="device", tol=1e-5).distribution
     found["leave one out"] = hoij.cross_validate(fit).predictions
     if everything:
         X, y = simulate(1003, 45, "binomial")

@@ -1,7 +1,6 @@
 """Refits about which the fit's surroundings mislead, weights on other scales, and rows that have no weight."""
 
 from functools import partial
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hoij
 from benchmarks import deceptive, exact, problems, search
 from benchmarks.calibration import TIERS
+from benchmarks.calibration_groups import left_to_passes
 from benchmarks.exact_batch import Oracle
 from benchmarks.generated import Regression
-from hoij._refit import engine, plan
 from hoij._refit.shortcuts import tensors as dropped
+from hoij._refit.thresholds import with_thresholds
 from tests.helpers import N, assert_contract, glm_case, resamples, standard_errors, true_errors, with_intercept
 
 
@@ -107,12 +107,11 @@ def test_rounding_does_not_make_a_convex_loss_look_otherwise():
 
 
 def test_leaving_out_rows_across_kinks_takes_no_pass_for_each(monkeypatch):
-    regression, left, degrees = Regression("Huber", 4000, 3), [], []
-    direct, tensors = engine._direct, dropped.derivative_tensors
-    monkeypatch.setattr(engine, "_direct", lambda job, ids: left.extend(ids) or direct(job, ids))
+    regression, degrees = Regression("Huber", 4000, 3), []
+    tensors = dropped.derivative_tensors
     monkeypatch.setattr(dropped, "derivative_tensors", lambda *x, **y: degrees.extend(x[1]) or tensors(*x, **y))
-    monkeypatch.setattr(plan, "EXACT_ROWS_SECONDS", 0)
-    found = search.tried(regression, "from_index", search.Job("rows", 1e-4), 200)
+    with left_to_passes() as left:
+        found = search.tried(regression, "from_index", search.Job("rows", 1e-4, "tensors"), 200)
     assert found.counts["compared"] == 200 and found.worst <= 1
     assert len(left) < 40 and degrees == [2]
 
@@ -130,8 +129,8 @@ def test_a_flat_stretch_of_minima_is_a_lost_direction():
     """Some refits leave a rare level four rows, two on each side. Newton's method stops at the first one's kink."""
     regression = Regression("Huber", 300, 42, 363, 0.00884318473157918, tails=1.5, signal=0.37905870100432004, rare=5)
     fit = hoij.fit(regression.problem("from_loss"), np.eye(42)[0] / 8)
-    with mock.patch.dict(vars(plan), TIERS["passes"]), pytest.warns(hoij.AccuracyWarning) as caught:
-        weights, theta, ok = search.Job("subsets").run(fit, 150, 363)
+    with pytest.warns(hoij.AccuracyWarning) as caught:
+        weights, theta, ok = search.Job("subsets").run(with_thresholds(fit, TIERS["passes"]), 150, 363)
     oracle = Oracle(regression, fit.theta)
     exact_theta, _ = oracle.solve(weights[ok], theta[ok], np.tile(1e-6 * oracle.se, (ok.sum(), 1)))
     assert 100 < ok.sum() < 150 and np.isfinite(exact_theta).all()

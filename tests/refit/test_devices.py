@@ -117,7 +117,7 @@ def test_an_interrupt_stops_the_workers(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Multinomial, "batch", lambda self, ids: batches.append(ids) or batch(self, ids))
-    monkeypatch.setattr("hoij._solve.centre.Centre.theta", interrupt)
+    monkeypatch.setattr("hoij._linalg.dense.DenseFrame.theta", interrupt)
     with pytest.raises(KeyboardInterrupt):
         hoij.bootstrap(fit, n_resamples=1_000_000, rng=0)
     assert len(batches) < 20

@@ -13,23 +13,30 @@ from hoij._inference.bootstrap import make_scheme
 from hoij._refit import evidence, plan
 from hoij._refit.job import Job
 from hoij._refit.options import Options
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._runtime import devices
 from hoij._series import indices
 from hoij._series.starts import StartKind
 from tests.helpers import glm_case, resamples, true_errors, with_intercept
 
 ROWS = 3000
+EVERY_JOB_IS_LARGE = Thresholds(
+    correction_seconds=0, index_seconds=0, float32_seconds_per_operation=0, sampled_refits=0
+)
 
 
-@pytest.fixture(autouse=True)
-def every_job_is_large(monkeypatch):
-    for name in ("CORRECTION_SECONDS", "INDEX_SECONDS", "FLOAT32_SECONDS_PER_OPERATION", "SAMPLED_REFITS"):
-        monkeypatch.setattr(plan, name, 0)
+def large_fit(problem, init=None):
+    return with_thresholds(hoij.fit(problem, init), EVERY_JOB_IS_LARGE)
+
+
+def large_case():
+    X, y, fit, solve = glm_case(n=ROWS)
+    return X, y, with_thresholds(fit, EVERY_JOB_IS_LARGE), solve
 
 
 def plan_of(fit, **options):
     scheme = make_scheme(fit._centre, "multinomial", 60, (1, 2, 3, 4), **options)
-    return plan.make_plan(Job(fit._centre, scheme, Options(None, 1e-3, False, None, None)), 60)
+    return plan.make_plan(Job(fit._centre, scheme, Options.checked(fit._centre, None, 1e-3, False, None, None)), 60)
 
 
 def assert_resamples_hold(fit, solve, **options):
@@ -39,7 +46,7 @@ def assert_resamples_hold(fit, solve, **options):
 
 
 def test_a_batch_of_easy_resamples_is_one_program(monkeypatch):
-    _, _, fit, solve = glm_case(n=ROWS)
+    _, _, fit, solve = large_case()
     assert_resamples_hold(fit, solve)
     assert plan_of(fit).opening.float32_passes
     names, compiled = [], devices.compiled
@@ -52,11 +59,11 @@ def test_a_batch_of_easy_resamples_is_one_program(monkeypatch):
 
 @pytest.mark.parametrize("scheme", ["multinomial", "poisson", "bayesian", "gaussian", "rademacher"])
 def test_the_sampled_bound_covers_real_jacobians(scheme):
-    X, y, fit, _ = glm_case(n=ROWS)
+    X, y, fit, _ = large_case()
     result, x, basis = (
         hoij.bootstrap(fit, n_resamples=60, rng=0, scheme=scheme),
         with_intercept(X),
-        fit._centre.frame.basis,
+        fit._centre.frame.shift(np.eye(X.shape[1] + 1)).T,
     )
     for w, theta in zip(result.weights(), result.distribution, strict=True):
         hessian = (x.T * (w * exact.LOSSES["binomial"](x @ theta, y)[2])) @ x
@@ -65,9 +72,9 @@ def test_the_sampled_bound_covers_real_jacobians(scheme):
 
 def test_a_rare_level_or_few_groups_leave_no_bound():
     case = problems.rare_among_many("poisson")
-    fit = hoij.fit(case.problem)
+    fit = large_fit(case.problem)
     assert np.isinf(plan_of(fit).deviation)
-    assert np.isinf(plan_of(glm_case(n=ROWS)[2], groups=np.arange(ROWS) % 12).deviation)
+    assert np.isinf(plan_of(large_case()[2], groups=np.arange(ROWS) % 12).deviation)
     with pytest.warns(hoij.AccuracyWarning, match="no unique finite"):
         result = hoij.bootstrap(fit, n_resamples=60, rng=0)
     exists = [not np.isnan(case.solve(w, fit.theta)).any() for w in result.weights()]
@@ -78,13 +85,13 @@ def test_a_bound_that_the_passes_contradict_is_dropped(monkeypatch):
     monkeypatch.setattr(evidence, "sample_jacobians", lambda *_: evidence.Sample(1e-3, 1.0))
     monkeypatch.setattr(evidence, "polynomials", lambda *_: None)
     case = problems.written_logistic(*simulate(ROWS, 4, "binomial"))
-    assert_resamples_hold(hoij.fit(case.problem, case.init), case.solve)
+    assert_resamples_hold(large_fit(case.problem, case.init), case.solve)
 
 
 def test_float32_passes_are_not_used_where_rounding_would_show():
     X, y = simulate(ROWS, 4, "gaussian")
     case = problems.glm(X, y + 1e5, "gaussian")
-    fit = hoij.fit(case.problem)
+    fit = large_fit(case.problem)
     assert not plan_of(fit).opening.float32_passes
     assert_resamples_hold(fit, case.solve)
 
@@ -92,7 +99,7 @@ def test_float32_passes_are_not_used_where_rounding_would_show():
 @pytest.mark.parametrize(("name", "count"), [("a level of 200, from_loss", 1), ("three classes", 2)])
 def test_an_own_function_starts_from_its_indices(name, count):
     case = problems.BORDERLINE[name]()
-    fit = hoij.fit(case.problem, case.init)
+    fit = large_fit(case.problem, case.init)
     made = plan_of(fit)
     assert made.start_method.kind is StartKind.POLYNOMIALS and len(made.start_data.directions) == count
     assert_resamples_hold(fit, case.solve)
@@ -111,7 +118,7 @@ def test_polynomials_are_found_only_where_there_are_few_indices():
 @pytest.mark.parametrize("order", [1, 3])
 @pytest.mark.parametrize("drawn", [True, False])
 def test_a_polynomial_is_judged_by_no_more_than_it_takes(order, drawn):
-    _, _, fit, solve = glm_case(n=ROWS)
+    _, _, fit, solve = large_case()
     with pytest.warns(hoij.AccuracyWarning, match="at order"):
         if drawn:
             result = hoij.bootstrap(fit, n_resamples=60, rng=0, order=order, tol=1e-4)
@@ -133,6 +140,6 @@ def test_a_function_with_random_draws_keeps_them_in_float32_passes():
         return (w * (noisy - data[0] @ theta)) @ data[0]
 
     x = with_intercept(X)
-    fit = hoij.fit(hoij.Problem.from_equation(equation, ROWS, data=(x, y)), np.zeros(4))
+    fit = large_fit(hoij.Problem.from_equation(equation, ROWS, data=(x, y)), np.zeros(4))
     noisy = y + np.asarray(jax.random.normal(jax.random.key(0), (ROWS,)))
     assert_resamples_hold(fit, lambda w, _: np.linalg.solve((x.T * w) @ x, (x.T * w) @ noisy))

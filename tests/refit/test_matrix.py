@@ -1,7 +1,6 @@
 """One model gives one answer, through every constructor, spelling, tier and engine."""
 
 from functools import cache
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import hoij
 from benchmarks import exact
 from benchmarks.calibration import TIERS
 from benchmarks.generated import SPELLINGS, Regression
-from hoij._refit import plan
+from hoij._refit.thresholds import with_thresholds
 from tests.helpers import D, N, resamples
 
 MODEL = Regression("logistic", N, D, tails=3, outlier=9999.0, signal=0.6)
@@ -70,12 +69,12 @@ def test_every_way_to_state_it(name):
 @pytest.mark.parametrize("name", ["glm", "from_loss"])
 def test_every_tier(name, tier):
     fit = fitted(name, "float32" if tier == "float32" else None)
-    with mock.patch.dict(vars(plan), TIERS[tier]):
-        if tier == "tensors":
-            assert_exact(hoij.jackknife(fit).refits, 1 - np.eye(N))
-        else:
-            result = hoij.bootstrap(fit, n_resamples=100, rng=0)
-            assert_exact(result.refits, result.weights())
+    fit = with_thresholds(fit, TIERS[tier])
+    if tier == "tensors":
+        assert_exact(hoij.jackknife(fit).refits, 1 - np.eye(N))
+    else:
+        result = hoij.bootstrap(fit, n_resamples=100, rng=0)
+        assert_exact(result.refits, result.weights())
 
 
 def test_within_jit():

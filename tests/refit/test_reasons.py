@@ -13,6 +13,7 @@ import hoij
 from benchmarks import own, own_models
 from benchmarks.loops import Loop
 from hoij import AccuracyWarning, InputError
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij.models import glm
 from tests.helpers import N, glm_case, resamples
 
@@ -104,10 +105,10 @@ def test_descent_finds_strict_minima_of_a_network():
         assert value < at_fit and np.linalg.eigvalsh(hessian)[0] > 0
 
 
-def test_the_work_limit(monkeypatch):
-    monkeypatch.setattr("hoij._refit.job._WORK_RANGE", (3, 3))
+def test_the_work_limit():
+    fit = with_thresholds(cauchy_fit(), Thresholds(work_range=(3, 3)))
     with pytest.warns(AccuracyWarning, match="given up at the work limit"):
-        refits = hoij.refit(cauchy_fit(), MOSTLY_RIGHT)
+        refits = hoij.refit(fit, MOSTLY_RIGHT)
     assert refits.reason == "work limit" and np.isnan(refits.theta)
 
 

@@ -1,7 +1,6 @@
 """Each rule against the linear algebra or the closed form that it rests on."""
 
 import re
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -12,8 +11,6 @@ import pytest
 import hoij
 from benchmarks import calibration, exact, problems
 from hoij._refit import evidence, rules
-from hoij._refit.phases import krylov
-from hoij._refit.phases.newton import probes
 from tests.helpers import (
     D,
     N,
@@ -40,21 +37,6 @@ def test_the_error_after_a_pass_is_a_bound(seed):
         assert np.linalg.norm(error - residual) <= bound < np.inf
 
 
-def test_the_probed_floor_is_not_far_above_two_small_eigenvalues():
-    """The probe's polynomial changes its sign twice between them, and so looks the same on both sides."""
-    rng = np.random.default_rng(0)
-    small = 10 ** rng.uniform(-3, -1, (400, 1)) * np.column_stack([np.ones(400), rng.uniform(1, 4, 400)])
-    spectra = np.hstack([small, rng.uniform(0.5, 2, (400, 40))])
-
-    def floor(values):
-        reduce = partial(krylov._reduce, lambda v: values * v, 1)
-        return krylov.probed_min_eigenvalue(reduce, jnp.asarray(probes(42, 1)[0]), jnp.array(True))
-
-    with jax.enable_x64(True):
-        ratios = np.asarray(jax.vmap(floor)(spectra)) / small[:, 0]
-    assert np.median(ratios) > 0.4 and ratios.max() < 2
-
-
 def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
     assert rules.error_after_pass(jnp.zeros(()), jnp.zeros(()), jnp.ones(()), 0) == np.inf
 
@@ -63,9 +45,11 @@ def test_a_zero_residual_proves_nothing_without_a_bound_on_the_jacobian():
 def test_sharpness_bounds_the_change_in_every_rows_curvature(family, tails):
     X, y = problems.simulate(N, D, family, tails=tails)
     centre, x = hoij.fit(hoij.models.glm(X, y, family))._centre, with_intercept(X)
-    rows = x @ centre.frame.basis
+    rows = centre.frame.pull(x)
     steps = np.vstack([rows, -rows]) / np.tile(np.linalg.norm(rows, axis=1), 2)[:, None]  # Each row's worst direction.
-    before, after = (exact.LOSSES[family](thetas @ x.T, y)[2] for thetas in (centre.frame.origin, centre.theta(steps)))
+    before, after = (
+        exact.LOSSES[family](thetas @ x.T, y)[2] for thetas in (centre.frame.origin, centre.frame.theta(steps))
+    )
     assert 0.5 < np.abs(np.log(after / before)).max() / evidence.self_concordance(centre) <= 1 + 1e-9
 
 

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import model_selection as ms
 
 import hoij
+from benchmarks.calibration_groups import FORCED
 from hoij._inference.cross_validation import make_split
+from hoij._refit.thresholds import with_thresholds
 from hoij._weights import folds
 from hoij._weights.sets import DroppedGroups, DroppedRows
 from tests.helpers import N, glm_case, with_intercept
@@ -47,11 +49,11 @@ def test_a_subclass_splits_in_its_own_way_and_ignored_groups_still_warn():
         folds.make_folds(ms.LeaveOneOut(), N, None, GROUPS)
 
 
-def test_folds_as_groups_may_hold_rows_of_no_weight_and_miss_others(monkeypatch):
-    monkeypatch.setattr("hoij._refit.engine.sums_groups", lambda job: True)
+def test_folds_as_groups_may_hold_rows_of_no_weight_and_miss_others():
     X, y, _, _ = glm_case("gaussian")
     x, weight, splitter = with_intercept(X), 1.0 * (np.arange(N) % 7 > 0), SPLITTERS[-1][0]
-    result = hoij.cross_validate(hoij.fit(hoij.models.glm(X, y, "gaussian", sample_weight=weight)), cv=splitter)
+    fit = hoij.fit(hoij.models.glm(X, y, "gaussian", sample_weight=weight))
+    result = hoij.cross_validate(with_thresholds(fit, FORCED), cv=splitter)
     expected = [np.linalg.lstsq((x.T * weight).T[train], (y * weight)[train])[0] for train, _ in splitter.split()]
     assert result.refits.ok.all()
     assert_allclose(result.refits.theta, expected, atol=1e-5)

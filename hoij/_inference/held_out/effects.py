@@ -26,7 +26,7 @@ def held_out_predictions(
     y: np.ndarray,
 ) -> np.ndarray:
     """Of `rows`, each by the refit `ids[owner]`. They are NaN where that does not identify the row's effects."""
-    z, residuals = centre.position(thetas), np.full(len(rows), np.nan)
+    z, residuals = centre.frame.position(thetas), np.full(len(rows), np.nan)
     used = centre.raw.rows["weight"][rows] > 0
     if used.any() and has_cells(centre, weights):
         residuals[used] = _from_cells(Levels.of(centre), z, rows[used], owner[used])

@@ -7,8 +7,8 @@ import numpy as np
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.held_out.tally import Split, Tally
 from hoij._inputs.limits import check_memory
-from hoij._inputs.matrices import Matrix, dense
-from hoij._linalg.embedded import Columns, Embedding
+from hoij._inputs.matrices import Matrix
+from hoij._linalg.embedded import Embedding
 
 _FEWER = "Use CV+, with a number of folds as `cv`"
 
@@ -33,11 +33,11 @@ class KeptRefits(Tally):
 
     def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         super().use(ids, thetas, embedding)
-        self._whole.append((ids, _kept(thetas, embedding)))
+        self._whole.append((ids, embedding.compressed(thetas)))
 
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         super().use_rank_deficient(ids, thetas, embedding)
-        self._lost.append((ids, _kept(thetas.reshape(-1, thetas.shape[-1]), embedding)))
+        self._lost.append((ids, embedding.compressed(thetas.reshape(-1, thetas.shape[-1]))))
 
     def residuals(self) -> np.ndarray:
         """The size of each row's held-out one. It is infinite where there is none."""
@@ -45,22 +45,15 @@ class KeptRefits(Tally):
         return np.where((self.times > 0) & ~np.isnan(sizes), sizes, np.inf)
 
     def shifts(self) -> Shifts:
-        embedding, origin = self.centre.embedding, self.centre.frame.origin
-        columns: slice | np.ndarray = slice(None)
-        if isinstance(embedding, Columns):  # Each refit has its own, and they are brought to those that any has.
-            used = [embedding.positions, *(rows.indices for _, rows in self._whole + self._lost)]
-            embedding = Columns(np.unique(np.concatenate(used)), embedding.size)
-            origin, columns = self.centre.estimate[embedding.positions], embedding.positions
+        own = self.centre.embedding
+        embedding = own.covering(rows for _, rows in self._whole + self._lost)
+        origin = embedding.expanded(own.compressed(self.centre.frame.origin[None]))[0]
         check_memory(self.split.weights.count, len(origin), _FEWER)
         whole = np.zeros((self.split.weights.count, len(origin)))
         for ids, rows in self._whole:
-            whole[ids] = dense(rows[:, columns]) - origin
+            whole[ids] = embedding.expanded(rows) - origin
         if not self._lost:
             return Shifts(whole, np.empty(0, int), np.empty((0, 1, len(origin))), embedding)
         lost = np.concatenate([ids for ids, _ in self._lost])
-        points = np.concatenate([dense(rows[:, columns]) - origin for _, rows in self._lost])
+        points = np.concatenate([embedding.expanded(rows) - origin for _, rows in self._lost])
         return Shifts(whole, lost, points.reshape(len(lost), -1, len(origin)), embedding)
-
-
-def _kept(thetas: np.ndarray, embedding: Embedding) -> Matrix:
-    return embedding.compressed(thetas) if isinstance(embedding, Columns) else thetas

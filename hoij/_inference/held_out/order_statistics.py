@@ -13,10 +13,9 @@ from hoij._inference.held_out.kept_refits import KeptRefits, Shifts
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse
 from hoij._inputs.new_rows import NewRows
-from hoij._linalg.embedded import Columns, Span
 from hoij._problem.new_effects import NewEffects
 from hoij._problem.prediction import MEANS
-from hoij._refit.state import RankDeficientRefits
+from hoij._refit.singular.probes import RankDeficientRefits
 
 _SHARING = 256  # So many new rows share one set of bounds, which costs a pass over the residuals.
 TABLE_VALUES = 2**24  # With absorbed effects: the predictions that are held at once.
@@ -94,9 +93,7 @@ def _in_coordinates(x: Matrix, intercept: bool, shifts: Shifts) -> np.ndarray:
     """The derivatives of each row's index in the coordinates of the shifts."""
     ones = np.ones((x.shape[0], int(intercept)))
     design = sparse.hstack([sparse.csr_array(ones), x], format="csr") if is_sparse(x) else np.hstack([ones, x])
-    if isinstance(embedding := shifts.embedding, Span):
-        design = dense(design @ embedding.vectors.T) @ embedding.mixing.T
-    design = dense(design[:, embedding.positions] if isinstance(embedding, Columns) else design)
+    design = dense(shifts.embedding.pulled(design))
     return np.pad(design, ((0, 0), (0, shifts.whole.shape[1] - design.shape[1])))  # A scale, or auxiliary parameters.
 
 

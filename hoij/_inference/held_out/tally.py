@@ -1,20 +1,15 @@
 """Adding up each row's held-out scores, as the refits arrive."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from jax import Array
 
 from hoij._inference.held_out.effects import held_out_predictions
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.matrices import blocks
-from hoij._linalg.embedded import Columns, Embedding
-from hoij._problem.structure import Structure
-from hoij._refit.state import RankDeficientRefits
-from hoij._runtime.rows import map_rows
-from hoij._solve.l1.support import SparseCentre
+from hoij._linalg.embedded import Embedding
+from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._weights.sets import Weights
 
 
@@ -96,14 +91,4 @@ class Tally:
         train, (rows, owner) = self.split.weights.batch(ids).astype(float), self.split.held_out(ids)
         both = train.copy()
         both[owner, rows] += 1
-        if isinstance(self.centre, SparseCentre) and isinstance(embedding, Columns):
-            loss = self.centre.support.runner.loss
-            eta = thetas @ loss.columns[embedding.positions]
-            return loss.at(eta, both).value - loss.at(eta, train).value
-        width = self.centre.runner(self.centre.mesh).footprint
-        return map_rows(objective_gain, (self.centre.raw,), (thetas, train, both), width=width)
-
-
-def objective_gain(structure: Structure, row: Any) -> Array:
-    theta, train, both = row
-    return structure.function(theta, both, structure.rows) - structure.function(theta, train, structure.rows)
+        return self.centre.added_objective(thetas, embedding, train, both)

@@ -21,20 +21,17 @@ from hoij._inference.tuning.adjoints import Adjoints
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.layout import Layout
 from hoij._inputs.matrices import blocks
-from hoij._linalg.embedded import WHOLE
+from hoij._linalg.embedded import IDENTITY
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import Runner, equation
-from hoij._problem.structure import Rows, Structure
+from hoij._problem.structure import Structure
 from hoij._problem.tracing import NO_DERIVATIVE
 from hoij._refit.job import Job
-from hoij._refit.plan import sums_groups, uses_tensors
+from hoij._refit.shortcuts.groups import DroppedGroupSeries
+from hoij._refit.shortcuts.rows import uses_tensors
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
-from hoij._weights.sets import DroppedGroups
-
-# Where the refits took linear time, a pass for each of them that lasts longer than this costs more than new refits.
-_PASSES_SECONDS = 0.1
 
 
 class Unavailable(Exception):
@@ -49,11 +46,8 @@ def implicit_changes(job: Job, split: Split, loss: Any, result: CrossValidation,
     scorings = [problem._recipe.scoring(centre.layout, other) for problem, other in zip(nearby, others, strict=True)]
     if refits.passes_are_costly and not (refits.adjoints.by_tensor and all(map(refits.differs_in_prior, others))):
         raise Unavailable
-    try:
-        with np.errstate(all="ignore"):
-            adjoints = refits.adjoints.solve(rows.gradients() @ centre.frame.basis)
-    except np.linalg.LinAlgError:
-        raise Unavailable from None
+    with np.errstate(all="ignore"):
+        adjoints = refits.adjoints.solve(centre.frame.pull(rows.gradients()))
     pairs = zip(others, scorings, strict=True)
     changes = np.array([rows.change(scoring) - np.vdot(adjoints, refits.change(other)) for other, scoring in pairs])
     if not np.isfinite(changes).all():
@@ -66,7 +60,7 @@ def keeps_coordinates(centre: Centre) -> bool:
 
     A support and the span of a ridge both change with the penalty, and absorbed effects are fitted outside theta.
     """
-    return centre.embedding is WHOLE and centre.recipe.panel is None
+    return centre.embedding is IDENTITY and centre.recipe.panel is None
 
 
 class _HeldOutRows:
@@ -120,15 +114,15 @@ class _Refits:
 
     def __init__(self, job: Job, result: CrossValidation) -> None:
         assert result.refits._flat is not None
-        self.job, self.centre, self.z = job, job.centre, job.centre.position(result.refits._flat)
+        self.job, self.centre, self.z = job, job.centre, job.centre.frame.position(result.refits._flat)
         self.adjoints = Adjoints(job, self.z)
-        linear_time = uses_tensors(job, 2) or (isinstance(job.weights, DroppedGroups) and sums_groups(job))
+        linear_time = uses_tensors(job, 2) or DroppedGroupSeries.applies(job)
         each = job.exact.profile.residual_seconds if self.adjoints.symmetric else job.exact.jacobian_seconds
-        self.passes_are_costly = linear_time and len(self.z) * each > _PASSES_SECONDS
+        self.passes_are_costly = linear_time and len(self.z) * each > job.thresholds.adjoint_passes_seconds
 
     def differs_in_prior(self, other: Structure) -> bool:
         """Whether it differs in nothing else. Its change then needs no pass over the rows."""
-        return isinstance(other, Rows) and _are_equal(replace(other, prior=None), replace(self.centre.raw, prior=None))
+        return other.sums_rows and _are_equal(replace(other, prior=None), replace(self.centre.raw, prior=None))
 
     def change(self, other: Structure) -> np.ndarray:
         """In the equation, at each refit."""

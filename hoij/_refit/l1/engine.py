@@ -14,7 +14,8 @@ from hoij._refit import rules
 from hoij._refit.l1.newton import BatchedNewton, has_few_columns
 from hoij._refit.l1.passes import Corrected, DroppedPasses, can_pass
 from hoij._refit.options import Options
-from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, RankDeficientRefits, Reason
+from hoij._refit.singular.probes import FAR, LEAK, REMOTE, RankDeficientRefits
+from hoij._refit.state import Method, Outcome, Reason
 from hoij._runtime.blas import serial_blas
 from hoij._solve.l1.active_set import CurvesDown
 from hoij._solve.l1.proximal import Descent, Step, TooManyColumns
@@ -125,11 +126,11 @@ class SparseRefits:
 
     def _converged(self, descent: Descent, start: Place, distance: np.ndarray) -> tuple[Step | None, float]:
         """The step that is accepted, and its error in the directions that are not lost."""
-        last, rounding = np.inf, self.support.scale.rounding(distance)[0]
+        last, rounding = np.inf, self.support.metric.gauge(distance[0]).rounding
         for step in descent.steps(start, _MAX_STEPS):
             size = self.support.size(step.columns, step.change[None], distance)[0]
             error = rules.error_after_proximal_step(size, last)
-            if (step.confirmed and error <= rules.MARGIN * self.options.aim) or (step.at_rounding and last < np.inf):
+            if (step.confirmed and rules.accepts(self.options.aim, error)) or (step.at_rounding and last < np.inf):
                 return step, error + rounding
             last = size
         return None, np.inf
@@ -137,7 +138,7 @@ class SparseRefits:
     def _with_twins(self, step: Step) -> np.ndarray:
         """`RankDeficientRefits.points`. The twins lie around the fit's own position in the lost directions."""
         support, root, lost = self.support, step.model.theta, step.lost
-        errors = support.scale.per_distance * np.sqrt(support.curvatures * support.structure.n)
+        errors = support.metric.unit.per_distance * np.sqrt(support.curvatures * support.structure.n)
         length = max(
             np.median(errors) if len(errors) else 0, _LEAST_ERROR_LENGTH * np.abs(root).max(), step.model.l1.min()
         )

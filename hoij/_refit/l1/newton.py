@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from hoij._inputs.matrices import blocks, is_sparse, solve_each, squared_lengths
+from hoij._inputs.matrices import blocks, is_sparse, squared_lengths
+from hoij._linalg.dense import solve_each
 from hoij._refit import rules
 from hoij._refit.l1.passes import Corrected
 from hoij._solve.l1.active_set import ENTERS
@@ -67,7 +68,7 @@ class BatchedNewton:
             size = support.size(self.columns, np.nan_to_num(theta[active] - here) / self.scale, distance[active])
             left, going = rules.error_after_proximal_step(size, last[active]), found & (curvatures.min(axis=1) >= 0)
             # On a spike of curvature every step is short, so the Hessian must have outlasted one.
-            done = going & (left <= rules.MARGIN * self.aim) & (number > 0) & (~stale | support.structure.affine)
+            done = going & rules.accepts(self.aim, left) & (number > 0) & (~stale | support.structure.affine)
             error[active[done]] = left[done]
             going &= ~done & ((size <= _CONTRACTION * last[active]) | (number == 1))
             last[active], active, start = size, active[going], start if number else theta.copy()
@@ -77,7 +78,7 @@ class BatchedNewton:
         theta[~np.isfinite(error)] = 0
         moved = support.size(self.columns, np.nan_to_num(theta - start) / self.scale, distance)
         shown = support.structure.uncentred(self.columns, theta / self.scale)
-        return Corrected(self.columns, shown, error + support.scale.rounding(distance), moved <= self.aim)
+        return Corrected(self.columns, shown, error + support.metric.gauge(distance).rounding, moved <= self.aim)
 
     def _have_changed(self, curvatures: np.ndarray, before: np.ndarray) -> np.ndarray:
         """For each refit: whether some row that matters has another curvature than its Hessian was formed with."""

@@ -14,10 +14,11 @@ from hoij._inputs.arrays import join, take_rows
 from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import blocks, dense
 from hoij._linalg.embedded import Embedding
+from hoij._linalg.low_rank import Downdate
 from hoij._refit import rules
 from hoij._refit.l1.pivoting import MAX_INVERSE_NORM, Downdates, pivot
 from hoij._refit.l1.working_set import ByHessian, ByRows, Seen, WorkingSet
-from hoij._refit.state import Method, Outcome, Reason
+from hoij._refit.state import Outcome
 from hoij._solve.l1.support import Support
 
 _MAX_PASSES, _MAX_GROWTHS = 30, 4
@@ -37,9 +38,7 @@ class Corrected(NamedTuple):
     def outcomes(self, ids: np.ndarray, embedding: Embedding) -> Iterator[Outcome]:
         """One for those that are accepted, if there are any."""
         if (done := np.isfinite(self.error)).any():
-            method = np.where(self.by_series[done], Method.SERIES, Method.CORRECTED)
-            reason = np.full(len(method), Reason.NONE)
-            yield Outcome(ids[done], self.theta[done], self.error[done], method, reason, None, embedding)
+            yield Outcome.accepted(ids[done], self.theta[done], self.error[done], self.by_series[done], embedding)
 
 
 class _Accepted(NamedTuple):
@@ -55,7 +54,7 @@ def can_pass(support: Support) -> bool:
     """The Hessian must be a sum over rows, none of which curves down, and well enough conditioned to sweep."""
     if not support.structure.by_row or support.place.loss.curvatures.min() < 0:
         return False
-    return bool(np.all(np.diag(support.inverse) * support.curvatures < MAX_INVERSE_NORM))
+    return bool(np.all(support.factor.inverse_diagonal() * support.curvatures < MAX_INVERSE_NORM))
 
 
 class DroppedPasses:
@@ -70,7 +69,7 @@ class DroppedPasses:
         self.least_left = _LEFT_IF_AFFINE if structure.affine else rules.LEFT_IF_RISING
         # A row with a leverage near one may meet a kink within any step, so a short step needs another to confirm it.
         self.needs_confirming = not structure.affine and np.isinf(self_concordance)
-        self.rounding = support.scale.rounding(np.ones(1))[0]
+        self.rounding = support.metric.gauge(1.0).rounding
         squares = structure.columns**2
         self.norms = np.sqrt(squares @ self.fitted.curvatures)  # What a step of unit energy can do to each gradient.
         self.working = WorkingSet(support, self._nearest_zeros(np.sqrt(squares @ self.fitted.slopes**2 / structure.n)))
@@ -111,13 +110,12 @@ class DroppedPasses:
         """The coefficients of the support, if it does not change and no other row's curvature does."""
         support, working = self.support, self.working
         size, own = len(support.columns), dense(working.rows[rows])[:, : len(support.columns)]
-        shifts = own @ working.sweep.matrix[:size, :size]
-        left = 1 - self.fitted.curvatures[rows] * np.einsum("ij,ij->i", own, shifts)
-        return (working.theta[:size] + shifts * (self.fitted.slopes[rows] / left)[:, None]) / working.scale[:size]
+        without_row = Downdate(own, own @ working.sweep.matrix[:size, :size], self.fitted.curvatures[rows])
+        return (working.theta[:size] + without_row.solve_row(self.fitted.slopes[rows])) / working.scale[:size]
 
     def _passes(self, rows: np.ndarray, theta: np.ndarray, *, at_fit: bool) -> tuple[np.ndarray, ...]:
         """Theta and its error; the accepted refits that some column outside may enter; and those columns."""
-        working, factors, allowed = self.working, self.working.strengths.without(rows), rules.MARGIN * self.aim
+        working, factors = self.working, self.working.strengths.without(rows)
         own = dense(working.rows[rows])
         downdates = Downdates.of(working.sweep, own * np.sqrt(self.fitted.curvatures[rows, None]))
         ridge = np.where(working.l2 > 0, factors.l2, 1) if working.l2.any() else np.ones((len(rows), 1))
@@ -134,7 +132,8 @@ class DroppedPasses:
                 energy = (1 + self._gain(seen, factor)) * rules.energy_of_mismatch(
                     gradient - expected, MAX_INVERSE_NORM
                 )
-                if np.all((left := energy * self.support.size_per_energy(working.columns, here != 0)) <= allowed):
+                left = energy * self.support.size_per_energy(working.columns, here != 0)
+                if rules.accepts(self.aim, left).all():
                     accepted.append(_Accepted(active, left, seen.trace, energy * seen.highest))
                     break
             found = pivot(working.sweep, take_rows(downdates, active), here, gradient, factors.l1[active] * working.l1)
@@ -145,8 +144,8 @@ class DroppedPasses:
                 energy = np.sqrt(np.abs(np.einsum("ij,ij->i", step, reached - gradient)))
                 gain = self._gain(seen, factor)
                 left = gain * self._cautious_size(step, energy)
-                done = going & (left <= allowed) & trusted[active]
-                trusted[active] = (left <= allowed) | (not self.needs_confirming)
+                done = going & rules.accepts(self.aim, left) & trusted[active]
+                trusted[active] = rules.accepts(self.aim, left) | (not self.needs_confirming)
                 to_refit = (1 + gain) * energy * seen.highest
                 accepted.append(take_rows(_Accepted(active, left, seen.trace, to_refit), done))
                 going &= ~done & np.isfinite(gain) & (energy < _CONTRACTION * last[active])

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hoij._inputs.matrices import solve_each
+from hoij._linalg.dense import solve_each
+from hoij._linalg.low_rank import Downdate
 from hoij._solve.l1.active_set import ENTERS, TIED
 
 # The most that an inverse may enlarge a vector. A singular system shows as about 1 / (eps * this), which is far more.
@@ -52,7 +53,7 @@ class Downdates(NamedTuple):
         """Each of `rows` is the square root of a row's share of the Hessian."""
         size = sweep.support
         writes = rows[:, :size] @ sweep.matrix[:size]
-        left = 1 - np.einsum("ij,ij->i", writes[:, :size], rows[:, :size])
+        left = Downdate(rows[:, :size], writes[:, :size], 1.0).kept
         writes[:, size:] -= rows[:, size:]
         regular = left > 1 / MAX_INVERSE_NORM
         reads = writes / np.where(regular, left, 1)[:, None]

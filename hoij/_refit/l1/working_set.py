@@ -32,7 +32,7 @@ class WorkingSet:
         self.zeros, self.columns = zeros, np.concatenate([support.columns, zeros])
         hessian = support.runner.hessian(support.place, self.columns)
         self.scale = scale = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))
-        inverse = support.inverse * scale[:size] * scale[:size, None]
+        inverse = support.factor.solve(np.diag(scale[:size])) * scale[:size]
         self.hessian = hessian / scale / scale[:, None]
         self.sweep = Sweep.of(inverse, self.hessian, structure.free[self.columns])
         self.rows = scaled(structure.columns[self.columns].T, 1 / scale)

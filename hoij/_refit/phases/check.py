@@ -12,7 +12,7 @@ from jax import Array
 
 from hoij._problem.structure import Linearisation, Structure
 from hoij._refit import rules
-from hoij._refit.phases.krylov import krylov_step
+from hoij._refit.phases.matrix_free import krylov_step
 from hoij._refit.phases.newton import FLOAT32_SINGULAR, History, Newton, assess, newton_step
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
 from hoij._refit.state import Contract, Refit

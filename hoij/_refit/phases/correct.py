@@ -13,8 +13,9 @@ from jax import Array
 from hoij._problem.structure import Structure
 from hoij._refit import rules
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
-from hoij._refit.state import Contract, Gauge, Refit
+from hoij._refit.state import Contract, Refit
 from hoij._series.starts import Start
+from hoij._solve.unit import Gauge
 
 _MAX_PASSES = 10
 _MEMORY = 3  # Past passes that are mixed. Each removes one slow direction, such as that of a rare level.

@@ -12,9 +12,10 @@ from jax import Array
 from hoij._refit import rules
 from hoij._refit.phases.newton import History, Newton, assess, damped_step, probes
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
-from hoij._refit.state import Contract, Gauge, Reason, Refit
+from hoij._refit.state import Contract, Reason, Refit
 from hoij._series.starts import Start
 from hoij._solve.search.root import RUNAWAY_STEPS
+from hoij._solve.unit import Gauge
 
 _FIRST_RADIUS = 4.0  # First terms, if there is no other minimum to jump to. Otherwise the radius starts at one.
 _LONGEST_FIRST_TERM = 100.0  # Typical shifts. Dropping an extreme row can take dozens.

@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from hoij._linalg.equilibrated import EPS
+from hoij._linalg.interface import Frame
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.phases.newton import History, Newton, assess, newton_step
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
-from hoij._refit.state import Contract, Gauge, Reason, Refit
+from hoij._refit.state import Contract, Reason, Refit
 from hoij._series.starts import Start
+from hoij._solve.unit import Gauge
 
 _MAX_CORRECTIONS = 12  # In one stage.
 _CONTRACTION = 0.6  # Newton's steps shrink at least so fast within the basin of one root.
@@ -93,21 +95,21 @@ def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees
 
 
 def evaluate(calls: Calls, state: Path) -> Step:
-    found, shared = calls.linearise(state.refit.z, state.t), (calls.contract.singular, calls.contract.basis)
+    found, shared = calls.linearise(state.refit.z, state.t), (calls.contract.singular, calls.contract.metric.frame)
     return calls.in_turn(path_step, found, state.history.preimages, shared=shared, minimises=calls.minimises)
 
 
-def path_step(singular: Array, basis: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Step:
-    """`newton_step`, but a sheared J's condition is judged in theta, where its rounding arises. `basis` leads there."""
+def path_step(singular: Array, frame: Frame, found: Linearisation, preimages: Array, *, minimises: bool) -> Step:
+    """`newton_step`, but a sheared J's condition is judged in theta, where its rounding arises. `frame` leads there."""
     newton = newton_step(singular, found, preimages, minimises=minimises)
-    diagonal = jnp.abs(jnp.diag(found.jacobian))
+    diagonal = jnp.abs(found.jacobian.diagonal())
     sheared = diagonal.max() > _SHEARED
-    if found.jacobian.dtype != jnp.float64:  # Rounding in J itself then matters as much.
+    if diagonal.dtype != jnp.float64:  # Rounding in J itself then matters as much.
         return Step(newton, sheared)
-    stiffness = 1 / jnp.sum(basis**2, axis=0)  # The fit's curvature in theta along each coordinate.
+    stiffness = 1 / frame.axis_lengths**2  # The fit's curvature in theta along each coordinate.
     growth = jnp.maximum(jnp.max(diagonal * stiffness) / stiffness.max(), 1)  # Of the largest curvature.
     rounding = growth * jnp.maximum(singular, EPS * stiffness.max())
-    in_theta = (rounding * jnp.abs(newton.preimages @ basis.T).max() < 1) & (newton.inverse_norm < _MAX_SHEAR)
+    in_theta = (rounding * jnp.abs(frame.shift(newton.preimages)).max() < 1) & (newton.inverse_norm < _MAX_SHEAR)
     return Step(newton._replace(regular=newton.regular | (sheared & in_theta & jnp.isfinite(newton.value))), sheared)
 
 
@@ -167,7 +169,7 @@ def _path_gauge(contract: Contract, start: Start) -> Gauge:
     """
     gauge = contract.gauge(start.distance)
     typical = jnp.maximum(gauge.unit, 1 / gauge.typical_size_per_length)
-    return gauge._replace(unit=jnp.where(gauge.unit < 2 * contract.least, typical, gauge.unit))
+    return gauge._replace(unit=jnp.where(gauge.unit < 2 * contract.metric.unit.least, typical, gauge.unit))
 
 
 def _next_lap(gauge: Gauge, lap: Lap, reached: Root, stride: Array) -> Lap:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import linalg
 
+from hoij._linalg.interface import Factor, Operator
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.state import Contract
@@ -85,15 +85,11 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
 
 def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:
     """By an LU factorization, so that J need not be definite."""
-    jacobian, size = found.jacobian, len(found.residual)
-    lu, pivots, order = linalg.lu(jacobian)
-    half = linalg.triangular_solve(lu, _right_sides(found).T[order], left_side=True, lower=True, unit_diagonal=True)
-    solution = linalg.triangular_solve(lu, half, left_side=True, lower=False).T
+    factor = found.jacobian.factorize()
     if minimises:
-        positive = jnp.isfinite(_cholesky(jacobian, _rounded_zero(singular, jacobian))[0, 0])
-        return _newton(singular, found, preimages, solution, positive)
-    sign_changes = jnp.sum((jnp.diag(lu) < 0) != (pivots != jnp.arange(size)))
-    newton = _newton(singular, found, preimages, solution, sign_changes % 2 == 0)
+        with_margin = found.jacobian.shifted(_rounded_zero(singular, found.jacobian))
+        return _newton(singular, found, preimages, factor, with_margin.factorize(definite=True).is_positive())
+    newton = _newton(singular, found, preimages, factor, factor.is_positive())
     return newton._replace(positive=newton.positive | ~newton.regular)
 
 
@@ -105,48 +101,42 @@ def damped_step(singular: Array, found: Linearisation, preimages: Array, radius:
     """
     tiny = _rounded_zero(singular, found.jacobian)
 
+    def factorized(shift: Any) -> Factor:
+        return found.jacobian.shifted(shift).factorize(definite=True)
+
     def attempt(state: _Shifting) -> _Shifting:
         first = jnp.linalg.norm(found.residual) / radius + jnp.where(state.positive, tiny, _LEAST_SHIFT)
         shift = jnp.select([state.attempts == k for k in range(3)], [0, tiny, first], _SHIFT_GROWTH * state.shift)
-        root = _cholesky(found.jacobian, shift)
-        definite = jnp.all(jnp.diag(root) ** 2 > jnp.where(state.attempts == 0, singular, 0))
+        factor = factorized(shift)
+        definite = factor.is_positive(jnp.where(state.attempts == 0, singular, 0))
         done = (definite & (state.attempts != 1)) | (state.attempts >= _MAX_SHIFTS) | ~jnp.isfinite(first)
-        return _Shifting(state.attempts + 1, shift, root, state.positive | (definite & (state.attempts < 2)), done)
+        return _Shifting(state.attempts + 1, shift, factor, state.positive | (definite & (state.attempts < 2)), done)
 
-    blank = _Shifting(jnp.int32(0), jnp.zeros(()), found.jacobian, jnp.array(False), jnp.array(False))
+    no_factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorized, tiny))
+    blank = _Shifting(jnp.int32(0), jnp.zeros(()), no_factor, jnp.array(False), jnp.array(False))
     last = jax.lax.while_loop(lambda state: ~state.done, attempt, blank)
-    half = linalg.triangular_solve(last.root, _right_sides(found), lower=True, transpose_a=True)
-    newton = _newton(singular, found, preimages, linalg.triangular_solve(last.root, half, lower=True), last.positive)
+    newton = _newton(singular, found, preimages, last.factor, last.positive)
     return newton._replace(regular=newton.regular & (last.shift == 0))
 
 
 class _Shifting(NamedTuple):
     attempts: Array
     shift: Array
-    root: Array
+    factor: Factor
     positive: Array
     done: Array
 
 
-def _rounded_zero(singular: Array, jacobian: Array) -> Array:
+def _rounded_zero(singular: Array, jacobian: Operator) -> Array:
     """How far below zero rounding can put a curvature of zero. That grows with the largest curvature."""
-    return jnp.maximum(jnp.maximum(singular, _NEGATIVE), _NEGATIVE_SHARE * jnp.diag(jacobian).max())
+    return jnp.maximum(jnp.maximum(singular, _NEGATIVE), _NEGATIVE_SHARE * jacobian.diagonal().max())
 
 
-def _cholesky(jacobian: Array, shift: Array) -> Array:
-    """NaN unless the shifted matrix is positive definite."""
-    return linalg.cholesky(jacobian + shift * jnp.eye(len(jacobian)), symmetrize_input=False)
-
-
-def _right_sides(found: Linearisation) -> Array:
+def _newton(singular: Array, found: Linearisation, preimages: Array, factor: Factor, positive: Array) -> Newton:
+    """The step, the tangent and the probes of J, from one solve with its `factor`."""
     tests = probes(len(found.residual), PROBES).astype(found.residual.dtype)
-    return jnp.concatenate([found.residual[None], -found.residual_dt[None], tests])
-
-
-def _newton(singular: Array, found: Linearisation, preimages: Array, solution: Array, positive: Array) -> Newton:
-    """From J^-1 applied to each of `_right_sides`."""
-    tests = _right_sides(found)[2:]
-    images, returns = jnp.split(jnp.concatenate([tests, preimages]) @ found.jacobian.T, 2)
+    solution = factor.solve(jnp.concatenate([found.residual[None], -found.residual_dt[None], tests]))
+    images, returns = jnp.split(found.jacobian.times(jnp.concatenate([tests, preimages])), 2)
     finite = jnp.isfinite(images.sum() + found.residual.sum())
     inverse_norm = jnp.abs(solution[2:]).max()
     norm = jnp.abs(images).max()

@@ -5,7 +5,7 @@ It is the first program of a large job's batch, and all of `refit` under `jit`.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +64,7 @@ class Program:
         return jax.lax.while_loop(lambda state: state.active.any(), step, first)
 
     def on_data(self, kernel: Kernel, arguments: Arguments, *, exactly: bool = False) -> Any:
-        assert isinstance(arguments.table, Structure)
-        function = partial(evaluate, kernel, arguments.table.lanes)
+        function = partial(evaluate, kernel, cast(Structure, arguments.table).lanes)
         return in_float32(function, arguments) if self.float32_passes and not exactly else function(arguments)
 
 

@@ -14,8 +14,9 @@ from hoij._problem.structure import Structure
 from hoij._refit import rules
 from hoij._refit.phases.descend import first_radius, shortening
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
-from hoij._refit.state import Contract, Gauge, Refit
+from hoij._refit.state import Contract, Refit
 from hoij._series.starts import Start
+from hoij._solve.unit import Gauge
 
 _GRADIENTS_PER_PARAMETER = 15  # The work limit. A network needs about two.
 _GRADIENTS_PER_CALL = 50  # Between these the host can be interrupted. They cost about as much as one Jacobian.

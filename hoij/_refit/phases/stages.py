@@ -12,6 +12,8 @@ from hoij._runtime.devices import pad_rows
 from hoij._runtime.effort import Effort
 from hoij._series.starts import Start, StartKind, StartMethod, start_refit
 
+NO_BOUND = np.array(np.inf)
+
 
 class Stage(NamedTuple):
     """A phase, and how it is run."""
@@ -38,7 +40,7 @@ class Plan(NamedTuple):
     stages: list[Stage]  # The host loops over these, so each is compiled only if some refit needs it.
     likely: list[Stage]  # Those that the job is all but sure to need.
     one_minimum: bool
-    deviation: np.ndarray  # That of `Guarantees`: for each refit of the job, or one number for all.
+    deviation: np.ndarray = NO_BOUND  # That of `Guarantees`: for each refit of the job, or one number for all.
 
     def guarantees(self, ids: np.ndarray) -> Guarantees:
         deviation = self.deviation[ids] if self.deviation.ndim else np.full(len(ids), self.deviation)

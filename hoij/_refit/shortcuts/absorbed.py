@@ -15,7 +15,7 @@ import numpy as np
 from hoij._inputs.arrays import slices, take_rows
 from hoij._refit.job import Job
 from hoij._refit.shortcuts.cells import Cells, has_cells
-from hoij._refit.shortcuts.levels import Levels, Shortcut, accepted, rounding, size_per_length, summing
+from hoij._refit.shortcuts.levels import Levels, LevelsShortcut, summing
 from hoij._refit.state import Outcome
 from hoij._runtime.threads import inner_product, product, workers
 from hoij._weights.sets import DroppedGroups
@@ -33,15 +33,7 @@ _QUARTIC = 4 / 6 * 3
 _CUBIC = 1 / 2 * 1.5  # Likewise, for what is left out of the third.
 
 
-def uses_cells(job: Job) -> bool:
-    if not has_cells(job.centre, job.weights) or job.options.order is not None:
-        return False
-    structure = Levels.of(job.centre).structure
-    small = structure.size <= _MAX_COUNT_SIZE and structure.levels * structure.size**2 <= _MAX_LEVEL_VALUES
-    return small or not structure.poisson
-
-
-class DroppedCells(Shortcut):
+class DroppedCells(LevelsShortcut):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         weights = job.weights
@@ -51,13 +43,22 @@ class DroppedCells(Shortcut):
             job.centre.remembered(Counts, lambda: Counts(self.levels)) if self.levels.structure.poisson else None
         )
 
+    @classmethod
+    def applies(cls, job: Job) -> bool:
+        if not has_cells(job.centre, job.weights) or job.options.order is not None:
+            return False
+        structure = Levels.of(job.centre).structure
+        small = structure.size <= _MAX_COUNT_SIZE and structure.levels * structure.size**2 <= _MAX_LEVEL_VALUES
+        return small or not structure.poisson
+
     def outcomes(self) -> Iterator[Outcome]:
         """The refits that are accepted."""
+        count = self.job.weights.count
         rows = np.flatnonzero(self.levels.used & (self.codes >= 0))
         rows = rows[np.argsort(self.codes[rows], kind="stable")]
-        starts = np.searchsorted(self.codes[rows], np.arange(len(self.accepted) + 1))
-        work = (starts[:-1] + np.arange(len(self.accepted))) * self.job.structure.size // _CHUNK_VALUES
-        chunks = np.split(np.arange(len(self.accepted)), np.flatnonzero(np.diff(work)) + 1)
+        starts = np.searchsorted(self.codes[rows], np.arange(count + 1))
+        work = (starts[:-1] + np.arange(count)) * self.job.structure.size // _CHUNK_VALUES
+        chunks = np.split(np.arange(count), np.flatnonzero(np.diff(work)) + 1)
 
         def solve(ids: np.ndarray) -> Outcome:
             return self._solve(ids, rows[starts[ids[0]] : starts[ids[-1] + 1]])
@@ -66,14 +67,14 @@ class DroppedCells(Shortcut):
 
     def _solve(self, ids: np.ndarray, rows: np.ndarray) -> Outcome:
         """For consecutive refits, and the rows that they drop."""
-        centre, aim, distance = self.job.centre, self.job.options.aim, self.distance[ids]
+        aim, gauge = self.job.options.aim, self._gauge(self.distance[ids])
         owner = self.codes[rows] - ids[0]
         cells = Cells.of(self.levels, rows, owner)
         terms = _Terms.of(self.levels, cells, rows, owner, len(ids))
         beyond = None if self.counts is None else _Beyond(self.counts, cells, terms)
         leverage = terms.leverage() + (0 if beyond is None else beyond.leverage)
         amplification = np.where(leverage < _MAX_LEVERAGE, 1 / (1 - leverage), np.nan)
-        gain = amplification * size_per_length(centre, distance)
+        gain = amplification * gauge.size_per_length
 
         z = first = terms.first_term()
         for _ in range(_MAX_PASSES):
@@ -81,8 +82,8 @@ class DroppedCells(Shortcut):
             error = gain * np.linalg.norm(z - last, axis=1) * (leverage if beyond is None else 1)
             if not np.any(error > _PASSES_LEAVE * aim):
                 break
-        error += gain * (0 if beyond is None else beyond.remainder(z)) + amplification * rounding(centre, z, distance)
-        return accepted(self.job, ids, z, first, error, distance)
+        error += gain * (0 if beyond is None else beyond.remainder(z)) + amplification * self._rounding(gauge, z)
+        return self._accepted(gauge, ids, z, first, error)
 
 
 class _Terms(NamedTuple):

@@ -14,8 +14,8 @@ from scipy import sparse
 from hoij._inputs.arrays import slices, take_rows
 from hoij._problem.absorbed import Absorbed
 from hoij._refit.job import Job
-from hoij._refit.rules import MARGIN
-from hoij._refit.shortcuts.levels import Levels, Shortcut, accepted, rounding, size_per_length, summing
+from hoij._refit.rules import allowed_error
+from hoij._refit.shortcuts.levels import Levels, LevelsShortcut, summing
 from hoij._refit.singular.lost_levels import drops_a_level, level_supports
 from hoij._refit.state import Outcome
 from hoij._runtime.devices import power_below
@@ -31,21 +31,7 @@ _MAX_PASSES = 12
 _LAST_MOVE = 0.05  # The most that the error of an accepted refit may move an index. The bound on J allows for that.
 
 
-def sums_clusters(job: Job) -> bool:
-    """Counts need passes on the host, which is no place for them if there are devices."""
-    structure, weights, devices = job.centre.raw, job.weights, job.exact.devices
-    if not isinstance(structure, Absorbed) or structure.iterates or job.options.order is not None:
-        return False
-    if not isinstance(weights, Scheme) or weights.groups is None or not weights.weighs_rows:
-        return False
-    if structure.poisson and not (devices.is_cpu and devices.mesh is None):
-        return False
-    panel = job.centre.recipe.panel
-    assert panel is not None
-    return weights.units * structure.size**2 <= _MAX_VALUES and panel.is_nested(0, weights.groups)
-
-
-class ClusterSums(Shortcut):
+class ClusterSums(LevelsShortcut):
     def __init__(self, job: Job) -> None:
         assert isinstance(job.weights, Scheme) and job.weights.groups is not None
         super().__init__(job)
@@ -63,9 +49,23 @@ class ClusterSums(Shortcut):
         self.penalty = np.eye(structure.size) - jacobians.sum(axis=0)
         self.counts = _Counts.of(levels, right, cluster) if structure.poisson else None
 
+    @classmethod
+    def applies(cls, job: Job) -> bool:
+        """Counts need passes on the host, which is no place for them if there are devices."""
+        structure, weights, devices = job.centre.raw, job.weights, job.exact.devices
+        if not isinstance(structure, Absorbed) or structure.iterates or job.options.order is not None:
+            return False
+        if not isinstance(weights, Scheme) or weights.groups is None or not weights.weighs_rows:
+            return False
+        if structure.poisson and not (devices.is_cpu and devices.mesh is None):
+            return False
+        panel = job.centre.recipe.panel
+        assert panel is not None
+        return weights.units * structure.size**2 <= _MAX_VALUES and panel.is_nested(0, weights.groups)
+
     def outcomes(self) -> Iterator[Outcome]:
         """The refits that are accepted."""
-        ids, step = np.arange(len(self.accepted)), int(np.clip(_BATCH_VALUES / self.penalty.size, 1, _BATCH))
+        ids, step = np.arange(self.job.weights.count), int(np.clip(_BATCH_VALUES / self.penalty.size, 1, _BATCH))
         batches = (ids[part] for part in slices(len(ids), step))
         return self._in_threads(self._solve, batches, workers(self.job.options.mesh))
 
@@ -83,13 +83,12 @@ class ClusterSums(Shortcut):
         )
         inverse = np.linalg.inv(jacobian)
         z = np.einsum("bij,bj->bi", inverse, first)
-        error = rounding(centre, z, distance) / least
+        gauge = self._gauge(distance)
+        error = self._rounding(gauge, z) / least
         if self.counts is not None:
-            sizes = size_per_length(centre, distance)
-            error += sizes * self._corrected(
-                z, weights, first, inverse, least, (MARGIN * self.job.options.aim - error) / sizes
-            )
-        return accepted(self.job, ids, z, first, error, distance)
+            enough = (allowed_error(self.job.options.aim) - error) / gauge.size_per_length
+            error += gauge.size_per_length * self._corrected(z, weights, first, inverse, least, enough)
+        return self._accepted(gauge, ids, z, first, error)
 
     def _corrected(
         self,

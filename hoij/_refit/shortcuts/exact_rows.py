@@ -11,7 +11,6 @@ import numpy as np
 
 from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner
-from hoij._problem.structure import Rows
 from hoij._runtime.devices import power_below
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
@@ -34,7 +33,6 @@ class ExactRows:
 
     def __init__(self, centre: Centre, runner: Runner, count: int, radius: float) -> None:
         structure = centre.local
-        assert isinstance(structure, Rows)
         at_fit, bends = scores(structure, runner, np.zeros(structure.size)), np.zeros(runner.n)
         for z in _REACH * radius * np.random.default_rng(0).normal(size=(_LINES, structure.size)):
             second_difference = scores(structure, runner, z) + scores(structure, runner, -z) - 2 * at_fit

@@ -6,14 +6,16 @@ near the identity, so its residual is a step. One pass evaluates each row once, 
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from hoij._refit.job import Job
+from hoij._refit.rules import accepts, allowed_error
 from hoij._refit.shortcuts.remainder import PROBES
-from hoij._refit.shortcuts.tensors import MAX_DEVIATION, ONE_ROW, DroppedSeries
-from hoij._refit.state import RowRefit
+from hoij._refit.shortcuts.tensors import MAX_DEVIATION, DroppedSeries, RowRefit
 from hoij._series.groups import Grouping, Members, group_polynomials, higher_terms, row_leverage
+from hoij._series.leave_one_out import tensors_save_passes
 from hoij._solve.scores import row_score
 from hoij._weights.sets import DroppedGroups
 
@@ -28,8 +30,9 @@ _AFFINE = 1e-6  # Of a bootstrap shift. Curvature leaves about n^(-1/2) of one, 
 class DroppedGroupSeries(DroppedSeries):
     """Every group's refit. Its own rows are exact, so the order is only that of the whole equation's polynomial."""
 
-    def __init__(self, job: Job, groups: DroppedGroups) -> None:
+    def __init__(self, job: Job) -> None:
         super().__init__(job)
+        groups = cast(DroppedGroups, job.weights)
         self._grouping = Grouping(job.centre.local, job.exact, groups.codes, groups.count)
         self._rates = np.full(groups.count, np.inf)  # Bounds on |J - I|, once a group has been tried.
         self._solved = np.zeros(groups.count, bool)  # Only the remainder can still fail these groups.
@@ -39,21 +42,38 @@ class DroppedGroupSeries(DroppedSeries):
         if not self._tensors and self._next_order_saves_time(groups.count) and not self._is_affine():
             self._add_tensor()
 
+    @classmethod
+    def applies(cls, job: Job) -> bool:
+        """Whether to leave out each of the job's groups by sums over its own rows, in time linear in n."""
+        structure, runner, count, order = job.structure, job.fast, job.weights.count, job.options.order or 0
+        least = max(job.thresholds.least_groups, job.thresholds.groups_per_parameter * structure.size)
+        if not (isinstance(job.weights, DroppedGroups) and structure.linear) or count < least:
+            return False
+        # Rows need tensors only for a given order. An opaque equation's groups cost as much to find as a tensor does.
+        degree = order if structure.sums_rows else max(order, 2)
+        if degree > 1 and not tensors_save_passes(structure, count, degree):
+            return False
+        if structure.has_linear_index:
+            return count * runner.n >= job.thresholds.index_tensor_rows**2
+        return (
+            count * runner.jacobian_seconds >= job.thresholds.tensor_seconds_per_operation * runner.profile.operations
+        )
+
     def distance(self, ids: np.ndarray) -> np.ndarray:
         return np.sqrt(self._grouping.sizes[ids])
 
     @cached_property
     def _shares(self) -> np.ndarray:
-        """For each group, the most that a size of one in `Units` is in its own unit: about one over its distance."""
-        scale, (sizes, which) = self.job.centre.scale, np.unique(self._grouping.sizes, return_inverse=True)
-        return np.max(scale.unit(ONE_ROW) / scale.unit(np.sqrt(sizes)), axis=1)[which]
+        """For each group, the most that one unit of a dropped row is in its own unit: about one over its distance."""
+        unit, (sizes, which) = self.job.centre.metric.unit, np.unique(self._grouping.sizes, return_inverse=True)
+        return np.max(unit.at(1.0) / unit.at(np.sqrt(sizes)), axis=1)[which]
 
     def _is_affine(self) -> bool:
         """Whether the equation is its own first-order polynomial, as for squared loss, out to a bootstrap shift."""
-        scale, distance = self.job.centre.scale, np.sqrt([self.job.centre.recipe.n])
+        gauge = self.job.centre.bootstrap_gauge
         directions = np.random.default_rng(0).normal(size=(PROBES, self.job.structure.size))
-        missed = self._missed(directions / scale.size(directions, distance)[:, None])
-        return bool(np.all(scale.size(missed, distance) <= _AFFINE))
+        missed = self._missed(directions / gauge.measure(directions)[:, None])
+        return bool(np.all(gauge.measure(missed) <= _AFFINE))
 
     def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
         for members in self._grouping.members(ids, degree=max((wanted or 0) - 1, 1), bends=PROBES):
@@ -71,16 +91,16 @@ class DroppedGroupSeries(DroppedSeries):
                 break
             here = z[active]
             step = members.total(row_score, active, here) - here - higher_terms(here, self._tensors)
-            size, length = shares[active] * self._units.size(step), np.linalg.norm(step, axis=1)
-            settled, shrinks = size <= _SETTLED * self.limit, length <= MAX_DEVIATION * last_length[active]
+            size, length = shares[active] * self._gauge.capped_size(step), np.linalg.norm(step, axis=1)
+            settled, shrinks = size <= _SETTLED * allowed_error(self.aim), length <= MAX_DEVIATION * last_length[active]
             z[active], last_length[active] = here + step, length
             last_size[active] = np.where(settled, size, np.inf)
             active = active[shrinks & ~settled]
 
         lengths, self._rates[members.ids] = np.linalg.norm(z, axis=1), leverage + self._drift(z)
-        bends = 0.0 if members.bends is None else shares * self._units.size(members.bends).max(axis=1)
+        bends = 0.0 if members.bends is None else shares * self._gauge.capped_size(members.bends).max(axis=1)
         error = group_error(last_size, self._rates[members.ids], bends, lengths)
-        self._solved[members.ids] = error <= self.limit
+        self._solved[members.ids] = accepts(self.aim, error)
         return RowRefit(z, error, np.full(count, np.inf), lengths, leverage)
 
     def _rounding(self, ids: np.ndarray, lengths: np.ndarray) -> np.ndarray:

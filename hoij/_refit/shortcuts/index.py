@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._linalg.low_rank import Downdate
 from hoij._problem.index import Index
 from hoij._problem.runner import Runner
-from hoij._refit.state import RowRefit
+from hoij._problem.structure import Structure
+from hoij._refit.shortcuts.tensors import MAX_DEVIATION, RowRefit
 from hoij._runtime.rows import block_batches
 
-_MAX_RATE = 0.3  # With a larger change in the Jacobian, a residual says little of the error.
 _SAFETY = 2.0  # For a remainder that is steepest between two points of the grid below.
 # Of a row's range. A remainder that is convex in size is steepest at the end. One that levels off, as across a sharp
 # step, is steepest further in. The grid finds at least half of that slope, and `_SAFETY` makes up for the rest.
@@ -37,7 +38,7 @@ class Forms(NamedTuple):
 
 
 def index_forms(
-    structure: Index, runner: Runner, second: np.ndarray, drift: np.ndarray, size_per_length: float
+    structure: Structure, runner: Runner, second: np.ndarray, drift: np.ndarray, size_per_length: float
 ) -> Forms:
     """`second` is the tensor of degree two, and `drift` its `drift_form`."""
     radius, remainder = runner.whole(remainder_form)
@@ -51,9 +52,9 @@ def index_forms(
     return Forms(coefficients.astype(np.float32), *map(np.float64, (*largest, radius, size_per_length)))
 
 
-def step_dropped_rows(structure: Index, runner: Runner, forms: Forms) -> Iterator[tuple[np.ndarray, RowRefit]]:
+def step_dropped_rows(structure: Structure, runner: Runner, forms: Forms) -> Iterator[tuple[np.ndarray, RowRefit]]:
     """Batches of row numbers, with their refits."""
-    shared = (structure.without_rows(), forms)
+    shared = (structure.row_model(), forms)
     start = 0
     for found in block_batches(two_steps, shared, structure.rows, mesh=runner.devices.mesh, dtype=runner.dtype):
         yield start + np.arange(len(found.z)), found
@@ -70,7 +71,7 @@ def remainder_form(structure: Index) -> tuple[Array, Array]:
     first, second, third = (structure.slope(order, rows["base"], rows["data"]) for order in (1, 2, 3))
     length = jnp.linalg.norm(rows["x"], axis=1)
     leverage = jnp.abs(second) * length**2
-    shifts = jnp.where(leverage < _MAX_RATE, jnp.abs(first) * length / (1 - leverage), 0)
+    shifts = jnp.where(leverage < MAX_DEVIATION, jnp.abs(first) * length / (1 - leverage), 0)
     radius = _SPARE_RADIUS * structure.across_devices(shifts.max(), jax.lax.pmax)
 
     def remainder(move: Array) -> Array:
@@ -90,8 +91,8 @@ def two_steps(model: Index, forms: Forms, rows: Any) -> RowRefit:
     x, data = rows["x"], jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), rows["data"])
     squared = jnp.sum(x**2, axis=0)
     slope, curvature = (model.slope(order, rows["base"], data) for order in (1, 2))
-    kept = 1 - curvature * squared
-    multiple = slope / kept  # The first step is this multiple of x.
+    without_row = Downdate(x, x, curvature, axis=0)
+    multiple = slope / without_row.kept  # The first step is this multiple of x.
 
     i, j = np.triu_indices(model.size)
     rough = x.astype(jnp.float32)
@@ -99,8 +100,8 @@ def two_steps(model: Index, forms: Forms, rows: Any) -> RowRefit:
     index = rows["base"] + multiple * squared
     moved_slope = model.slope(1, index, data)
     residual = values[:-2] + (multiple - moved_slope) * x
-    index_step = jnp.sum(x * residual, axis=0) / kept
-    step = residual + curvature * index_step * x
+    step = without_row.solve(residual)
+    index_step = jnp.sum(x * step, axis=0)
     z, first, second = multiple * x - step, jnp.abs(multiple) * jnp.sqrt(squared), jnp.sqrt(jnp.sum(step**2, axis=0))
 
     def at_most(value: Array, largest: Array) -> Array:
@@ -111,7 +112,9 @@ def two_steps(model: Index, forms: Forms, rows: Any) -> RowRefit:
     last_slope, last_curvature = (model.slope(order, index - index_step, data) for order in (1, 2))
     own = jnp.abs(last_slope - moved_slope + curvature * index_step) * jnp.sqrt(squared)
     leverage = jnp.maximum(jnp.abs(curvature), jnp.abs(last_curvature)) * squared
-    gain = jnp.where(leverage + drift < _MAX_RATE, _SAFETY * forms.size_per_length / (1 - leverage - drift), jnp.inf)
+    gain = jnp.where(
+        leverage + drift < MAX_DEVIATION, _SAFETY * forms.size_per_length / (1 - leverage - drift), jnp.inf
+    )
     remainder = jnp.sqrt(forms.most_remainder) * at_most(values[-1], forms.most_remainder)
     return RowRefit(
         z=z,

@@ -1,7 +1,7 @@
 """What the shortcuts for absorbed effects share: the fit's rows on the host, and the rule that accepts a refit."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +9,13 @@ from scipy import sparse
 from hoij._inputs.arrays import take_rows
 from hoij._problem.absorbed import Absorbed, RowTerms, row_terms
 from hoij._refit.job import Job
-from hoij._refit.rules import MARGIN
+from hoij._refit.rules import accepts
+from hoij._refit.shortcuts.shortcut import Shortcut
 from hoij._refit.shortcuts.tensors import identity_rounding
-from hoij._refit.state import Method, Outcome, Reason
+from hoij._refit.state import Outcome
 from hoij._runtime.threads import ahead, product
 from hoij._solve.centre import Centre
+from hoij._solve.unit import Gauge
 
 
 class Levels(NamedTuple):
@@ -31,8 +33,7 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, centre: Centre) -> "Levels":
         def find() -> Levels:
-            structure, runner = centre.local, centre.runner(None)
-            assert isinstance(structure, Absorbed)
+            structure, runner = cast(Absorbed, centre.local), centre.runner(None)
             terms = take_rows(runner.whole(row_terms, np.zeros(structure.size)), slice(runner.n))
             level, used = structure.rows["level"], structure.rows["weight"] > 0
             local = product(terms.columns, structure.reads[0])
@@ -45,12 +46,14 @@ class Levels(NamedTuple):
         return centre.remembered(cls, find)
 
 
-class Shortcut:
-    """Solves a job's refits on the host, a part at a time. Those that it has not `accepted` take the ordinary road."""
+class LevelsShortcut(Shortcut):
+    """A shortcut for absorbed effects. It solves a job's refits on the host, a part at a time."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.levels = job, Levels.of(job.centre)
-        self.accepted = np.zeros(job.weights.count, bool)
+        super().__init__(job)
+        self.levels, centre = Levels.of(job.centre), job.centre
+        # Errors here are known only by their length, which must bound every entry of theta, but not the effects.
+        self._metric = centre.metric._replace(touched=np.arange(centre.raw.size) < centre.layout.size)
 
     def _in_threads(
         self, solve: Callable[[np.ndarray], Outcome], parts: Iterable[np.ndarray], threads: int
@@ -61,33 +64,21 @@ class Shortcut:
             with np.errstate(all="ignore"):  # A refit that diverges is not accepted.
                 return solve(ids)
 
-        for outcome in ahead(quietly, parts, threads, self.job.stopped.set):
-            self.accepted[outcome.ids] = True
-            if len(outcome.ids):
-                yield outcome
+        return (outcome for outcome in ahead(quietly, parts, threads, self.job.stopped.set) if len(outcome.ids))
 
+    def _gauge(self, distance: np.ndarray) -> Gauge:
+        """For refits at these distances. Its `size_per_length` is not capped for the user's theta."""
+        gauge = self._metric.gauge(distance)
+        return gauge._replace(size_per_length=np.maximum(gauge.most_per_length, gauge.size_per_length))
 
-def size_per_length(centre: Centre, distance: np.ndarray) -> np.ndarray:
-    """These errors are known only by their length, so for theta itself the size of a length is not capped."""
-    scale, shown = centre.scale, centre.layout.size
-    distinct, which = np.unique(distance, return_inverse=True)
-    sizes = np.linalg.norm(scale.basis[:shown], axis=1) / scale.unit(distinct)[:, :shown]
-    return np.maximum(sizes.max(axis=1), scale.size_per_length(distinct))[which]
+    def _rounding(self, gauge: Gauge, z: np.ndarray) -> np.ndarray:
+        """The size of the rounding in each refit's equation: the fit's own, and that of taking its J for I."""
+        return gauge.rounding + identity_rounding(self.job.centre) * gauge.size_per_length * np.linalg.norm(z, axis=1)
 
-
-def rounding(centre: Centre, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """The size of the rounding in a refit's equation: the fit's own, and that of taking its J for the identity."""
-    relative = identity_rounding(centre)
-    return centre.scale.rounding(distance) + relative * size_per_length(centre, distance) * np.linalg.norm(z, axis=1)
-
-
-def accepted(
-    job: Job, ids: np.ndarray, z: np.ndarray, first: np.ndarray, error: np.ndarray, distance: np.ndarray
-) -> Outcome:
-    """Those of some refits whose error is small enough. `first` is the first term of their series."""
-    aim = job.options.aim
-    method = np.where(job.centre.scale.size(z - first, distance) <= aim, Method.SERIES, Method.CORRECTED)
-    return Outcome(*take_rows((ids, z, error, method, np.full(len(ids), Reason.NONE)), error <= MARGIN * aim))
+    def _accepted(self, gauge: Gauge, ids: np.ndarray, z: np.ndarray, first: np.ndarray, error: np.ndarray) -> Outcome:
+        """The refits among `ids` whose error is small enough. `first` is the first term of their series."""
+        aim = self.job.options.aim
+        return Outcome.accepted(*take_rows((ids, z, error, gauge.measure(z - first) <= aim), accepts(aim, error)))
 
 
 def summing(codes: np.ndarray, count: int, factors: np.ndarray | None = None) -> sparse.csc_array:

@@ -8,19 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hoij._problem.index import Index
 from hoij._problem.structure import Rows
 from hoij._refit.job import Job
+from hoij._refit.plan import can_certify
 from hoij._refit.shortcuts.index import index_forms, step_dropped_rows
-from hoij._refit.shortcuts.tensors import DroppedSeries, Units
-from hoij._refit.state import RowRefit
+from hoij._refit.shortcuts.tensors import MAX_DEVIATION, DroppedSeries, RowRefit
 from hoij._series.algorithm import increments
-from hoij._series.leave_one_out import drift_form, over_dropped_rows, row_expansion
+from hoij._series.leave_one_out import drift_form, over_dropped_rows, row_expansion, tensors_save_passes
 from hoij._series.starts import decay_rate
+from hoij._solve.unit import Gauge
 
-_MAX_RATE = 0.3  # Terms that shrink more slowly say little of those that follow.
 _TAIL_SAFETY = 2.0  # For a rate that the first terms understate.
 _SAME = 1 + 1e-9  # Equal but for rounding.
+
+
+def uses_tensors(job: Job, order: int) -> bool:
+    """Whether to leave out each row by the derivative tensors, in time linear in n."""
+    structure, runner = job.structure, job.fast
+    if not (job.weights.drops_single_rows and tensors_save_passes(structure, runner.n, order)):
+        return False
+    if structure.has_linear_index:
+        return runner.n >= job.thresholds.index_tensor_rows
+    each = runner.profile.residual_seconds if can_certify(job) else runner.jacobian_seconds
+    return runner.n * each >= job.thresholds.tensor_seconds_per_operation * runner.profile.operations
 
 
 class DroppedRowSeries(DroppedSeries):
@@ -32,29 +42,33 @@ class DroppedRowSeries(DroppedSeries):
             self._add_tensor()
         self._drift_form = drift_form(self._tensors[0])
 
+    @classmethod
+    def applies(cls, job: Job) -> bool:
+        return uses_tensors(job, max(job.options.order or 0, 2))
+
     def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
-        structure, runner, tensors, units = self.job.structure, self.job.fast, self._tensors, self._units
+        structure, runner, tensors, gauge = self.job.structure, self.job.fast, self._tensors, self._gauge
         order, drift = len(tensors) + 1, self._drift_form
         # The steps know only the lengths of their errors, so the size of a length must not have been capped.
-        uncapped = np.linalg.norm(units.measure, axis=1).max() <= _SAME * units.size_per_length
-        if isinstance(structure, Index) and order == 2 and wanted is None and uncapped:
-            find = partial(index_forms, structure, runner, tensors[0], drift, units.size_per_length)
+        uncapped = 1 / gauge.unit.min() <= _SAME * gauge.size_per_length
+        if structure.has_linear_index and order == 2 and wanted is None and uncapped:
+            find = partial(index_forms, structure, runner, tensors[0], drift, gauge.size_per_length)
             return step_dropped_rows(structure, runner, self.job.centre.remembered((index_forms, runner), find))
-        return over_dropped_rows(row_refit, structure, runner, ids, tensors, units, drift, order=order, wanted=wanted)
+        return over_dropped_rows(row_refit, structure, runner, ids, tensors, gauge, drift, order=order, wanted=wanted)
 
 
 def row_refit(
-    model: Rows, tensors: Any, units: Units, drift: Array, row: Any, *, order: int, wanted: int | None
+    model: Rows, tensors: Any, gauge: Gauge, drift: Array, row: Any, *, order: int, wanted: int | None
 ) -> RowRefit:
     derivatives, own = row_expansion(model, tensors, row, order)
     steps, leverage = increments(derivatives), model.row_leverage(row)
     z = sum(steps, jnp.zeros(model.size))
     polynomial = None if wanted is None else sum(steps[:wanted], jnp.zeros(model.size))
-    error = series_error(units, drift, steps, leverage, model.row_equation(z, row) - own)
+    error = series_error(gauge, drift, steps, leverage, model.row_equation(z, row) - own)
     return RowRefit(z, error, jnp.full_like(error, jnp.inf), jnp.linalg.norm(z), leverage, polynomial)
 
 
-def series_error(units: Units, drift: Array, steps: Sequence[Array], leverage: Array, own_remainder: Array) -> Array:
+def series_error(gauge: Gauge, drift: Array, steps: Sequence[Array], leverage: Array, own_remainder: Array) -> Array:
     """The terms left out, as a geometric tail: last * rate / (1 - rate).
 
     The next term is the last one times the change in the Jacobian, which comes from dropping the row (its leverage)
@@ -64,7 +78,7 @@ def series_error(units: Units, drift: Array, steps: Sequence[Array], leverage: A
     decay = jnp.maximum(leverage, decay_rate(steps))
     rate = jnp.maximum(decay, jnp.sqrt(jnp.abs(steps[0] @ drift @ steps[0])))
     last = jnp.maximum(
-        units.size_per_length * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1), units.size(steps[-1])
+        gauge.size_per_length * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1), gauge.capped_size(steps[-1])
     )
-    tail = _TAIL_SAFETY * jnp.maximum(last * rate, units.size(own_remainder)) / (1 - rate)
-    return jnp.where(rate < _MAX_RATE, tail, jnp.inf)
+    tail = _TAIL_SAFETY * jnp.maximum(last * rate, gauge.capped_size(own_remainder)) / (1 - rate)
+    return jnp.where(rate < MAX_DEVIATION, tail, jnp.inf)

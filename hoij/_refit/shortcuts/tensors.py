@@ -6,20 +6,18 @@ what the polynomial leaves out of the equation, and `audit` compares their sum w
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hoij._inputs.arrays import as_slice, slices, take_rows
 from hoij._linalg.equilibrated import EPS
-from hoij._problem.structure import Rows
-from hoij._refit import plan
 from hoij._refit.job import Job
-from hoij._refit.rules import MARGIN
+from hoij._refit.rules import accepts, allowed_error
 from hoij._refit.shortcuts.exact_rows import ExactRows, exact_row_count
 from hoij._refit.shortcuts.remainder import PROBES, Remainder
-from hoij._refit.state import Method, Outcome, Reason, RowRefit
+from hoij._refit.shortcuts.shortcut import Shortcut
+from hoij._refit.state import Outcome
 from hoij._series.leave_one_out import derivative_tensors, drift_form, tensors_save_passes, whole_polynomial
 from hoij._solve.centre import Centre
 from hoij._solve.expansion import ILL_CONDITIONED
@@ -38,25 +36,26 @@ _UNSEEN_RESIDUAL = 0.01  # Tolerances. A residual that exceeds its bound by less
 _SERIES_ROUNDINGS = 10  # The relative error of a series, in units of its precision.
 
 
-class Units(NamedTuple):
-    """Measures shifts in the contract's unit for one dropped row."""
+class RowRefit(NamedTuple):
+    """The refit without a row or a group, from derivative tensors, which give the equation's Taylor polynomial."""
 
-    measure: Any  # The largest entry of `measure @ z` is the contract's size of z.
-    size_per_length: Any  # The size that a shift of length one can have.
+    z: Any
+    error: Any  # In solving that polynomial, less the row.
+    remainder: Any  # A bound on the error that the polynomial itself causes; infinite if none is known.
+    length: Any  # Of z.
+    leverage: Any
+    polynomial: Any = None  # The series of the order that the user asked for, if any.
 
-    def size(self, z: Any) -> Any:
-        """At least the contract's size, and at least what a shift of this length could have."""
-        xp = z.__array_namespace__()
-        return xp.maximum(xp.max(abs(z @ self.measure.T), axis=-1), self.size_per_length * xp.linalg.norm(z, axis=-1))
 
-
-class DroppedSeries:
+class DroppedSeries(Shortcut):
     """Every refit of a job. The order rises for those that need it, while that costs less than checking each."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.limit = job, MARGIN * job.options.aim
+        super().__init__(job)
+        self.aim = job.options.aim
+        self._gauge = job.centre.metric.normalised().gauge(1.0)  # For one dropped row. Kernels take it too.
         count, order = job.weights.count, job.options.order
-        self.accepted = np.zeros(count, bool)
+        self._accepted = np.zeros(count, bool)
         self.polynomial = None if order is None else np.empty((count, job.structure.size))  # Of that order, for all.
         self._leverage = np.full(count, np.inf)
         self._tensors: list[np.ndarray] = []  # From degree two on.
@@ -67,36 +66,36 @@ class DroppedSeries:
 
     def outcomes(self) -> Iterator[Outcome]:
         """The refits that are accepted. Those that come with a bound on their remainder need not wait for the rest."""
-        job, count = self.job, len(self.accepted)
+        job, count = self.job, len(self._accepted)
         # `own` is the error in solving a stand-in, and `error` includes what the stand-in misses.
         z, (own, error, lengths) = np.empty((count, job.structure.size)), np.full((3, count), np.inf)
         pending, wanted = np.arange(count), job.options.order
         while True:
             for ids, found in self._series(pending, wanted):
                 known = found.error + self._rounding(ids, found.length)
-                bounded = known + found.remainder <= self.limit
+                bounded = accepts(self.aim, known + found.remainder)
                 yield from self._accept(bounded, ids, found.z, known + found.remainder)
                 rest, found = as_slice(ids[~bounded]), take_rows(found, as_slice(np.flatnonzero(~bounded)))
                 z[rest], own[rest], lengths[rest] = found.z, known[~bounded], found.length
                 self._leverage[rest] = found.leverage
                 if self.polynomial is not None and wanted is not None:
                     self.polynomial[rest] = found.polynomial
-            tried, pending = len(pending), pending[~self.accepted[pending]]
+            tried, pending = len(pending), pending[~self._accepted[pending]]
             error[pending] = self._with_remainder(self._missed, pending, lengths[pending], own[pending])
-            pending, wanted = pending[~(error[pending] <= self.limit)], None
+            pending, wanted = pending[~accepts(self.aim, error[pending])], None
             gained_nothing = len(self._tensors) > 1 and len(pending) > (1 - _LEAST_GAIN) * tried
             pending = self._worth_another_order(pending)
             if not job.centre.smooth:  # No order sees a kink, so it helps only where the series itself falls short.
-                pending = pending[~(own[pending] <= self.limit)]
+                pending = pending[~accepts(self.aim, own[pending])]
             if gained_nothing or not self._next_order_saves_time(len(pending)):
                 break
             self._add_tensor()
-        left = np.flatnonzero(~self.accepted & (own <= self.limit) & ~(error <= self.limit))
+        left = np.flatnonzero(~self._accepted & accepts(self.aim, own) & ~accepts(self.aim, error))
         if len(left) and self._exact_rows_save_time(len(left)):
             z[left], error[left] = self._with_exact_rows(left, z[left], lengths[left], own[left])
         error, ids = audit(job, z, error, self._leverage * lengths**2, self.distance), np.arange(count)
         for part in slices(count, _YIELDED_REFITS):
-            yield from self._accept(error[part] <= self.limit, ids[part], z[part], error[part])
+            yield from self._accept(accepts(self.aim, error[part]), ids[part], z[part], error[part])
 
     def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
         """Batches of `ids` with the roots of their stand-ins, and their polynomials of order `wanted`."""
@@ -105,10 +104,10 @@ class DroppedSeries:
     def _worth_another_order(self, ids: np.ndarray) -> np.ndarray:
         return ids
 
-    @cached_property
-    def _units(self) -> Units:
-        scale = self.job.centre.scale
-        return Units(scale.basis / scale.unit(ONE_ROW).T, scale.size_per_length(ONE_ROW)[0])
+    def reported(self, outcome: Outcome) -> Outcome:
+        if self.polynomial is None:
+            return outcome
+        return self.job.measured(outcome, self.polynomial[outcome.ids], self.distance(outcome.ids))
 
     def _add_tensor(self) -> None:
         """That of the next degree. It is kept with the fit, for every later way of leaving rows out."""
@@ -128,29 +127,29 @@ class DroppedSeries:
     def _accept(self, chosen: np.ndarray, *refits: np.ndarray) -> Iterator[Outcome]:
         if chosen.any():
             ids, z, error = take_rows(refits, as_slice(np.flatnonzero(chosen)))
-            self.accepted[ids] = True
-            yield Outcome(ids, z, error, np.full(len(ids), Method.SERIES), np.full(len(ids), Reason.NONE))
+            self._accepted[ids] = True
+            yield Outcome.accepted(ids, z, error, by_series=True)
 
     def _rounding(self, ids: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         centre = self.job.centre
         relative = _SERIES_ROUNDINGS * np.finfo(self.job.fast.dtype).eps + identity_rounding(centre)
-        return centre.scale.rounding(ONE_ROW) + relative * self._units.size_per_length * lengths
+        return self._gauge.rounding + relative * self._gauge.size_per_length * lengths
 
     def _gain(self, ids: np.ndarray) -> Any:
-        """What turns the size of a residual, in `Units`, into the error of each of these refits."""
+        """The factor from a residual's size, by the gauge of one dropped row, to each of these refits' error."""
         return 1.0
 
     def _with_remainder(
         self, missed: Callable[[np.ndarray], np.ndarray], ids: np.ndarray, lengths: np.ndarray, errors: np.ndarray
     ) -> np.ndarray:
         """`errors`, plus bounds on those that come from what the stand-in has `missed`. See `Remainder.bounds`."""
-        gain, remainder = self._gain(ids), Remainder(missed, self._units.size, self.job.structure.size)
-        return errors + gain * remainder.bounds(lengths, (self.limit - errors) / gain)
+        gain, remainder = self._gain(ids), Remainder(missed, self._gauge.capped_size, self.job.structure.size)
+        return errors + gain * remainder.bounds(lengths, (allowed_error(self.aim) - errors) / gain)
 
     def _exact_rows_save_time(self, count: int) -> bool:
         structure, runner = self.job.structure, self.job.exact
-        possible = isinstance(structure, Rows) and exact_row_count(structure.size, runner.n) > 0
-        return possible and count * runner.jacobian_seconds >= plan.EXACT_ROWS_SECONDS
+        possible = structure.sums_rows and exact_row_count(structure.size, runner.n) > 0
+        return possible and count * runner.jacobian_seconds >= self.job.thresholds.exact_rows_seconds
 
     def _with_exact_rows(
         self, ids: np.ndarray, z: np.ndarray, lengths: np.ndarray, errors: np.ndarray
@@ -163,7 +162,9 @@ class DroppedSeries:
         rows = ExactRows(job.centre, job.exact, exact_row_count(job.structure.size, job.exact.n), lengths.max())
         step = rows.beyond_tangent(z)
         change = rows.beyond_tangent(z - step) - step
-        left = (self._deviation(ids, z) * self._units.size(step) + self._units.size(change)) / (1 - MAX_DEVIATION)
+        left = (self._deviation(ids, z) * self._gauge.capped_size(step) + self._gauge.capped_size(change)) / (
+            1 - MAX_DEVIATION
+        )
         errors, lengths = errors + self._gain(ids) * left, lengths + np.linalg.norm(step, axis=1)
         return z - step, self._with_remainder(lambda z: self._missed(z) - rows.beyond_tangent(z), ids, lengths, errors)
 
@@ -196,13 +197,13 @@ def audit(
     leverage times its squared shift.
     """
     exposure = exposure / distance(np.arange(len(z)))
-    ids = np.flatnonzero(error <= MARGIN * job.options.aim)
+    ids = np.flatnonzero(accepts(job.options.aim, error))
     if len(ids) > PROBES:
         ids = np.sort(ids[np.argpartition(-exposure[ids], PROBES)[:PROBES]])
     if not len(ids):
         return error
     residuals = job.exact.residuals(z[ids], job.weights.batch(ids))
-    found = np.nan_to_num(job.centre.scale.size(residuals, distance(ids)), nan=np.inf)
+    found = np.nan_to_num(job.centre.metric.gauge(distance(ids)).measure(residuals), nan=np.inf)
     surprised = found > error[ids] + _UNSEEN_RESIDUAL * job.options.aim
     if not surprised.any():
         return error

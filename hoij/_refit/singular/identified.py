@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hoij._inputs.arrays import join, slices, take_rows
+from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.job import Job
-from hoij._refit.state import FAR, LEAK, REMOTE, Method, Outcome, RankDeficientRefits, Reason
+from hoij._refit.singular.probes import FAR, LEAK, REMOTE, RankDeficientRefits
+from hoij._refit.state import Method, Outcome, Reason
 
 _MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
 _CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
@@ -64,7 +66,7 @@ def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
     """
     solver = _Solver(job, float(job.contract(job.exact).singular), job.weights.batch(ids), distance)
     found = job.exact.linearisations(z, solver.weights)
-    lost = _pseudo_step(found.residual, found.jacobian, solver.singular, True).lost
+    lost = _pseudo_step(found, solver.singular, True).lost
 
     def rises(way: np.ndarray) -> np.ndarray:
         beyond = job.exact.linearisations(z + REMOTE * way, solver.weights).residual
@@ -80,7 +82,7 @@ def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRef
     deficient = join(found)
     deficient = take_rows(deficient, np.argsort(deficient.ids))
     if job.structure.hidden_are_effects:
-        known = np.isfinite(deficient.where_identified(job.centre.theta(deficient.points)))
+        known = np.isfinite(deficient.where_identified(job.centre.frame.theta(deficient.points)))
         ids, points, error = take_rows(deficient, known[:, : job.centre.layout.size].all(axis=1))
         where = np.searchsorted(outcome.ids, ids)
         outcome.z[where], outcome.error[where] = points[:, 0], error
@@ -122,7 +124,7 @@ class _Solver(NamedTuple):
 
     def size(self, z: np.ndarray) -> np.ndarray:
         """What a move of this length can do. The lost parameters, whose units may be tiny, play no part."""
-        return self.job.centre.scale.size_per_length(self.distance) * np.linalg.norm(z, axis=1)
+        return self.job.centre.metric.gauge(self.distance).size_per_length * np.linalg.norm(z, axis=1)
 
     def roots(self, z: np.ndarray, aim: float) -> _Roots:
         count, size = z.shape
@@ -133,7 +135,7 @@ class _Solver(NamedTuple):
                 break
             solver = self.only(active)
             found = self.job.exact.linearisations(roots.z[active], solver.weights)
-            step = _pseudo_step(found.residual, found.jacobian, self.singular, self.job.structure.minimises)
+            step = _pseudo_step(found, self.singular, self.job.structure.minimises)
             residual, error, rounding = solver.size(found.residual), solver.error_after(step), solver.rounding()
             done = _rank_is_settled(step, history) & _is_accurate(error, rounding, aim)
             sound = done & solver.ends_at_root(step, history)
@@ -145,7 +147,7 @@ class _Solver(NamedTuple):
         return roots
 
     def rounding(self) -> np.ndarray:
-        return self.job.centre.scale.rounding(self.distance)
+        return self.job.centre.metric.gauge(self.distance).rounding
 
     def negligible(self) -> np.ndarray:
         return _NEGLIGIBLE * self.job.options.aim + self.rounding()
@@ -165,9 +167,9 @@ class _Solver(NamedTuple):
 
     def kept_size(self, z: np.ndarray, lost: np.ndarray) -> np.ndarray:
         """At least the contract's size of `z`, over the parameters that the lost directions do not touch."""
-        scale = self.job.centre.scale
-        touched = np.linalg.norm(scale.basis @ lost, axis=2) > LEAK * np.linalg.norm(scale.basis, axis=1)
-        sizes = np.where(touched, 0, np.abs(z @ scale.basis.T) / scale.unit(self.distance))
+        metric = self.job.centre.metric
+        touched = np.linalg.norm(metric.frame.shift(lost), axis=1) > LEAK * metric.reach
+        sizes = np.where(touched, 0, np.abs(metric.frame.shift(z)) / metric.unit.at(self.distance))
         return np.maximum(sizes.max(axis=1), self.size(z))
 
 
@@ -178,7 +180,7 @@ def _rank_is_settled(step: _Step, history: _History) -> np.ndarray:
 
 def _is_accurate(error: np.ndarray, rounding: np.ndarray, aim: float) -> np.ndarray:
     """The error is within the aim, or as small as rounding allows."""
-    return error <= np.maximum(rules.MARGIN * aim - rounding, _LEFT_PER_STEP * rounding)
+    return error <= np.maximum(rules.allowed_error(aim) - rounding, _LEFT_PER_STEP * rounding)
 
 
 def _has_run_away(step: _Step, history: _History) -> np.ndarray:
@@ -186,7 +188,8 @@ def _has_run_away(step: _Step, history: _History) -> np.ndarray:
     return (step.lost_count > history.fewest_lost) & (history.least < _FADED * step.cutoff)
 
 
-def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, minimises: bool) -> _Step:
+def _pseudo_step(found: Linearisation, singular: float, minimises: bool) -> _Step:
+    residual, jacobian = found.residual, found.jacobian.as_matrix()
     finite = np.isfinite(jacobian).all(axis=(1, 2))
     jacobian = np.where(finite[:, None, None], jacobian, 0)
     if minimises:
@@ -209,7 +212,7 @@ def _pseudo_step(residual: np.ndarray, jacobian: np.ndarray, singular: float, mi
 def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
     """`RankDeficientRefits.points`. The twins lie around the fit's own position in the lost directions."""
     centre = solver.job.centre
-    error_length = 1 / centre.scale.typical_size_per_length(np.sqrt([centre.recipe.n]))[0]
+    error_length = 1 / centre.bootstrap_gauge.typical_size_per_length
     directions, nudges = RankDeficientRefits.directions(roots.z.shape[1], error_length)
     moves = directions @ roots.lost
     nearest = (roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z))[:, None]

@@ -3,6 +3,8 @@
 The engine would find that out only after trying every phase on them. A wrong guess here costs time and nothing else.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy import sparse
 
@@ -35,8 +37,7 @@ def _supports(centre: Centre) -> sparse.csr_array:
     """For each level, the rows that have it."""
     panel, n = centre.recipe.panel, centre.recipe.n
     if panel is not None:
-        assert isinstance(centre.raw, Absorbed)
-        factors, rows = () if centre.raw.iterates else panel.codes[1:], np.flatnonzero(panel.used)
+        factors, rows = () if cast(Absorbed, centre.raw).iterates else panel.codes[1:], np.flatnonzero(panel.used)
         levels = [sparse.csr_array((np.ones(len(rows)), (codes, rows)), (codes.max() + 1, n)) for codes in factors]
         return sparse.vstack([sparse.csr_array((0, n)), *levels], "csr", np.float32)
     evaluator = Evaluator(centre.raw, centre.mesh)

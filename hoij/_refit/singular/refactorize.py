@@ -34,8 +34,8 @@ def refactorize(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
         point = _at_fit(centre, w)
         if point.finite and (search := search_from(point)).found and search.runaway is None:
             last, rounding = remaining_error(search)
-            refit.z[i] = centre.position(search.point.theta - last)
-            refit.error[i] = np.max((np.abs(last) + rounding) / centre.scale.unit(start.distance[i : i + 1]))
+            refit.z[i] = centre.frame.position(search.point.theta - last)
+            refit.error[i] = np.max((np.abs(last) + rounding) / centre.metric.unit.at(start.distance[i]))
             refit.status[i], refit.reason[i], refit.jacobians[i] = Status.ACCEPTED, Reason.NONE, np.iinfo(np.int32).max
 
 

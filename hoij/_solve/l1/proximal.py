@@ -59,7 +59,7 @@ class Descent:
     def steps(self, place: Place, most: int) -> Iterator[Step]:
         """Those of at most so many, from a finite place, that measure what is left. They end if none goes downhill."""
         structure, hessian, damping, last = self.runner.structure, None, 0.0, np.inf
-        l1, exact = place.penalties.l1, structure.affine and structure.penalty is None
+        l1, exact = place.penalties.l1, structure.affine and structure.prior is None
         for _ in range(most):
             if fresh := hessian is None:
                 columns, roomy = _working_set(place, l1, structure.free)

@@ -1,7 +1,8 @@
 """A `Sparse` objective at its minimum: the one factorization on its support, and the unit of error of every column."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +13,15 @@ from numpy.typing import DTypeLike
 from hoij._errors import FitError
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._inputs.matrices import blocks, dense
-from hoij._linalg.embedded import Columns
+from hoij._linalg.dense import DenseFrame
+from hoij._linalg.embedded import Columns, Embedding
 from hoij._linalg.equilibrated import EPS, factorize
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.sparse_runner import Place, SparseRunner
-from hoij._problem.structure import Frame, Opaque, Structure
+from hoij._problem.structure import Opaque, Structure
 from hoij._solve.centre import Centre
-from hoij._solve.unit import MAX_SIZE_RATIO, Scale, most_distance, standard_errors, typical_shifts
+from hoij._solve.unit import MAX_SIZE_RATIO, Metric, Unit, standard_errors, unit_and_noise
 
 _DEPENDENT = 1e-9  # Of a column's curvature. If the support explains all but this, the column cannot be added to it.
 
@@ -36,42 +38,42 @@ class Support:
         self.place: Place = runner.at(theta, np.ones(structure.n) if w is None else w)
         self.columns = columns = np.flatnonzero((theta != 0) | structure.free)
         self.design = structure.columns if len(columns) == structure.size else structure.columns[columns]
-        # For each column: `Scale.per_distance` and `least`, and the most that a step of unit energy moves it. A zero
-        # gets them when it first needs them.
+        # For each column: `Unit.per_distance` and `Unit.least`, and the most that a step of unit energy moves it.
+        # A zero gets them when it first needs them.
         self._units = np.full((3, structure.size), np.nan)
-        self.inverse = self.basis = np.empty((0, 0))
-        self.curvatures = none = np.empty(0)  # The Hessian's diagonal.
-        self.scale, self.condition = Scale(self.basis, none, none, none, most_distance(structure.n)), 1.0
-        self._level = float(np.finfo(float).tiny)  # The rounding in a coefficient whose curvature is one.
-        if len(columns):
-            self._factorize(runner.hessian(self.place, columns))
-
-    def _factorize(self, hessian: np.ndarray) -> None:
-        structure, columns, factor = self.structure, self.columns, factorize(hessian)
-        if factor is None or not factor.positive:
+        hessian = runner.hessian(self.place, columns) if len(columns) else np.empty((0, 0))
+        factor = factorize(hessian)
+        if factor is None or not factor.is_positive():
             raise FitError(
                 "The Hessian of the selected coefficients is singular to working precision, so they are not "
                 "determined. Drop columns that nearly repeat others, or add a ridge penalty."
             )
-        assert factor.root is not None
-        self.inverse, self.condition = factor.root @ factor.root.T, factor.condition
-        self.curvatures = np.diag(hessian).copy()
-        self.basis = structure.uncentred(columns, factor.root.T).T
-        rounding = factor.rounding(hessian, self.place.theta[columns])
-        self._level += float(np.max(rounding / np.sqrt(np.diag(self.inverse))))
+        self.factor, self.curvatures = factor, np.diag(hessian).copy()
+        self._level = float(np.finfo(float).tiny)  # The rounding in a coefficient whose curvature is one.
+        if len(columns):
+            self.metric = self._metric(hessian)
+            self._units[:, columns] = self.metric.unit.per_distance, self.metric.unit.least, self.metric.reach
+        else:  # The engine needs a coordinate, so it gets one that cannot move.
+            self.metric = Metric.of(DenseFrame.identity(1), np.ones(1), np.zeros(1), np.zeros(1), structure.n)
+
+    def _metric(self, hessian: np.ndarray) -> Metric:
+        """The metric of the support's coefficients as the user sees them. It also sets `_level`."""
+        structure, columns, factor = self.structure, self.columns, self.factor
+        theta, uncentred = self.place.theta[columns], partial(structure.uncentred, columns)
+        rounding = factor.rounding(hessian, theta)
+        self._level += float(np.max(rounding / np.sqrt(factor.inverse_diagonal())))
         if structure.means is not None:
             rounding[np.searchsorted(columns, structure.intercept)] += np.abs(structure.means[columns]) @ rounding
-        directions = structure.uncentred(columns, self.inverse).T
+        directions = uncentred(factor.solve(np.eye(len(columns)))).T
         errors = np.concatenate([self._errors(directions[part]) for part in blocks(len(columns), self.design.shape[1])])
-        last = structure.uncentred(columns, self.first_term(self.place))
-        self.scale = Scale.of(self.basis, errors, rounding, last, structure.n)
-        self._units[:, columns] = self.scale.per_distance, self.scale.least, np.linalg.norm(self.basis, axis=1)
+        frame = factor.frame(theta).transformed(uncentred)
+        return Metric.of(frame, errors, rounding, uncentred(self.first_term(self.place)), structure.n)
 
     def first_term(self, place: Place) -> np.ndarray:
         """Of the series on the support, from the objective at the fit's theta and a refit's weights."""
         columns = self.columns
         pull = place.penalties.l1[columns] * np.sign(place.theta[columns])
-        return -self.inverse @ (place.gradient[columns] + pull)
+        return -self.factor.solve(place.gradient[columns] + pull)
 
     def influence(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
         """`(n, k)`: that of the functions whose gradients are the Hessian times these directions."""
@@ -82,7 +84,7 @@ class Support:
         """Each entry of some shifts of the user's coefficients of these columns, in the contract's unit."""
         self._measure(columns[np.isnan(self._units[0, columns]) & shifts.any(axis=0)])
         per_distance, least, _ = np.nan_to_num(self._units[:, columns], nan=1)
-        return np.abs(shifts) / typical_shifts(distance, per_distance, least, self.scale.most_distance)
+        return np.abs(shifts) / Unit.of(per_distance, least, self.structure.n).at(distance)
 
     def size(self, columns: np.ndarray, steps: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The contract's measure of some steps in the structure's own coordinates."""
@@ -91,13 +93,21 @@ class Support:
     def size_per_energy(self, columns: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """For dropped rows whose steps `moved` some of these columns: the size that a step with d' H d = 1 can have.
 
-        It is capped as `Scale.size_per_length` is.
+        It is capped as `Gauge.size_per_length` is.
         """
         self._measure(columns[np.isnan(self._units[0, columns]) & moved.any(axis=0)])
         per_distance, least, natural = self._units[:, columns]
         ratios = np.nan_to_num(natural / np.maximum(per_distance, least))
         cap = MAX_SIZE_RATIO * np.median(ratios[ratios > 0]) if ratios.any() else 0
         return np.max(moved * np.minimum(ratios, cap), axis=1, initial=0)
+
+    def leverages(self) -> np.ndarray:
+        """The rows' `(n,)` hat values on the support; NaN if the loss is not a sum over rows with one index each."""
+        curvatures, n = self.place.loss.curvatures, self.structure.n
+        if curvatures is None:
+            return np.full(n, np.nan)
+        parts = (dense(self.design[:, part]).T for part in blocks(n, len(self.columns)))
+        return np.abs(curvatures) * np.concatenate([np.sum(x * self.factor.solve(x), axis=1) for x in parts])
 
     def _errors(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
         return standard_errors(self.influence(directions, moves)[self._counted])
@@ -109,15 +119,15 @@ class Support:
         """
         for part in blocks(len(zeros), max(self.design.shape[1], len(self.columns))):
             curvatures, shared = self.runner.curvatures(self.place, zeros[part], self.columns)
-            explained = shared @ self.inverse
+            explained = self.factor.solve(shared)
             left = curvatures - np.einsum("ij,ij->i", shared, explained)
             alone = left <= _DEPENDENT * curvatures
             explained[alone], left[alone] = 0, np.where(curvatures > 0, curvatures, 1)[alone]
             moves = dense(self.structure.columns[zeros[part]]) - explained @ self.design
             errors, natural = self._errors(-explained, moves) / left, 1 / np.sqrt(left)
             rounding = self._level * natural + EPS * errors
-            scale = Scale.of(natural[:, None], errors, rounding, 0 * errors, self.structure.n)
-            self._units[:, zeros[part]] = scale.per_distance, scale.least, natural
+            unit = unit_and_noise(natural, errors, rounding, 0.0, self.structure.n)[0]
+            self._units[:, zeros[part]] = unit.per_distance, unit.least, natural
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -125,45 +135,50 @@ class SparseCentre(Centre):
     """Its `raw` structure, and so the series, hold the support fixed."""
 
     support: Support
-    tie: np.ndarray | None  # If the fit is one solution of many: a move of the user's theta among them, of any length.
 
     @classmethod
     def of(cls, support: Support, tie: np.ndarray | None, **fields: Any) -> "SparseCentre":
-        structure, columns, scale = support.structure, support.columns, support.scale
-        origin = structure.uncentred(columns, support.place.theta[columns])
-        if not len(columns):  # The engine needs a coordinate, so it gets one that cannot move.
-            columns, origin, one = np.zeros(1, int), np.zeros(1), np.ones(1)
-            scale = Scale(np.eye(1), one, one, one, scale.most_distance)
-
-        def find_influence() -> np.ndarray:
-            check_memory(structure.n, len(columns), FEWER_VALUES)
-            return centre.influence_on(scale.basis)
-
-        centre = cls(
+        structure = support.structure
+        return cls(
             raw=_on_support(structure, support),
-            frame=Frame(origin, scale.basis, scale.basis.T),
-            find_influence=find_influence,
-            scale=scale,
-            condition=support.condition,
-            embedding=Columns(columns, structure.size),
+            metric=support.metric,
+            condition=support.factor.condition,
+            embedding=Columns(support.columns if len(support.columns) else np.zeros(1, int), structure.size),
             support=support,
             tie=tie,
             **fields,
         )
-        return centre
 
     @property
-    def cause(self) -> str:
-        """What in the user's problem makes it one of these, for the messages of what it cannot do."""
-        structure = self.support.structure
-        if structure.strengths.variances is not None and not self.recipe.selects:
+    def sparse_cause(self) -> str:
+        if self.support.structure.strengths.variances is not None and not self.recipe.selects:
             return "a StandardScaler that each refit fits again"
         return "an L1 penalty" if self.recipe.selects else "a sparse `X`"
 
     @property
-    def undetermined(self) -> np.ndarray:
-        """The positions of the coefficients that are not unique."""
-        return np.empty(0, int) if self.tie is None else np.flatnonzero(self.tie)
+    def homogeneous(self) -> bool:
+        structure = self.support.structure
+        grows_with_weights = structure.strengths.shares is not None or not (structure.l1.any() or structure.l2.any())
+        return structure.linear and structure.prior is None and grows_with_weights
+
+    @property
+    def parameter_count(self) -> int:
+        return len(self.support.columns)
+
+    def without_ties(self, shifts: np.ndarray) -> np.ndarray:
+        if self.tie is None or not self.tie.any():
+            return shifts
+        return np.where((self.tie != 0) | self.support.structure.free, 0, shifts)  # The intercept may move with them.
+
+    def added_objective(self, thetas: np.ndarray, embedding: Embedding, w: np.ndarray, more: np.ndarray) -> np.ndarray:
+        loss = self.support.runner.loss
+        eta = thetas @ embedding.pulled(loss.columns.T).T
+        return loss.at(eta, more).value - loss.at(eta, w).value
+
+    @cached_property
+    def local_influence(self) -> np.ndarray:
+        check_memory(self.recipe.n, self.raw.size, FEWER_VALUES)
+        return self.influence_on(np.eye(self.raw.size))
 
     def at_refit(self, theta: np.ndarray, w: np.ndarray) -> "SparseCentre":
         """The same about a refit, from the user's flat theta there."""
@@ -181,16 +196,15 @@ class SparseCentre(Centre):
         support = self.support
         if not len(support.columns):
             return np.zeros((self.recipe.n, len(gradients)))
-        directions = support.structure.uncentred(support.columns, gradients @ support.basis.T, -1)
+        directions = support.structure.uncentred(support.columns, self.frame.shift(gradients), -1)
         return np.hstack([support.influence(directions[part]) for part in blocks(len(gradients), self.recipe.n)])
 
     @property
     def standard_errors(self) -> np.ndarray:
         """A zero has none, and nor has a coefficient that is not unique."""
         errors = np.full(self.layout.size, np.nan)
-        errors[self.support.columns] = self.support.scale.per_distance * np.sqrt(self.recipe.n)
-        errors[self.undetermined] = np.nan
-        return errors
+        errors[self.support.columns] = self.metric.unit.per_distance * np.sqrt(self.recipe.n)
+        return errors if self.tie is None else np.where(self.tie != 0, np.nan, errors)
 
     def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
         return self.support.sizes(np.arange(self.layout.size), shifts, distance)
@@ -200,10 +214,9 @@ class SparseCentre(Centre):
         return self.recipe.scoring(self.layout, self.support.structure)
 
     def rebuilt(self, dtype: DTypeLike) -> Structure:
-        structure = self.recipe.build(self.layout, dtype)
-        assert isinstance(structure, Sparse)
-        if (own := self.support.structure).penalty is None:  # Any that the user gave has been taken as a ridge.
-            structure = replace(structure, penalty=None, l2=own.l2)
+        structure = cast(Sparse, self.recipe.build(self.layout, dtype))
+        if (own := self.support.structure).prior is None:  # Any that the user gave has been taken as a ridge.
+            structure = replace(structure, prior=None, l2=own.l2)
         return _on_support(structure, self.support)
 
 

@@ -85,21 +85,21 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
         )
     if search.structure.minimises and len(level := _level_parameters(point)):
         return not_determined(named(level), recipe)
-    if search.structure.minimises and not factor.positive:
+    if search.structure.minimises and not factor.is_positive():
         return FitError(
             "The search ended where the Hessian is not positive definite, so not at a minimum. Check the objective's "
             f"sign and that it has a lower bound, add {penalty}, or try another `init`."
         )
     step = -factor.solve(point.residual)
     shares = (
-        step / factor.columns
+        step / factor.scales
         if point.evaluator.frame is None
-        else point.evaluator.shift(step) / np.linalg.norm(point.evaluator.frame.basis, axis=1)
+        else point.evaluator.shift(step) / point.evaluator.frame.reach
     )
     moving = named(np.argsort(-np.abs(shares))[:3])
     # Beside a kink the equation jumps over a distance in which a smooth one would barely move.
     jump = factor.solve(point.moved(_PROBE * step).residual) + step
-    if not smooth and np.linalg.norm(jump / factor.columns) > _JUMP * np.linalg.norm(step / factor.columns):
+    if not smooth and np.linalg.norm(jump / factor.scales) > _JUMP * np.linalg.norm(step / factor.scales):
         return not_smooth(moving)
     kinks = (
         ""

@@ -61,5 +61,5 @@ def _near(start: Point) -> Point | None:
 
 def _could_be_convex(first: Search | None, second: Search) -> bool:
     if not second.structure.minimises:
-        return second.factor is not None and second.factor.root is not None
+        return second.factor is not None and second.factor.definite
     return first is None or not second.point.value > first.point.value + VALUE_ROUNDING * abs(first.point.value)

@@ -9,16 +9,17 @@ from jax import Array
 from jax.sharding import Mesh
 
 from hoij._inputs.arrays import take_rows
-from hoij._linalg.equilibrated import EPS, Factor
+from hoij._linalg.dense import DenseFrame
+from hoij._linalg.equilibrated import EPS, Inverse
 from hoij._problem.runner import Runner, has_cheap_jacobian
-from hoij._problem.structure import SMALL_D, Frame, Structure
+from hoij._problem.structure import SMALL_D, Structure
 from hoij._runtime.kernels import ParallelCompile
 from hoij._solve.scores import scores
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
     found = structure.linearise(z)
-    return found.residual, found.jacobian
+    return found.residual, found.jacobian.as_matrix()
 
 
 def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
@@ -28,12 +29,12 @@ def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
 class Evaluator:
     """Evaluates a structure for the fit, at positions `z` in a `frame`. With none, a position is theta itself."""
 
-    def __init__(self, raw: Structure, mesh: Mesh | None, frame: Frame | None = None) -> None:
+    def __init__(self, raw: Structure, mesh: Mesh | None, frame: DenseFrame | None = None) -> None:
         self.raw, self.mesh, self.frame = raw, mesh, frame
         structure = raw if frame is None else raw.around(frame)
         self.shares_kernel = mesh is None and has_cheap_jacobian(structure)
         if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame. This one moves no data.
-            structure = replace(structure, frame=Frame(np.zeros(structure.size), *[np.eye(structure.size)] * 2))
+            structure = replace(structure, frame=DenseFrame.identity(structure.size))
         self.structure, self.runner = structure, Runner(structure, mesh)
 
     @property
@@ -43,26 +44,18 @@ class Evaluator:
 
     def shift(self, moves: np.ndarray) -> np.ndarray:
         """What moves of the position, along the last axis, do to theta."""
-        return moves if self.frame is None else moves @ self.frame.basis.T
+        return moves if self.frame is None else self.frame.shift(moves)
 
     def move(self, shift: np.ndarray) -> np.ndarray:
         """The inverse of `shift`."""
-        return shift if self.frame is None else self.inverse_basis @ shift
+        return shift if self.frame is None else self.frame.move(shift)
 
     def theta(self, z: np.ndarray) -> np.ndarray:
-        return z if self.frame is None else self.frame.origin + self.shift(z)
+        return z if self.frame is None else self.frame.theta(z)
 
-    def composed(self, inner: Frame) -> Frame:
+    def composed(self, inner: DenseFrame) -> DenseFrame:
         """A frame of positions, as one of theta."""
-        if self.frame is None:
-            return inner
-        return Frame(self.theta(inner.origin), self.frame.basis @ inner.basis, inner.left @ self.frame.left)
-
-    @cached_property
-    def inverse_basis(self) -> np.ndarray:
-        assert self.frame is not None
-        lengths = np.linalg.norm(self.frame.basis, axis=1)
-        return np.linalg.inv(self.frame.basis / lengths[:, None]) / lengths
+        return inner if self.frame is None else self.frame.composed(inner)
 
     def precompile(self, z: np.ndarray) -> None:
         """Compile side by side the two kernels that every fit needs."""
@@ -78,7 +71,7 @@ class Evaluator:
             residual, jacobian = self.runner.whole(newton_parts, z)
             return None, residual, jacobian
         value, residual, _, jacobian = take_rows(self.runner.linearisations(z[None]), 0)
-        return float(value), residual, jacobian
+        return float(value), residual, jacobian.as_matrix()
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         # With many parameters, a long descent repays a kernel that leaves out the Jacobian.
@@ -109,12 +102,12 @@ class Point:
     def scores(self) -> np.ndarray:
         return scores(self.evaluator.structure, self.evaluator.runner, self.z)
 
-    def rounding(self, factor: Factor) -> np.ndarray:
+    def rounding(self, factor: Inverse) -> np.ndarray:
         """About how far rounding moves each entry of a root's position. In a frame, theta's own is part of that."""
         own = factor.rounding(self.jacobian, self.z)
         if self.evaluator.frame is None:
             return own
-        return own + EPS * np.abs(self.evaluator.inverse_basis) @ np.abs(self.theta)
+        return own + self.evaluator.frame.most_move(EPS * np.abs(self.theta))
 
     @cached_property
     def value(self) -> float:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from hoij._linalg.equilibrated import EPS, Factor, equilibrate, factorize
+from hoij._linalg.equilibrated import EPS, Inverse, equilibrate, factorize
 from hoij._problem.structure import Structure
 from hoij._solve.search.approach import approach
 from hoij._solve.search.kinks import jump_at_line_minimum
@@ -47,7 +47,7 @@ class Search:
 
     point: Point
     found: bool = False
-    factor: Factor | None = None
+    factor: Inverse | None = None
     runaway: np.ndarray | None = None  # A shift of theta that Newton kept repeating.
     curves_down: bool = False  # The objective has been seen not to be convex.
     lowest: bool = False  # It failed at the bottom of the objective, so no other start would do better.
@@ -91,7 +91,7 @@ class Search:
                     previous = None if previous is None else moved.evaluator.move(point.evaluator.shift(previous))
                     self.point = moved
                     continue
-            if factor is not None and self.structure.minimises and not factor.positive:
+            if factor is not None and self.structure.minimises and not factor.is_positive():
                 factor = None
             if factor is None:
                 if self.repeats >= RUNAWAY_STEPS:
@@ -105,9 +105,9 @@ class Search:
                 step = -factor.solve(point.residual)
                 if np.all(np.abs(step) <= _AT_ROUNDING * point.rounding(factor)):
                     return True
-                size = np.linalg.norm(step / factor.columns)
-                stalled = previous is not None and size > np.linalg.norm(previous / factor.columns) / 2
-                tiny = size < _TINY_STEP * np.linalg.norm(point.z / factor.columns)
+                size = np.linalg.norm(step / factor.scales)
+                stalled = previous is not None and size > np.linalg.norm(previous / factor.scales) / 2
+                tiny = size < _TINY_STEP * np.linalg.norm(point.z / factor.scales)
                 if stalled and (tiny or self.steps % _TEST_EVERY == 0) and self._settled(factor):
                     return True
                 moved = self._newton_step(step, factor)
@@ -123,7 +123,7 @@ class Search:
             self.point = moved
         return False
 
-    def _settled(self, factor: Factor) -> bool:
+    def _settled(self, factor: Inverse) -> bool:
         """Whether a step that has stopped shrinking is too small to matter."""
         errors = standard_errors(factor.solve(self.point.scores()))
         condition = 1.0 if self.point.evaluator.frame is None else design_condition(self.point)
@@ -155,20 +155,20 @@ class Search:
                 return trial
         return None
 
-    def _newton_step(self, step: np.ndarray, factor: Factor) -> Point | None:
-        here, size = self.point, np.linalg.norm(step / factor.columns)
+    def _newton_step(self, step: np.ndarray, factor: Inverse) -> Point | None:
+        here, size = self.point, np.linalg.norm(step / factor.scales)
         slope = abs(here.residual @ step)
 
         def better(trial: Point, length: float) -> bool:
             # The length of the next step, by the present Jacobian, does not depend on the equations' units.
-            ratio = np.linalg.norm(factor.solve(trial.residual) / factor.columns) / size
+            ratio = np.linalg.norm(factor.solve(trial.residual) / factor.scales) / size
             shrinks = ratio < 1 - length / 4
             if not self.structure.minimises:
                 return bool(shrinks) and (length == 1 or factorize(trial.jacobian) is not None)
             if self.structure.convex and (ratio < _FAST_CONTRACTION or trial.residual @ step <= 0):
                 return True
             # Where large terms cancel, rounding in the values can hide a gain that the derivatives show plainly.
-            change = np.linalg.norm(_curvature_left(step, factor, trial) - step / factor.columns) / size
+            change = np.linalg.norm(_curvature_left(step, factor, trial) - step / factor.scales) / size
             if ratio < _FAST_CONTRACTION and change < _QUADRATIC and np.isfinite(trial.value):
                 return True
             gain = here.value - trial.value
@@ -177,11 +177,11 @@ class Search:
 
         return self._backtrack(step, better)
 
-    def _meets_kink(self, step: np.ndarray, factor: Factor) -> bool:
+    def _meets_kink(self, step: np.ndarray, factor: Inverse) -> bool:
         evaluator = self.point.evaluator
         if self.kink is not None or not self.structure.minimises or self.structure.convex or evaluator.smooth:
             return False
-        return jump_at_line_minimum(evaluator.value_and_gradient, self.point.z, step, factor.columns) is not None
+        return jump_at_line_minimum(evaluator.value_and_gradient, self.point.z, step, factor.scales) is not None
 
     def _approach(self) -> Point | None:
         here, evaluator = self.point, self.point.evaluator
@@ -229,14 +229,14 @@ def _is_indefinite(point: Point) -> bool:
     return bool(lapack.dpotrf(scale[:, None] * point.jacobian * scale + _LEAST_CURVATURE * np.eye(len(scale)))[1])
 
 
-def _curvature_left(step: np.ndarray, factor: Factor, end: Point) -> np.ndarray:
+def _curvature_left(step: np.ndarray, factor: Inverse, end: Point) -> np.ndarray:
     """H^-1 H' `step` in the factor's units, for the Jacobians H at a step's start and H' at its `end`."""
-    return factor.solve(end.jacobian @ step) / factor.columns
+    return factor.solve(end.jacobian @ step) / factor.scales
 
 
-def _runs_on(step: np.ndarray, previous: np.ndarray | None, factor: Factor, end: Point | None) -> bool:
+def _runs_on(step: np.ndarray, previous: np.ndarray | None, factor: Inverse, end: Point | None) -> bool:
     """Whether a step is like the previous one, and the curvature along it fades. In a valley it does not."""
     if previous is None or end is None or not np.linalg.norm(step - previous) < 0.5 * np.linalg.norm(previous):
         return False
-    scaled = step / factor.columns
+    scaled = step / factor.scales
     return bool(_curvature_left(step, factor, end) @ scaled < _FADING * scaled @ scaled)

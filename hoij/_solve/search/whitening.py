@@ -7,8 +7,8 @@ dependence stays singular there.
 
 import numpy as np
 
+from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import EPS, MAX_DESIGN_CONDITION, dependent, equilibrate, involved
-from hoij._problem.structure import Frame
 from hoij._solve.search.point import Evaluator, Point
 
 _FLOOR = 1e-14  # Of H's largest singular value. Any that is smaller is mostly rounding, and is stretched as this is.
@@ -35,8 +35,7 @@ def confirmed(point: Point, step: np.ndarray) -> Point | None:
 def design_condition(point: Point) -> float:
     """For a whitened point: about the condition number of the design, with columns of length one."""
     assert point.evaluator.frame is not None
-    basis = point.evaluator.frame.basis
-    return float(np.linalg.cond(basis / np.linalg.norm(basis, axis=1, keepdims=True)))
+    return point.evaluator.frame.condition
 
 
 def dependent_parameters(point: Point) -> np.ndarray:
@@ -59,7 +58,7 @@ def _stretched(point: Point, step: np.ndarray | float) -> Point | None:
         left, values, turned = np.linalg.svd(rows[:, None] * point.jacobian * columns)
         right = turned.T
     stretch = np.maximum(np.abs(values), _FLOOR * np.abs(values).max()) ** -0.5
-    frame = Frame(point.z + step, columns[:, None] * right * stretch, (rows[:, None] * left * stretch).T)
+    frame = DenseFrame(point.z + step, columns[:, None] * right * stretch, (rows[:, None] * left * stretch).T)
     moved = Point(Evaluator(evaluator.raw, evaluator.mesh, evaluator.composed(frame)), np.zeros(len(values)))
     return moved if moved.finite else None
 

@@ -1,5 +1,6 @@
 """The implicit gradient of a held-out loss, against closed forms and differences of brute-force refits."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from sklearn.model_selection import ShuffleSplit
 
 import hoij
 from hoij._inference.cross_validation import make_split
-from hoij._inference.tuning import adjoints
 from hoij._inference.tuning.trials import LogSurface, Settings, Trials
+from hoij._refit.thresholds import Thresholds
 from hoij.models import glm
 from tests.helpers import with_intercept
 from tests.inference.tuning.test_tune import grouped, ridge_losses
@@ -21,9 +22,14 @@ from tests.inference.tuning.test_tune import grouped, ridge_losses
 VALUES = np.array([2.0, 10.0, 30.0])
 
 
-def implicit(make_problem, *, init=None, loss=None, cv=None, groups=None, high=np.inf):
+def implicit(make_problem, *, init=None, loss=None, cv=None, groups=None, high=np.inf, **thresholds):
     """In the logarithms of `VALUES`."""
-    settings = Settings(make_problem, partial(make_split, cv=cv, groups=groups), init, loss, 1e-4, None, None)
+
+    class Planned(Settings):
+        def options(self, centre):
+            return replace(super().options(centre), thresholds=Thresholds(**thresholds))
+
+    settings = Planned(make_problem, partial(make_split, cv=cv, groups=groups), init, loss, 1e-4, None, None)
     trials = Trials(settings, lambda: None)
     surface = LogSurface(trials, VALUES, np.zeros(3), high * VALUES)
     surface.scores([np.zeros(3)])
@@ -59,8 +65,7 @@ def test_ridge_equals_the_closed_form(n, size):
 
 @pytest.mark.parametrize("by_products", [False, True])
 @pytest.mark.parametrize("folds", ["rows", "groups", "overlapping"])
-def test_weighted_logistic_regression(folds, by_products, monkeypatch):
-    monkeypatch.setattr(adjoints, "_FEW_JACOBIANS_SECONDS", 0 if by_products else np.inf)
+def test_weighted_logistic_regression(folds, by_products):
     X, y, group = grouped(100, 9)
     x, y, weight, labels = with_intercept(X), 1.0 * (y > 0), 1.0 + np.arange(100) % 3, np.arange(100) // 4
     splits = list(ShuffleSplit(6, test_size=0.2, random_state=0).split(X))
@@ -76,11 +81,12 @@ def test_weighted_logistic_regression(folds, by_products, monkeypatch):
     def losses(theta, l2):
         return weight * (np.logaddexp(0, x @ theta) - y * (x @ theta))
 
+    options["adjoint_products_seconds"] = 0 if by_products else np.inf
     found = implicit(lambda l2: glm(X, y, "binomial", l2=l2[group], sample_weight=weight), **options)
     assert_allclose(found, differences(partial(brute_force, equation, losses, 10, 100, pairs)), rtol=2e-3)
 
 
-def test_the_tensor_is_not_trusted_for_far_refits(monkeypatch):
+def test_the_tensor_is_not_trusted_for_far_refits():
     X, y, group = grouped(1200, 9)
     X[:5] *= 8
     y[:5] *= -1
@@ -88,11 +94,8 @@ def test_the_tensor_is_not_trusted_for_far_refits(monkeypatch):
     def make_problem(l2):
         return glm(X, y > 0, "binomial", l2=l2[group])
 
-    found = implicit(make_problem)
-    monkeypatch.setattr(adjoints, "_FEW_JACOBIANS_SECONDS", np.inf)
-    monkeypatch.setattr(adjoints, "uses_tensors", lambda *_: False)
-    monkeypatch.setattr("hoij._inference.tuning.gradient._PASSES_SECONDS", np.inf)
-    assert_allclose(found, implicit(make_problem), rtol=1e-3)
+    by_jacobians = implicit(make_problem, adjoint_products_seconds=np.inf, index_tensor_rows=np.inf)
+    assert_allclose(implicit(make_problem), by_jacobians, rtol=1e-3)
 
 
 def test_an_equation_that_is_not_a_gradient():

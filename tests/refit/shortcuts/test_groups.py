@@ -12,7 +12,7 @@ import hoij
 from benchmarks import exact, problems
 from benchmarks.calibration_groups import FORCED, left_to_passes, telling_groups, unequal_groups
 from benchmarks.problems import Case, simulate, skewed, written_logistic
-from hoij._refit import plan
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._series import leave_one_out
 from hoij._series.groups import Members
 from tests.helpers import glm_case, true_errors, with_intercept
@@ -22,16 +22,9 @@ EVEN = np.random.default_rng(0).permutation(N) // 5
 UNEQUAL = unequal_groups(N, np.random.default_rng(0))
 
 
-@pytest.fixture
-def by_sums(monkeypatch):
-    """Whatever the size of the job."""
-    for name, value in FORCED.items():
-        monkeypatch.setattr(plan, name, value)
-
-
-def checked(case, groups, *, tol=1e-3, **options):
+def checked(case, groups, *, tol=1e-3, by_sums=False, **options):
     """The refits, and which of them took passes over all the data. Those that are `ok` must have honest errors."""
-    fit = hoij.fit(case.problem, case.init, **options)
+    fit = with_thresholds(hoij.fit(case.problem, case.init, **options), FORCED if by_sums else Thresholds())
     with left_to_passes() as left:
         refits = hoij.jackknife(fit, groups=groups, tol=tol).refits
     chosen = telling_groups(refits, fit, left, 60)
@@ -79,18 +72,16 @@ ORDINARY = {
 }
 
 
-@pytest.mark.usefixtures("by_sums")
 @pytest.mark.parametrize("name", ORDINARY)
 def test_only_a_very_large_group_needs_passes_over_all_the_data(name):
-    refits, left = checked(ORDINARY[name](), UNEQUAL)
+    refits, left = checked(ORDINARY[name](), UNEQUAL, by_sums=True)
     assert refits.ok.all() and 0 in left and len(left) <= 8
 
 
-@pytest.mark.usefixtures("by_sums")
 @pytest.mark.parametrize("make", [logistic, written_logistic, opaque])
 def test_skewed_features(make):
     """Dropping an ordinary group moves the index of an extreme row."""
-    refits, left = checked(make(*skewed(2, N)), EVEN)
+    refits, left = checked(make(*skewed(2, N)), EVEN, by_sums=True)
     assert refits.ok.all() and len(left) < 200
 
 
@@ -121,10 +112,9 @@ def test_a_group_that_holds_the_only_success_of_a_level_has_no_refit():
     assert np.isnan(refits.theta[EVEN[0]]).all()
 
 
-@pytest.mark.usefixtures("by_sums")
 def test_a_kinked_loss():
     groups = np.random.default_rng(0).permutation(40_000) // 10
-    refits, left = checked(problems.huber(*simulate(40_000, 2, "gaussian")), groups)
+    refits, left = checked(problems.huber(*simulate(40_000, 2, "gaussian")), groups, by_sums=True)
     assert refits.ok.all() and len(left) < 40
 
 
@@ -167,14 +157,13 @@ def test_a_wide_index(family, size, monkeypatch):
     assert refits.ok.all() and not left
 
 
-@pytest.mark.usefixtures("by_sums")
 @pytest.mark.filterwarnings("ignore::hoij.AccuracyWarning")
 @pytest.mark.parametrize(
     ("name", "order"), [("logistic", 0), ("logistic", 1), ("logistic", 4), ("from_loss", 2), ("from_equation", 3)]
 )
 def test_a_fixed_order_is_the_polynomial(name, order):
     case = ORDINARY[name]()
-    fit, weights = hoij.fit(case.problem, case.init), 1.0 * (np.arange(12)[:, None] != UNEQUAL)
+    fit, weights = with_thresholds(hoij.fit(case.problem, case.init), FORCED), 1.0 * (np.arange(12)[:, None] != UNEQUAL)
     with left_to_passes() as left:
         refits = hoij.jackknife(fit, groups=UNEQUAL, order=order).refits
     assert len(left) <= 8
@@ -182,25 +171,23 @@ def test_a_fixed_order_is_the_polynomial(name, order):
     assert_allclose(refits.error[:12], true_errors(fit, refits.theta[:12], weights, case.solve), atol=1e-3)
 
 
-@pytest.mark.usefixtures("by_sums")
 def test_an_opaque_equations_groups_may_come_in_parts(monkeypatch):
     monkeypatch.setattr(leave_one_out, "_OWN_ELEMENTS", 20 * 500)
-    refits, left = checked(ORDINARY["from_equation"](), EVEN)
+    refits, left = checked(ORDINARY["from_equation"](), EVEN, by_sums=True)
     assert refits.ok.all() and len(left) <= 8
 
 
-def test_summaries_equal_those_of_passes(monkeypatch):
+def test_summaries_equal_those_of_passes():
     fit = glm_case(n=N)[2]
 
-    def summaries():
+    def summaries(fit):
         result, losses = hoij.jackknife(fit, groups=EVEN), hoij.cross_validate(fit, groups=EVEN).losses
         return result.standard_error, losses, np.diag(hoij.covariance(fit, groups=EVEN, kind="HC3")), result.bias
 
     with left_to_passes() as left:
-        *found, bias = summaries()
+        *found, bias = summaries(fit)
     assert not left
-    monkeypatch.setattr(plan, "LEAST_GROUPS", np.inf)
-    *expected, expected_bias = summaries()
+    *expected, expected_bias = summaries(with_thresholds(fit, Thresholds(least_groups=np.inf)))
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-4)
     assert_allclose(bias, expected_bias, atol=0.02 * np.abs(expected_bias).max())
@@ -221,11 +208,10 @@ def test_passes_over_the_rows_do_not_grow_with_the_groups(monkeypatch):
         assert not left and sum(rows) <= 5 * n
 
 
-def test_few_groups_and_equations_that_are_not_linear_take_passes(request):
+def test_few_groups_and_equations_that_are_not_linear_take_passes():
     with left_to_passes() as left:
         hoij.jackknife(glm_case(n=N)[2], groups=EVEN % 50)
     assert len(left) == 50
-    request.getfixturevalue("by_sums")
     with left_to_passes() as left:
-        hoij.jackknife(hoij.fit(problems.cox().problem), groups=np.arange(150) // 2)
+        hoij.jackknife(with_thresholds(hoij.fit(problems.cox().problem), FORCED), groups=np.arange(150) // 2)
     assert len(left) == 75

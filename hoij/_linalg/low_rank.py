@@ -1,0 +1,39 @@
+"""Taking one row's term out of a matrix that is already factorized, by Sherman and Morrison's formula.
+
+With u = A^-1 x, the inverse of A - c x x' is A^-1 + c u u' / (1 - h), where h = c x'u is the row's leverage.
+"""
+
+from typing import Any, NamedTuple
+
+from hoij._linalg.interface import Vectors
+
+
+class Downdate(NamedTuple):
+    """The matrices A - c x x' for one row or a batch of rows, in NumPy or JAX.
+
+    `row` and `solved` have the same shape, with the vectors along `axis`. Numbers have one entry for each vector.
+    """
+
+    row: Vectors  # x
+    solved: Vectors  # A^-1 x. In whitened coordinates that is x itself.
+    curvature: Any  # c
+    axis: int = -1
+
+    @property
+    def kept(self) -> Any:
+        """1 - h: the share of A's curvature that is left in the direction of the row. At zero, A becomes singular."""
+        return 1 - self.curvature * self._dot(self.solved)
+
+    def solve_row(self, slope: Any) -> Vectors:
+        """The solution for the side `slope * x`, which is the row's own gradient."""
+        return self.solved * self._along(slope / self.kept)
+
+    def solve(self, solved: Vectors) -> Vectors:
+        """The solution for any side b, given A^-1 b."""
+        return solved + self.solve_row(self.curvature * self._dot(solved))
+
+    def _dot(self, vectors: Vectors) -> Any:
+        return (self.row * vectors).sum(axis=self.axis)
+
+    def _along(self, numbers: Any) -> Any:
+        return numbers[..., None] if self.axis == -1 else numbers

@@ -1,0 +1,150 @@
+"""`refit`, and `collect`, which gathers the engine's stream into a `Refits` for every kind of inference."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from hoij._errors import warn
+from hoij._inputs.arrays import as_slice, take_rows
+from hoij._inputs.layout import flatten
+from hoij._inputs.limits import check_memory
+from hoij._linalg.embedded import Embedding
+from hoij._refit import reasons
+from hoij._refit.common_factor import without_common_factor
+from hoij._refit.engine import stream
+from hoij._refit.options import Options
+from hoij._refit.polynomial import is_traced
+from hoij._refit.refits import METHODS, Refits, TracedRefits
+from hoij._refit.solutions import Whole
+from hoij._refit.state import Method, Reason
+from hoij._refit.store import store_for
+from hoij._refit.traced import traced_refits
+from hoij._runtime.precision import without_numpy_warnings
+from hoij._solve.centre import Centre
+from hoij._solve.fit import Fit, centre_of
+from hoij._weights.sets import Given, Weights, check_shape
+
+
+def refit(
+    fit: Fit,
+    weights: Any,
+    *,
+    order: int | None = None,
+    tol: float = 1e-3,
+    progress: bool | None = None,
+    batch: int | None = None,
+    mesh: Mesh | None = None,
+) -> Refits:
+    """The solution for each weight vector, with its error estimated.
+
+    It works under `jit`, `vmap` and `grad`. Traced weights give traced `theta`, `error` and `ok`, in the precision of
+    the surrounding code, and theta has the implicit derivative. Nothing can then warn of a refit, so look at `ok`.
+
+    Parameters
+    ----------
+    fit : Fit
+    weights : array of shape (n,) or (B, n)
+        Any finite reals. For one vector, the results have no leading axis.
+    order : int, optional
+        Return exactly the Taylor polynomial of this order. By default each refit is corrected, or solved outright,
+        until it meets `tol`.
+    tol : float
+        The largest error that counts as `ok`: the maximum over parameters j of
+        `|theta_j - exact_j| / (se_j * min(|w - 1| / sqrt(n), 2))`.
+    progress : bool, optional
+        Show a progress bar. By default, long calls do on a terminal or in a notebook.
+    batch : int, optional
+        How many refits to evaluate at once. By default it is sized to memory.
+    mesh : jax.sharding.Mesh, optional
+        Devices to spread refits over. An axis named "rows" splits the data's rows.
+
+    Warns
+    -----
+    AccuracyWarning
+        Once, if any refit is not `ok`.
+
+    Examples
+    --------
+    >>> fit = hoij.fit(hoij.Problem.from_score(lambda mean, x: x - mean, np.array([1.0, 2.0, 6.0])), 0.0)
+    >>> refits = hoij.refit(fit, [[1, 1, 0], [2, 0, 1]])
+    >>> refits.theta.round(3), refits.ok
+    (array([1.5  , 2.667]), array([ True,  True]))
+    """
+    centre = centre_of(fit)
+    options = Options.checked(centre, order, tol, progress, batch, mesh)
+    if is_traced(weights):
+        return _traced(fit, jnp.asarray(weights), options)
+    given = Given.checked(weights, centre.recipe)
+    check_memory(given.count, centre.raw.size, "Pass fewer weight vectors at a time")
+    refits = collect(fit, *without_common_factor(centre, given, options))
+    if not given.single or refits._flat is None:
+        return refits
+    theta, identified = (centre.layout.unravel(flatten(tree, "theta")[0]) for tree in (refits.theta, refits.identified))
+    solutions = Whole(theta=theta, identified=identified, flat=refits._flat)
+    return Refits(refits.error[0], refits.ok[0], refits.method[0], refits.reason[0], fit.names, solutions)
+
+
+def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
+    check_shape(weights.shape, fit.n)
+    found = traced_refits(fit._centre, jnp.atleast_2d(weights), options)
+    flat, error, method, reason = found if weights.ndim == 2 else (part[0] for part in found)
+    flat = fit._centre.embedding.traced(flat)
+    theta, shown = fit._centre.layout.unravel(flat), flat[..., : len(fit.names)]
+    return TracedRefits(fit.names, theta, error, error <= options.tol, shown, method, reason)
+
+
+class Consumer(Protocol):
+    """Something that is computed from refits as they arrive."""
+
+    fate: str  # Tells the user what becomes of a value that is missing, after "is NaN".
+
+    def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        """Some refits that exist, with their flat theta, and what gives the user's own from that."""
+
+    def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
+        """Some that have lost directions, with flat theta at each of their `RankDeficientRefits.points`."""
+
+
+def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
+    """Run the engine and warn once."""
+    refits, doubts = _gathered(fit, weights, options, consumer)
+    if doubts:
+        warn(doubts)
+    return refits
+
+
+def _gathered(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None) -> tuple[Refits, str]:
+    """With the text of any warning."""
+    centre: Centre = fit._centre
+    count = weights.count
+    check_memory(count, 1, "Use fewer refits")
+    error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
+    store = store_for(fit, count, wanted=consumer is None)
+    for outcome in stream(centre, weights, options):
+        (theta, embedding), where = outcome.thetas(centre), as_slice(outcome.ids)
+        error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
+        store.add(outcome.ids, theta, embedding)
+        whole = outcome.method != Method.FAILED
+        if (deficient := outcome.deficient) is not None:
+            # A refit that has lost only absorbed effects counts as whole, whatever its error.
+            ids, points, _ = take_rows(
+                deficient, (deficient.error <= options.tol) | np.isin(deficient.ids, outcome.ids[whole])
+            )
+            whole &= ~np.isin(outcome.ids, ids)
+            store.add_rank_deficient(ids, *(at_points := outcome.thetas(centre, points)))
+            if consumer is not None and len(ids):
+                with np.errstate(all="ignore"):  # These points are probes, far out along the lost directions.
+                    consumer.use_rank_deficient(ids, *at_points)
+        if consumer is not None and whole.any():
+            with without_numpy_warnings():
+                consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)
+    ok, doubts = error <= options.tol, ""
+    if not ok.all():
+        reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
+        fate = "" if consumer is None else consumer.fate
+        doubts = " ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate))
+    solutions = store.solutions(method == Method.FAILED, lambda: _gathered(fit, weights, options, None)[0]._solutions)
+    return Refits(error, ok, METHODS[method], reasons.named(reason), fit.names, solutions), doubts
