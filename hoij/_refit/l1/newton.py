@@ -1,7 +1,8 @@
 """Newton steps for a batch of refits of a `Sparse` objective that has few columns and many rows.
 
-The working set is then every column, and a refit's Hessian is regular on all of it. So a whole batch takes each step
-together: its Hessians are one matrix product, and its active sets are found by block pivoting.
+With D columns and n rows, the working set is then every column, and a refit's Hessian is nonsingular on all of it. So a
+whole batch takes each step together: its Hessians are one matrix product, and its active sets are found by block
+pivoting.
 """
 
 from functools import cached_property
@@ -16,24 +17,29 @@ from hoij._refit.l1.passes import Corrected
 from hoij._solve.l1.active_set import ENTERS
 from hoij._solve.l1.support import Support
 
-_MOST_COLUMNS, _ROWS_PER_COLUMN = 128, 3  # Beyond these, working sets do as well.
-_SHARED_COLUMNS, _SHARED_VALUES = 48, 2**24  # Up to here, the refits share the rows' outer products.
+_MOST_COLUMNS, _ROWS_PER_COLUMN = 128, 3  # With more columns, or fewer rows for each, working sets do as well.
+# The refits share the rows' outer products, up to so many columns and so many entries in those products.
+_SHARED_COLUMNS, _SHARED_VALUES = 48, 2**24
+# The entries in a batch's weights or Hessians, and the fewest refits in a batch.
 _BATCH_VALUES, _LEAST_BATCH = 2**19, 16
-_MAX_STEPS, _MAX_ROUNDS = 12, 20
-_CONTRACTION = 0.8  # A refit whose steps shrink more slowly needs a line search.
+_MAX_STEPS, _MAX_ROUNDS = 12, 20  # The most Newton steps for a refit, and rounds of pivoting for a step.
+_CONTRACTION = 0.8  # The largest ratio of successive steps. A refit that converges more slowly needs a line search.
 _STEADY = 0.1  # If no row's curvature has changed by a larger share, nor has the Hessian in any direction.
-_REGULAR = 1e-8  # Of the fit's curvature in a column. A refit with less in some direction is left to be classified.
-_RIDGE = 1e-13  # On the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
+# The least eigenvalue of an accepted refit's scaled Hessian. A refit with less is left to `Descent` to classify.
+_MIN_EIGENVALUE = 1e-8
+# Added to the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
+_RIDGE = 1e-13
 
 
 def has_few_columns(support: Support) -> bool:
+    """Whether `BatchedNewton` applies: the design is dense and tall, and the Hessian is a sum over rows."""
     structure = support.structure
     few = structure.size <= min(_MOST_COLUMNS, structure.n / _ROWS_PER_COLUMN)
     return few and structure.by_row and not is_sparse(structure.columns)
 
 
 class BatchedNewton:
-    """Columns are scaled to a curvature of one at the fit."""
+    """Proximal Newton steps without a line search. Columns are scaled to a curvature of one at the fit."""
 
     def __init__(self, support: Support, aim: float) -> None:
         self.support, self.aim, structure = support, aim, support.structure
@@ -43,10 +49,12 @@ class BatchedNewton:
         self.hessian = hessian / self.scale / self.scale[:, None]
         self.rows = np.ascontiguousarray(structure.columns.T / self.scale)
         self.l1, self.l2 = structure.l1 / self.scale, structure.l2 / self.scale**2
-        self._negligible = _REGULAR / np.maximum(squared_lengths(self.rows), 1)  # A curvature, for each row.
+        # For each row, a change in its curvature that is too small to matter to the Hessian.
+        self._negligible = _MIN_EIGENVALUE / np.maximum(squared_lengths(self.rows), 1)
         self.batch = max(_BATCH_VALUES // max(structure.n, structure.size**2), _LEAST_BATCH)
 
     def correct(self, w: np.ndarray) -> Corrected:
+        """The refits for the weights `w`, of shape (refits, n)."""
         support, runner, count = self.support, self.support.runner, len(w)
         start = theta = np.tile(support.place.theta * self.scale, (count, 1))
         distance, factors = np.linalg.norm(w - 1, axis=1), support.structure.strengths.at(w)
@@ -71,9 +79,10 @@ class BatchedNewton:
             done = going & rules.accepts(self.aim, left) & (number > 0) & (~stale | support.structure.affine)
             error[active[done]] = left[done]
             going &= ~done & ((size <= _CONTRACTION * last[active]) | (number == 1))
-            last[active], active, start = size, active[going], start if number else theta.copy()
+            last[active], active = size, active[going]
+            start = start if number else theta.copy()  # The position after the first step stands for the series.
         accepted = np.flatnonzero(np.isfinite(error))
-        shifted = hessians[accepted] - _REGULAR * np.eye(len(self.columns))
+        shifted = hessians[accepted] - _MIN_EIGENVALUE * np.eye(len(self.columns))
         error[accepted[[bool(lapack.dpotrf(each.T, overwrite_a=True)[1]) for each in shifted]]] = np.inf
         theta[~np.isfinite(error)] = 0
         moved = support.size(self.columns, np.nan_to_num(theta - start) / self.scale, distance)
@@ -85,6 +94,7 @@ class BatchedNewton:
         return np.any(np.abs(curvatures - before) > _STEADY * before + self._negligible, axis=1)
 
     def _hessians(self, curvatures: np.ndarray, l2: np.ndarray) -> np.ndarray:
+        """The `(refits, D, D)` Hessians, from the rows' `(refits, n)` curvatures and the ridge penalties."""
         size = len(self.columns)
         hessians, (i, j) = np.empty((len(curvatures), size, size)), np.triu_indices(size)
         if size <= _SHARED_COLUMNS and len(self.rows) * len(i) <= _SHARED_VALUES:
@@ -101,6 +111,7 @@ class BatchedNewton:
 
     @cached_property
     def _outer_products(self) -> np.ndarray:
+        """The upper triangle of each row's outer product, of shape (n, D (D + 1) / 2)."""
         i, j = np.triu_indices(len(self.columns))
         return self.rows[:, i] * self.rows[:, j]
 

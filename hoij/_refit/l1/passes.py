@@ -1,8 +1,11 @@
-"""Correcting dropped rows of a `Sparse` objective, by passes through the fit's factorization.
+"""Refits of a `Sparse` objective that drop one row each, by passes through the fit's factorization.
 
 The first pass starts from the sum of the row's own series on the fit's support. Each pass evaluates the gradient on a
-working set, and takes the step that `pivoting.py` finds. A refit that passes is then checked on all the other columns.
-If one of those may enter, it joins the working set.
+working set of columns, and takes the step that `pivoting.py` finds. A refit that converges there is then checked on all
+the other columns. If one of those may enter, it joins the working set.
+
+The *energy* of a step d is its norm in the Hessian H, sqrt(d' H d). A *zero* is a coefficient that is zero at the fit,
+and its *slack* is its L1 penalty less the absolute value of its gradient.
 """
 
 from collections.abc import Iterator
@@ -17,49 +20,62 @@ from hoij._linalg.embedded import Embedding
 from hoij._linalg.low_rank import Downdate
 from hoij._refit import rules
 from hoij._refit.l1.pivoting import MAX_INVERSE_NORM, Downdates, pivot
-from hoij._refit.l1.working_set import ByHessian, ByRows, Seen, WorkingSet
+from hoij._refit.l1.working_set import ByHessian, ByRows, Evaluation, WorkingSet
 from hoij._refit.state import Outcome
 from hoij._solve.l1.support import Support
 
-_MAX_PASSES, _MAX_GROWTHS = 30, 4
-_CONTRACTION = 0.8  # Steps that shrink more slowly are left to the refit's own Hessian.
-_TYPICAL_CHANGES = 10.0  # A zero starts in the working set if its slack is within so many of its gradient's changes.
-_SPARE_PER_SUPPORT, _LEAST_SPARE = 3, 256  # And if it is among so many of the nearest.
-_BATCH_VALUES, _LEAST_BATCH = 2**18, 256
-_LEFT_IF_AFFINE = 0.01  # Of the last step. Even if the Hessian is exact, that step must show that rounding is small.
+_MAX_PASSES, _MAX_GROWTHS = 30, 4  # The most passes on one working set, and the most times that a batch enlarges it.
+_CONTRACTION = 0.8  # The largest ratio of successive steps. A slower refit is left to be solved with its own Hessian.
+# A zero starts in the working set only if its slack is within so many typical changes of its gradient.
+_TYPICAL_CHANGES = 10.0
+# The first working set has room for so many zeros for each column of the support, and for at least so many in all.
+_SPARE_PER_SUPPORT, _LEAST_SPARE = 3, 256
+_BATCH_VALUES, _LEAST_BATCH = 2**18, 256  # The entries in one array of a batch, and the fewest refits in a batch.
+# The least share of the last step that counts as error for a quadratic loss. Even if the Hessian is exact, that step
+# must show that rounding is small.
+_LEFT_IF_AFFINE = 0.01
 
 
 class Corrected(NamedTuple):
-    columns: np.ndarray  # Sorted.
-    theta: np.ndarray  # As the user sees it.
+    """A batch of refits from `DroppedPasses` or `BatchedNewton`."""
+
+    columns: np.ndarray  # The sorted columns outside which every coefficient is zero.
+    theta: np.ndarray  # The coefficients as the user sees them, of shape (refits, columns).
     error: np.ndarray  # Infinite for a refit that is not accepted.
-    by_series: np.ndarray
+    by_series: np.ndarray  # Whether the series alone was already within the tolerance.
 
     def outcomes(self, ids: np.ndarray, embedding: Embedding) -> Iterator[Outcome]:
-        """One for those that are accepted, if there are any."""
+        """Yield one outcome with the accepted refits, if there are any."""
         if (done := np.isfinite(self.error)).any():
             yield Outcome.accepted(ids[done], self.theta[done], self.error[done], self.by_series[done], embedding)
 
 
 class _Accepted(NamedTuple):
-    """Refits that pass on the working set."""
+    """Refits that have converged on the working set, and are still to be checked outside it."""
 
-    ids: np.ndarray
+    ids: np.ndarray  # Positions in the batch.
     error: np.ndarray
-    trace: np.ndarray  # That of `Seen`,
-    energy: np.ndarray  # and a bound on that of the step from where it was seen to the refit.
+    delta: np.ndarray  # `Evaluation.delta` at the last point that was evaluated.
+    energy: np.ndarray  # A bound on the energy of the step from that point to the exact refit.
 
 
 def can_pass(support: Support) -> bool:
-    """The Hessian must be a sum over rows, none of which curves down, and well enough conditioned to sweep."""
+    """Whether `DroppedPasses` applies.
+
+    The Hessian must be a sum over rows, none of which has negative curvature, and well enough conditioned to sweep.
+    """
     if not support.structure.by_row or support.place.loss.curvatures.min() < 0:
         return False
     return bool(np.all(support.factor.inverse_diagonal() * support.curvatures < MAX_INVERSE_NORM))
 
 
 class DroppedPasses:
+    """Solves batches of dropped rows to the tolerance `aim`. Its working set grows, and is kept between batches.
+
+    `self_concordance` is `Recipe.self_concordance`, which is infinite if no bound is known.
+    """
+
     def __init__(self, support: Support, aim: float, *, self_concordance: float) -> None:
-        """`self_concordance` is `Recipe.sharpness`."""
         self.support, self.aim = support, aim
         structure, self.fitted = support.structure, support.place.loss
         self.steps_are_exact = structure.is_parabola and (structure.strengths.fixed or not structure.l2.any())
@@ -98,7 +114,7 @@ class DroppedPasses:
         return Corrected(columns, self.support.structure.uncentred(columns, theta), error, by_series)
 
     def _nearest_zeros(self, typical: np.ndarray) -> np.ndarray:
-        """`typical` is about what dropping a row does to each column's gradient."""
+        """The zeros of the first working set. `typical` is about what dropping a row does to each gradient."""
         support, size = self.support, len(self.support.columns)
         distance = (support.structure.l1 - np.abs(support.place.gradient)) / typical
         distance[support.columns] = np.inf
@@ -107,14 +123,18 @@ class DroppedPasses:
         return near[np.argsort(distance[near])[:most]]
 
     def _series(self, rows: np.ndarray) -> np.ndarray:
-        """The coefficients of the support, if it does not change and no other row's curvature does."""
+        """The support's coefficients without each row, if the support and the other rows' curvatures stay fixed."""
         support, working = self.support, self.working
         size, own = len(support.columns), dense(working.rows[rows])[:, : len(support.columns)]
         without_row = Downdate(own, own @ working.sweep.matrix[:size, :size], self.fitted.curvatures[rows])
         return (working.theta[:size] + without_row.solve_row(self.fitted.slopes[rows])) / working.scale[:size]
 
     def _passes(self, rows: np.ndarray, theta: np.ndarray, *, at_fit: bool) -> tuple[np.ndarray, ...]:
-        """Theta and its error; the accepted refits that some column outside may enter; and those columns."""
+        """Take passes on the current working set from `theta`, which is the fit itself if `at_fit`.
+
+        Return theta, its error, the positions of the converged refits that some outside column may enter, and those
+        columns.
+        """
         working, factors = self.working, self.working.strengths.without(rows)
         own = dense(working.rows[rows])
         downdates = Downdates.of(working.sweep, own * np.sqrt(self.fitted.curvatures[rows, None]))
@@ -125,16 +145,15 @@ class DroppedPasses:
         expected = None  # The gradients that the last steps were to lead to.
         for number in range(_MAX_PASSES):
             here, factor = theta[active], ridge[active]
-            seen = None if at_fit and not number else self.evaluator.seen(working, rows[active], here)
+            seen = None if at_fit and not number else self.evaluator.evaluate(working, rows[active], here)
             gradient = working.gradient - self.fitted.slopes[rows, None] * own if seen is None else seen.gradient
             gradient += factor * working.l2 * here
             if seen is not None and expected is not None:
-                energy = (1 + self._gain(seen, factor)) * rules.energy_of_mismatch(
-                    gradient - expected, MAX_INVERSE_NORM
-                )
+                mismatch = rules.energy_of_mismatch(gradient - expected, MAX_INVERSE_NORM)
+                energy = (1 + self._share_left(seen, factor)) * mismatch
                 left = energy * self.support.size_per_energy(working.columns, here != 0)
                 if rules.accepts(self.aim, left).all():
-                    accepted.append(_Accepted(active, left, seen.trace, energy * seen.highest))
+                    accepted.append(_Accepted(active, left, seen.delta, energy * seen.highest))
                     break
             found = pivot(working.sweep, take_rows(downdates, active), here, gradient, factors.l1[active] * working.l1)
             theta[active] = there = found.theta
@@ -142,49 +161,52 @@ class DroppedPasses:
             if seen is not None:
                 step = np.where(going[:, None], there - here, 0)
                 energy = np.sqrt(np.abs(np.einsum("ij,ij->i", step, reached - gradient)))
-                gain = self._gain(seen, factor)
-                left = gain * self._cautious_size(step, energy)
+                share_left = self._share_left(seen, factor)
+                left = share_left * self._cautious_size(step, energy)
                 done = going & rules.accepts(self.aim, left) & trusted[active]
                 trusted[active] = rules.accepts(self.aim, left) | (not self.needs_confirming)
-                to_refit = (1 + gain) * energy * seen.highest
-                accepted.append(take_rows(_Accepted(active, left, seen.trace, to_refit), done))
-                going &= ~done & np.isfinite(gain) & (energy < _CONTRACTION * last[active])
+                to_refit = (1 + share_left) * energy * seen.highest
+                accepted.append(take_rows(_Accepted(active, left, seen.delta, to_refit), done))
+                going &= ~done & np.isfinite(share_left) & (energy < _CONTRACTION * last[active])
                 last[active] = energy
             expected = reached[going] if self.steps_are_exact else None
             if not len(active := active[going]):
                 break
         if not sum(len(part.ids) for part in accepted):
             return theta, error, np.empty(0, int), np.empty(0, int)
-        ids, left, traces, energies = join(accepted)
+        ids, left, deltas, energies = join(accepted)
         error[ids] = left + self.rounding
-        unsure, wanted = self._outside(rows[ids], traces, energies)
+        unsure, wanted = self._outside(rows[ids], deltas, energies)
         return theta, error, ids[unsure], wanted
 
-    def _gain(self, seen: Seen, ridge: np.ndarray) -> np.ndarray:
+    def _share_left(self, seen: Evaluation, ridge: np.ndarray) -> np.ndarray:
         """The error that a pass leaves, as a share of its step.
 
         The ratios of the rows' curvatures to the fit's, and those of the ridge penalties, bound the refit's Hessian.
         """
-        floor, ceiling = np.minimum(seen.lowest, ridge.min(axis=1)), np.maximum(seen.highest, ridge.max(axis=1))
-        return rules.error_after_pass(np.ones(len(floor)), floor, np.maximum(1 - floor, ceiling - 1), self.least_left)
+        low, high = np.minimum(seen.lowest, ridge.min(axis=1)), np.maximum(seen.highest, ridge.max(axis=1))
+        return rules.error_after_pass(np.ones(len(low)), low, np.maximum(1 - low, high - 1), self.least_left)
 
     def _cautious_size(self, steps: np.ndarray, energy: np.ndarray) -> np.ndarray:
-        """The gain bounds the energy of what a pass leaves, which may lie in other coefficients than its step."""
+        """The size of each step, or the size that its energy allows if that is larger.
+
+        `_share_left` bounds the energy of what a pass leaves, which may lie in other coefficients than its step.
+        """
         support, columns = self.support, self.working.columns
         order = np.argsort(columns)
         sizes = support.size(columns[order], (steps / self.working.scale)[:, order], np.ones(1))
         return np.maximum(sizes, energy * support.size_per_energy(columns, steps != 0))
 
-    def _outside(self, rows: np.ndarray, traces: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which refits fail the optimality conditions in a column outside the working set, and which columns."""
+    def _outside(self, rows: np.ndarray, deltas: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The refits that may fail the optimality conditions outside the working set, and the columns at fault."""
         working, structure, gradient = self.working, self.support.structure, self.support.place.gradient
-        room = rules.room_at_zero(self.least_l1, self.norms, energies.max())  # That which every refit has.
+        room = rules.room_at_zero(self.least_l1, self.norms, energies.max())  # It holds for every refit.
         outside, unsure, wanted = working.outside, np.zeros(len(rows), bool), [np.empty(0, int)]
-        outside = outside[self.evaluator.candidates(working, traces, (room - np.abs(gradient))[outside])]
-        for columns in (outside[part] for part in blocks(len(outside), max(traces.shape))):
-            low, high = self.evaluator.largest_changes(working, rows, traces, columns)
+        outside = outside[self.evaluator.candidates(working, deltas, (room - np.abs(gradient))[outside])]
+        for columns in (outside[part] for part in blocks(len(outside), max(deltas.shape))):
+            low, high = self.evaluator.largest_changes(working, rows, deltas, columns)
             columns = columns[~(np.maximum(gradient[columns] + high, -gradient[columns] - low) < room[columns])]
-            sizes = np.abs(gradient[columns, None] + self.evaluator.changes(working, rows, traces, columns))
+            sizes = np.abs(gradient[columns, None] + self.evaluator.changes(working, rows, deltas, columns))
             l1 = (structure.strengths.of_columns(columns).without(rows).l1 * structure.l1[columns]).T
             unsure |= ~np.all(sizes < rules.room_at_zero(l1, self.norms[columns, None], energies), axis=0)
             shared = rules.room_at_zero(l1.min(axis=1), self.norms[columns], energies.max())

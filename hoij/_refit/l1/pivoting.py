@@ -2,11 +2,11 @@
 
 A step d solves `gradient + M d = -l1 * sign` for the active coefficients and `theta + d = 0` for the others, where M is
 the fit's Hessian less the dropped row's outer product. So each coefficient has one of two values prescribed: its
-gradient, or itself. The Hessian, swept on the fit's support, maps those that the fit prescribes (the *inputs*) to the
-others (the *outputs*). A refit then needs a linear system only for the coefficients that enter or leave.
+gradient, or itself. The Hessian, swept on the fit's support, maps the values that the fit prescribes (the *inputs*) to
+the others (the *outputs*). A refit then needs a linear system only for the coefficients that enter or leave.
 
-They do so by block principal pivoting (Júdice and Pires, 1994). Columns are scaled to a curvature of one, and those of
-the support come first.
+Block principal pivoting (Júdice and Pires, 1994) finds which those are. The k columns of the working set are scaled to
+a curvature of one, and the support's come first.
 """
 
 from typing import NamedTuple
@@ -20,21 +20,26 @@ from hoij._solve.l1.active_set import ENTERS, TIED
 
 # The most that an inverse may enlarge a vector. A singular system shows as about 1 / (eps * this), which is far more.
 MAX_INVERSE_NORM = 1e7
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 40  # The most rounds of pivoting for one step.
 _PATIENCE = 3  # Rounds without progress, after which one coefficient changes at a time. That cannot cycle.
-_MOST_CHANGES = 256  # A refit with more is as quickly solved with its own Hessian.
-_LEAST_SYSTEM, _ALIKE = 6, 1.6
-_REGULAR = 1e-14  # On the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
+_MOST_CHANGES = 256  # A refit in which more coefficients change is as quickly solved with its own Hessian.
+# Systems are batched by size. Smaller ones than the first number count as that size, and each class of sizes spans the
+# second number as a ratio.
+_LEAST_SYSTEM, _SIZE_RATIO = 6, 1.6
+# Added to the diagonal, so that a singular system seldom makes `solve_each` take its batch one at a time.
+_RIDGE = 1e-14
 
 
 class Sweep(NamedTuple):
-    matrix: np.ndarray  # `inputs @ matrix` are the outputs.
-    support: int  # How many columns it has.
+    """The fit's Hessian on the working set, after the sweep operator has been applied to the support's columns."""
+
+    matrix: np.ndarray  # Of shape (k, k). `inputs @ matrix` are the outputs.
+    support: int  # The number of columns in the support.
     free: np.ndarray  # Which columns have no L1 penalty.
 
     @classmethod
     def of(cls, inverse: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> "Sweep":
-        """`inverse` is that of the Hessian's leading block."""
+        """Sweep `hessian` on its leading block, whose inverse is `inverse`."""
         size = len(inverse)
         explained = inverse @ hessian[:size, size:]
         left = hessian[size:, size:] - hessian[size:, :size] @ explained
@@ -42,11 +47,14 @@ class Sweep(NamedTuple):
 
 
 class Downdates(NamedTuple):
-    """Without a row, `outer(reads, writes)` is added to the sweep. This is Sherman and Morrison's formula."""
+    """Dropping a row adds `outer(reads, writes)` to the sweep's matrix, by Sherman and Morrison's formula.
+
+    `reads` and `writes` have the shape (refits, k).
+    """
 
     reads: np.ndarray
     writes: np.ndarray
-    regular: np.ndarray  # The support does not need the row.
+    regular: np.ndarray  # Whether the support's Hessian is still nonsingular without the row.
 
     @classmethod
     def of(cls, sweep: Sweep, rows: np.ndarray) -> "Downdates":
@@ -62,13 +70,15 @@ class Downdates(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """The minimum of each refit's quadratic model plus its L1 penalty."""
+
     theta: np.ndarray
-    gradient: np.ndarray  # The model's, there.
-    found: np.ndarray  # It is the model's only minimum.
+    gradient: np.ndarray  # The quadratic model's gradient at `theta`.
+    found: np.ndarray  # Whether `theta` was found, and is the only minimum.
 
 
 def pivot(sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.ndarray, l1: np.ndarray) -> Solution:
-    """From each refit's coefficients, the gradient of its smooth part there, and its penalties."""
+    """Minimise each refit's model, given its `(refits, k)` coefficients, smooth gradient there, and L1 penalties."""
     search, count = _Search(sweep, downdates, theta, gradient, l1), len(theta)
     values, signs, found = np.zeros_like(theta), search.first_signs.copy(), np.zeros(count, bool)
     fewest, waited, ids = np.full(count, np.inf), np.zeros(count), np.flatnonzero(downdates.regular)
@@ -76,26 +86,29 @@ def pivot(sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.nd
         if not len(ids):
             break
         own = signs[ids]
-        seen, regular = search.values(ids, own)
-        owner, column = search.wrong(ids, seen, own)
+        trial, regular = search.values(ids, own)
+        owner, column = search.wrong(ids, trial, own)
         wrong = np.bincount(owner, minlength=len(ids))
         done = regular & (wrong == 0)
-        values[ids[done]], found[ids[done]] = seen[done], True
+        values[ids[done]], found[ids[done]] = trial[done], True
         waited[ids], fewest[ids] = np.where(wrong < fewest[ids], 0, waited[ids] + 1), np.minimum(fewest[ids], wrong)
         flips = (waited[ids] <= _PATIENCE)[owner] | (np.diff(owner, prepend=-1) > 0)
         owner, column = owner[flips], column[flips]
-        signs[ids[owner], column] = np.where(own[owner, column] == 0, -np.sign(seen[owner, column]), 0)
+        signs[ids[owner], column] = np.where(own[owner, column] == 0, -np.sign(trial[owner, column]), 0)
         ids = ids[regular & (wrong > 0)]
     active = (signs != 0) | search.free
     theta = values * active
-    values -= theta  # What is left are the gradients of the zeros.
+    values -= theta  # This leaves the gradients of the zero coefficients.
     found &= ~np.any((np.abs(values) >= TIED * l1) & ~active, axis=1)
     values -= l1 * signs
     return Solution(theta, values, found)
 
 
 class _Search:
-    """The linear part of the conditions, for any signs. A sign is zero at a zero, and where there is no penalty."""
+    """Solves the linear part of the optimality conditions, for any trial signs of the coefficients.
+
+    A sign is zero for a coefficient that is zero, or that has no L1 penalty.
+    """
 
     def __init__(
         self, sweep: Sweep, downdates: Downdates, theta: np.ndarray, gradient: np.ndarray, l1: np.ndarray
@@ -114,7 +127,7 @@ class _Search:
         self.outputs[:, size:] += gradient[:, size:]
 
     def values(self, ids: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each coefficient if it is active, and else its gradient; and which refits' systems are regular."""
+        """Each coefficient if it is active, and else its gradient; and whether each refit's system is nonsingular."""
         changed = (signs != 0) != (self.in_support & ~self.free)
         owner, column = _nonzero(changed | (signs != self.first_signs[ids]))
         values = self.outputs[ids]
@@ -133,17 +146,22 @@ class _Search:
         return values, regular
 
     def wrong(self, ids: np.ndarray, values: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where an active coefficient has crossed zero, or the gradient of a zero exceeds its penalty."""
+        """The (refit, column) pairs where a coefficient crossed zero, or a zero's gradient exceeds its penalty."""
         positive, negative = values > 0, values < 0
         exceeds = np.abs(values) > (self.bound if len(ids) == len(self.bound) else self.bound[ids])
         return _nonzero((positive & (signs < 0)) | (negative & (signs > 0)) | (exceeds & (signs == 0)))
 
     def _moves(self, starts: np.ndarray, entries: "_Entries") -> tuple[np.ndarray, np.ndarray]:
-        """The changes in the inputs that close every gap, and which refits have just one set of them."""
+        """The changes in the inputs that close every gap, and whether they are unique for each refit.
+
+        Refit i has the entries from `starts[i]` up to `starts[i + 1]`.
+        """
         counts, matrix = np.diff(starts), self.sweep.matrix
         regular, moves = counts <= _MOST_CHANGES, np.zeros(starts[-1])
         # Systems of about one size are solved together, padded with rows of the identity.
-        sizes = np.where(regular & (counts > 0), np.ceil(np.log(np.maximum(counts, _LEAST_SYSTEM)) / np.log(_ALIKE)), 0)
+        sizes = np.where(
+            regular & (counts > 0), np.ceil(np.log(np.maximum(counts, _LEAST_SYSTEM)) / np.log(_SIZE_RATIO)), 0
+        )
         for alike in (np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])):
             places = np.arange(counts[alike].max())
             real = places < counts[alike, None]
@@ -153,8 +171,10 @@ class _Search:
             systems = matrix.take(column[:, None, :] * len(matrix) + column[:, :, None])
             systems += writes[:, :, None] * reads[:, None, :]
             systems[~solved] = 0
-            systems[:, places, places] += np.where(solved, _REGULAR, 1)
-            probe = np.cos(places**2 + 1.0) * solved  # Unlike any pattern that data would have.
+            systems[:, places, places] += np.where(solved, _RIDGE, 1)
+            # A second right-hand side, whose solution is huge if the system is singular. It is unlike any pattern in
+            # data.
+            probe = np.cos(places**2 + 1.0) * solved
             found = solve_each(systems, np.stack([gaps * real, probe], axis=2))
             regular[alike] = np.abs(found[:, :, 1]).max(axis=1) < MAX_INVERSE_NORM
             moves[positions[real]] = found[:, :, 0][real]
@@ -165,10 +185,10 @@ class _Entries(NamedTuple):
     """The coefficients that take part in some refit's system, refit by refit."""
 
     column: np.ndarray
-    is_output: np.ndarray  # What is prescribed for it. If that is an input, it only has a new value.
-    gaps: np.ndarray  # The prescribed value, less that with the first signs.
-    reads: np.ndarray  # These two are its entries in `Downdates`.
-    writes: np.ndarray
+    is_output: np.ndarray  # Whether its prescribed value is an output. If not, an input only takes a new value.
+    gaps: np.ndarray  # The prescribed value, less the value with the first signs.
+    reads: np.ndarray  # Its entry in `Downdates.reads`.
+    writes: np.ndarray  # Its entry in `Downdates.writes`.
 
 
 def _nonzero(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

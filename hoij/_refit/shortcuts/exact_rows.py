@@ -16,10 +16,12 @@ from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 
 _ROWS_PER_PARAMETER = 128  # About ten times as many as the longest shifts push across the kinks of Huber's loss.
-_MOST_SHARE = 0.25  # Of all the rows. With more, each refit may as well have whole passes.
-_LINES = 8
-_REACH = 2.0  # Radii, in each coordinate. All the lines then miss a row at the radius with a chance of 4e-4.
-_DIFFERENCE = 1e-4  # Of the radius: the step that gives the rows' Jacobian at the fit.
+_MOST_SHARE = 0.25  # The largest share of all rows to evaluate. With more, each refit may as well have whole passes.
+_LINES = 8  # The number of random lines through the fit along which each row's second difference is taken.
+# The standard deviation of each coordinate of a line's ends, in radii. All the lines then miss a row that bends at the
+# radius with a chance of 4e-4.
+_REACH = 2.0
+_DIFFERENCE = 1e-4  # The finite-difference step for the rows' Jacobian at the fit, as a share of the radius.
 
 
 def exact_row_count(size: int, n: int) -> int:
@@ -29,7 +31,7 @@ def exact_row_count(size: int, n: int) -> int:
 
 
 class ExactRows:
-    """The `count` rows that bend most within a `radius` of the fit, in the fit's coordinates."""
+    """The `count` rows that bend most within `radius` of the fit, in whitened coordinates, where the fit is at 0."""
 
     def __init__(self, centre: Centre, runner: Runner, count: int, radius: float) -> None:
         structure = centre.local
@@ -40,12 +42,9 @@ class ExactRows:
         rows = take_rows(structure.rows, np.argpartition(-bends, count)[:count])
         self._runner = Runner(replace(structure, rows=rows, present=np.ones(count), prior=None))
         step = _DIFFERENCE * radius
-        values = self._sums(step * np.eye(structure.size + 1, structure.size, -1))
+        values = self._runner.residuals(step * np.eye(structure.size + 1, structure.size, -1), many=True)
         self._at_fit, self._slopes = values[0], (values[1:] - values[0]) / step
 
     def beyond_tangent(self, points: np.ndarray) -> np.ndarray:
         """What these rows add to the equation at each of the `(m, D)` points, less its linear part at the fit."""
-        return self._sums(points) - self._at_fit - points @ self._slopes
-
-    def _sums(self, points: np.ndarray) -> np.ndarray:
-        return self._runner.residuals(points, many=True)
+        return self._runner.residuals(points, many=True) - self._at_fit - points @ self._slopes

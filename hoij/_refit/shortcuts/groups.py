@@ -1,7 +1,9 @@
-"""Leave-one-group-out in linear time: passes that solve every group's stand-in of `dropped.py` at once.
+"""Leave-one-group-out in time linear in the number of rows n: passes that solve every group's surrogate at once.
 
-With P the whole equation's polynomial and g the sum of a group's own rows, the stand-in is P(z) - g(z). Its Jacobian is
-near the identity, so its residual is a step. One pass evaluates each row once, at the position of its own group.
+z is a position in whitened coordinates, of D parameters: the fit is at 0, and its Jacobian is the identity I. With P
+the Taylor polynomial of the whole equation and g the sum of a group's own rows, the group's *surrogate* equation is
+P(z) - g(z) (see `tensors.py`). Its Jacobian J is near I, so its residual is a step. One pass evaluates each row once,
+at the position of its own group.
 """
 
 from collections.abc import Iterator
@@ -19,16 +21,18 @@ from hoij._series.leave_one_out import tensors_save_passes
 from hoij._solve.scores import row_score
 from hoij._weights.sets import DroppedGroups
 
-_MAX_PASSES = 25  # At `MAX_DEVIATION` they take any first term to rounding.
-_SETTLED = 0.05  # Of the tolerance. Passes end at a step this small, and leave the rest of it to the remainder.
+_MAX_PASSES = 25  # At a rate of `MAX_DEVIATION`, so many passes take any first term down to rounding.
+_SETTLED = 0.05  # Passes end at a step below this share of the allowed error, and leave the rest to the remainder.
 # A row's second derivative along a random direction is its largest times a chi-square with one degree of freedom.
 # All of `PROBES` such draws are below one eighth with a chance of 3e-5.
 _BEND_SAFETY = 8.0
-_AFFINE = 1e-6  # Of a bootstrap shift. Curvature leaves about n^(-1/2) of one, so this little is rounding.
+# An equation is affine if its linear part misses less than this share of a bootstrap shift. Curvature leaves about
+# n^(-1/2) of a shift, so this little is rounding.
+_AFFINE = 1e-6
 
 
 class DroppedGroupSeries(DroppedSeries):
-    """Every group's refit. Its own rows are exact, so the order is only that of the whole equation's polynomial."""
+    """The shortcut for dropped groups. A group's rows are exact, so the order is only that of the polynomial P."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -55,16 +59,15 @@ class DroppedGroupSeries(DroppedSeries):
             return False
         if structure.has_linear_index:
             return count * runner.n >= job.thresholds.index_tensor_rows**2
-        return (
-            count * runner.jacobian_seconds >= job.thresholds.tensor_seconds_per_operation * runner.profile.operations
-        )
+        least_seconds = job.thresholds.tensor_seconds_per_operation * runner.profile.operations
+        return count * runner.jacobian_seconds >= least_seconds
 
     def distance(self, ids: np.ndarray) -> np.ndarray:
         return np.sqrt(self._grouping.sizes[ids])
 
     @cached_property
-    def _shares(self) -> np.ndarray:
-        """For each group, the most that one unit of a dropped row is in its own unit: about one over its distance."""
+    def _unit_ratios(self) -> np.ndarray:
+        """For each group, the largest ratio of a dropped row's unit of error to its own: about 1 / distance."""
         unit, (sizes, which) = self.job.centre.metric.unit, np.unique(self._grouping.sizes, return_inverse=True)
         return np.max(unit.at(1.0) / unit.at(np.sqrt(sizes)), axis=1)[which]
 
@@ -81,8 +84,8 @@ class DroppedGroupSeries(DroppedSeries):
             yield members.ids, self._solve(members)._replace(polynomial=polynomials)
 
     def _solve(self, members: Members) -> RowRefit:
-        """Steps until they are small, for the groups whose leverage shows that they keep every direction."""
-        count, shares = len(members.ids), self._shares[members.ids]
+        """Take passes until the steps are small, for the groups whose leverage shows that they lose no direction."""
+        count, ratios = len(members.ids), self._unit_ratios[members.ids]
         leverage = members.total(row_leverage, np.arange(count))
         z, (last_size, last_length) = np.zeros((count, self.job.structure.size)), np.full((2, count), np.inf)
         active = np.flatnonzero(leverage < MAX_DEVIATION)
@@ -91,33 +94,37 @@ class DroppedGroupSeries(DroppedSeries):
                 break
             here = z[active]
             step = members.total(row_score, active, here) - here - higher_terms(here, self._tensors)
-            size, length = shares[active] * self._gauge.capped_size(step), np.linalg.norm(step, axis=1)
+            size, length = ratios[active] * self._gauge.capped_size(step), np.linalg.norm(step, axis=1)
             settled, shrinks = size <= _SETTLED * allowed_error(self.aim), length <= MAX_DEVIATION * last_length[active]
             z[active], last_length[active] = here + step, length
             last_size[active] = np.where(settled, size, np.inf)
             active = active[shrinks & ~settled]
 
-        lengths, self._rates[members.ids] = np.linalg.norm(z, axis=1), leverage + self._drift(z)
-        bends = 0.0 if members.bends is None else shares * self._gauge.capped_size(members.bends).max(axis=1)
+        lengths = np.linalg.norm(z, axis=1)
+        self._rates[members.ids] = leverage + self._drift(z)
+        bends = 0.0 if members.bends is None else ratios * self._gauge.capped_size(members.bends).max(axis=1)
         error = group_error(last_size, self._rates[members.ids], bends, lengths)
         self._solved[members.ids] = accepts(self.aim, error)
         return RowRefit(z, error, np.full(count, np.inf), lengths, leverage)
 
     def _rounding(self, ids: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        return self._shares[ids] * super()._rounding(ids, lengths)
+        return self._unit_ratios[ids] * super()._rounding(ids, lengths)
 
-    def _gain(self, ids: np.ndarray) -> np.ndarray:
-        return self._shares[ids] / (1 - np.fmin(self._rates[ids], MAX_DEVIATION))
+    def _error_factor(self, ids: np.ndarray) -> np.ndarray:
+        return self._unit_ratios[ids] / (1 - np.fmin(self._rates[ids], MAX_DEVIATION))
 
     def _worth_another_order(self, ids: np.ndarray) -> np.ndarray:
-        """A tensor of zeros shows a function that is made of polynomial pieces. No order sees their kinks."""
+        """The groups among `ids` that fail only by their remainder, or none if the last tensor is zero.
+
+        A tensor of zeros shows a function that is made of polynomial pieces. No order sees their kinks.
+        """
         if self._tensors and not self._tensors[-1].any():
             return ids[:0]
         return ids[self._solved[ids]]
 
 
 def group_error(last_step: np.ndarray, rate: np.ndarray, bend: np.ndarray | float, length: np.ndarray) -> np.ndarray:
-    """What the passes leave of a group's stand-in, at a position of this `length`.
+    """The error that the passes leave in the root of a group's surrogate, at a position z of this `length`.
 
     `rate` bounds |J - I| by the rows' leverages and the drift. The steps to come add up to last * rate / (1 - rate),
     which is under half of the last. A group of an opaque equation is known only by its polynomial. What that misses is

@@ -1,8 +1,9 @@
 """How far the whole equation can stray from its Taylor polynomial near the fit.
 
-Leave-one-out in linear time puts that polynomial in place of the equation. No row's own terms show what this
-misses: dropping an ordinary row can move the index of an extreme one a hundred times as far as its own. So the
-remainder is measured with real residuals, in the directions where it is largest.
+Leave-one-out in linear time puts that polynomial in place of the equation. No row's own terms show what this misses:
+dropping an ordinary row can move the index of an extreme one a hundred times as far as its own. So the remainder is
+measured with real residuals, in the directions where it is largest. Points are in whitened coordinates, of D
+parameters, where the fit is at 0.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-PROBES = 8  # Points in one round of the search.
+PROBES = 8  # The number of points in one round of the search.
 _CLIMBS = 2  # Rounds of power iteration. An extreme row's direction dominates after the first.
-_SAFETY = 2.0  # For a search that ends short of the worst direction.
+_SAFETY = 2.0  # A factor on the largest remainder found, for a search that ends short of the worst direction.
 # A kink or a wall leaves no remainder until it is reached. Each search starts at points whose every coordinate is about
 # so many radii long. Together they miss a row at the radius with a chance of 3e-6, and the first is not distracted by
 # rows that are far beyond it.
@@ -21,12 +22,14 @@ _SAME_DIRECTION = 0.95  # A cosine. Climbs that end this near one another have f
 
 
 class Remainder(NamedTuple):
-    at: Callable[[np.ndarray], np.ndarray]  # The equation less its polynomial, at `PROBES` points.
-    size: Callable[[np.ndarray], np.ndarray]  # Of such residuals, in the contract's units.
-    dimension: int
+    """The equation less its Taylor polynomial, with a search for its largest size on a sphere around the fit."""
+
+    at: Callable[[np.ndarray], np.ndarray]  # The remainder at each of `(PROBES, D)` points, in the same shape.
+    size: Callable[[np.ndarray], np.ndarray]  # The size of each such remainder, in the unit of error.
+    dimension: int  # D
 
     def bounds(self, lengths: np.ndarray, room: np.ndarray) -> np.ndarray:
-        """A bound for each of the shifts with these `lengths`, made tight enough for its `room` where that is cheap.
+        """Bound the remainder's size at shifts of these `lengths`, each within its `room` where that is cheap.
 
         Along a ray a remainder grows, whether it comes from a power, an exponential, a kink or a sharp step. So within
         a ball it is no larger than on the sphere. Shifts for which that is too large get a smaller sphere.
@@ -59,7 +62,7 @@ class Remainder(NamedTuple):
         return sizes.max(), _distinct(directions[np.argsort(-sizes)])
 
     def _climb(self, radius: float, reach: float, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Directions and their remainders, by the power method: one row's remainder points along that row."""
+        """Yield each round's directions and remainders, by the power method: a row's remainder points along it."""
         signs = np.resize([1.0, -1.0], PROBES)[:, None]
         directions = signs * rng.normal(size=(PROBES // 2, self.dimension)).repeat(2, axis=0)
         residuals = self.at(reach * radius * directions)

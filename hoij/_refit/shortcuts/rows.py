@@ -1,4 +1,8 @@
-"""Leave-one-out in linear time: each row's series, and what it leaves out of the stand-in of `dropped.py`."""
+"""Leave-one-out in time linear in the number of rows n: each row's series, and the error of truncating it.
+
+The series solves the row's *surrogate* equation, which is the Taylor polynomial of the whole equation less the row (see
+`tensors.py`). z is a position in whitened coordinates, where the fit is at 0 and its Jacobian is the identity.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -18,8 +22,8 @@ from hoij._series.leave_one_out import drift_form, over_dropped_rows, row_expans
 from hoij._series.starts import decay_rate
 from hoij._solve.unit import Gauge
 
-_TAIL_SAFETY = 2.0  # For a rate that the first terms understate.
-_SAME = 1 + 1e-9  # Equal but for rounding.
+_TAIL_SAFETY = 2.0  # A factor on the series' tail, for a rate that the first terms understate.
+_SAME = 1 + 1e-9  # Two numbers within this ratio are equal but for rounding.
 
 
 def uses_tensors(job: Job, order: int) -> bool:
@@ -29,12 +33,12 @@ def uses_tensors(job: Job, order: int) -> bool:
         return False
     if structure.has_linear_index:
         return runner.n >= job.thresholds.index_tensor_rows
-    each = runner.profile.residual_seconds if can_certify(job) else runner.jacobian_seconds
-    return runner.n * each >= job.thresholds.tensor_seconds_per_operation * runner.profile.operations
+    refit_seconds = runner.profile.residual_seconds if can_certify(job) else runner.jacobian_seconds
+    return runner.n * refit_seconds >= job.thresholds.tensor_seconds_per_operation * runner.profile.operations
 
 
 class DroppedRowSeries(DroppedSeries):
-    """Every row's series, to the order of the tensors."""
+    """The shortcut for dropped rows: every row's series, to the order of the derivative tensors."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -49,7 +53,7 @@ class DroppedRowSeries(DroppedSeries):
     def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
         structure, runner, tensors, gauge = self.job.structure, self.job.fast, self._tensors, self._gauge
         order, drift = len(tensors) + 1, self._drift_form
-        # The steps know only the lengths of their errors, so the size of a length must not have been capped.
+        # `two_steps` knows only the lengths of its errors, so the size of a length must not have been capped.
         uncapped = 1 / gauge.unit.min() <= _SAME * gauge.size_per_length
         if structure.has_linear_index and order == 2 and wanted is None and uncapped:
             find = partial(index_forms, structure, runner, tensors[0], drift, gauge.size_per_length)
@@ -60,6 +64,7 @@ class DroppedRowSeries(DroppedSeries):
 def row_refit(
     model: Rows, tensors: Any, gauge: Gauge, drift: Array, row: Any, *, order: int, wanted: int | None
 ) -> RowRefit:
+    """The kernel for one dropped row: its series to `order`, and also to the user's order `wanted` if given."""
     derivatives, own = row_expansion(model, tensors, row, order)
     steps, leverage = increments(derivatives), model.row_leverage(row)
     z = sum(steps, jnp.zeros(model.size))
@@ -69,16 +74,15 @@ def row_refit(
 
 
 def series_error(gauge: Gauge, drift: Array, steps: Sequence[Array], leverage: Array, own_remainder: Array) -> Array:
-    """The terms left out, as a geometric tail: last * rate / (1 - rate).
+    """The size of the terms that follow `steps`, as a geometric tail: last * rate / (1 - rate).
 
-    The next term is the last one times the change in the Jacobian, which comes from dropping the row (its leverage)
-    and from moving (see `drift_form`). At leverage one the terms can vanish although there is no refit, so the leverage
-    also sets a least size for the last term. What the series misses of the row itself is measured.
+    The next term is the last one times the change in the Jacobian, which comes from dropping the row (its leverage) and
+    from moving (see `drift_form`). At leverage one the terms can vanish although there is no refit, so the leverage
+    also sets a least size for the last term. What the series misses of the row itself is measured, as `own_remainder`.
     """
     decay = jnp.maximum(leverage, decay_rate(steps))
     rate = jnp.maximum(decay, jnp.sqrt(jnp.abs(steps[0] @ drift @ steps[0])))
-    last = jnp.maximum(
-        gauge.size_per_length * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1), gauge.capped_size(steps[-1])
-    )
+    least_last = gauge.size_per_length * jnp.linalg.norm(steps[0]) * decay ** (len(steps) - 1)
+    last = jnp.maximum(least_last, gauge.capped_size(steps[-1]))
     tail = _TAIL_SAFETY * jnp.maximum(last * rate, gauge.capped_size(own_remainder)) / (1 - rate)
     return jnp.where(rate < MAX_DEVIATION, tail, jnp.inf)

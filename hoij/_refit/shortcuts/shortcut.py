@@ -7,7 +7,7 @@ from hoij._refit.state import Outcome
 
 
 class Shortcut:
-    """The engine takes the first of `engine.SHORTCUTS` that `applies`. What that leaves goes through the phases."""
+    """The engine takes the first of `engine.SHORTCUTS` that `applies`. The refits it leaves go through the phases."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -18,7 +18,7 @@ class Shortcut:
         raise NotImplementedError
 
     def outcomes(self) -> Iterator[Outcome]:
-        """The refits that it accepts, in batches. None comes twice."""
+        """Yield the refits that this shortcut accepts, in batches. No refit comes twice."""
         raise NotImplementedError
 
     def reported(self, outcome: Outcome) -> Outcome:

@@ -1,7 +1,7 @@
-"""Leaving out each row of a wide ridge regression.
+"""Leaving out each row of a wide ridge regression, which is solved in the span of its rows.
 
 Every row there has a leverage near one, so the fit's factorization is a poor guide until the row is taken out of it.
-The passes that serve an L1 penalty do that, and have nothing else to do if there is none.
+`DroppedPasses`, which is written for an L1 penalty, does that. Here it runs with a penalty of zero.
 """
 
 from collections.abc import Iterator
@@ -18,6 +18,8 @@ from hoij._solve.l1.support import Support
 
 
 class DroppedSpan(Shortcut):
+    """The shortcut for dropped rows of a linear index that is solved in its span. It runs on the host, in float64."""
+
     @classmethod
     def applies(cls, job: Job) -> bool:
         centre = job.centre
@@ -35,6 +37,7 @@ class DroppedSpan(Shortcut):
             yield from passes.correct(rows).outcomes(rows, centre.embedding)
 
     def _support(self) -> Support:
+        """The fit, restated as the minimum of a `Sparse` objective with no L1 penalty."""
         raw, recipe = self.job.centre.raw, self.job.centre.recipe
         total, none = RowSum(raw.function, raw.rows["data"]), np.zeros(raw.size)
         affine = is_quadratic(lambda eta: total(eta, raw.present), np.zeros(recipe.n))

@@ -1,6 +1,7 @@
-"""Minimising a quadratic model plus an L1 penalty, by an active-set method. Its zeros are exact.
+"""Minimising a quadratic model plus an L1 penalty, by an active-set method. The zeros of the result are exact.
 
-Everything is in coordinates where each coefficient's usual curvature is one.
+A coefficient is *active* if it is nonzero or has no penalty, and is otherwise a *zero*. Everything is in coordinates
+where each coefficient's usual curvature is one (see `Descent.usual` in `proximal.py`).
 """
 
 from typing import NamedTuple
@@ -12,10 +13,14 @@ from scipy.linalg import lapack
 # leave undetermined, until one of them reaches zero. The later values are for rounding in a large matrix.
 _RIDGES = (1e-13, 1e-11, 1e-9)
 SINGULAR = 1e-11  # A direction with less curvature is undetermined. The first ridge takes 1% from a step above it.
-ENTERS = 1 + 1e-12  # Times its penalty: the gradient at which a zero is set free. Less could be rounding.
-TIED = 1 - 1e-8  # With this much, a zero could as well be free: the penalty only just holds it.
-_LEAST_ENTERING, _ENTERING_SHARE = 8, 0.25  # Of the active ones. Of many that enter at once, most leave again.
-_HALVINGS = 2.0 ** -np.arange(8)
+# A zero becomes active once its gradient exceeds this multiple of its penalty. Less could be rounding.
+ENTERS = 1 + 1e-12
+# With a gradient of this multiple of its penalty, a zero could as well be active: the penalty only just holds it.
+TIED = 1 - 1e-8
+# In one round, so many zeros may enter, or this share of the active count if that is more. Of many that enter at once,
+# most leave again.
+_LEAST_ENTERING, _ENTERING_SHARE = 8, 0.25
+_HALVINGS = 2.0 ** -np.arange(8)  # The shares of Newton's step that are tried if some sign would change.
 
 
 class CurvesDown(Exception):
@@ -23,7 +28,7 @@ class CurvesDown(Exception):
 
 
 class Model(NamedTuple):
-    """`gradient @ d + d @ hessian @ d / 2 + l1 @ abs(theta + d)`, for a step d."""
+    """The objective `gradient @ d + d @ hessian @ d / 2 + l1 @ abs(theta + d)`, as a function of a step d."""
 
     theta: np.ndarray
     gradient: np.ndarray
@@ -31,13 +36,14 @@ class Model(NamedTuple):
     l1: np.ndarray
 
     def moved_to(self, theta: np.ndarray) -> "Model":
+        """The same objective up to a constant, expanded around another theta."""
         return self._replace(theta=theta, gradient=self.gradient + self.hessian @ (theta - self.theta))
 
     def undetermined(self) -> np.ndarray:
-        """At the minimum: orthonormal rows that span the directions in which it is not unique."""
+        """For a model at its minimum: orthonormal rows that span the directions in which that is not unique."""
         loose = np.flatnonzero((self.theta != 0) | (np.abs(self.gradient) >= TIED * self.l1))
         block = _block(self.hessian, loose)
-        # It can be factorized without that much curvature exactly if every direction has more.
+        # The shifted block has a Cholesky factor exactly if every eigenvalue exceeds `SINGULAR`.
         if not len(loose) or not lapack.dpotrf(block - SINGULAR * np.eye(len(loose)), overwrite_a=True)[1]:
             return np.empty((0, len(self.theta)))
         values, vectors = np.linalg.eigh(block)
@@ -47,27 +53,30 @@ class Model(NamedTuple):
 
 
 def minimise(model: Model, rounds: int, rank: int) -> tuple[Model, bool]:
-    """The model at a lower point, and whether that is its minimum. At most `rank` columns are independent.
+    """Return the model moved to a lower point, and whether that is its minimum. At most `rank` columns are independent.
 
-    Each round sets free the zeros whose gradient exceeds their penalty, takes Newton's step with all signs fixed, and
-    stops at zero whatever would change sign.
+    Each of at most `rounds` rounds activates the zeros whose gradient exceeds their penalty, takes Newton's step with
+    all signs fixed, and stops at zero whatever would change sign.
     """
-    free, at_bottom, may_enter = model.l1 == 0, False, True
+    # `face_solved` says that the model is at its minimum for the current signs.
+    free, face_solved, may_enter = model.l1 == 0, False, True
     for _ in range(rounds):
         signs = np.sign(model.theta)
         active = (signs != 0) | free
         entering = _entering(model, active, rank) if may_enter else np.empty(0, int)
-        if at_bottom and not len(entering):
+        if face_solved and not len(entering):
             return model, True
         signs[entering], active[entering] = -np.sign(model.gradient[entering]), True
         theta, length, stopped = _descend(model, np.flatnonzero(active), signs * ~free)
-        if at_bottom and not stopped and not theta[entering].any():  # Only rounding made them want to.
+        # No entering coefficient moved, so only rounding made them enter.
+        if face_solved and not stopped and not theta[entering].any():
             return model, True
-        model, at_bottom, may_enter = model.moved_to(theta), not stopped, length == 1
+        model, face_solved, may_enter = model.moved_to(theta), not stopped, length == 1
     return model, False
 
 
 def _entering(model: Model, active: np.ndarray, rank: int) -> np.ndarray:
+    """The zeros to activate: those whose gradient most exceeds their penalty, up to a limited number."""
     excess = np.abs(model.gradient) - ENTERS * model.l1
     wanting, count = np.flatnonzero((excess > 0) & ~active), int(active.sum())
     most = max(min(max(_LEAST_ENTERING, int(_ENTERING_SHARE * count)), rank - count), 1)
@@ -75,9 +84,10 @@ def _entering(model: Model, active: np.ndarray, rank: int) -> np.ndarray:
 
 
 def _descend(model: Model, active: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """A lower theta; the share of Newton's step that it is; and whether anything stopped at zero.
+    """Take Newton's step in the `active` columns, stopping at zero any coefficient that would leave its sign.
 
-    A sign of zero is that of a coefficient which may have either.
+    Return the lower theta, the share of the step that was taken, and whether anything stopped. A coefficient with a
+    sign of zero may take either sign.
     """
     theta, own, block = model.theta[active], signs[active], _block(model.hessian, active)
     slope = model.gradient[active] + model.l1[active] * own
@@ -93,7 +103,8 @@ def _descend(model: Model, active: np.ndarray, signs: np.ndarray) -> tuple[np.nd
     steps = np.where(lengths >= stops, -theta, lengths * step)
     changes = np.einsum("ij,ij->i", steps, slope + steps @ block / 2)
     best = np.argmin(changes) if changes.min() < 0 else 0
-    if changes[best] >= 0 and not stops.all():  # The path bends at once, where a zero was set free in vain.
+    # The path bends at once, where a zero was activated in vain.
+    if changes[best] >= 0 and not stops.all():
         return _descend(model, active[stops > 0], signs)
     moved[active] += steps[best]
     return moved, lengths[best, 0], True
@@ -104,12 +115,13 @@ def _block(matrix: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def _solve(block: np.ndarray, side: np.ndarray) -> np.ndarray:
-    for ridge in _RIDGES if len(side) else ():
+    """Solve by Cholesky's method, with the least of `_RIDGES` that works. Raise `CurvesDown` if none does."""
+    if not len(side):
+        return side
+    for ridge in _RIDGES:
         shifted = block.copy()
         shifted.flat[:: len(side) + 1] += ridge
         _, solution, failed = lapack.dposv(shifted.T, side, lower=True, overwrite_a=True)
         if not failed:
             return solution
-    if len(side):
-        raise CurvesDown
-    return side
+    raise CurvesDown

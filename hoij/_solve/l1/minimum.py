@@ -1,4 +1,8 @@
-"""Fitting a `Sparse` objective, and saying why it has no minimum, or more than one."""
+"""Fitting a `Sparse` objective, and saying why it has no minimum, or more than one.
+
+A *lost* direction is one in which the minimum is undetermined. The fit has a *tie* if it is one of many minima with the
+same objective, as when two penalised columns are equal.
+"""
 
 from collections.abc import Sequence
 
@@ -17,19 +21,25 @@ from hoij._solve.l1.proximal import Descent, Step, TooManyColumns
 from hoij._solve.l1.support import Support
 
 _MAX_STEPS = 400  # Newton's method needs a few dozen, and damped steps across a flat loss the rest.
-_FLAT = 1e-14  # The curvature along a tie, which is all rounding, where that of one coefficient is one.
-# Of a direction. A smaller entry is rounding, or the other coefficients' pull on one that runs away.
+_FLAT = 1e-14  # The most curvature along a tie, where it is all rounding. One coefficient has a curvature of one.
+# The least entry of a unit direction for its coefficient to take part in it. A smaller entry is rounding, or the other
+# coefficients' pull on one that runs away.
 _TAKES_PART = 1e-5
 
 
 def find_support(
     recipe: Recipe, structure: Sparse, start: np.ndarray, names: Sequence[str], descends: bool
 ) -> tuple[Support, np.ndarray | None]:
-    """The minimum, and `SparseCentre.tie`."""
+    """Minimise the objective from `start`. Return the minimum, and a move among tied minima (`Centre.tie`) or None.
+
+    `names` label the coefficients in error messages. `descends` says that the user chose `follow="descent"`, which
+    allows a loss that is not convex.
+    """
     free = int(structure.free.sum())
     check_parameters(free, f"{free:,} coefficients have no L1 penalty", "Give more of them one, or use fewer features")
     runner = SparseRunner(structure)
-    descent, first = Descent(runner, np.zeros(structure.size), True), _first_place(recipe, runner, start, descends)
+    descent = Descent(runner, np.zeros(structure.size), may_curve_down=True)
+    first = _first_place(recipe, runner, start, descends)
     try:
         step = next((step for step in descent.steps(first, _MAX_STEPS) if step.at_rounding), None)
     except TooManyColumns:
@@ -67,15 +77,17 @@ def find_support(
 
 
 def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descends: bool) -> Place:
-    """Of the given start and the problem's own, the lower. If there may be several minima, the given one."""
+    """The given start or the problem's own, whichever has the lower objective. With `descends`, the given one is
+    preferred, since there may be several minima.
+    """
     structure, ones = runner.structure, np.ones(runner.structure.n)
-    home = np.zeros(structure.size) if recipe.start is None else flatten(recipe.start, "start")[0]
+    default = np.zeros(structure.size) if recipe.start is None else flatten(recipe.start, "start")[0]
     start = np.where(structure.l1 < INFINITE_L1, start, 0)
-    nonzero, decides = int(np.count_nonzero(start)), descends and not structure.convex
-    if decides:
+    nonzero, start_decides = int(np.count_nonzero(start)), descends and not structure.convex
+    if start_decides:
         check_parameters(nonzero, f"Descent starts at `init`, with {nonzero:,} nonzero entries", "Set more to zero")
-    usable = decides or nonzero <= MAX_PARAMETERS // 2  # A start that fills the working set is slower than none.
-    starts = [start, home] if usable and not np.array_equal(start, home) else [home]
+    usable = start_decides or nonzero <= MAX_PARAMETERS // 2  # A start that fills the working set is slower than none.
+    starts = [start, default] if usable and not np.array_equal(start, default) else [default]
     with differentiating():
         places = [runner.at(structure.uncentred(np.arange(structure.size), each, -1), ones) for each in starts]
     if not (finite := [place for place in places if place.finite]):
@@ -102,6 +114,7 @@ def _is_flat(runner: SparseRunner, step: Step, theta: np.ndarray) -> bool:
 
 
 def _curves_down(step: Step | None) -> bool:
+    """Whether some row's loss has negative curvature at the end of the step."""
     curvatures = None if step is None else step.place.loss.curvatures
     return curvatures is not None and bool(curvatures.min() < 0)
 

@@ -1,5 +1,9 @@
 """Proximal Newton steps on a working set of columns, for the fit and the hard refits of a `Sparse` objective.
 
+Each step minimises a quadratic model of the smooth part plus the L1 penalty (`active_set.py`), and is followed by a
+line search. The *working set* holds the coefficients that are nonzero or have no L1 penalty, and the zeros whose
+gradient is near their penalty. A `Place` is the objective evaluated at one theta.
+
 See Lee, Sun and Saunders (2014), "Proximal Newton-type methods for minimizing composite functions".
 """
 
@@ -13,21 +17,32 @@ from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._problem.sparse_runner import Place, SparseRunner
 from hoij._solve.l1.active_set import SINGULAR, TIED, CurvesDown, Model, minimise
 
-_NEAR = 0.7  # Of its penalty. A zero with a smaller gradient is left out of the working set.
+_NEAR = 0.7  # A zero whose gradient is below this share of its penalty is left out of the working set.
 _LEAST_SPARE = 48  # The working set has room for as many zeros as there are other coefficients, and for this many.
-_FULL = 0.9  # Of the parameter limit. With more coefficients, there is too little room to try others.
-_ROUGH_ROUNDS = 4  # Of the active-set method, while the working set is too small for all that want to enter.
-_ROUNDS_PER_COLUMN, _LEAST_ROUNDS, _ROUND_OPERATIONS = 2, 20, 1e11  # Otherwise, as many as these allow.
+_FULL = 0.9  # With more coefficients than this share of `MAX_PARAMETERS`, there is too little room to try others.
+# The rounds of the active-set method while the working set is too small for all that want to enter.
+_CROWDED_ROUNDS = 4
+# The limits on rounds with a large enough working set: so many for each column, within a budget of arithmetic
+# operations, but never fewer than the least.
+_ROUNDS_PER_COLUMN, _LEAST_ROUNDS, _ROUND_OPERATIONS = 2, 20, 1e11
+# The share of the promised decrease that the Armijo test asks for, and the relative rounding of the objective.
 _ARMIJO, _VALUE_ROUNDING = 1e-4, 1e-10
-_LENGTHS = np.append(0.5 ** np.arange(10), 0.1 ** np.arange(3, 120))  # Where the loss is flat, a step can be vast.
-_FAR_TOO_LONG = 0.05  # Damping begins once a step must be cut to this share,
-_SLIGHT_DAMPING = 0.1  # and ends once it is this share of the curvature.
-_NO_CURVATURE = 1e-100
-_CONVERGED, _STALLED = 1e-14, 1e-6  # Of theta. Below the second, a step that no longer shrinks fast is rounding.
-_SAME_HESSIAN = 0.02  # If it predicted the change in the gradient to within this share, it serves for one more step.
-_CONFIRMED = 0.1  # With a larger share missed, a step says little of the next. Down an exponential wall it is 0.37.
+# The shares of a step that the line search tries. Where the loss is flat, a step can be vast.
+_LENGTHS = np.append(0.5 ** np.arange(10), 0.1 ** np.arange(3, 120))
+_FAR_TOO_LONG = 0.05  # Damping begins once the line search cuts a step to this share.
+_SLIGHT_DAMPING = 0.1  # Damping ends once it is below this share of the curvature along the last step.
+_NO_CURVATURE = 1e-100  # A column with no more curvature than this is not scaled.
+# Steps, relative to the largest scaled coefficient plus the largest penalty. A step below the first is rounding, and so
+# is one below the second that no longer shrinks fast.
+_CONVERGED, _STALLED = 1e-14, 1e-6
+# A Hessian that predicted the change in the gradient to within this share serves for one more step.
+_SAME_HESSIAN = 0.02
+# If the model missed a larger share of the change in the gradient, a step says little of the next. Down an exponential
+# wall that share is 0.37.
+_CONFIRMED = 0.1
+# Lost directions with more scaled curvature than this at the start were not lost there.
 _HAD_CURVATURE = 1e3 * SINGULAR
-_DAMPING = 1.5  # Times the most negative curvature.
+_DAMPING = 1.5  # The ridge that makes an indefinite model convex, as a multiple of its most negative eigenvalue.
 
 
 class TooManyColumns(Exception):
@@ -35,29 +50,35 @@ class TooManyColumns(Exception):
 
 
 class Step(NamedTuple):
-    """A whole step to the minimum of the true Hessian's model, at whose end every column outside the working set meets
-    its optimality condition. So it measures what is left.
+    """A full, undamped step to the minimum of the true Hessian's model, whose size therefore estimates the error.
+
+    At its end, every column outside the working set meets its optimality condition.
     """
 
-    place: Place  # Where it ends.
+    place: Place  # The objective where the step ends.
     columns: np.ndarray  # The working set.
-    scale: np.ndarray  # Multiplies their coefficients to give those of the model.
-    model: Model  # At its minimum.
-    lost: np.ndarray  # Orthonormal directions of the model in which that is undetermined.
-    change: np.ndarray  # In the coefficients, less its part in those directions.
+    scale: np.ndarray  # The factors from the working set's coefficients to the model's.
+    model: Model  # The quadratic model, moved to its minimum.
+    lost: np.ndarray  # Orthonormal rows, in the model's coordinates, along which its minimum is undetermined.
+    change: np.ndarray  # The step in the working set's coefficients, less its part in the lost directions.
     at_rounding: bool  # No further step can do better.
     confirmed: bool = False  # The gradient changed about as the model said, so it crossed no kink that matters.
 
 
 @dataclass
 class Descent:
+    """The proximal Newton method, with the state that it keeps between steps."""
+
     runner: SparseRunner
     usual: np.ndarray  # The most curvature that each coefficient has been seen to have; zero if none. It is updated.
-    may_curve_down: bool  # If not, `CurvesDown` is raised where the objective does.
-    curved_down: bool = False
+    may_curve_down: bool  # Whether to damp a model with negative curvature. If not, `CurvesDown` is raised.
+    curved_down: bool = False  # Whether negative curvature has been met.
 
     def steps(self, place: Place, most: int) -> Iterator[Step]:
-        """Those of at most so many, from a finite place, that measure what is left. They end if none goes downhill."""
+        """Take up to `most` steps from a finite `place`, and yield those that qualify as a `Step`.
+
+        The iteration ends early if the Hessian is not finite, or no step goes downhill.
+        """
         structure, hessian, damping, last = self.runner.structure, None, 0.0, np.inf
         l1, exact = place.penalties.l1, structure.affine and structure.prior is None
         for _ in range(most):
@@ -68,10 +89,10 @@ class Descent:
             if not np.isfinite(hessian).all():
                 return
             start = Model(place.theta[columns] * scale, place.gradient[columns] / scale, hessian, l1[columns] / scale)
-            model, solved = self._minimum(start, _rounds(len(columns)) if roomy else _ROUGH_ROUNDS, place, columns)
+            model, solved = self._minimum(start, _rounds(len(columns)) if roomy else _CROWDED_ROUNDS, place, columns)
             change = np.where(model.theta == 0, -place.theta[columns], (model.theta - start.theta) / scale)
             promised = start.gradient @ (change * scale) + start.l1 @ (np.abs(model.theta) - np.abs(start.theta))
-            before, (place, length) = place, self._along(place, columns, change, None if exact else promised)
+            before, (place, length) = place, self._line_search(place, columns, change, None if exact else promised)
             if not length:
                 return
             outside = np.abs(place.gradient) >= TIED * l1
@@ -83,7 +104,8 @@ class Descent:
                 last = np.abs(step.change * scale).max(initial=0)
                 yield step._replace(confirmed=bool(exact or missed <= _CONFIRMED * expected))
             steady = fresh and missed <= _SAME_HESSIAN * expected
-            hessian, roomy = hessian if whole and (exact or steady) else None, roomy or whole
+            hessian = hessian if whole and (exact or steady) else None
+            roomy = roomy or whole
             damping = self._damping(damping, before, place, length)
 
     def runs_away(self, start: Place, step: Step) -> bool:
@@ -92,7 +114,10 @@ class Descent:
         return bool(np.trace(directions @ self.runner.hessian(start, step.columns) @ directions.T) > _HAD_CURVATURE)
 
     def _hessian(self, place: Place, columns: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
-        """Scaled by the usual curvatures, so that one which is lost shows as a small number."""
+        """The damped Hessian of `columns` and their scale, which is the root of their usual curvature.
+
+        The Hessian is divided by that scale on both sides, so that a lost curvature shows as a small number.
+        """
         hessian = self.runner.hessian(place, columns)
         self.usual[columns] = usual = np.fmax(self.usual[columns], np.abs(np.diag(hessian)))
         if damping:
@@ -104,21 +129,23 @@ class Descent:
         return hessian, scale
 
     def _damping(self, damping: float, before: Place, after: Place, length: float) -> float:
-        """Levenberg and Marquardt's, as a curvature for every row. Where the loss is nearly flat, Newton's steps are
-        far too long, and the mean curvature along the last one is a better guide.
+        """The next Levenberg-Marquardt damping, as a curvature that is added to every row.
+
+        Where the loss is nearly flat, Newton's steps are far too long, and the mean curvature along the last one is a
+        better guide.
         """
         if length > _FAR_TOO_LONG and not damping:
             return 0.0
         move = after.theta - before.theta
         with np.errstate(all="ignore"):
-            seen = float(
-                np.nan_to_num((after.gradient - before.gradient) @ move / (self.runner.squared_lengths @ move**2))
-            )
+            secant = (after.gradient - before.gradient) @ move / (self.runner.squared_lengths @ move**2)
+            curvature = float(np.nan_to_num(secant))
         if length < 1:
-            return max(seen, 2 * damping)
-        return 0.0 if damping < _SLIGHT_DAMPING * seen or not move.any() else damping / 4
+            return max(curvature, 2 * damping)
+        return 0.0 if damping < _SLIGHT_DAMPING * curvature or not move.any() else damping / 4
 
     def _minimum(self, start: Model, rounds: int, place: Place, columns: np.ndarray) -> tuple[Model, bool]:
+        """Call `minimise` on the model. If it is not convex, minimise a damped one, which never counts as solved."""
         structure = self.runner.structure
         rows = np.count_nonzero(place.w) if structure.by_row else len(columns)
         rank = int(rows + np.count_nonzero(structure.l2[columns]))
@@ -131,10 +158,13 @@ class Descent:
         damped = start._replace(hessian=start.hessian + damping * np.eye(len(columns)))
         return minimise(damped, rounds, rank)[0], False
 
-    def _along(
+    def _line_search(
         self, place: Place, columns: np.ndarray, change: np.ndarray, promised: float | None
     ) -> tuple[Place, float]:
-        """Armijo's search: the place, and the share of `change` that led there. An exact model promises None."""
+        """Backtrack until the Armijo test passes. Return the place and the share of `change` taken, or zero.
+
+        `promised` is the predicted change in the objective. It is None for an exact model, which needs no test.
+        """
         for length in _LENGTHS:
             theta = place.theta.copy()
             theta[columns] += length * change
@@ -148,7 +178,10 @@ class Descent:
 def _measured(
     place: Place, columns: np.ndarray, scale: np.ndarray, start: Model, model: Model, last: float
 ) -> Step | None:
-    """None if the objective still falls in a direction that has no curvature, as it does beside a kink."""
+    """The `Step` from the model `start` to its minimum `model`. `last` is the largest scaled entry of the step before.
+
+    The result is None if the objective still falls in a direction that has no curvature, as it does beside a kink.
+    """
     lost, change = model.undetermined(), model.theta - start.theta
     level, along = np.abs(start.theta).max(initial=0) + model.l1.max(initial=0), lost @ change
     if np.abs(along).max(initial=0) > level:
@@ -160,7 +193,7 @@ def _measured(
 
 
 def _working_set(place: Place, l1: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The columns, and whether they include every one that wants to enter."""
+    """The columns of the working set, and whether they include every one that wants to enter."""
     kept = free | (place.theta != 0)
     near, count = np.flatnonzero((np.abs(place.gradient) >= _NEAR * l1) & ~kept), int(kept.sum())
     room, roomy = min(max(count, _LEAST_SPARE), MAX_PARAMETERS - count), True
@@ -175,5 +208,5 @@ def _working_set(place: Place, l1: np.ndarray, free: np.ndarray) -> tuple[np.nda
 
 
 def _rounds(size: int) -> int:
-    """Each may cost a factorization."""
+    """The most rounds of the active-set method for `size` columns. Each round may cost a factorization."""
     return max(_LEAST_ROUNDS, min(_ROUNDS_PER_COLUMN * size, int(_ROUND_OPERATIONS / (size**3 / 3 + 1))))

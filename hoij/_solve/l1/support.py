@@ -1,4 +1,9 @@
-"""A `Sparse` objective at its minimum: the one factorization on its support, and the unit of error of every column."""
+"""A `Sparse` objective at its minimum: the one factorization on its support, and the unit of error of every column.
+
+The *support* is the coefficients that are nonzero or have no L1 penalty, and any other is a *zero*. H is the Hessian on
+the support, and n the number of rows. The *energy* of a step d is sqrt(d' H d). The structure may centre its columns,
+and `Sparse.uncentred` maps its coefficients to the user's.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -23,16 +28,17 @@ from hoij._problem.structure import Opaque, Structure
 from hoij._solve.centre import Centre
 from hoij._solve.unit import MAX_SIZE_RATIO, Metric, Unit, standard_errors, unit_and_noise
 
-_DEPENDENT = 1e-9  # Of a column's curvature. If the support explains all but this, the column cannot be added to it.
+# If the support explains all but this share of a column's curvature, the column cannot be added to it.
+_DEPENDENT = 1e-9
 
 
 class Support:
-    """The coefficients that are not zero at the fit, or have no L1 penalty. They are in the structure's coordinates."""
+    """A minimum, with the factorized Hessian of its support. Coefficients are in the structure's coordinates."""
 
     def __init__(
         self, runner: SparseRunner, theta: np.ndarray, counted: slice | np.ndarray, w: np.ndarray | None = None
     ) -> None:
-        """`counted` indexes the rows that count, and `w` is given for a refit."""
+        """`counted` indexes the rows that enter the standard errors. `w` is given if `theta` is a refit."""
         structure = runner.structure
         self.runner, self.structure, self._counted = runner, structure, counted
         self.place: Place = runner.at(theta, np.ones(structure.n) if w is None else w)
@@ -49,7 +55,7 @@ class Support:
                 "determined. Drop columns that nearly repeat others, or add a ridge penalty."
             )
         self.factor, self.curvatures = factor, np.diag(hessian).copy()
-        self._level = float(np.finfo(float).tiny)  # The rounding in a coefficient whose curvature is one.
+        self._scaled_rounding = float(np.finfo(float).tiny)  # The rounding in a coefficient whose curvature is one.
         if len(columns):
             self.metric = self._metric(hessian)
             self._units[:, columns] = self.metric.unit.per_distance, self.metric.unit.least, self.metric.reach
@@ -57,11 +63,11 @@ class Support:
             self.metric = Metric.of(DenseFrame.identity(1), np.ones(1), np.zeros(1), np.zeros(1), structure.n)
 
     def _metric(self, hessian: np.ndarray) -> Metric:
-        """The metric of the support's coefficients as the user sees them. It also sets `_level`."""
+        """The metric of the support's coefficients as the user sees them. It also sets `_scaled_rounding`."""
         structure, columns, factor = self.structure, self.columns, self.factor
         theta, uncentred = self.place.theta[columns], partial(structure.uncentred, columns)
         rounding = factor.rounding(hessian, theta)
-        self._level += float(np.max(rounding / np.sqrt(factor.inverse_diagonal())))
+        self._scaled_rounding += float(np.max(rounding / np.sqrt(factor.inverse_diagonal())))
         if structure.means is not None:
             rounding[np.searchsorted(columns, structure.intercept)] += np.abs(structure.means[columns]) @ rounding
         directions = uncentred(factor.solve(np.eye(len(columns)))).T
@@ -70,34 +76,38 @@ class Support:
         return Metric.of(frame, errors, rounding, uncentred(self.first_term(self.place)), structure.n)
 
     def first_term(self, place: Place) -> np.ndarray:
-        """Of the series on the support, from the objective at the fit's theta and a refit's weights."""
+        """The series' first term on the support. `place` is the objective at the fit's theta and a refit's weights."""
         columns = self.columns
         pull = place.penalties.l1[columns] * np.sign(place.theta[columns])
         return -self.factor.solve(place.gradient[columns] + pull)
 
     def influence(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
-        """`(n, k)`: that of the functions whose gradients are the Hessian times these directions."""
+        """The `(n, k)` influence values of k functions, whose gradients are H times the rows of `directions`.
+
+        `moves` are the `(k, n)` changes in the rows' indices along those directions. By default only the support moves
+        them.
+        """
         moves = directions @ self.design if moves is None else moves
         return -self.runner.scores(self.place, self.columns, directions, moves).T
 
     def sizes(self, columns: np.ndarray, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """Each entry of some shifts of the user's coefficients of these columns, in the contract's unit."""
-        self._measure(columns[np.isnan(self._units[0, columns]) & shifts.any(axis=0)])
+        """The size of each entry of `(refits, columns)` shifts of the user's coefficients, in the unit of error."""
+        self._find_units(columns[np.isnan(self._units[0, columns]) & shifts.any(axis=0)])
         per_distance, least, _ = np.nan_to_num(self._units[:, columns], nan=1)
         return np.abs(shifts) / Unit.of(per_distance, least, self.structure.n).at(distance)
 
     def size(self, columns: np.ndarray, steps: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """The contract's measure of some steps in the structure's own coordinates."""
+        """The size of each of `(refits, columns)` steps in the structure's coordinates: the largest of its `sizes`."""
         return self.sizes(columns, self.structure.uncentred(columns, steps), distance).max(axis=1, initial=0)
 
     def size_per_energy(self, columns: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        """For dropped rows whose steps `moved` some of these columns: the size that a step with d' H d = 1 can have.
+        """The size that a dropped row's step of unit energy can have, if it changes only the `moved` columns.
 
-        It is capped as `Gauge.size_per_length` is.
+        `moved` is a mask of shape (refits, columns). The result is capped as `Gauge.size_per_length` is.
         """
-        self._measure(columns[np.isnan(self._units[0, columns]) & moved.any(axis=0)])
-        per_distance, least, natural = self._units[:, columns]
-        ratios = np.nan_to_num(natural / np.maximum(per_distance, least))
+        self._find_units(columns[np.isnan(self._units[0, columns]) & moved.any(axis=0)])
+        per_distance, least, reach = self._units[:, columns]
+        ratios = np.nan_to_num(reach / np.maximum(per_distance, least))
         cap = MAX_SIZE_RATIO * np.median(ratios[ratios > 0]) if ratios.any() else 0
         return np.max(moved * np.minimum(ratios, cap), axis=1, initial=0)
 
@@ -110,12 +120,14 @@ class Support:
         return np.abs(curvatures) * np.concatenate([np.sum(x * self.factor.solve(x), axis=1) for x in parts])
 
     def _errors(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
+        """The standard errors of the functions that `influence` describes."""
         return standard_errors(self.influence(directions, moves)[self._counted])
 
-    def _measure(self, zeros: np.ndarray) -> None:
-        """A zero is measured in the standard error that it would have if it alone were added to the support.
+    def _find_units(self, zeros: np.ndarray) -> None:
+        """Fill in `_units` for these zeros, from the standard error that each would have if it alone joined the
+        support.
 
-        One that depends on the support would have none. It gets that which it has in a model of its own.
+        A zero whose column depends on the support's would have none. It gets the one that it has in a model of its own.
         """
         for part in blocks(len(zeros), max(self.design.shape[1], len(self.columns))):
             curvatures, shared = self.runner.curvatures(self.place, zeros[part], self.columns)
@@ -124,15 +136,15 @@ class Support:
             alone = left <= _DEPENDENT * curvatures
             explained[alone], left[alone] = 0, np.where(curvatures > 0, curvatures, 1)[alone]
             moves = dense(self.structure.columns[zeros[part]]) - explained @ self.design
-            errors, natural = self._errors(-explained, moves) / left, 1 / np.sqrt(left)
-            rounding = self._level * natural + EPS * errors
-            unit = unit_and_noise(natural, errors, rounding, 0.0, self.structure.n)[0]
-            self._units[:, zeros[part]] = unit.per_distance, unit.least, natural
+            errors, reach = self._errors(-explained, moves) / left, 1 / np.sqrt(left)
+            rounding = self._scaled_rounding * reach + EPS * errors
+            unit = unit_and_noise(reach, errors, rounding, 0.0, self.structure.n)[0]
+            self._units[:, zeros[part]] = unit.per_distance, unit.least, reach
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseCentre(Centre):
-    """Its `raw` structure, and so the series, hold the support fixed."""
+    """The `Centre` of a `Sparse` objective. Its `raw` structure, and so the series, hold the support fixed."""
 
     support: Support
 
@@ -181,16 +193,11 @@ class SparseCentre(Centre):
         return self.influence_on(np.eye(self.raw.size))
 
     def at_refit(self, theta: np.ndarray, w: np.ndarray) -> "SparseCentre":
-        """The same about a refit, from the user's flat theta there."""
-        structure = self.support.structure
-        support = Support(
-            self.support.runner, structure.uncentred(np.arange(len(theta)), theta, -1), self.recipe.counted, w
-        )
-        return self.of(
-            support,
-            None,
-            **{key: getattr(self, key) for key in ("recipe", "layout", "dtype", "mesh", "descends", "x64")},
-        )
+        """The centre at a refit, from the user's flat theta there and the refit's weights."""
+        centred = self.support.structure.uncentred(np.arange(len(theta)), theta, -1)
+        support = Support(self.support.runner, centred, self.recipe.counted, w)
+        fields = {key: getattr(self, key) for key in ("recipe", "layout", "dtype", "mesh", "descends", "x64")}
+        return self.of(support, None, **fields)
 
     def influence_on(self, gradients: np.ndarray) -> np.ndarray:
         support = self.support
@@ -201,7 +208,7 @@ class SparseCentre(Centre):
 
     @property
     def standard_errors(self) -> np.ndarray:
-        """A zero has none, and nor has a coefficient that is not unique."""
+        """The standard errors of the flat theta. They are NaN for a zero, and for a coefficient that is not unique."""
         errors = np.full(self.layout.size, np.nan)
         errors[self.support.columns] = self.metric.unit.per_distance * np.sqrt(self.recipe.n)
         return errors if self.tie is None else np.where(self.tie != 0, np.nan, errors)
@@ -221,10 +228,12 @@ class SparseCentre(Centre):
 
 
 def _on_support(structure: Sparse, support: Support) -> Structure:
+    """The smooth problem on the support. An empty support gets one coordinate that cannot move."""
     if len(support.columns):
         return structure.on_support(support.columns, np.sign(support.place.theta[support.columns]))
     return Opaque(function=Partial(_pinned), rows=None, present=np.ones(structure.n), size=1, minimises=True)
 
 
 def _pinned(theta: Array, w: Array, rows: None) -> Array:
+    """An objective whose minimum is zero for all weights."""
     return theta @ theta / 2 + 0 * jnp.sum(w)
