@@ -1,7 +1,7 @@
 """Algorithms 2 to 4 of Giordano, Jordan and Broderick (2019), by nested forward-mode derivatives.
 
 Two changes of notation make them short. Weights are `1 + t (w - 1)`, so the paper's delta_w is a
-derivative in the scalar `t` at zero. And `z` is theta in a fit's coordinates, where the fit is at zero
+derivative in the scalar `t` at zero. And `z` is theta in whitened coordinates, where the fit is at zero
 and H is the identity, so the paper's H^-1 has already been applied to G.
 """
 

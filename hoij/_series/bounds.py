@@ -1,4 +1,9 @@
-"""The finite-sample error bound of Section 4 of Giordano, Jordan and Broderick (2019)."""
+"""The finite-sample error bound of Section 4 of Giordano, Jordan and Broderick (2019).
+
+The symbols are the paper's. G is the estimating equation, H is its Jacobian at unit weights, and w is a weight vector.
+C_op bounds the norm of H^-1, M_k bounds G's k-th derivative in theta, and delta_k bounds the change that w makes in
+that derivative.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,8 +17,10 @@ from hoij._inputs.arrays import floats
 from hoij._series.terms import terms
 from hoij._solve.centre import Centre
 
-_RADIUS_ROUNDS, _SPARE_RADIUS = 100, 1.001  # The ball's radius is a fixed point, which must be passed and not just met.
-_NOISE_SAFETY = 10  # Times the rounding in the fit itself.
+# The ball's radius is found by so many rounds of a fixed-point iteration. Each enlarges it by the second factor, since
+# the fixed point must be passed and not just met.
+_RADIUS_ROUNDS, _SPARE_RADIUS = 100, 1.001
+_NOISE_SAFETY = 10  # This multiple of the rounding in the fit itself is added to the bound.
 
 
 class Constants(NamedTuple):
@@ -25,7 +32,7 @@ class Constants(NamedTuple):
 
 
 def recursion(constants: Constants, order: int) -> np.ndarray:
-    """The bound on the error of the series of `order`; infinite where Condition 1 fails."""
+    """For each weight vector, the bound on the error of the series of `order`; infinite where Condition 1 fails."""
     C_op, M, delta = constants
     # Condition 1. The paper writes M_3 for the Lipschitz constant of H, which Assumption 4 numbers M_2.
     rho = C_op * delta[:, 1] + C_op**2 * M[:, 2] * delta[:, 0]
@@ -33,16 +40,16 @@ def recursion(constants: Constants, order: int) -> np.ndarray:
     inverse = C_op / np.where(holds, 1 - rho, 1)  # Lemma 1
     derivatives: list[np.ndarray] = []
     for k in range(1, order + 2):  # Lemmas 3 and 4
-        total = sum(
-            a * (delta[:, len(K)] + (1 - omega) * M[:, len(K)]) * math.prod(derivatives[i - 1] for i in K)
-            for a, K, omega in terms(k)
-        )
+        total: Any = 0
+        for a, K, omega in terms(k):
+            total += a * (delta[:, len(K)] + (1 - omega) * M[:, len(K)]) * math.prod(derivatives[i - 1] for i in K)
         derivatives.append(inverse * total)
     # The integral remainder of Lemma 9 (Eq. 13), with (1 - t)^order integrated rather than bounded by one.
     return np.where(holds, derivatives[-1] / math.factorial(order + 1), np.inf)
 
 
 def given_constants(constants: Any, count: int, order: int) -> Constants:
+    """Check the user's `constants`, and broadcast them to `count` weight vectors. The unused M_0 is set to zero."""
     length = max(order + 2, 3)
     usage = (
         f'Pass {{"C_op": number, "M": [M_1, ..., M_{length - 1}], "delta": [delta_0, ..., delta_{order + 1}]}} with '
@@ -62,9 +69,9 @@ def given_constants(constants: Any, count: int, order: int) -> Constants:
 
 
 def glm_bound(centre: Centre, weights: np.ndarray, order: int) -> np.ndarray:
-    """The bound for a canonical GLM, from constants that hold over a ball of solutions.
+    """The bound in theta for a canonical GLM and `(count, n)` weights, from constants that hold over a ball of roots.
 
-    Work in the fit's coordinates, where H = I, with row i's features x_i and curvature c_i. The derivatives of
+    Work in whitened coordinates, where H = I, with row i's features x_i and curvature c_i. The derivatives of
     these losses satisfy |l^(k+1)| <= K_k l'' with K_2 <= 1, so within a radius R of the fit every curvature
     changes by at most the factor g = exp(K_2 R max|x_i|). Lemma 4 needs only operator norms, so
         C_op = g,   M_k = K_k g max|x_i|^(k-1),   delta_k = K_k g max|x_i|^(k-1) |sum |w_i - 1| c_i x_i x_i^T|,
@@ -84,28 +91,29 @@ def glm_bound(centre: Centre, weights: np.ndarray, order: int) -> np.ndarray:
     K = np.array([0.0, *(_derivative_ratio(family, k) for k in range(1, max(order + 2, 3)))])
     lengths = np.linalg.norm(x, axis=1)
 
-    pull, share, longest = np.zeros((3, len(weights)))
+    # For each weight vector: |G(0, w)|, the matrix norm in delta_k, and the largest |x_i| of a reweighted row.
+    residual, reweighted, longest = np.zeros((3, len(weights)))
     for b, w in enumerate(weights):
         rows = np.flatnonzero(w != 1)
         change = w[rows] - 1.0
-        pull[b] = np.linalg.norm((change * slope[rows]) @ x[rows])
-        share[b] = np.linalg.eigvalsh((x[rows].T * (np.abs(change) * curvature[rows])) @ x[rows])[-1]
+        residual[b] = np.linalg.norm((change * slope[rows]) @ x[rows])
+        reweighted[b] = np.linalg.eigvalsh((x[rows].T * (np.abs(change) * curvature[rows])) @ x[rows])[-1]
         longest[b] = lengths[rows].max(initial=0)
 
     with np.errstate(all="ignore"):  # Where no ball exists the radius runs off to infinity.
-        radius = pull.copy()
+        radius = residual.copy()
         for _ in range(_RADIUS_ROUNDS):
             growth = np.exp(K[2] * lengths.max() * radius)
-            radius = _SPARE_RADIUS * growth * (pull + radius * growth * share)
+            radius = _SPARE_RADIUS * growth * (residual + radius * growth * reweighted)
         growth = np.exp(K[2] * lengths.max() * radius)
         powers = np.maximum(np.arange(len(K)) - 1, 0)
         M = K * growth[:, None] * lengths.max() ** powers
-        delta = K * (growth * share)[:, None] * longest[:, None] ** powers
-        delta[:, 0] = pull + radius * delta[:, 1]
+        delta = K * (growth * reweighted)[:, None] * longest[:, None] ** powers
+        delta[:, 0] = residual + radius * delta[:, 1]
         bound = recursion(Constants(growth, M, delta), order)
         bound[~(np.isfinite(radius) & (radius >= growth * delta[:, 0]))] = np.inf
-    stretch = np.linalg.norm(centre.frame.shift(np.eye(x.shape[1])), 2)  # From whitened coordinates to theta.
-    return stretch * bound + _NOISE_SAFETY * np.linalg.norm(centre.metric.noise)
+    frame_norm = np.linalg.norm(centre.frame.shift(np.eye(x.shape[1])), 2)  # From whitened coordinates to theta.
+    return frame_norm * bound + _NOISE_SAFETY * np.linalg.norm(centre.metric.noise)
 
 
 def _derivative_ratio(family: str | None, k: int) -> float:

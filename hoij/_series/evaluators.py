@@ -1,4 +1,8 @@
-"""The one place that picks how a structure's derivatives are evaluated: by matrix products, or by nested `jvp`."""
+"""The one place that picks how a structure's derivatives are evaluated: by matrix products, or by nested `jvp`.
+
+Derivatives are taken at the fit, in whitened coordinates z with D parameters. A structure is a *linear index* if each
+row's loss depends on z only through x @ z, for that row's features x.
+"""
 
 import itertools
 import math
@@ -16,23 +20,29 @@ from hoij._problem.structure import Structure
 from hoij._series.algorithm import TableSum, differentiate, evaluate_derivatives, sum_table
 from hoij._series.terms import Term
 
-_TENSOR_WIDTH = 1024  # Keeps a block's products in the nearest large cache.
+# The values that each row of a block is taken to hold. It keeps a block's products in the nearest large cache.
+_TENSOR_WIDTH = 1024
 
 
 def series(structure: Structure, w: Any, *, order: int) -> Array:
-    """The `(order, D)` derivatives."""
+    """The first `order` derivatives of z along the weights 1 + t (w - 1), at t = 0, of shape (order, D)."""
     if isinstance(structure, Index):
         return evaluate_derivatives(_by_products(structure, w, order), order, True)
     return plain_series(structure, w, order=order)
 
 
 def plain_series(structure: Structure, w: Any, *, order: int) -> Array:
+    """`series` by nested forward-mode derivatives, which serve any structure."""
     table_sum = partial(sum_table, lambda z, t: structure.equation(z, w, t), jnp.zeros(structure.size))
     return evaluate_derivatives(table_sum, order, structure.linear)
 
 
 def _by_products(structure: Index, w: Any, order: int) -> TableSum:
-    """For a linear index, a term is x times a derivative of the loss times the product of x @ direction."""
+    """Sums a table of terms for a linear index, by matrix products over blocks of rows.
+
+    A row's share of a term is x, times a derivative of its loss, times the product of x @ direction over the term's
+    directions.
+    """
     zero, rows = jnp.zeros(structure.size), structure.rows
     slopes = [structure.slope(k + 1, rows["base"], rows["data"]) for k in range(order + 1)]
 
@@ -53,7 +63,10 @@ def _by_products(structure: Index, w: Any, order: int) -> TableSum:
 
 
 def derivative_tensor(structure: Structure, *, degree: int, float32: bool) -> Array:
-    """The distinct `degree`-th derivatives of the equation at the fit, with shape `(derivatives, D)`."""
+    """The equation's distinct `degree`-th derivatives at the fit: a row of length D for each of `multi_indices`.
+
+    `float32` allows the result to be computed in float32. Only a linear index makes use of that.
+    """
     zero, indices = jnp.zeros(structure.size), multi_indices(structure.size, degree)
 
     def along_axes(function: Any) -> Array:
@@ -74,10 +87,10 @@ def derivative_tensor(structure: Structure, *, degree: int, float32: bool) -> Ar
     rows = {**structure.rows, "position": jnp.arange(len(structure.present))}
     # Every block adds to the whole tensor. With many columns that costs more than its products, unless it is long.
     width = max(len(indices), _TENSOR_WIDTH) if structure.dense else _TENSOR_WIDTH
-    total = structure.over_blocks(part, rows, None, width=width)
-    return total + along_axes(structure.prior_equation).astype(dtype)
+    return structure.over_blocks(part, rows, None, width=width) + along_axes(structure.prior_equation).astype(dtype)
 
 
 @cache
 def multi_indices(size: int, degree: int) -> np.ndarray:
+    """Every sorted tuple of `degree` axes out of `size`, of shape (tuples, degree)."""
     return np.array(list(itertools.combinations_with_replacement(range(size), degree)), np.int32, ndmin=2)

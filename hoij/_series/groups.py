@@ -1,7 +1,8 @@
 """Sums over the rows of every dropped group, and so each group's series, in time linear in the number of rows.
 
-As in `leave_one_out.py`, terms of the whole equation come from its tensors. If the equation is linear in the weights,
-a group's own terms are the sum of its rows'.
+As in `leave_one_out.py`, the terms that differentiate the whole equation come from its derivative tensors, which start
+at degree two. If the equation is linear in the weights, a group's own terms are the sum of its rows' terms. Positions
+are in whitened coordinates, with D parameters.
 """
 
 import math
@@ -22,37 +23,34 @@ from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.rows import map_rows
 from hoij._runtime.threads import ahead, product, workers
 from hoij._series.evaluators import multi_indices
-from hoij._series.leave_one_out import (
-    monomials,
-    opaque_part_size,
-    own_terms,
-    polynomial_rows,
-    row_shares,
-    whole_terms,
-)
+from hoij._series.leave_one_out import monomials, opaque_part_size, own_terms, polynomial_rows, row_shares, whole_terms
 from hoij._series.terms import terms
 
-_BATCH_VALUES = 2**19  # What a batch of rows, or of monomials, holds stays in cache.
-_BATCH_ROWS = (256, 8192)  # Enough to outweigh a call, and few enough that padding the last batch costs little.
+_BATCH_VALUES = 2**19  # The values that a batch of rows, or of monomials, may hold. So many stay in cache.
+# The range of rows in a batch: enough to outweigh a call, and few enough that padding the last batch costs little.
+_BATCH_ROWS = (256, 8192)
 
 
 @dataclass
 class Members:
     """Some groups, and the rows that they hold."""
 
-    ids: np.ndarray
-    model: Rows  # It evaluates one row.
-    rows: Any
-    order: np.ndarray  # Positions in `rows`, a group after another.
-    starts: np.ndarray  # Of each of these groups, in `order`.
-    sizes: np.ndarray
+    ids: np.ndarray  # The groups' numbers.
+    model: Rows  # It evaluates one entry of `rows`.
+    rows: Any  # A pytree of arrays, with a first axis of rows.
+    order: np.ndarray  # Positions in `rows`, sorted by group.
+    starts: np.ndarray  # Where each of these groups starts in `order`.
+    sizes: np.ndarray  # The number of rows in each of these groups.
     runner: Runner
-    bends: np.ndarray | None = None  # If the rows are polynomials: each group's second derivatives in some directions.
+    # If the rows are polynomials: each group's second derivatives in random directions, of shape (groups, directions,
+    # D).
+    bends: np.ndarray | None = None
 
     def total(self, kernel: Kernel, which: np.ndarray, *each: Any, **static: Any) -> np.ndarray:
-        """For the groups at the positions `which`: the sum of `kernel(model, *each, row)` over their rows.
+        """For each group at the positions `which`, the sum of `kernel(model, *each, row)` over its rows.
 
-        `each` has an entry for each of them. Batches have one size, so that fewer groups compile nothing new.
+        The arrays in `each` have an entry for each of those groups. Batches have one size, so that fewer groups compile
+        nothing new.
         """
         positions, owners = runs(self.starts[which], self.sizes[which])
         runner, rows = self.runner, self.order[positions]
@@ -61,6 +59,7 @@ class Members:
         shared = devices.keep((self.model,))
 
         def evaluate(start: int) -> tuple[int, np.ndarray]:
+            """The first group in the batch that begins at `start`, and the batch's sum for each of its groups."""
             whose = owners[start : start + size]
             batch = pad_rows((*take_rows(each, whose), take_rows(self.rows, rows[start : start + size])), size)
             values = devices.run(kernel, Arguments(shared=shared, each=batch), effort=runner.effort, **static)
@@ -98,17 +97,20 @@ class Grouping:
         axes = [np.eye(structure.size)[multi_indices(structure.size, k)] for k in range(degree + 1)]
         random = np.random.default_rng(0).normal(size=(bends, 1, structure.size)).repeat(2, axis=1)
         size = opaque_part_size(structure.size, degree, len(ids), len(self.sizes))
-        for part in (ids[start : start + size] for start in range(0, len(ids), size)):
+        for part in (ids[cut] for cut in slices(len(ids), size)):
             place_of_code = np.full(len(self.sizes) + 1, size, np.int32)  # Out of range, which a sum leaves out.
             place_of_code[part] = np.arange(len(part))
             places = np.pad(place_of_code[self._codes], (0, runner.padded_rows - runner.n), constant_values=size)
-            *rows, seconds = (runner.whole(group_shares, places, along, count=size) for along in (*axes, random))
+            *rows, second = (runner.whole(group_shares, places, along, count=size) for along in (*axes, random))
             each, ones = np.arange(len(part)), np.ones(len(part), int)
-            yield Members(part, polynomial_rows(structure.size), rows, each, each, ones, runner, seconds[: len(part)])
+            yield Members(part, polynomial_rows(structure.size), rows, each, each, ones, runner, second[: len(part)])
 
 
 def group_polynomials(members: Members, tensors: Sequence[np.ndarray], order: int) -> np.ndarray:
-    """Algorithms 3 and 4 for each group. Every derivative takes one pass over the rows."""
+    """Each group's series of this `order`, of shape (groups, D), by Algorithms 3 and 4 of `algorithm.py`.
+
+    Every derivative takes one pass over the rows.
+    """
     everyone, size = np.arange(len(members.ids)), members.model.size
     derivatives: list[np.ndarray] = []
     for k in range(1, order + 1):
@@ -121,7 +123,10 @@ def group_polynomials(members: Members, tensors: Sequence[np.ndarray], order: in
 
 
 def higher_terms(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
-    """The terms of the whole equation's polynomial beyond the first, for many points, in the tensors' precision."""
+    """The whole equation's Taylor polynomial without its linear term, at `(count, D)` points.
+
+    The products are in the tensors' precision.
+    """
     total, lengths = np.zeros_like(points), np.linalg.norm(points, axis=1, keepdims=True)
     if not lengths.any():
         return total
@@ -139,17 +144,19 @@ def row_leverage(model: Rows, row: Any) -> Array:
 
 
 def row_terms(model: Rows, lower: Sequence[Array], row: Any, *, order: int) -> Array:
+    """One row's share of the derivative of this `order`, given its group's `lower` derivatives."""
     return own_terms(model, row, terms(order), lower)
 
 
 def tensor_terms(tensors: Sequence[Array], lower: Sequence[Array], *, order: int) -> Array:
+    """The sum of the whole equation's terms of this `order`, given one group's `lower` derivatives."""
     return sum(whole_terms(tensors, terms(order), lower), jnp.zeros_like(lower[0]))
 
 
 def group_shares(structure: Structure, places: Array, directions: Array, *, count: int) -> Array:
-    """Each group's share of a mixed derivative of the equation, for each set of `directions`: `(count, sets, D)`."""
+    """Each group's share of the equation's mixed derivative along each set of `directions`: shape (count, sets, D).
 
-    def shares(along: Array) -> Array:
-        return jax.ops.segment_sum(row_shares(structure, along), places, count)
-
-    return jax.lax.map(shares, directions).swapaxes(0, 1)
+    `directions` has shape (sets, degree, D). `places` gives each row's group, or `count` for a row that is left out.
+    """
+    shares = jax.lax.map(lambda along: jax.ops.segment_sum(row_shares(structure, along), places, count), directions)
+    return shares.swapaxes(0, 1)

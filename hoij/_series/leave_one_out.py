@@ -1,10 +1,12 @@
 """The series for every dropped row, in time linear in the number of rows.
 
-A term with omega = 0 differentiates the whole equation, which is the same for all rows, so its derivative
-tensors are computed once. A term with omega = 1 involves only the dropped row.
+Derivatives are taken at the fit, in whitened coordinates z, with D parameters and n rows. A term's omega counts its
+derivatives in the weights (see `terms.py`). A term with omega = 0 differentiates the whole equation, which is the same
+for all rows, so its derivative tensors are computed once. A term with omega = 1 involves only the dropped row.
 
 The tensors are symmetric, so only sorted tuples of axes are kept. `monomials` is the matching basis: a Taylor
-polynomial's part of one degree is `monomials(z, degree) @ tensor`.
+polynomial's part of one degree is `monomials(z, degree) @ tensor`. A list of `tensors` starts at degree two, since the
+first derivative is the identity.
 """
 
 import math
@@ -19,7 +21,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from hoij._inputs.arrays import as_slice, take_rows
+from hoij._inputs.arrays import as_slice, slices, take_rows
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
 from hoij._runtime.kernels import Kernel
@@ -29,8 +31,8 @@ from hoij._series.evaluators import derivative_tensor, multi_indices
 from hoij._series.terms import Term
 from hoij._solve.scores import weight_jacobian
 
-_TENSOR_ELEMENTS = 2**23
-_OWN_ELEMENTS = 2**26  # Per-row derivatives of an opaque equation that are held at once.
+_TENSOR_ELEMENTS = 2**23  # The most values that one derivative tensor may hold.
+_OWN_ELEMENTS = 2**26  # The most values of an opaque equation's per-row derivatives that are held at once.
 
 
 def tensors_save_passes(structure: Structure, count: int, order: int) -> bool:
@@ -40,18 +42,21 @@ def tensors_save_passes(structure: Structure, count: int, order: int) -> bool:
 
 
 def derivative_tensors(runner: Runner, degrees: Iterable[int], *, float32: bool = False) -> list[np.ndarray]:
-    """One tensor for each degree. `float32` ones may be float32: they enter only terms that are near the tolerance."""
+    """One tensor for each degree. `float32` is for tensors that enter only terms near the tolerance."""
     return [runner.whole(derivative_tensor, degree=degree, float32=float32) for degree in degrees]
 
 
 def whole_polynomial(points: np.ndarray, tensors: Sequence[np.ndarray]) -> np.ndarray:
-    """The equation's Taylor polynomial at unit weights, for each point."""
+    """The equation's Taylor polynomial at unit weights, at each of the `(count, D)` points."""
     higher = (monomials(points.T, degree) @ tensor for degree, tensor in enumerate(tensors, start=2))
     return sum(higher, points)
 
 
 def drift_form(second: np.ndarray) -> np.ndarray:
-    """The matrix Q for which z' Q z is the squared Frobenius norm of the Jacobian's first-order change along z."""
+    """The matrix Q for which z' Q z is the squared Frobenius norm of the Jacobian's first-order change along z.
+
+    `second` is the tensor of degree two, and Q has shape (D, D).
+    """
     size = second.shape[1]
     i, j = multi_indices(size, 2).T
     full = np.empty((size, size, size), second.dtype)
@@ -69,7 +74,10 @@ def over_dropped_rows(
     order: int,
     **static: Any,
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """Batches of `rows`, each with `kernel(model, tensors, *shared, row)`, which may call `row_series`."""
+    """Yield batches of the row numbers `rows`, each with `kernel(model, tensors, *shared, row)` for its rows.
+
+    `model` evaluates one row, so the kernel can be `row_series` or call it.
+    """
     width = math.comb(structure.size + order, order) + structure.linear * runner.footprint // len(structure.present)
     options = {"width": width, "mesh": runner.devices.mesh, "dtype": runner.dtype, "order": order, **static}
     start = 0
@@ -86,7 +94,7 @@ def row_series(model: Rows, tensors: Sequence[Array], row: Any, *, order: int) -
 
 
 def row_expansion(model: Rows, tensors: Sequence[Array], row: Any, order: int) -> tuple[Array, Array]:
-    """`row_series`, and what it takes the dropped row's own equation to be at the sum of the series."""
+    """`row_series`, and the same series for the dropped row's own equation, summed to a vector of shape (D,)."""
     own_parts = []
 
     def table_sum(table: Sequence[Term], lower: Sequence[Array]) -> Array:
@@ -107,7 +115,7 @@ def own_terms(model: Rows, row: Any, table: Sequence[Term], lower: Sequence[Arra
 
 
 def whole_terms(tensors: Sequence[Array], table: Sequence[Term], lower: Sequence[Array]) -> list[Array]:
-    """The sum of those with omega = 0, for each degree."""
+    """The sums of a table's terms with omega = 0, one for each degree, given the `lower` derivatives."""
     by_degree: list[Any] = [0] * len(lower)
     for a, orders, omega in table:
         if not omega:
@@ -119,7 +127,7 @@ def whole_terms(tensors: Sequence[Array], table: Sequence[Term], lower: Sequence
 
 
 def own_derivatives(structure: Structure, rows: Array, *, degree: int) -> Array:
-    """Each row's share of the equation's distinct derivatives of one degree: `(rows, derivatives, D)`."""
+    """The share of each of `rows` in the equation's distinct derivatives of one degree: shape (rows, tuples, D)."""
     axes, indices = jnp.eye(structure.size), multi_indices(structure.size, degree)
     return jax.lax.map(lambda index: row_shares(structure, axes[index])[rows], indices).swapaxes(0, 1)
 
@@ -134,18 +142,21 @@ def row_shares(structure: Structure, directions: Array) -> Array:
 
 
 def polynomial_rows(size: int) -> Rows:
-    """What evaluates a row that is a Taylor polynomial: a list of its distinct derivatives of each degree."""
+    """A model whose rows are Taylor polynomials. Each row is a list of its distinct derivatives of each degree."""
     return Rows(function=Partial(_polynomial), rows=None, present=None, size=size)
 
 
 def opaque_part_size(size: int, degree: int, count: int, total: int) -> int:
-    """How many polynomials to find at once, for `count` of `total`. Sizes are few, since each is compiled."""
+    """How many Taylor polynomials to find at once, when `count` are wanted out of `total` rows or groups.
+
+    Each polynomial has this `degree` in `size` parameters. The result takes few values, since each is compiled.
+    """
     most = max(1, _OWN_ELEMENTS // (size * math.comb(size + degree, degree)))
     return min(most, total, 16 ** math.ceil(math.log(max(count, 2), 16)))
 
 
 def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: int) -> Iterator[tuple[Rows, Any]]:
-    """Something that evaluates single rows, with the data of `rows`, in as few parts as memory allows."""
+    """Yield a model that evaluates single rows, with the data of `rows`, in as few parts as memory allows."""
     if structure.sums_rows:
         yield structure.row_model(), take_rows(structure.rows, as_slice(rows))
         return
@@ -153,8 +164,7 @@ def _row_models(structure: Structure, runner: Runner, rows: np.ndarray, order: i
     degrees = range(max(order, 2))
     model = polynomial_rows(structure.size)
     size = opaque_part_size(structure.size, degrees[-1], len(rows), len(structure.present))
-    for start in range(0, len(rows), size):
-        part = rows[start : start + size]
+    for part in (rows[cut] for cut in slices(len(rows), size)):
         padded = np.resize(part, size)
         yield model, [runner.whole(own_derivatives, padded, degree=degree)[: len(part)] for degree in degrees]
 
@@ -164,13 +174,13 @@ def _polynomial(z: Array, derivatives: Sequence[Array]) -> Array:
 
 
 def monomials(z: Any, degree: int) -> Any:
-    """z^alpha / alpha! for each sorted tuple of axes alpha. If `z` has a column for each point, this has a row."""
+    """z^alpha / alpha! for each sorted tuple of axes alpha. A `z` of shape (D, points) gives shape (points, tuples)."""
     products: Any = math.prod(z[axis] for axis in multi_indices(len(z), degree).T)
     return products.T * (1 / _factorials(len(z), degree)).astype(z.dtype)
 
 
 def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Array:
-    """What a tensor is multiplied by to apply it to `directions`, of which those with equal `orders` are equal."""
+    """The vector whose product with a tensor applies it to `directions`. Equal `orders` mark equal directions."""
     of_degree = partial(monomials, degree=len(orders))
     if len(set(orders)) == 1:
         return math.factorial(len(orders)) * of_degree(directions[0])
@@ -179,5 +189,6 @@ def _mixed_monomials(directions: Sequence[Array], orders: Sequence[int]) -> Arra
 
 @cache
 def _factorials(size: int, degree: int) -> np.ndarray:
+    """alpha! for each sorted tuple of axes alpha: the product of the factorials of each axis's count."""
     indices = multi_indices(size, degree).tolist()
     return np.array([math.prod(map(math.factorial, Counter(index).values())) for index in indices])

@@ -1,4 +1,8 @@
-"""Where a checked refit starts. `best_start` suits that to a structure, so that the engine need not know it."""
+"""Where a checked refit starts. `best_start` suits the method to a structure, so that the engine need not know it.
+
+Positions z are in whitened coordinates, with the fit at zero, and the series is in t along the weights 1 + t (w - 1).
+There are n rows and D parameters. A *pass* is a chord step, and a *check* is a Newton step with a cheap Jacobian.
+"""
 
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -16,46 +20,49 @@ from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.indices import polynomial_passes, polynomials_of
 
-_DIVERGING = 0.9  # Terms that shrink more slowly than this make a worse start than the first term alone.
+_DIVERGING = 0.9  # Terms that shrink at a slower rate than this make a worse start than the first term alone.
 _UNKNOWN_RATE = 0.5  # One term shows no rate. This one is neither hopeless, nor so good that no correction is tried.
-_MAX_LEVERAGE = 0.99  # At one, a row's own terms have no sum.
+_MAX_LEVERAGE = 0.99  # The cap on a dropped row's leverage. At one, the row's own terms have no finite sum.
 # Terms shrink by about sqrt(D / n). With this many rows for each parameter, two terms leave what one check removes.
 _ROWS_FOR_TWO_TERMS = 400
-_LEFT_FOR_ONE_PASS = 2e-5  # Of the first term. Without a check, this is what one pass can accept.
-_MAX_ORDER = 4
+_LEFT_FOR_ONE_PASS = 2e-5  # Without a check, one pass can accept a start that is off by this share of the first term.
+_MAX_ORDER = 4  # The highest order of a start, unless the user asks for more.
 
 
 class Start(NamedTuple):
-    """What is known of a refit before its equation is evaluated."""
+    """What is known of a refit before its equation is evaluated. Vectors have shape (D,)."""
 
-    z: Any
+    z: Any  # The starting position.
     tangent: Any  # The first term, dz/dt at the fit.
-    rate: Any  # At which terms shrink.
-    tail: Any  # A guess at what `z` leaves out.
+    rate: Any  # The factor by which each term is shorter than the last.
+    tail: Any  # A guess at the vector that `z` leaves out.
     distance: Any  # The norm of w - 1.
     nonnegative: Any  # No weight is negative.
-    polynomial: Any = None  # The series of the order that the user asked for, if any.
+    polynomial: Any = None  # The sum of the series of the order that the user asked for, if any.
 
 
 class StartKind(Enum):
     """What a start is computed from."""
 
-    SERIES = auto()
-    INFLUENCE = auto()  # One term, as a product with each row's own. It calls no user code.
-    POLYNOMIALS = auto()  # Those of `indices.py`.
-    OWN_ROW = auto()
+    SERIES = auto()  # The series itself, from `evaluators.series`.
+    INFLUENCE = auto()  # The first term, as w - 1 times the rows' influence values. It calls no user code.
+    POLYNOMIALS = auto()  # Passes over the rows' polynomials, from `indices.py`.
+    OWN_ROW = auto()  # The one dropped row's own equation and leverage.
 
 
 class StartMethod(NamedTuple):
     """How a job's refits start."""
 
     kind: StartKind
-    order: int = 1
-    wanted: int | None = None  # The order of `Start.polynomial`.
+    order: int = 1  # The number of terms in the start.
+    wanted: int | None = None  # The order that the user asked for, which is that of `Start.polynomial`.
 
 
 def plain_start(wanted: int | None, *, by_rows: bool) -> StartMethod:
-    """The way that compiles least. With `by_rows` the weights act through the rows, and each device has them all."""
+    """The start method that compiles least.
+
+    With `by_rows` the weights act through the rows, and each device has all of the rows.
+    """
     order = max(wanted or 0, 1)
     return StartMethod(StartKind.INFLUENCE if by_rows and order == 1 else StartKind.SERIES, order, wanted)
 
@@ -63,7 +70,11 @@ def plain_start(wanted: int | None, *, by_rows: bool) -> StartMethod:
 def best_start(
     structure: Structure, wanted: int | None, *, by_rows: bool, drops_rows: bool, polynomials: bool, unchecked: bool
 ) -> StartMethod:
-    """For a large job. `polynomials` have been found for its rows, and `unchecked` refits get no Newton step."""
+    """The start method for a large job.
+
+    `by_rows` is as in `plain_start`. With `drops_rows`, each refit drops one row. With `polynomials`, the rows'
+    polynomials have been found. With `unchecked`, the refits will get no Newton step.
+    """
     if wanted is not None:
         if structure.has_linear_index:
             return StartMethod(StartKind.SERIES, max(wanted, _cheap_order(structure, unchecked=False)), wanted)
@@ -75,7 +86,7 @@ def best_start(
 
 
 def _cheap_order(structure: Structure, *, unchecked: bool) -> int:
-    """Where a term costs less than a pass: the order after which one check, or one pass, should finish."""
+    """The order after which one check, or one pass if `unchecked`, should finish. It assumes that terms are cheap."""
     rows_per_parameter = len(structure.present) / structure.size
     if unchecked:
         enough = (k for k in range(2, _MAX_ORDER) if rows_per_parameter ** (-k / 2) <= _LEFT_FOR_ONE_PASS)
@@ -83,10 +94,14 @@ def _cheap_order(structure: Structure, *, unchecked: bool) -> int:
     return 2 if rows_per_parameter >= _ROWS_FOR_TWO_TERMS else 3
 
 
-def start_refit(structure: Structure, start_data: Any, w: Any, number: Array, *, start_method: StartMethod) -> Start:
-    """`start_data` is what the way's source needs. A linear index has polynomials of its own."""
+def start_refit(structure: Structure, start_data: Any, w: Any, refit_id: Array, *, start_method: StartMethod) -> Start:
+    """The start of one refit, with weights `w`. For `OWN_ROW`, `refit_id` is the row that it drops.
+
+    `start_data` is the `(n, D)` influence values for `INFLUENCE`. For `POLYNOMIALS` it is the rows' `Polynomials`, or
+    None for a linear index, which has its own.
+    """
     if start_method.kind is StartKind.OWN_ROW:
-        return _from_own_row(structure, number)
+        return _from_own_row(structure, refit_id)
     if start_method.kind is StartKind.INFLUENCE:
         terms = [(w.astype(start_data.dtype) - 1) @ start_data]
     elif start_method.kind is StartKind.POLYNOMIALS:
@@ -112,6 +127,9 @@ def _from_own_row(structure: Structure, i: Array) -> Start:
 
 
 def decay_rate(terms: Sequence[Array]) -> Array:
-    """Each term is compared with the first, since one that happens to vanish would mislead its successor."""
+    """The slowest geometric rate at which the terms' norms shrink.
+
+    Each term is compared with the first, since one that happens to vanish would mislead its successor.
+    """
     lengths = [jnp.linalg.norm(term) + jnp.finfo(term.dtype).tiny for term in terms]
     return jnp.max(jnp.stack([(lengths[k] / lengths[0]) ** (1 / k) for k in range(1, len(terms))]))

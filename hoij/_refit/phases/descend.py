@@ -1,7 +1,11 @@
-"""Newton's method with a line search, for a refit that is whichever minimum descent reaches.
+"""Newton's method with a line search, for a refit that is defined as whichever minimum descent reaches.
 
-That is so if it has only one, or if the fit asked to follow descent. Where the Jacobian is not positive definite the
-step is damped, and no step is longer than a trust radius.
+That is the definition if the refit has only one minimum, or if the fit asked to follow descent. Where the refit's
+Jacobian J is not positive definite the step is damped, and no step is longer than a trust radius. A step that fails the
+Armijo test is shortened.
+
+Positions z are in whitened coordinates, with the fit at zero. The *first term* of the series is `Start.tangent`. A
+*size* is a length in the unit of error, and a *tolerance* is a size of `Contract.aim`.
 """
 
 from typing import Any, NamedTuple
@@ -17,72 +21,80 @@ from hoij._series.starts import Start
 from hoij._solve.search.root import RUNAWAY_STEPS
 from hoij._solve.unit import Gauge
 
-_FIRST_RADIUS = 4.0  # First terms, if there is no other minimum to jump to. Otherwise the radius starts at one.
-_LONGEST_FIRST_TERM = 100.0  # Typical shifts. Dropping an extreme row can take dozens.
-_RADIUS_GROWTH = 2.0
-_LEAST_CUT, _MOST_CUT = 0.1, 0.5  # What a rejected step is shortened to.
-_FLAT = 1e-6  # A gradient of this size, where the Jacobian is singular, moves nothing any more.
+# The first trust radius, in first terms, if there is no other minimum to jump to. Otherwise it is one first term.
+_FIRST_RADIUS = 4.0
+_LONGEST_FIRST_TERM = 100.0  # The cap in `first_radius`, in typical shifts. Dropping an extreme row can take dozens.
+_RADIUS_GROWTH = 2.0  # The trust radius grows to this multiple of an accepted move.
+_LEAST_CUT, _MOST_CUT = 0.1, 0.5  # The range of the share of a rejected step that is tried next.
+_FLAT = 1e-6  # Where J is singular, a gradient of this size moves nothing any more.
 # Newton's method lands exactly on the kink at which a flat stretch of minima begins, and would take it for a strict
-# minimum. So its steps go this many tolerances too far, which leaves a gradient of at most that many.
+# minimum. So for a nonsmooth loss its steps go `_OVERSHOOT` tolerances too far, which leaves a gradient of at most
+# `_FLAT_PAST_KINK` tolerances.
 _OVERSHOOT, _FLAT_PAST_KINK = 0.01, 0.1
-# A refit can also stay on such a kink all the way. So each point is moved aside by this many tolerances, to one side
+# A refit can also stay on such a kink at every step. So each point is moved aside by this many tolerances, to one side
 # and the other in turn, and J cannot then be steady. It is far below the overshoot, which it must not undo.
-_ASIDE = 1e-5
-_UNDIMINISHED = 0.7  # Steps that keep this share of their size are heading for infinity.
+_JITTER = 1e-5
+_UNDIMINISHED = 0.7  # Steps that keep this share of the last one's size are heading for infinity.
 
 
 class Descent(NamedTuple):
+    """The state of one refit in this phase. `refit.z` is the trial point."""
+
     refit: Refit
     active: Any
-    may_curve_down: Any  # Negative curvature is no sign that the wrong minimum is being sought.
-    anchor: Any  # The lowest point so far,
-    value: Any  # its objective, or NaN at the fit, where that is not evaluated,
-    slope: Any  # and the objective's slope there along the move to `refit.z`.
-    radius: Any
-    repeats: Any  # Undamped steps in a row that went on in one direction, and did not shrink.
+    may_curve_down: Any  # Whether to go on through negative curvature, which otherwise suggests the wrong minimum.
+    anchor: Any  # The lowest point so far, of shape (D,).
+    value: Any  # The objective at `anchor`, or NaN at the first anchor, where it has not been evaluated.
+    slope: Any  # The objective's slope at `anchor`, along the move to `refit.z`.
+    radius: Any  # The trust radius, as a Euclidean length in z.
+    repeats: Any  # The number of undamped steps in a row that went on in one direction and did not shrink.
     history: History
 
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
-    """For a refit with one minimum. Its best point so far is the first trial, if the way there starts downhill."""
+    """Begin a refit that has one minimum. The first trial is its best point so far, if that is downhill of the fit."""
     radius = _FIRST_RADIUS * first_radius(contract.gauge(start.distance), start)
     active = refit.pending & guarantees.unique
     z = jnp.where(active & ~(start.tangent @ refit.z > 0), start.tangent, refit.z)
     z *= jnp.where(active, jnp.fmin(radius / jnp.linalg.norm(z), 1), 1)
-    z += jnp.where(active, _aside(contract, start, refit), 0)
+    z += jnp.where(active, _jitter(contract, start, refit), 0)
     return _descent(refit._replace(z=z), active, jnp.array(False), jnp.zeros_like(z), -start.tangent @ z, radius)
 
 
 def begin_anywhere(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
-    """For a refit that may go to any minimum from where it is."""
+    """Begin a refit that may go to any minimum from where it is."""
     radius = first_radius(contract.gauge(start.distance), start)
-    refit = refit._replace(z=refit.z + jnp.where(refit.pending, _aside(contract, start, refit), 0))
+    refit = refit._replace(z=refit.z + jnp.where(refit.pending, _jitter(contract, start, refit), 0))
     return _descent(refit, refit.pending, jnp.array(True), refit.z, jnp.zeros_like(radius), radius)
 
 
 def begin_at_fit(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
+    """Begin a refit that may go to any minimum from the fit."""
     return begin_anywhere(contract, start, refit._replace(z=jnp.where(refit.pending, 0, refit.z)), guarantees)
 
 
 def begin_across_flats(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
-    """A kinked loss can be flat part of the way, where its path has no tangent. With no other trouble, descend."""
-    state = begin_anywhere(contract, start, refit, guarantees)
-    return state._replace(may_curve_down=jnp.array(False))
+    """Begin where continuation stopped, and give up at any negative curvature.
+
+    A nonsmooth loss can be flat along part of the refit's path, which then has no tangent to follow.
+    """
+    return begin_anywhere(contract, start, refit, guarantees)._replace(may_curve_down=jnp.array(False))
 
 
 def first_radius(gauge: Gauge, start: Start) -> Array:
-    """The first term's length, within reason: very large weights make that long without moving the root."""
+    """The first term's length, within reason: very large weights make that term long without moving the root."""
     longest = _LONGEST_FIRST_TERM * len(start.tangent) ** 0.5 / gauge.typical_size_per_length
     return jnp.maximum(jnp.fmin(jnp.linalg.norm(start.tangent), longest), 1 / gauge.size_per_length)
 
 
-def _aside(contract: Contract, start: Start, refit: Refit) -> Array:
+def _jitter(contract: Contract, start: Start, refit: Refit) -> Array:
     """A tiny move in a fixed direction, whose sign changes with each Jacobian. It is zero if there is no kink."""
-    length = _ASIDE * contract.aim / contract.gauge(start.distance).most_per_length * (1 - 2 * (refit.jacobians % 2))
+    length = _JITTER * contract.aim / contract.gauge(start.distance).most_per_length * (1 - 2 * (refit.jacobians % 2))
     return jnp.where(contract.smooth, 0, length) * probes(len(refit.z), 1)[0].astype(refit.z.dtype)
 
 
 def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
+    """The first state, in which the objective at `anchor` is unknown."""
     unknown = jnp.full_like(radius, jnp.nan)
     return Descent(refit, active, may_curve_down, anchor, unknown, slope, radius, jnp.int32(0), History.at_fit(anchor))
 
@@ -93,6 +105,10 @@ def evaluate(calls: Calls, state: Descent) -> Newton:
 
 
 def advance(contract: Contract, start: Start, state: Descent, newton: Newton) -> Descent:
+    """Step on from the trial point if it passes the Armijo test, and otherwise backtrack towards the anchor.
+
+    Then accept the refit if it has converged, or stop it and record the reason.
+    """
     gauge, refit = contract.gauge(start.distance), state.refit
     progress = assess(contract, start, refit.z, newton, state.history)
     move = refit.z - state.anchor
@@ -104,15 +120,14 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     length = jnp.linalg.norm(move)
     cut = shortening(state.value, newton.value, state.slope, slope)
     radius = jnp.where(lower, jnp.maximum(state.radius, _RADIUS_GROWTH * length), _RADIUS_GROWTH * cut * length)
-    whole = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)
-    forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), whole))
-    forward -= jnp.where(progress.converged, 0, _aside(contract, start, refit))
+    most = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)  # In Newton steps.
+    forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), most))
+    forward -= jnp.where(progress.converged, 0, _jitter(contract, start, refit))
     anchor = jnp.where(lower, refit.z, state.anchor)
     repeated = lower & newton.regular & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
     repeats = jnp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
 
-    refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move))
-    refit = refit._replace(jacobians=refit.jacobians + 1)
+    refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), jacobians=refit.jacobians + 1)
     accepted = progress.converged & newton.positive
     negligible = _FLAT + gauge.rounding + jnp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)
     flat = lower & newton.positive & ~newton.regular & (gauge.size(newton.residual) <= negligible)
@@ -124,10 +139,9 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     never_finite = jnp.isnan(state.value) & jnp.isnan(newton.value) & (gauge.size(move) < rules.SHORT)
     refit = refit.stopped(never_finite, Reason.NOT_FINITE.value)
     refit = refit.stopped(curves_down, Reason.BRANCH_ENDS.value, for_good=False).accepted(accepted, progress.error)
-    return Descent(
+    return state._replace(
         refit=refit,
         active=refit.pending & ~curves_down,
-        may_curve_down=state.may_curve_down,
         anchor=anchor,
         value=jnp.where(lower, newton.value, state.value),
         slope=jnp.where(lower, newton.residual @ forward, cut * state.slope),
@@ -138,7 +152,10 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
 
 
 def shortening(before: Array, after: Array, slope_before: Array, slope_after: Array) -> Array:
-    """The share of a rejected step at which a parabola through its ends is lowest."""
+    """The share of a rejected step at which a parabola through its ends is lowest.
+
+    `before` and `after` are the objective at the ends. If `before` is NaN, for unknown, the slopes give the parabola.
+    """
     rise = jnp.where(jnp.isnan(before), (slope_after - slope_before) / 2, after - before - slope_before)
     return jnp.clip(jnp.nan_to_num(-slope_before / (2 * rise), nan=_LEAST_CUT), _LEAST_CUT, _MOST_CUT)
 

@@ -1,11 +1,13 @@
-"""Following a root from the fit, as the weights move along 1 + t (w - 1).
+"""Continuation: following a root from the fit, as the weights move along 1 + t (w - 1) from t = 0 to t = 1.
 
-The whole way is tried first. If that cannot be shown to stay on the fit's branch, it is cut into stages. A stage
-predicts its end from the tangent at its start, corrects that by Newton steps, and must pass `rules.same_branch`.
+The whole path is tried first. If that cannot be shown to stay on the fit's branch, it is cut into *stages*, whose
+lengths in t are *strides*. A stage predicts its end from the tangent dz/dt at its start, corrects that by Newton steps,
+and must pass `rules.same_branch`. Positions z are in whitened coordinates, where the fit is at zero and its Jacobian is
+the identity. J is the Jacobian on the path, and a *size* is a length in the unit of error.
 
-A narrow, curved valley needs more patience. The fit's coordinates stretch its width to its length, so a slight turn
-shears them, and the Jacobian J and its inverse both grow although nothing is lost. A prediction then lands on the
-valley's wall, where J and the tangent say little of the branch.
+A narrow, curved valley needs more patience. Whitening stretches its width to its length, so a slight turn *shears* the
+coordinates, and J and its inverse both grow although nothing is lost. A prediction then lands on the valley's wall,
+where J and the tangent say little of the branch.
 """
 
 from typing import Any, NamedTuple
@@ -24,74 +26,91 @@ from hoij._refit.state import Contract, Reason, Refit
 from hoij._series.starts import Start
 from hoij._solve.unit import Gauge
 
-_MAX_CORRECTIONS = 12  # In one stage.
-_CONTRACTION = 0.6  # Newton's steps shrink at least so fast within the basin of one root.
-_CORRECTED = 0.1  # Of a stage's move. What a step this short leaves is too little to mislead the next stage.
-_AIMED_BEND = 0.65  # Of what `rules.same_branch` allows, so that few stages are rejected.
-_MAX_GROWTH = 3.0  # Of the stride, after a stage is accepted,
-_CUT = 0.35  # and after one is rejected.
-_STRETCH = 1.1  # A stride is lengthened by so much, rather than leave a sliver for another stage.
-_CUT_IF_SINGULAR = 0.9  # If only the very end is singular, go most of the way there.
-_AT_THE_END = 0.02  # Singular at t = 1 and regular this near to it: the refit has lost a direction.
-_LEAST_STRIDE = 1e-4  # Of the way from the nearer end. A branch that needs shorter stages has ended.
-_LEAST_T = 1e-12
-_FOLD_INVERSE_NORM = 10.0  # The norm of J^-1, which is one at the fit and infinite at a fold.
+_MAX_CORRECTIONS = 12  # The most Newton steps in one stage.
+_CONTRACTION = 0.6  # Within the basin of one root, each Newton step is at most this share of the last.
+# A stage is corrected once a step is below this share of its move. What such a step leaves is too little to mislead the
+# next stage.
+_CORRECTED = 0.1
+# Strides aim for this share of the bend that `rules.same_branch` allows, so that few stages are rejected.
+_AIMED_BEND = 0.65
+_MAX_GROWTH = 3.0  # The largest factor on the stride after a stage is accepted.
+_CUT = 0.35  # The factor on the stride after a stage is rejected.
+_STRETCH = 1.1  # A stride is lengthened by up to this factor, rather than leave a sliver for another stage.
+_CUT_IF_SINGULAR = 0.9  # The factor on the stride if only the very end is singular: go most of the way there.
+_AT_THE_END = 0.02  # If J is singular at t = 1 and regular within this of it, the refit has lost a direction.
+# The shortest stride, as a share of the distance in t to the nearer end. A branch that needs shorter ones has ended.
+_LEAST_STRIDE = 1e-4
+_LEAST_T = 1e-12  # A lower limit on the distance in t to the nearer end, which is zero at the fit.
+_FOLD_INVERSE_NORM = 10.0  # A larger norm of J^-1 suggests a fold. The norm is one at the fit and infinite at a fold.
 
 _SHEARED = 10.0  # J's diagonal is one at the fit. An entry above this shows a valley that has turned.
-_MAX_SHEAR = 1e12  # A larger J^-1 leaves a step under four digits.
-_WILD_DRIFT = 10.0  # A J that changes by this multiple between two points is unsteady, and if sheared is on the wall.
-_WALL_STEPS = 2  # So many steps on a wall need not contract: one returns to the floor, and the next moves along it.
-_STEADY = 0.1  # The relative change in J over a stage's last step. The tangent is then about as accurate.
+_MAX_SHEAR = 1e12  # The largest norm of a sheared J^-1. With more, a step has under four correct digits.
+# A J whose relative change between two points exceeds this is unsteady. If it is also sheared, it is on the wall.
+_WILD_DRIFT = 10.0
+# So many steps on a wall need not contract: one returns to the valley's bottom, and the next moves along it.
+_WALL_STEPS = 2
+_STEADY = 0.1  # The most relative change in J over a stage's last step. The tangent is then about as accurate.
 
 _LAP_SPEED = 3.0  # A lap ends once the root's speed in t has grown by this factor.
-# Of the last lap's length. Towards a fold a lap keeps a third at most, and towards infinity all of it.
+# A lap is clearly shorter below the first of these shares of the last lap's length, and undiminished above the second.
+# Towards a fold a lap keeps a third at most, and towards infinity all of it.
 _DIMINISHED, _UNDIMINISHED = 0.4, 0.75
-_RUNAWAY_LAPS = 2  # So many undiminished laps show a root on its way to infinity. But with fewer than
-_CERTAIN_LAPS, _LEAST_STRIDE_IN_DOUBT = 5, 1e-6  # so many, it is followed to this stride, in case a fold comes first.
-_CLOSING_IN = 0.1  # Of t. Strides are shorter than this as they near a point where the branch stops.
+_RUNAWAY_LAPS = 2  # So many undiminished laps show a root on its way to infinity.
+# A runaway with fewer than `_CERTAIN_LAPS` is followed down to this shorter stride, in case a fold comes first.
+_CERTAIN_LAPS, _LEAST_STRIDE_IN_DOUBT = 5, 1e-6
+_CLOSING_IN = 0.1  # Strides are shorter than this share of t as they near a point where the branch stops.
 
 
 class Root(NamedTuple):
-    """A point on the branch."""
+    """A point on the branch. Its vectors have shape (D,)."""
 
     z: Any
     t: Any
-    tangent: Any
+    tangent: Any  # dz/dt
     curvature: Any  # The second derivative in t, from the last two tangents.
 
 
 class Lap(NamedTuple):
-    """Tells a root that runs away from one that meets a fold. Both speed up without bound, but only one keeps going."""
+    """A stretch of the path over which the root's speed, the size of dz/dt, grows by the factor `_LAP_SPEED`.
 
-    z: Any  # Where the present lap began,
-    speed: Any  # and the size of the tangent there.
-    length: Any  # Of the last lap, for each unit by which the speed's logarithm grew.
-    streak: Any  # The undiminished laps since the last that was clearly shorter.
+    Laps tell a root that runs to infinity from one that meets a fold. Both speed up without bound, but only the first
+    keeps covering as much ground in each lap.
+    """
+
+    z: Any  # Where the present lap began.
+    speed: Any  # The speed at `z`.
+    length: Any  # The size of the last lap's move, for each unit by which the speed's logarithm grew.
+    streak: Any  # The number of undiminished laps since the last that was clearly shorter.
 
 
 class Path(NamedTuple):
+    """The state of one refit in this phase."""
+
     refit: Refit
     active: Any
     t: Any  # Where the present stage ends.
-    corrections: Any  # In the present stage.
-    anchor: Root  # Where it starts.
+    corrections: Any  # The number of Newton steps so far in the present stage.
+    anchor: Root  # Where the present stage starts.
     lap: Lap
     undefined: Any  # The equation is not finite at the refit's weights, even at the fit's theta.
-    turned: Any  # Some Jacobian on the way was not positive.
+    turned: Any  # Some Jacobian on the path was not `Newton.positive`.
     history: History
 
 
 class Step(NamedTuple):
+    """What is found at one point of the path."""
+
     newton: Newton
-    sheared: Any
+    sheared: Any  # Some entry of J's diagonal exceeds `_SHEARED`.
 
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Path:
-    zero, nothing, no = jnp.zeros_like(refit.z), jnp.zeros_like(refit.rate), jnp.array(False)
+    """Try the whole path as one stage, from the refit's best point, or from the first term if the series diverges."""
+    origin, zero, false = jnp.zeros_like(refit.z), jnp.zeros_like(refit.rate), jnp.array(False)
     refit = refit._replace(z=jnp.where(refit.pending & ~(refit.rate < 1), start.tangent, refit.z))
-    fit = Root(zero, nothing, start.tangent, zero)
-    lap = Lap(zero, nothing + jnp.inf, nothing + jnp.inf, jnp.int32(0))
-    return Path(refit, refit.pending, nothing + 1, jnp.int32(0), fit, lap, no, no, History.at_fit(zero))
+    fit = Root(origin, zero, start.tangent, origin)
+    lap = Lap(origin, zero + jnp.inf, zero + jnp.inf, jnp.int32(0))
+    return Path(refit, refit.pending, zero + 1, jnp.int32(0), fit, lap, false, false, History.at_fit(origin))
 
 
 def evaluate(calls: Calls, state: Path) -> Step:
@@ -100,28 +119,29 @@ def evaluate(calls: Calls, state: Path) -> Step:
 
 
 def path_step(singular: Array, frame: Frame, found: Linearisation, preimages: Array, *, minimises: bool) -> Step:
-    """`newton_step`, but a sheared J's condition is judged in theta, where its rounding arises. `frame` leads there."""
+    """`newton_step`, except that a sheared J's condition is judged in theta, where its rounding arises."""
     newton = newton_step(singular, found, preimages, minimises=minimises)
     diagonal = jnp.abs(found.jacobian.diagonal())
     sheared = diagonal.max() > _SHEARED
     if diagonal.dtype != jnp.float64:  # Rounding in J itself then matters as much.
         return Step(newton, sheared)
     stiffness = 1 / frame.axis_lengths**2  # The fit's curvature in theta along each coordinate.
-    growth = jnp.maximum(jnp.max(diagonal * stiffness) / stiffness.max(), 1)  # Of the largest curvature.
+    growth = jnp.maximum(jnp.max(diagonal * stiffness) / stiffness.max(), 1)  # By which the largest one has grown.
     rounding = growth * jnp.maximum(singular, EPS * stiffness.max())
     in_theta = (rounding * jnp.abs(frame.shift(newton.preimages)).max() < 1) & (newton.inverse_norm < _MAX_SHEAR)
     return Step(newton._replace(regular=newton.regular | (sheared & in_theta & jnp.isfinite(newton.value))), sheared)
 
 
 def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
+    """After a Newton step: accept the refit, finish the stage, go on correcting, or retry with a shorter stride."""
     gauge, anchor, newton = _path_gauge(contract, start), state.anchor, found.newton
     progress = assess(contract, start, state.refit.z, newton, state.history)
     z, stride, final = state.refit.z - newton.step, state.t - anchor.t, state.t == 1
     move, before, after = z - anchor.z, stride * anchor.tangent, stride * newton.tangent
     moved, step, last_step = gauge.size(move), gauge.size(newton.step), gauge.size(state.refit.z - state.history.z)
 
-    whole_way, first = final & (anchor.t == 0), state.corrections == 0
-    affine = whole_way & ~first & rules.is_affine(contract, newton.drift, last_step)
+    whole_path, first = final & (anchor.t == 0), state.corrections == 0
+    affine = whole_path & ~first & rules.is_affine(contract, newton.drift, last_step)
     unsteady = newton.drift > _WILD_DRIFT
     steady = ~unsteady | (~first & (newton.drift * step <= _STEADY * last_step)) | progress.converged
     corrected = steady & (step <= jnp.maximum(_CORRECTED * moved, contract.aim))
@@ -129,23 +149,23 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     on_branch = newton.positive & (contracts | (step < rules.SHORT))
     on_branch &= ~corrected | rules.same_branch(gauge, move, before, after)
     # The first Jacobian of all cannot yet show that the equation is affine.
-    on_trial = (whole_way & first) | (unsteady & found.sheared & ~corrected & (state.corrections < _WALL_STEPS))
+    on_trial = (whole_path & first) | (unsteady & found.sheared & ~corrected & (state.corrections < _WALL_STEPS))
     sound = newton.regular & (on_branch | affine | on_trial) & (state.corrections < _MAX_CORRECTIONS)
     accepted = sound & final & progress.converged & ((on_branch & corrected) | affine)
-    staged = sound & ~final & corrected & on_branch
+    stage_done = sound & ~final & corrected & on_branch
 
-    # If the whole way starts where the equation is not finite, it starts again at the fit, to see if w is the cause.
-    finite, at_fit = jnp.isfinite(newton.value), whole_way & ~state.refit.z.any()
-    restarts, undefined = whole_way & first & ~finite & ~at_fit, state.undefined | (at_fit & ~finite)
+    # If the equation is not finite at the first point, start again at the fit, to see whether w is the cause.
+    finite, at_fit = jnp.isfinite(newton.value), whole_path & ~state.refit.z.any()
+    restarts, undefined = whole_path & first & ~finite & ~at_fit, state.undefined | (at_fit & ~finite)
     singular_end = final & ~newton.regular & (finite | undefined)
 
     reached = Root(z, state.t, newton.tangent, (newton.tangent - anchor.tangent) / stride)
     onward = reached, _next_lap(gauge, state.lap, reached, stride)
-    anchor, lap = jax.tree.map(lambda new, old: jnp.where(staged, new, old), onward, (anchor, state.lap))
+    anchor, lap = jax.tree.map(lambda new, old: jnp.where(stage_done, new, old), onward, (anchor, state.lap))
     cut = jnp.where(singular_end, _CUT_IF_SINGULAR, _CUT)
-    stride *= jnp.where(staged, _growth(gauge, move, before, after), cut)
-    t = jnp.where(staged & (anchor.t + _STRETCH * stride > 1), 1, anchor.t + stride)
-    new_stage = staged | ~sound
+    stride *= jnp.where(stage_done, _stride_growth(gauge, move, before, after), cut)
+    t = jnp.where(stage_done & (anchor.t + _STRETCH * stride > 1), 1, anchor.t + stride)
+    new_stage = stage_done | ~sound
 
     z = jnp.where(restarts, 0, jnp.where(new_stage, _predicted(anchor, t), z))
     refit = state.refit._replace(z=z, jacobians=state.refit.jacobians + 1)
@@ -159,7 +179,7 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
         turned=state.turned | ~newton.positive,
         history=progress.history,
     )
-    return _unless_ended(contract, state, found, singular_end)
+    return _stop_if_ended(contract, state, found, singular_end)
 
 
 def _path_gauge(contract: Contract, start: Start) -> Gauge:
@@ -173,7 +193,7 @@ def _path_gauge(contract: Contract, start: Start) -> Gauge:
 
 
 def _next_lap(gauge: Gauge, lap: Lap, reached: Root, stride: Array) -> Lap:
-    """After a stage of this `stride`. A root that has slowed down starts afresh."""
+    """The lap after a stage of this `stride` has `reached` a root. A root that has slowed down starts afresh."""
     speed = gauge.size(reached.tangent)
     faster, slower = speed > _LAP_SPEED * lap.speed, _LAP_SPEED * speed < lap.speed
     length = jnp.where(faster, gauge.size(reached.z - lap.z) / jnp.log(speed / lap.speed), jnp.inf)
@@ -183,8 +203,11 @@ def _next_lap(gauge: Gauge, lap: Lap, reached: Root, stride: Array) -> Lap:
     return jax.tree.map(lambda new, old: jnp.where(faster | slower, new, old), following, lap)
 
 
-def _growth(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
-    """The next stride over the last. The bend grows with the stride, and with the speed as a fold or a pole nears."""
+def _stride_growth(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
+    """The next stride over the last. `before` and `after` are the moves that the stage's two tangents predict.
+
+    The bend grows with the stride, and with the speed as a fold or a pole nears.
+    """
     by_bend = _AIMED_BEND / rules.bend(gauge, move, before, after)
     growth = jnp.fmin(by_bend / jnp.fmax(gauge.size(after) / gauge.size(before), 1), _MAX_GROWTH)
     # A short stage that bends sharply has crossed a kink, and the path is straight again.
@@ -192,13 +215,13 @@ def _growth(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
 
 
 def _predicted(anchor: Root, t: Array) -> Array:
-    """Second order, unless that term is as large as the first, as it is just past a kink."""
+    """The root at `t` to second order, or to first if the second term is as large, as it is just past a kink."""
     first, second = (t - anchor.t) * anchor.tangent, (t - anchor.t) ** 2 / 2 * anchor.curvature
     return anchor.z + first + jnp.where(second @ second < first @ first, second, 0)
 
 
-def _unless_ended(contract: Contract, state: Path, found: Step, singular_end: Array) -> Path:
-    """Stop a refit whose branch goes no further, or whose work is spent, and say why."""
+def _stop_if_ended(contract: Contract, state: Path, found: Step, singular_end: Array) -> Path:
+    """Stop a refit whose branch goes no further, or whose work is spent, and say reason."""
     refit, reached, newton = state.refit, state.anchor.t, found.newton
     # A point on a valley's wall can be singular although the branch is not, so there the end must be nearer.
     lost = singular_end & (1 - reached < jnp.where(found.sheared, _LEAST_STRIDE, _AT_THE_END))
@@ -207,14 +230,14 @@ def _unless_ended(contract: Contract, state: Path, found: Step, singular_end: Ar
     stuck = state.t - reached < least * jnp.clip(jnp.minimum(reached, 1 - reached), _LEAST_T)
     # A branch ends at a fold, at a kink, or at the edge of the equation's domain. If none was seen, it may go on.
     has_end = state.turned | (newton.inverse_norm > _FOLD_INVERSE_NORM) | ~newton.regular | ~contract.smooth
-    why = jnp.where(has_end, Reason.BRANCH_ENDS.value, Reason.WORK_LIMIT.value)
+    reason = jnp.where(has_end, Reason.BRANCH_ENDS.value, Reason.WORK_LIMIT.value)
     runs_away = state.lap.streak >= _RUNAWAY_LAPS
-    why = jnp.where(runs_away, Reason.NO_FINITE_ROOT.value, why)
-    why = jnp.where(lost, Reason.LOST_DIRECTION.value, why)
+    reason = jnp.where(runs_away, Reason.NO_FINITE_ROOT.value, reason)
+    reason = jnp.where(lost, Reason.LOST_DIRECTION.value, reason)
     undefined = state.undefined & ~jnp.isfinite(newton.value)
     ended = refit.pending & (lost | stuck)
-    flat_on_the_way = ~contract.smooth & ~state.turned & ~undefined & ~runs_away
-    refit = refit.stopped(ended, jnp.where(undefined, Reason.NOT_FINITE.value, why), for_good=~flat_on_the_way)
+    may_be_flat = ~contract.smooth & ~state.turned & ~undefined & ~runs_away
+    refit = refit.stopped(ended, jnp.where(undefined, Reason.NOT_FINITE.value, reason), for_good=~may_be_flat)
     refit = refit.stopped(refit.pending & (refit.jacobians >= contract.max_jacobians), Reason.WORK_LIMIT.value)
     refit = refit._replace(z=jnp.where(ended, state.anchor.z, refit.z))
     return state._replace(refit=refit, active=refit.pending & ~ended)

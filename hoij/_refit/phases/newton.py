@@ -1,4 +1,10 @@
-"""A Newton step with a refit's own Jacobian J, and what J says of the refit."""
+"""A Newton step with a refit's own Jacobian J, and what J says of the refit.
+
+Everything is in whitened coordinates z, with D parameters, where the fit is at zero and its Jacobian is the identity. A
+*size* is a length in the unit of error. J is examined through a few fixed random vectors, the *probes*: J and J^-1
+times them estimate the two norms, and the present J times the last J^-1 times them shows how much J has changed. An
+argument `singular` is `Contract.singular`, the share of its curvature below which a direction counts as lost.
+"""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,53 +20,60 @@ from hoij._refit import rules
 from hoij._refit.state import Contract
 from hoij._series.starts import Start
 
-PROBES = 3  # One random vector can be nearly orthogonal to a change in J; three seldom are.
-FLOAT32_SINGULAR = 1e-3  # A float32 Jacobian is trusted only this far from singular.
-_NEGATIVE = 1e-8  # Curvature below minus this is real, and not a zero that was rounded.
-_NEGATIVE_SHARE = 1e-14  # So is curvature below minus this share of the largest, if that is further.
-_LEAST_SHIFT = 1e-3  # Against negative curvature.
-_SHIFT_GROWTH = 4.0
-_MAX_SHIFTS = 40
+PROBES = 3  # The number of probes. One random vector can be nearly orthogonal to a change in J; three seldom are.
+FLOAT32_SINGULAR = 1e-3  # The value of `singular` for a float32 Jacobian, which is trusted only this far from singular.
+_NEGATIVE = 1e-8  # Curvature must be below minus this to count as negative, and not as a zero that was rounded.
+_NEGATIVE_SHARE = 1e-14  # It must also be below minus this share of J's largest diagonal entry.
+_LEAST_SHIFT = 1e-3  # The least that is added to J's diagonal against negative curvature.
+_SHIFT_GROWTH = 4.0  # The factor on that shift after each factorization that fails.
+_MAX_SHIFTS = 40  # The limit on such attempts in one step.
 
 
 class Newton(NamedTuple):
-    value: Any
+    """A Newton step at one point, with what it showed of J. Vectors have shape (D,)."""
+
+    value: Any  # The objective, or zero if there is none. It is NaN where the equation or J is not finite.
     residual: Any
-    step: Any  # J^-1 residual, unless it had to be damped.
-    tangent: Any  # dz/dt
-    unsolved: Any  # The length by which `step` may be off.
-    inverse_norm: Any  # About the norm of J^-1.
-    rounding_growth: Any  # By which rounding in the residual grows. If all of J is small, so is that rounding.
+    step: Any  # J^-1 times the residual, unless it had to be damped. It is subtracted from z.
+    tangent: Any  # dz/dt along the weights 1 + t (w - 1).
+    unsolved: Any  # The length by which `step` may be off. It is zero if J was factorized.
+    inverse_norm: Any  # An estimate of the norm of J^-1.
+    # The factor by which the solve enlarges rounding in the residual. If all of J is small, so is that rounding.
+    rounding_growth: Any
     regular: Any  # J is not singular to working precision.
     positive: Any  # As at the fit, J has no negative curvature; or for an equation, a positive determinant.
     drift: Any  # The relative change in J since `preimages` were last found.
-    preimages: Any  # J^-1 probes
+    preimages: Any  # J^-1 times each probe, of shape (PROBES, D).
 
 
 class History(NamedTuple):
     """What a refit's last Jacobian leaves for the next."""
 
-    z: Any  # Where it was evaluated.
-    step: Any  # The size of its step.
-    preimages: Any
+    z: Any  # Where that Jacobian was evaluated.
+    step: Any  # The size of its Newton step, which is infinite before the first.
+    preimages: Any  # Its `Newton.preimages`.
 
     @classmethod
     def at_fit(cls, like: Array) -> "History":
+        """The history before any step, when the last Jacobian is the fit's. `like` has the shape and dtype of z."""
         infinite = jnp.full((), jnp.inf, like.dtype)
         return cls(jnp.zeros_like(like), infinite, jnp.asarray(probes(len(like), PROBES), like.dtype))
 
 
 class Progress(NamedTuple):
+    """The verdict of `assess` on one Newton step."""
+
     step: Array  # The size of the Newton step.
-    error: Array  # After that step.
-    most_rounding: Array  # A bound on the part of that error that is rounding.
-    settled: Array  # It needs no more steps,
-    converged: Array  # or they would not help; and J is regular.
+    error: Array  # The estimated size of the error after the step.
+    most_rounding: Array  # A bound on the part of `error` that is rounding.
+    settled: Array  # The refit needs no more steps.
+    # J is regular, and either the refit has settled or its steps have stalled at the level of rounding.
+    converged: Array
     history: History
 
 
 def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: History) -> Progress:
-    """What the Newton step from `z` achieves, by a bound over the rows or else by the refit's own steps."""
+    """Estimate the error after the Newton step from `z`, by a bound over the rows or from the refit's own steps."""
     gauge = contract.gauge(start.distance)
     step, length = gauge.size(newton.step), jnp.linalg.norm(newton.step)
     steady = rules.is_steady(newton.drift, step, history.step)
@@ -71,11 +84,11 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     error += gauge.most_per_length * newton.unsolved
     # J^-1 multiplies the rounding in the equation. That is at least one eps, and at most about that at the fit, plus
     # more in proportion to the shift. In float32 it is near the tolerance, so the most is taken.
-    inverse_norm, eps = jnp.fmax(newton.rounding_growth, 1), jnp.finfo(z.dtype).eps
-    rounding = most = inverse_norm * (gauge.rounding + eps * gauge.likely_size(z))
+    growth, eps = jnp.fmax(newton.rounding_growth, 1), jnp.finfo(z.dtype).eps
+    rounding = most = growth * (gauge.rounding + eps * gauge.likely_size(z))
     if z.dtype != jnp.float32:
         error = jnp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
-        rounding = gauge.rounding + inverse_norm * eps
+        rounding = gauge.rounding + growth * eps
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error) + rounding
@@ -84,7 +97,7 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
 
 
 def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:
-    """By an LU factorization, so that J need not be definite."""
+    """The undamped step, by an LU factorization, so that J need not be definite."""
     factor = found.jacobian.factorize()
     if minimises:
         with_margin = found.jacobian.shifted(_rounded_zero(singular, found.jacobian))
@@ -120,10 +133,12 @@ def damped_step(singular: Array, found: Linearisation, preimages: Array, radius:
 
 
 class _Shifting(NamedTuple):
+    """The state of the search in `damped_step` for a shift that makes J positive definite."""
+
     attempts: Array
     shift: Array
-    factor: Factor
-    positive: Array
+    factor: Factor  # The Cholesky factorization of J + shift * I.
+    positive: Array  # J was definite with no shift, or with the tiny one.
     done: Array
 
 
@@ -134,9 +149,9 @@ def _rounded_zero(singular: Array, jacobian: Operator) -> Array:
 
 def _newton(singular: Array, found: Linearisation, preimages: Array, factor: Factor, positive: Array) -> Newton:
     """The step, the tangent and the probes of J, from one solve with its `factor`."""
-    tests = probes(len(found.residual), PROBES).astype(found.residual.dtype)
-    solution = factor.solve(jnp.concatenate([found.residual[None], -found.residual_dt[None], tests]))
-    images, returns = jnp.split(found.jacobian.times(jnp.concatenate([tests, preimages])), 2)
+    vectors = probes(len(found.residual), PROBES).astype(found.residual.dtype)
+    solution = factor.solve(jnp.concatenate([found.residual[None], -found.residual_dt[None], vectors]))
+    images, round_trip = jnp.split(found.jacobian.times(jnp.concatenate([vectors, preimages])), 2)
     finite = jnp.isfinite(images.sum() + found.residual.sum())
     inverse_norm = jnp.abs(solution[2:]).max()
     norm = jnp.abs(images).max()
@@ -150,13 +165,13 @@ def _newton(singular: Array, found: Linearisation, preimages: Array, factor: Fac
         rounding_growth=jnp.minimum(norm, 1) * inverse_norm,
         regular=finite & (singular * jnp.maximum(norm, 1) * inverse_norm < 1),
         positive=positive | ~finite,
-        drift=jnp.sqrt(jnp.max(jnp.sum((returns - tests) ** 2, axis=1))),
+        drift=jnp.sqrt(jnp.max(jnp.sum((round_trip - vectors) ** 2, axis=1))),
         preimages=solution[2:],
     )
 
 
 @cache
 def probes(size: int, count: int) -> np.ndarray:
-    """Fixed random vectors with no small entry, so that none misses a lost parameter."""
+    """Fixed random vectors, of shape (count, size), with no small entry, so that none misses a lost parameter."""
     rng = np.random.default_rng(size)
     return rng.uniform(0.5, 1.5, (count, size)) * rng.choice([-1.0, 1.0], (count, size))

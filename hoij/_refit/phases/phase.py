@@ -1,4 +1,11 @@
-"""A phase of the engine: a loop that evaluates refits and advances them, until none is active."""
+"""A phase of the engine: a loop that evaluates refits and advances them, until none is active.
+
+A phase is written once and has two drivers: `program.py` loops within compiled code, and `_refit/schedule.py` loops
+from the host. Each gives the phase its own `Calls`. A *kernel* is a module-level JAX function written for one refit.
+
+Throughout this package w is a refit's weights, D is the number of parameters, and z is a position in whitened
+coordinates, where the fit is at zero and its Jacobian is the identity. J is a refit's own Jacobian.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -13,42 +20,51 @@ from hoij._series.starts import Start
 
 
 class Calls(Protocol):
-    """Evaluates kernels for the active refits of a batch. Each argument has an entry for every refit."""
+    """Evaluates kernels for the active refits of a batch.
+
+    Each argument in `each` has a leading axis over the batch. Those in `shared` are the same for every refit, and those
+    in `static` are keywords that the kernel is compiled for.
+    """
 
     contract: Contract
-    minimises: bool
+    minimises: bool  # The equation is the gradient of an objective.
     start: Start
 
     def on_data(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        """`kernel(structure, *shared, w, *each)`"""
+        """Evaluate `kernel(structure, *shared, w, *each)`, which may pass over the rows."""
 
     def linearise(self, z: Any, t: Any = None) -> Linearisation:
-        """At the weights 1 + t (w - 1), and by default at w."""
+        """The equation and J at each `z`, for the weights 1 + t (w - 1). By default t is one."""
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        """`kernel(*shared, *each)`, for work that gains nothing from running side by side."""
+        """Evaluate `kernel(*shared, *each)`, for work that needs no rows and gains nothing from being vectorised."""
 
 
 class Phase(NamedTuple):
-    """`begin` and `advance` are kernels for one refit. Their state is a record with the fields `refit` and `active`."""
+    """One iterative method, as three functions.
 
-    begin: Kernel  # (contract, start, refit, prospect) -> state
+    `begin` and `advance` are kernels for one refit. The state is a record of the phase's own, which must have the
+    fields `refit` and `active`.
+    """
+
+    begin: Kernel  # (contract, start, refit, guarantees) -> state
     evaluate: Callable[[Calls, Any], Any]  # (calls, the batch's state) -> what was found
     advance: Kernel  # (contract, start, state, what was found) -> state
 
 
 class Guarantees(NamedTuple):
-    """What the plan knows of one refit."""
+    """What the job's plan has established about one refit before any phase runs."""
 
-    unique: Any  # It has at most one strict minimum, so any that is found is the right one.
-    deviation: Any  # A bound on |J - I|, but for any drift that the contract adds. It is infinite if there is none.
+    unique: Any  # The refit has at most one strict minimum, so any that is found is the right one.
+    # A bound on |J - I|, to which a pass adds any drift from `Contract.drift_form`. It is infinite if there is none.
+    deviation: Any
 
     def given(self, start: Start) -> "Guarantees":
-        """A negative weight can add a minimum."""
+        """The guarantees that hold for this refit's weights: a negative weight can add a minimum."""
         return self._replace(unique=self.unique & start.nonnegative)
 
 
 def masked(contract: Contract, start: Start, state: Any, found: Any, *, advance: Kernel) -> Any:
-    """`advance` if the refit is active; otherwise `found` is blank, and its state stays as it is."""
+    """Apply `advance` if the refit is active. Otherwise `found` is blank, and the state stays as it is."""
     advanced = advance(contract, start, state, found)
     return jax.tree.map(lambda new, old: jnp.where(state.active, new, old).astype(old.dtype), advanced, state)

@@ -1,6 +1,7 @@
-"""A batch's start and phases as one pure JAX function, with no host in their loops.
+"""A batch's start and phases as one pure JAX function, whose loops never return to the host.
 
-It is the first program of a large job's batch, and all of `refit` under `jit`.
+Such a function is the *opening* of a large job's batch, which is its start and first phase. It is also all of `refit`
+under `jit`. *Lanes* are the refits that are evaluated side by side in one pass over the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -19,41 +20,40 @@ from hoij._refit.state import Contract, Refit
 from hoij._runtime.kernels import Arguments, Kernel, Selection, evaluate, takes_batch
 from hoij._series.starts import Start, StartKind, StartMethod, start_refit
 
-PRODUCT_LANES = 128  # On a CPU. With more, the few refits that need a last pass would drag the others through it.
+# The lanes for passes that are matrix products on a CPU. With more, the few refits that need a last pass would drag the
+# others through it.
+PRODUCT_LANES = 128
 
 
 class Opening(NamedTuple):
-    """What the first program of a batch does."""
+    """What the first program of a batch does. It is a static argument, so each value is compiled separately."""
 
     start_method: StartMethod
     phase: Phase
-    float32_passes: bool  # Its passes over the data are in float32.
+    float32_passes: bool  # The passes over the rows are in float32.
     on_cpu: bool
 
 
 @dataclass(frozen=True)
 class Program:
-    """A traced batch. `structure.lanes` refits are evaluated together."""
+    """A batch of refits within a trace. `structure.lanes` of them are evaluated together."""
 
     structure: Structure
-    weights: Any
+    weights: Any  # A weight vector for each refit of the batch.
     on_cpu: bool
     float32_passes: bool = False
 
-    def start(self, start_method: StartMethod, start_data: Any, ids: Array, real: Array) -> Start:
-        """`real` is false for the refits that only fill up the batch."""
+    def start(self, method: StartMethod, start_data: Any, ids: Array, real: Array) -> Start:
+        """Start the refits `ids`. `real` is false for those that only pad the batch."""
         structure = self.structure
-        if (
-            start_method.kind is StartKind.POLYNOMIALS
-        ):  # Matrix products gain from more lanes than the user's function may have.
+        # Matrix products gain from more lanes than the user's function may have.
+        if method.kind is StartKind.POLYNOMIALS:
             structure = replace(structure, lanes=max(structure.lanes, min(len(ids), PRODUCT_LANES)))
         arguments = Arguments(structure, (start_data,), self.weights, (ids,), Selection.of(real))
-        return self.on_data(
-            partial(start_refit, start_method=start_method), arguments, exactly=start_method.wanted is not None
-        )
+        return self.on_data(partial(start_refit, start_method=method), arguments, exactly=method.wanted is not None)
 
     def run(self, phase: Phase, contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Any:
-        """The phase's last state."""
+        """Loop over `phase` until no refit is active, and return the batch's last state."""
 
         def step(state: Any) -> Any:
             calls = _Calls(self, contract, self.structure.minimises, start, Selection.of(state.active))
@@ -64,6 +64,7 @@ class Program:
         return jax.lax.while_loop(lambda state: state.active.any(), step, first)
 
     def on_data(self, kernel: Kernel, arguments: Arguments, *, exactly: bool = False) -> Any:
+        """Evaluate a kernel that passes over the rows. With `exactly`, it is never retyped to float32."""
         function = partial(evaluate, kernel, cast(Structure, arguments.table).lanes)
         return in_float32(function, arguments) if self.float32_passes and not exactly else function(arguments)
 
@@ -80,7 +81,7 @@ def open_batch(
     *,
     opening: Opening,
 ) -> tuple[Start, Any]:
-    """The start, and the last state of the first phase. Most refits of a large job need nothing more."""
+    """The batch's start, and the last state of its first phase. Most refits of a large job need nothing more."""
     program = Program(structure, weights, opening.on_cpu, opening.float32_passes)
     start = program.start(opening.start_method, start_data, ids, real)
     return start, program.run(opening.phase, contract, start, Refit.at(start).only(real), guarantees.given(start))
@@ -88,7 +89,7 @@ def open_batch(
 
 @dataclass
 class _Calls:
-    """The `Calls` of one step of a phase."""
+    """The `Calls` of one step of a phase, within a trace. `selection` holds the active refits."""
 
     program: Program
     contract: Contract

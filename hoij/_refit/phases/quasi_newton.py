@@ -1,7 +1,8 @@
 """BFGS from the fit, to bring a refit with many parameters near the minimum that descent reaches.
 
-It needs only gradients, and starts from the fit's Hessian. It accepts nothing: Newton's method finishes. Its dense
-matrix costs no more for each step than the change to the fit's coordinates does.
+BFGS needs only gradients. It starts from the fit's Hessian, which is the identity in whitened coordinates z. This phase
+accepts nothing: Newton's method in `descend.py` finishes. For D parameters its dense `(D, D)` matrix costs no more for
+each step than the change from z to theta does.
 """
 
 from typing import Any, NamedTuple
@@ -18,21 +19,25 @@ from hoij._refit.state import Contract, Refit
 from hoij._series.starts import Start
 from hoij._solve.unit import Gauge
 
-_GRADIENTS_PER_PARAMETER = 15  # The work limit. A network needs about two.
-_GRADIENTS_PER_CALL = 50  # Between these the host can be interrupted. They cost about as much as one Jacobian.
-_SETTLED = 0.01  # Tolerances. Once steps are this short, one Newton step finishes.
-_GROWTH = 2.0  # Of the radius over the last move, so that no step jumps far past the nearest minimum.
-_FIRST_STEP = 0.25  # Of the first term, which trusts the fit's curvature further than it may hold.
+_GRADIENTS_PER_PARAMETER = 15  # The work limit. A neural network needs about two.
+# The host can be interrupted after so many gradients, which cost about as much as one Jacobian.
+_GRADIENTS_PER_CALL = 50
+_SETTLED = 0.01  # Once a step is below this share of the tolerance, one Newton step finishes.
+_GROWTH = 2.0  # A step is at most this multiple of the last move, so that none jumps far past the nearest minimum.
+# The first step, as a share of the series' first term, which trusts the fit's curvature further than it may hold.
+_FIRST_STEP = 0.25
 
 
 class Search(NamedTuple):
+    """The state of one refit in this phase. `refit.z` is the trial point."""
+
     refit: Refit
     active: Any
-    gradients: Any
-    anchor: Any  # The lowest point so far,
-    value: Any  # with its objective (NaN at the fit)
-    gradient: Any  # and gradient.
-    inverse_hessian: Any
+    gradients: Any  # The number of gradients evaluated so far.
+    anchor: Any  # The lowest point so far, of shape (D,).
+    value: Any  # The objective at `anchor`, or NaN at the fit, where it is not evaluated.
+    gradient: Any  # The gradient at `anchor`.
+    inverse_hessian: Any  # The BFGS approximation, of shape (D, D).
 
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Search:
@@ -46,10 +51,12 @@ def evaluate(calls: Calls, state: Search) -> Search:
 
 
 def advance(contract: Contract, start: Start, state: Search, found: Search) -> Search:
+    """`bfgs_steps` has already advanced the state."""
     return found
 
 
 def bfgs_steps(structure: Structure, contract: Contract, w: Any, start: Start, first: Search) -> Search:
+    """The state after up to `_GRADIENTS_PER_CALL` steps from `first`."""
     gauge = contract.gauge(start.distance)
     radius = first_radius(gauge, start)
     return jax.lax.while_loop(
@@ -60,11 +67,12 @@ def bfgs_steps(structure: Structure, contract: Contract, w: Any, start: Start, f
 
 
 def _step(contract: Contract, gauge: Gauge, radius: Array, state: Search, value: Array, gradient: Array) -> Search:
+    """From the `value` and `gradient` at the trial point: step on if it passes the Armijo test, or else backtrack."""
     move, change = state.refit.z - state.anchor, gradient - state.gradient
     line = state.value, value, state.gradient @ move, gradient @ move
     lower = rules.sufficient_decrease(*line)
     curved = lower & (move @ change > 0)
-    inverse_hessian = jax.lax.cond(curved, _updated, lambda matrix, *_: matrix, state.inverse_hessian, move, change)
+    inverse_hessian = jax.lax.cond(curved, _bfgs_update, lambda matrix, *_: matrix, state.inverse_hessian, move, change)
 
     step = -inverse_hessian @ gradient
     allowed = jnp.fmin(_GROWTH * jnp.linalg.norm(move), radius) / jnp.linalg.norm(step)
@@ -85,7 +93,7 @@ def _step(contract: Contract, gauge: Gauge, radius: Array, state: Search, value:
     )
 
 
-def _updated(inverse_hessian: Array, move: Array, change: Array) -> Array:
+def _bfgs_update(inverse_hessian: Array, move: Array, change: Array) -> Array:
     """The BFGS update, after which the matrix takes `change` to `move`."""
     image, curvature = inverse_hessian @ change, move @ change
     partner = ((1 + change @ image / curvature) * move / 2 - image) / curvature

@@ -1,10 +1,14 @@
-"""What is still identified in a refit that loses some directions.
+"""What is still identified in a rank-deficient refit: one whose Jacobian J has lost some directions.
 
-Such a refit comes here from near a root at which J is singular. Newton's method with J's pseudo-inverse finishes it
-in the other directions. A direction that runs to infinity loses its curvature on the way, and then counts as lost too.
+Such a refit comes here from near a root at which J is singular. Newton's method with J's pseudo-inverse finishes it in
+the other directions, on the host. A direction that runs to infinity loses its curvature on the way, and then counts as
+lost too.
 
-The pseudo-inverse merely picks one root of many. So the root comes with twins, which differ from it only in the lost
-directions, and a function of theta is identified where it is the same at all of them.
+The pseudo-inverse merely picks one root of many. So the root comes with null-space probes (`probes.py`), which differ
+from it only in the lost directions, and a function of theta is identified where it is the same at all of them.
+
+Positions z are in whitened coordinates, with D parameters, where the fit's Jacobian is the identity. A *curvature* is a
+singular value of J, and a *size* is a length in the unit of error. Arrays have a first axis over a batch of refits.
 """
 
 from typing import Any, NamedTuple
@@ -18,31 +22,39 @@ from hoij._refit.job import Job
 from hoij._refit.singular.probes import FAR, LEAK, REMOTE, RankDeficientRefits
 from hoij._refit.state import Method, Outcome, Reason
 
-_MAX_STEPS = 60  # Each takes a factor of e from the curvature of a direction that runs away, so about 25 are needed.
-_CONTRACTION = 0.6  # Of the residual. Newton's method does better near a root, and on the way to infinity.
-_NEGLIGIBLE = 0.1  # Tolerances. A residual this small need not contract, and may lie in a lost direction.
-_NULL, _MOST_NULL = 100.0, 1e-3  # Times the engine's least curvature, which it only estimates by probes; and a cap.
-_CLEARLY_REGULAR = 1e-3  # A smaller curvature may be on its way to zero, unless it has stopped falling:
-_STEADY = 0.9  # it kept this share over the last step.
-_FADED = 10.0  # Times the curvature that counts as none. A direction that runs away gets so low before it is lost.
-_LEFT_PER_STEP = 4.0  # The error after a step, at the rate that is allowed across a kink.
-_NEAR = 0.5  # Standard errors. Twins on a curve of roots are this far along it.
-_TWIN_AIM = 1e-7  # Twins that are solved for must agree to well within what the leak allows.
+# The most Newton steps. Each takes a factor of e from the curvature of a direction that runs away, so about 25 are
+# needed.
+_MAX_STEPS = 60
+# A residual may be at most this share of the last. Newton's method does better near a root, and on the way to infinity.
+_CONTRACTION = 0.6
+_NEGLIGIBLE = 0.1  # A residual below this share of the tolerance need not contract, and may lie in a lost direction.
+# A relative curvature counts as none below `_NULL` times `Contract.singular`, since the engine only estimates J's least
+# curvature by probes. `_MOST_NULL` caps that cutoff.
+_NULL, _MOST_NULL = 100.0, 1e-3
+_CLEARLY_REGULAR = 1e-3  # A smaller curvature may be on its way to zero, unless it has stopped falling.
+_STEADY = 0.9  # A curvature has stopped falling if it kept this share over the last step.
+_FADED = 10.0  # A direction that runs away falls below this multiple of the cutoff before it is lost.
+_LEFT_PER_STEP = 4.0  # The error after a step, as a multiple of the step, at the rate that is allowed across a kink.
+_NEAR = 0.5  # Null-space probes on a curve of roots lie this many standard errors along it.
+_PROBE_AIM = 1e-7  # The tolerance for probes that are solved for, which must agree to well within what `LEAK` allows.
 
 
 class _Roots(NamedTuple):
-    z: np.ndarray
-    error: np.ndarray  # Infinite where none was found.
-    lost: np.ndarray  # The orthogonal projection onto the lost directions.
-    ran_away: np.ndarray  # One of them was lost on its way to infinity.
+    """The result of Newton's method with the pseudo-inverse, for a batch."""
+
+    z: np.ndarray  # The last positions, of shape (batch, D).
+    error: np.ndarray  # The size of each root's error. It is infinite where no root was found.
+    lost: np.ndarray  # The orthogonal projections onto the lost directions, of shape (batch, D, D).
+    ran_away: np.ndarray  # Some direction was lost on its way to infinity.
 
 
 def find_rank_deficient(
     job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
 ) -> tuple[list[RankDeficientRefits], np.ndarray]:
-    """Those of some refits that have lost a direction, and have a root in the others near `z`.
+    """Find which of the refits `ids` have lost a direction, and have a root in the others near `z`.
 
-    With them comes a `Reason` for each of `ids`, as judged on the way from `z`. It is `NONE` if there is no such root.
+    `distance` is each refit's norm of w - 1. The result is those refits, in batches, and a `Reason` for each of `ids`,
+    as judged on the way from `z`. The reason is `NONE` if there is no such root.
     """
     found: list[RankDeficientRefits] = []
     reason = np.full(len(ids), Reason.NONE)
@@ -54,29 +66,28 @@ def find_rank_deficient(
         roots = solver.roots(z[part], job.options.aim)
         if len(kept := np.flatnonzero(np.isfinite(roots.error))):
             roots = take_rows(roots, kept)
-            found.append(RankDeficientRefits(ids[part][kept], _with_twins(solver.only(kept), roots), roots.error))
+            found.append(RankDeficientRefits(ids[part][kept], _probe_points(solver.only(kept), roots), roots.error))
             reason[part.start + kept] = np.where(roots.ran_away, Reason.NO_FINITE_ROOT, Reason.LOST_DIRECTION)
     return found, reason
 
 
 def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """For convex refits that seemed to run away at `z`: whether the objective rises again further along that way.
+    """For convex refits that seemed to run away at `z`: whether the objective rises again further on.
 
     Between two sharp bends a loss is flat to rounding, and its curvature fades just as it does on the way to infinity.
     """
     solver = _Solver(job, float(job.contract(job.exact).singular), job.weights.batch(ids), distance)
-    found = job.exact.linearisations(z, solver.weights)
-    lost = _pseudo_step(found, solver.singular, True).lost
+    lost = _pseudo_step(job.exact.linearisations(z, solver.weights), solver.singular, True).lost
 
-    def rises(way: np.ndarray) -> np.ndarray:
-        beyond = job.exact.linearisations(z + REMOTE * way, solver.weights).residual
-        return np.sum(beyond * way, axis=1) / np.sum(way**2, axis=1) * solver.size(way) > solver.negligible()
+    def rises(ray: np.ndarray) -> np.ndarray:
+        beyond = job.exact.linearisations(z + REMOTE * ray, solver.weights).residual
+        return np.sum(beyond * ray, axis=1) / np.sum(ray**2, axis=1) * solver.size(ray) > solver.negligible()
 
     return rises(z) & rises(np.einsum("bij,bj->bi", lost, z))  # All of theta may run away, or its lost part alone.
 
 
 def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRefits]) -> Outcome:
-    """A refit that has lost nothing but absorbed effects is whole."""
+    """Attach the refits that were `found` to `outcome`. One that has lost only absorbed effects counts as solved."""
     if not found:
         return outcome
     deficient = join(found)
@@ -91,24 +102,23 @@ def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRef
 
 
 class _Step(NamedTuple):
-    step: np.ndarray
-    unsolved: np.ndarray  # The part of the residual that no step can remove.
-    lost: np.ndarray
+    """A Newton step with J's pseudo-inverse, and what it showed of J's rank, for a batch."""
+
+    step: np.ndarray  # The vector to subtract from z, of shape (batch, D).
+    unsolved: np.ndarray  # The part of the residual that no step can remove, in the basis of J's left singular vectors.
+    lost: np.ndarray  # The orthogonal projections onto the lost directions, of shape (batch, D, D).
     lost_count: np.ndarray
     cutoff: np.ndarray  # A direction with less curvature is lost.
-    least: np.ndarray  # The least curvature that is kept.
+    min_curvature: np.ndarray  # The least curvature of a direction that is kept.
     is_root: np.ndarray  # Some direction is lost, and for a minimum, the others curve up.
 
 
 class _History(NamedTuple):
-    """What the steps so far leave for the next. Each is infinite before the first."""
+    """What the steps so far leave for the next. Each field is infinite before the first step."""
 
-    residual: np.ndarray  # The size of the last one.
-    least: np.ndarray  # The last `_Step.least`.
-    fewest_lost: np.ndarray
-
-    def after(self, step: _Step, residual: np.ndarray) -> "_History":
-        return _History(residual, step.least, np.minimum(self.fewest_lost, step.lost_count))
+    residual: np.ndarray  # The size of the last residual.
+    min_curvature: np.ndarray  # The last `_Step.min_curvature`.
+    fewest_lost: np.ndarray  # The least `_Step.lost_count` so far.
 
 
 class _Solver(NamedTuple):
@@ -120,13 +130,15 @@ class _Solver(NamedTuple):
     distance: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Solver":
+        """The solver for the refits at these positions of the batch."""
         return _Solver(self.job, self.singular, *take_rows((self.weights, self.distance), rows))
 
     def size(self, z: np.ndarray) -> np.ndarray:
-        """What a move of this length can do. The lost parameters, whose units may be tiny, play no part."""
+        """The size that a move as long as `z` can have. The lost parameters, whose units may be tiny, play no part."""
         return self.job.centre.metric.gauge(self.distance).size_per_length * np.linalg.norm(z, axis=1)
 
     def roots(self, z: np.ndarray, aim: float) -> _Roots:
+        """Iterate from `z` until each refit's rank is settled and its error within `aim`, or it stops converging."""
         count, size = z.shape
         roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, size, size)), np.zeros(count, bool))
         active, history = np.arange(count), _History(*np.full((3, count), np.inf))
@@ -143,22 +155,31 @@ class _Solver(NamedTuple):
             roots.error[active[sound]], roots.lost[active[sound]] = (error + rounding)[sound], step.lost[sound]
             roots.ran_away[active] |= _has_run_away(step, history)
             going = solver.contracts(residual, history) & ~done & np.isfinite(error)
-            active, history = take_rows((active, history.after(step, residual)), going)
+            history = _History(residual, step.min_curvature, np.minimum(history.fewest_lost, step.lost_count))
+            active, history = take_rows((active, history), going)
         return roots
 
     def rounding(self) -> np.ndarray:
+        """The size of the rounding error in any step."""
         return self.job.centre.metric.gauge(self.distance).rounding
 
     def negligible(self) -> np.ndarray:
+        """The size below which a residual counts as zero."""
         return _NEGLIGIBLE * self.job.options.aim + self.rounding()
 
     def error_after(self, step: _Step) -> np.ndarray:
-        """A step solves an affine equation but for J's rounding, which its least curvature divides."""
-        share_left = self.singular / step.least if self.job.structure.affine else _LEFT_PER_STEP
+        """The size of the error that `step` leaves.
+
+        A step solves an affine equation but for J's rounding, which its least curvature divides.
+        """
+        share_left = self.singular / step.min_curvature if self.job.structure.affine else _LEFT_PER_STEP
         return share_left * self.kept_size(step.step, step.lost)
 
     def ends_at_root(self, step: _Step, history: _History) -> np.ndarray:
-        """Unless the problem keeps limits, no direction may be lost on the way, as one that runs to infinity is."""
+        """Whether `step` ends at a rank-deficient root, with next to no residual in the lost directions.
+
+        Unless the problem `keeps_limits`, no direction may be lost on the way, as one that runs to infinity is.
+        """
         allowed = self.job.centre.recipe.keeps_limits | (step.lost_count <= history.fewest_lost)
         return allowed & step.is_root & (self.size(step.unsolved) <= self.negligible())
 
@@ -166,7 +187,7 @@ class _Solver(NamedTuple):
         return residual <= np.maximum(_CONTRACTION * history.residual, self.negligible())
 
     def kept_size(self, z: np.ndarray, lost: np.ndarray) -> np.ndarray:
-        """At least the contract's size of `z`, over the parameters that the lost directions do not touch."""
+        """The size of `z` over the parameters that the lost directions do not touch, and at least `size(z)`."""
         metric = self.job.centre.metric
         touched = np.linalg.norm(metric.frame.shift(lost), axis=1) > LEAK * metric.reach
         sizes = np.where(touched, 0, np.abs(metric.frame.shift(z)) / metric.unit.at(self.distance))
@@ -174,21 +195,22 @@ class _Solver(NamedTuple):
 
 
 def _rank_is_settled(step: _Step, history: _History) -> np.ndarray:
-    """No curvature that is kept is still on its way to zero."""
-    return (step.least >= _CLEARLY_REGULAR) | (step.least >= _STEADY * history.least)
+    """Whether every curvature that is kept is clear of zero, or has stopped falling."""
+    return (step.min_curvature >= _CLEARLY_REGULAR) | (step.min_curvature >= _STEADY * history.min_curvature)
 
 
 def _is_accurate(error: np.ndarray, rounding: np.ndarray, aim: float) -> np.ndarray:
-    """The error is within the aim, or as small as rounding allows."""
+    """Whether the error is within the aim, or as small as rounding allows."""
     return error <= np.maximum(rules.allowed_error(aim) - rounding, _LEFT_PER_STEP * rounding)
 
 
 def _has_run_away(step: _Step, history: _History) -> np.ndarray:
-    """A further direction is lost, and its curvature has faded. Across a kink, curvature vanishes all at once."""
-    return (step.lost_count > history.fewest_lost) & (history.least < _FADED * step.cutoff)
+    """Whether a further direction is lost after its curvature faded. Across a kink, curvature vanishes all at once."""
+    return (step.lost_count > history.fewest_lost) & (history.min_curvature < _FADED * step.cutoff)
 
 
 def _pseudo_step(found: Linearisation, singular: float, minimises: bool) -> _Step:
+    """The step from J's eigendecomposition if the problem `minimises`, and otherwise from its SVD."""
     residual, jacobian = found.residual, found.jacobian.as_matrix()
     finite = np.isfinite(jacobian).all(axis=(1, 2))
     jacobian = np.where(finite[:, None, None], jacobian, 0)
@@ -196,8 +218,8 @@ def _pseudo_step(found: Linearisation, singular: float, minimises: bool) -> _Ste
         values, left = np.linalg.eigh(jacobian)
         right = left
     else:
-        left, values, turned = np.linalg.svd(jacobian)
-        right = turned.mT
+        left, values, right_transposed = np.linalg.svd(jacobian)
+        right = right_transposed.mT
     sizes = np.abs(values)
     cutoff = min(_NULL * singular, _MOST_NULL) * np.maximum(sizes.max(axis=1), 1)
     null = sizes < cutoff[:, None]
@@ -205,40 +227,41 @@ def _pseudo_step(found: Linearisation, singular: float, minimises: bool) -> _Ste
     step = np.einsum("bij,bj->bi", right, along / np.where(null, np.inf, values))
     spanning = (right * null[:, None])[:, :, null.any(axis=0)]
     is_root = null.any(axis=1) & np.all(null | (values > 0), axis=1)
-    least = np.where(null, np.inf, sizes).min(axis=1)
-    return _Step(step, along * null, spanning @ spanning.mT, null.sum(axis=1), cutoff, least, is_root)
+    min_curvature = np.where(null, np.inf, sizes).min(axis=1)
+    return _Step(step, along * null, spanning @ spanning.mT, null.sum(axis=1), cutoff, min_curvature, is_root)
 
 
-def _with_twins(solver: _Solver, roots: _Roots) -> np.ndarray:
-    """`RankDeficientRefits.points`. The twins lie around the fit's own position in the lost directions."""
+def _probe_points(solver: _Solver, roots: _Roots) -> np.ndarray:
+    """`RankDeficientRefits.points`. The null-space probes lie around the fit's own position in the lost directions."""
     centre = solver.job.centre
-    error_length = 1 / centre.bootstrap_gauge.typical_size_per_length
-    directions, nudges = RankDeficientRefits.directions(roots.z.shape[1], error_length)
+    se_length = 1 / centre.bootstrap_gauge.typical_size_per_length  # The length in z of a standard error.
+    directions, control_moves = RankDeficientRefits.directions(roots.z.shape[1], se_length)
     moves = directions @ roots.lost
     nearest = (roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z))[:, None]
     points = np.concatenate([roots.z[:, None], nearest + FAR * moves], axis=1)
     remote = nearest + REMOTE * FAR * moves[:, :2]
     if centre.smooth and not solver.job.structure.has_straight_roots:
         lengths = np.linalg.norm(moves, axis=2, keepdims=True)
-        curved = _follow_curves(solver, points, _NEAR * error_length * moves / lengths)
+        curved = _follow_curves(solver, points, _NEAR * se_length * moves / lengths)
         remote[curved] = points[curved, 1:3]
-    nudged = points[:, :1] + FAR * max(LEAK, solver.singular) * nudges
-    return RankDeficientRefits.stacked(points[:, 0], points[:, 1:], remote, nudged)
+    controls = points[:, :1] + FAR * max(LEAK, solver.singular) * control_moves
+    return RankDeficientRefits.stacked(points[:, 0], points[:, 1:], remote, controls)
 
 
 def _follow_curves(solver: _Solver, points: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """Where the roots lie on a curve, as they do if only a product of parameters is left, put the twins on that curve.
+    """Where the roots lie on a curve, as when only a product of parameters is left, move the probes onto it.
 
-    Its tangent would miss a parameter that happens to be at a turning point, and would not keep the product. `points`
-    holds each root and its twins, and the result is the positions of the refits for which that is so.
+    The curve's tangent would miss a parameter that happens to be at a turning point, and would not keep the product.
+    `points`, of shape (batch, 4, D), holds each root and three null-space probes, and is updated in place. `moves`, of
+    shape (batch, 3, D), leads along the tangent. The result is the positions of the refits whose roots are curved.
     """
     roots = points[:, 0].copy()
     residuals = solver.job.exact.linearisations(roots + moves[:, 0], solver.weights).residual
-    negligible = _NEGLIGIBLE * _TWIN_AIM + _LEFT_PER_STEP * solver.rounding()
+    negligible = _NEGLIGIBLE * _PROBE_AIM + _LEFT_PER_STEP * solver.rounding()
     at_root = solver.job.exact.linearisations(roots, solver.weights).residual
     curved = np.flatnonzero(~(solver.size(residuals - at_root) <= negligible))
     for k, move in enumerate([0, *moves[curved].swapaxes(0, 1)] if len(curved) else []):
-        twins = solver.only(curved).roots(roots[curved] + move, _TWIN_AIM)
-        solved = np.isfinite(twins.error)
-        points[curved[solved], k] = twins.z[solved]
+        probes = solver.only(curved).roots(roots[curved] + move, _PROBE_AIM)
+        solved = np.isfinite(probes.error)
+        points[curved[solved], k] = probes.z[solved]
     return curved

@@ -1,6 +1,8 @@
-"""Which refits are likely to lose a level, as judged from their weights alone.
+"""Which refits are likely to lose a level of a factor, as judged from their weights alone.
 
-The engine would find that out only after trying every phase on them. A wrong guess here costs time and nothing else.
+A refit that gives no weight to any row of a level has a singular Jacobian. The engine would find that out only after
+trying every phase on it. A wrong guess here costs time and nothing else. A level's *support* is the set of rows that
+have it, out of all n.
 """
 
 from typing import cast
@@ -16,11 +18,15 @@ from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 from hoij._solve.search.point import Evaluator
 
-_SPARSE = 0.25  # Of the rows. A parameter that more of them touch is seldom lost.
+_SPARSE = 0.25  # A parameter that more than this share of the rows touch is seldom lost.
 
 
 def level_supports(job: Job) -> sparse.csr_array | None:
-    """For each level that may be lost, the rows that have it; or None. Small Jacobians need no guess."""
+    """The supports of the levels that may be lost, as a `(levels, n)` indicator matrix.
+
+    The result is None if there are no such levels, if the weights do not weigh rows, or if Jacobians are so small that
+    no guess is needed.
+    """
     centre = job.centre
     if centre.raw.size <= SMALL_D or not job.weights.weighs_rows:
         return None
@@ -29,12 +35,16 @@ def level_supports(job: Job) -> sparse.csr_array | None:
 
 
 def drops_a_level(supports: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
-    """Whether each weight vector gives no weight to all the rows of some level."""
+    """Whether each of the `(batch, n)` weight vectors is zero on all the rows of some level."""
     return np.any(supports @ (weights != 0).T.astype(np.float32) == 0, axis=0)
 
 
 def _supports(centre: Centre) -> sparse.csr_array:
-    """For each level, the rows that have it."""
+    """The `(levels, n)` indicator matrix.
+
+    With absorbed effects, the levels are those of the factors whose effects are parameters. Otherwise a level is an
+    unpenalised parameter that few rows' terms touch, or the baseline of a run of such parameters.
+    """
     panel, n = centre.recipe.panel, centre.recipe.n
     if panel is not None:
         factors, rows = () if cast(Absorbed, centre.raw).iterates else panel.codes[1:], np.flatnonzero(panel.used)
@@ -48,7 +58,10 @@ def _supports(centre: Centre) -> sparse.csr_array:
 
 
 def _baselines(touches: np.ndarray) -> list[np.ndarray]:
-    """A factor's dummies are consecutive and share no row. Its baseline has the rows that they leave."""
+    """The small supports of baseline levels, which have no parameter, from the `(parameters, n)` supports of dummies.
+
+    A factor's dummies are consecutive and share no row. Its baseline has the rows that they leave.
+    """
     baselines = [np.ones(touches.shape[1], bool)]
     for rows in touches:
         if np.any(rows & ~baselines[-1]):

@@ -1,7 +1,8 @@
-"""Refits that only a faint penalty holds.
+"""Refactorize when a tiny penalty is the only curvature that a refit has left in some direction.
 
 A strictly convex refit always exists. But if the rows that are dropped gave some direction all but 1e-12 of its
-curvature, its Jacobian looks singular in the fit's coordinates. Such a refit is solved as a fit is, in its own.
+curvature, its Jacobian looks singular in the fit's whitened coordinates. Such a refit is solved as a fit is, with a
+factorization of its own.
 """
 
 from dataclasses import replace
@@ -16,11 +17,17 @@ from hoij._solve.expansion import remaining_error
 from hoij._solve.search.locate import search_from
 from hoij._solve.search.point import Evaluator, Point
 
-_NEARLY_SINGULAR = 100.0  # Times the least curvature that counts, for each parameter.
+# A penalty is faint if its share of the curvature is below this times `Contract.singular` times the number of
+# parameters.
+_NEARLY_SINGULAR = 100.0
 
 
 def refactorize(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
-    """For a batch of a problem with one minimum: fill in the refits that have failed for that reason."""
+    """Solve the refits of a batch that may have failed because the penalty is faint, and update `refit` in place.
+
+    The problem must have one minimum. A refit that is solved here is given the largest count of Jacobians, so that its
+    method is reported as solved.
+    """
     centre, failed = job.centre, np.flatnonzero((refit.status != Status.ACCEPTED) & start.nonnegative)
     if not len(failed) or not job.weights.weighs_rows:
         return
@@ -40,16 +47,17 @@ def refactorize(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
 
 
 def _at_fit(centre: Centre, weights: np.ndarray) -> Point:
+    """The equation with these `(n,)` weights, at the fit's theta."""
     return Point(Evaluator(replace(centre.raw, present=weights.astype(float)), None), centre.frame.origin)
 
 
 def penalty_curvature(centre: Centre) -> np.ndarray:
-    """What each parameter has at the fit if no row has any weight."""
+    """The penalty's curvature in each parameter: the Jacobian's diagonal at the fit if no row has any weight."""
     return np.diag(_at_fit(centre, np.zeros(centre.recipe.n)).jacobian)
 
 
 def _least_share(centre: Centre) -> float:
-    """Of the curvature at the fit, the least that the penalty gives any parameter that it holds at all."""
+    """The penalty's least share of a penalised parameter's curvature at the fit. It is infinite if there is none."""
     penalty = penalty_curvature(centre)
     whole = np.diag(_at_fit(centre, np.ones(centre.recipe.n)).jacobian)
     return float(np.min(penalty / whole, where=penalty > 0, initial=np.inf))
