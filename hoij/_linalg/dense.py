@@ -17,6 +17,8 @@ from hoij._runtime.threads import product
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dense(Operator):
+    """An `Operator` that holds its `(D, D)` matrix."""
+
     _matrix: Any
 
     def times(self, vectors: Vectors) -> Vectors:
@@ -57,8 +59,8 @@ class _Cholesky(Factor):
 @dataclass(frozen=True)
 class _LU(Factor):
     _triangles: Array  # Both factors in one matrix, as LAPACK keeps them.
-    _swaps: Array  # The row that each row was swapped with,
-    _permutation: Array  # and the order of the rows after all those swaps.
+    _swaps: Array  # The row that each row was swapped with.
+    _permutation: Array  # The order of the rows after all the swaps.
 
     def solve(self, vectors: Vectors) -> Vectors:
         sides = jnp.atleast_2d(vectors).T[self._permutation]
@@ -143,9 +145,8 @@ def solve_each(systems: np.ndarray, sides: np.ndarray) -> np.ndarray:
     except np.linalg.LinAlgError:
         if len(systems) == 1:
             return np.full(sides.shape, np.nan)
-        return np.concatenate(
-            [solve_each(system[None], side[None]) for system, side in zip(systems, sides, strict=True)]
-        )
+        pairs = zip(systems, sides, strict=True)
+        return np.concatenate([solve_each(system[None], side[None]) for system, side in pairs])
 
 
 def _times(matrix: Any, vectors: Vectors) -> Vectors:

@@ -14,10 +14,13 @@ from hoij._inputs.matrices import Matrix, dense, is_sparse, packed, unpacked
 
 
 class Embedding:
-    """This one is the identity, as most problems have. Each method works along the last axis."""
+    """A linear map from coordinates to flat theta. Each method works along the last axis.
+
+    This base class is the identity, which most problems have.
+    """
 
     def full(self, coordinates: np.ndarray) -> np.ndarray:
-        """Flat theta."""
+        """The flat theta that has these coordinates."""
         return coordinates
 
     def traced(self, coordinates: Array) -> Array:
@@ -54,7 +57,7 @@ IDENTITY = Embedding()
 
 @dataclass(frozen=True, eq=False)
 class Columns(Embedding):
-    """Theta is zero but in these positions, which are sorted."""
+    """The embedding of a theta that has `size` entries, and is zero except at the sorted `positions`."""
 
     positions: np.ndarray
     size: int
@@ -72,12 +75,11 @@ class Columns(Embedding):
         return gradients[..., self.positions]
 
     def compressed(self, coordinates: np.ndarray) -> Matrix:
-        """`full` of a matrix, as a sparse one."""
+        """The flat thetas of a matrix of coordinates, as the rows of a sparse matrix."""
         rows, places = np.divmod(np.flatnonzero(coordinates != 0), max(len(self.positions), 1))
         starts = np.searchsorted(rows, np.arange(len(coordinates) + 1))
-        return sparse.csr_array(
-            (coordinates[rows, places], self.positions[places], starts), (len(starts) - 1, self.size)
-        )
+        shape = (len(coordinates), self.size)
+        return sparse.csr_array((coordinates[rows, places], self.positions[places], starts), shape)
 
     def covering(self, kept: Iterable[Matrix]) -> "Columns":
         return Columns(np.unique(np.concatenate([self.positions, *(rows.indices for rows in kept)])), self.size)
@@ -92,7 +94,10 @@ class Columns(Embedding):
 
 @dataclass(frozen=True, eq=False)
 class Span(Embedding):
-    """Theta is `coordinates @ mixing @ vectors`, for each of its `classes` rows. Auxiliary parameters are dropped."""
+    """The embedding of a theta whose `classes` rows each lie in the span of the rows of `vectors`.
+
+    Each row of theta is `its coordinates @ mixing @ vectors`. Auxiliary parameters are dropped.
+    """
 
     mixing: np.ndarray
     vectors: Matrix
@@ -108,9 +113,8 @@ class Span(Embedding):
     def traced(self, coordinates: Array) -> Array:
         shares = self._by_class(coordinates) @ self.mixing.astype(coordinates.dtype)
         vectors = self.vectors.astype(coordinates.dtype)
-        if not is_sparse(vectors):
-            return (shares @ vectors).reshape(*coordinates.shape[:-1], self.size)
-        return jax.vmap(Entries.of(vectors).times)(shares).reshape(*coordinates.shape[:-1], self.size)
+        theta = jax.vmap(Entries.of(vectors).times)(shares) if is_sparse(vectors) else shares @ vectors
+        return theta.reshape(*coordinates.shape[:-1], self.size)
 
     def pulled(self, gradients: np.ndarray) -> np.ndarray:
         by_class = gradients.reshape(-1, self.vectors.shape[1])
@@ -127,16 +131,18 @@ class Span(Embedding):
 
     @classmethod
     def opened(cls, stored: dict[str, Any]) -> "Span":
+        """The inverse of `stored`."""
         return cls(stored["mixing"], unpacked(stored["vectors"]), stored["classes"])
 
     def _by_class(self, coordinates: Any) -> Any:
+        """The coordinates without any auxiliary parameters, with one row for each class of each theta."""
         return coordinates[..., : self.classes * len(self.mixing)].reshape(-1, len(self.mixing))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Entries:
-    """A sparse matrix within a JAX program."""
+    """A sparse matrix within a JAX program, as the value, row and column of each stored entry."""
 
     values: Any
     rows: Any
@@ -149,5 +155,5 @@ class Entries:
         return cls(listed.data, listed.coords[0], listed.coords[1], matrix.shape[1])
 
     def times(self, vector: Array) -> Array:
-        """`vector @ matrix`"""
+        """The product `vector @ matrix`, of shape (width,)."""
         return jax.ops.segment_sum(vector[self.rows] * self.values, self.columns, self.width)

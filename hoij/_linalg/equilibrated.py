@@ -16,13 +16,16 @@ from hoij._linalg.interface import Factor
 from hoij._runtime.threads import product
 
 EPS = float(np.finfo(float).eps)
-MAX_CONDITION = 1e13  # Of the equilibrated matrix. Beyond it, rounding can pass for a small eigenvalue.
-# Of a design with columns of length one; H has its square. Beyond it, rounding leaves a fit under five digits.
+# The largest condition number of an equilibrated H. Beyond it, rounding can pass for a small eigenvalue.
+MAX_CONDITION = 1e13
+# The largest condition number of a design with columns of length one; H has its square. Beyond it, rounding leaves a
+# fit under five digits.
 MAX_DESIGN_CONDITION = 1e11
 _ASYMMETRY = 1e-9  # What rounding may leave in a symmetric matrix with a diagonal of ones.
-_NEAR_NULL = 100  # Times the least singular value that counts. A direction below that is named as dependent.
-_BLOCK = 64  # Columns of workspace. With fewer, LAPACK inverts a large matrix several times more slowly.
-INVOLVED = 1e-4  # The least share in such a direction, where that is known only roughly.
+# A direction is named as dependent if its singular value is below so many times the least that `MAX_CONDITION` allows.
+_NEAR_NULL = 100
+_BLOCK = 64  # The columns of LAPACK's workspace. With fewer, it inverts a large matrix several times more slowly.
+INVOLVED = 1e-4  # The least share of a parameter in a null direction that is known only approximately. See `involved`.
 _LEAST_SPREAD = 1e-10  # The rows have no influence on a parameter whose spread is below this share of the largest.
 _CORRELATION_RIDGE = 1e-6  # Added to the correlations of the influence values, which may be linearly dependent.
 
@@ -55,6 +58,7 @@ class Inverse(Factor):
         return self._square_root is not None
 
     def inverse_diagonal(self) -> np.ndarray:
+        """The diagonal of H^-1, of shape (D,)."""
         return np.diag(self._inverse)
 
     def rounding(self, jacobian: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -84,10 +88,15 @@ class Inverse(Factor):
         return DenseFrame(origin, spread[:, None] * root, np.linalg.solve(root, self._inverse / spread[:, None]))
 
 
+def diagonal_scale(jacobian: np.ndarray) -> np.ndarray:
+    """The units of the parameters in which H's diagonal entries have a magnitude of one, unless they are zero."""
+    diagonal = np.abs(np.diag(jacobian))
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+
+
 def equilibrate(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     """Row and column scales that remove the units of equations and parameters; and whether H is symmetric."""
-    diagonal = np.abs(np.diag(jacobian))
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scale = diagonal_scale(jacobian)
     scaled = scale[:, None] * jacobian * scale
     if np.abs(scaled - scaled.T).max() <= _ASYMMETRY and np.abs(scaled).max() <= 2:
         return scale, scale, True

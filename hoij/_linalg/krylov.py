@@ -13,11 +13,12 @@ from jax import Array
 
 Product = Callable[[Array], Array]
 
+# These constants serve `Krylov.min_eigenvalue`, which defines the probe and the polynomial.
 _PROBED = 1e-5  # What may be left of a probe whose entries are about one. It is also the chance of missing a direction.
 _VISIBLE = 1e3 * _PROBED  # Where the polynomial is above this, an eigenvalue would have left its trace in the probe.
 _OVERSHOOT = 1.1  # Up to A's least eigenvalue the polynomial falls. If it has risen by this factor, it has turned.
 _UNDIMINISHED = 0.999  # Below zero the polynomial must not fall, or a negative eigenvalue could hide.
-# Where the polynomial is evaluated. On a coarser grid, two small eigenvalues can hide between two points.
+# The points at which the polynomial is evaluated. On a coarser grid, two small eigenvalues can hide between two points.
 _POSITIVE_GRID = tuple(2.0**k for k in range(-10, 0))
 _NEGATIVE_GRID = (-1e-3, -1 / 64, -1 / 4, -2.0)
 

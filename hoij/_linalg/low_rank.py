@@ -25,15 +25,16 @@ class Downdate(NamedTuple):
         return 1 - self.curvature * self._dot(self.solved)
 
     def solve_row(self, slope: Any) -> Vectors:
-        """The solution for the side `slope * x`, which is the row's own gradient."""
+        """The solution for the right-hand side `slope * x`, which is the row's own gradient."""
         return self.solved * self._along(slope / self.kept)
 
     def solve(self, solved: Vectors) -> Vectors:
-        """The solution for any side b, given A^-1 b."""
+        """The solution for any right-hand side b, given `solved`, which is A^-1 b."""
         return solved + self.solve_row(self.curvature * self._dot(solved))
 
     def _dot(self, vectors: Vectors) -> Any:
         return (self.row * vectors).sum(axis=self.axis)
 
     def _along(self, numbers: Any) -> Any:
+        """One number for each vector, shaped to broadcast against the vectors."""
         return numbers[..., None] if self.axis == -1 else numbers

@@ -1,1 +1,1 @@
-"""The root, and the one factorization."""
+"""The fit: finding the root at unit weights, factorizing its Jacobian, and defining the unit of error."""

@@ -1,4 +1,8 @@
-"""The private side of a fit: the point that the series expands about, and what is kept there."""
+"""The private side of a fit: the point that the series expands about, and what is kept there.
+
+The problem has n rows and D parameters. In *whitened coordinates* z, the fit is at zero and its Jacobian is the
+identity. A *distance* is the norm of w - 1, and `hoij._solve.unit` defines the unit of error.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -27,7 +31,7 @@ Value = TypeVar("Value")
 
 _DIFFERENCE = 0.01  # The step of a finite difference, in bootstrap shifts. It is 100 times theta's rounding, or more.
 _FACTORS = 2.0 ** np.array([-30, 0, 30])  # Powers of two scale exactly, so a homogeneous equation shows no rounding.
-_PARALLEL = 1e-9  # How far a homogeneous equation's direction may differ between those factors.
+_PARALLEL = 1e-9  # The most that a homogeneous equation's direction may differ between the `_FACTORS`.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,7 +47,7 @@ class Centre:
     raw: Structure  # The equation in theta.
     metric: Metric  # The whitened coordinates, and the unit of error in them.
     condition: float  # The condition number of the equilibrated Jacobian.
-    dtype: np.dtype
+    dtype: np.dtype  # The precision of later passes over the data.
     mesh: Mesh | None
     descends: bool  # A refit is the minimum that descent reaches, rather than the one on the fit's branch.
     x64: bool  # The user's own code was in 64 bits at the fit.
@@ -69,25 +73,26 @@ class Centre:
 
     @cached_property
     def local_float32(self) -> Structure:
+        """The equation in whitened coordinates, with float32 data and the user's functions traced in float32."""
         with jax.enable_x64(self.x64):
             structures = self.rebuilt(np.float32), self.rebuilt(np.float64), self.raw
         restore_closure(*((structure.function, structure.prior) for structure in structures))
-        function, prior = structures[0].function, structures[0].prior
-        return to_float32(replace(self.local, function=function, prior=prior))
+        return to_float32(replace(self.local, function=structures[0].function, prior=structures[0].prior))
 
     def rebuilt(self, dtype: DTypeLike) -> Structure:
-        """`raw`, with the user's functions traced again."""
+        """The equation in theta, as `raw` is, but with the user's functions traced again in `dtype`."""
         return cast(Structure, self.recipe.build(self.layout, dtype))
 
     def structure(self, dtype: DTypeLike) -> Structure:
+        """The equation in whitened coordinates, in the precision `dtype`."""
         return self.local if np.dtype(dtype) == np.float64 else self.local_float32
 
     def runner(self, mesh: Mesh | None, dtype: DTypeLike = np.float64) -> Runner:
-        """The local structure on its devices, placed once."""
+        """The runner that evaluates `structure(dtype)` on `mesh`. It is kept, so the data are placed only once."""
         return self.remembered((Runner, mesh, np.dtype(dtype)), lambda: Runner(self.structure(dtype), mesh, dtype))
 
     def remembered(self, key: Any, compute: Callable[[], Value]) -> Value:
-        """Something that depends only on the fit and `key`, computed when it is first needed."""
+        """The result of `compute`, which must depend only on the fit and `key`. It is computed once, and kept."""
         if key not in self._remembered:
             self._remembered[key] = compute()
         return self._remembered[key]
@@ -95,8 +100,7 @@ class Centre:
     @cached_property
     def local_influence(self) -> np.ndarray:
         """The `(n, D)` derivatives of the whitened coordinates in the weights."""
-        influence = scores(self.local, self.runner(self.mesh), np.zeros(self.raw.size))
-        return np.negative(influence, order="C")
+        return np.negative(scores(self.local, self.runner(self.mesh), np.zeros(self.raw.size)), order="C")
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -127,7 +131,7 @@ class Centre:
 
     @cached_property
     def axis_steps(self) -> np.ndarray:
-        """For finite differences: the length of a step along each whitened coordinate."""
+        """The length of a finite difference's step along each whitened coordinate, of shape (D,)."""
         return _DIFFERENCE / self.bootstrap_gauge.measure(np.eye(self.raw.size))
 
     @property
@@ -161,6 +165,7 @@ class Centre:
 
     @property
     def scoring(self) -> Scoring:
+        """How held-out rows are predicted and scored."""
         return self.recipe.scoring(self.layout, self.raw)
 
     def added_objective(self, thetas: np.ndarray, embedding: Embedding, w: np.ndarray, more: np.ndarray) -> np.ndarray:
@@ -169,5 +174,6 @@ class Centre:
 
 
 def objective_gain(structure: Structure, refit: tuple[Array, Array, Array]) -> Array:
+    """A kernel: how much the objective at `theta` rises from the weights `w` to the weights `more`."""
     theta, w, more = refit
     return structure.function(theta, more, structure.rows) - structure.function(theta, w, structure.rows)

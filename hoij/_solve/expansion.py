@@ -1,4 +1,9 @@
-"""From a start to the point that the series expands about: the root, its coordinates, and the unit of error."""
+"""From a start to the point that the series expands about: the root, its whitened coordinates, and the unit of error.
+
+G is the estimating equation at unit weights, H its Jacobian at the root, n the number of rows and D that of parameters.
+The rows' *influence* values are the `(n, D)` derivatives of theta in the weights. A *bootstrap shift* is the
+first-order change of theta in a random resample, which is about one standard error.
+"""
 
 from collections.abc import Sequence
 
@@ -20,25 +25,32 @@ from hoij._solve.search.root import Search
 from hoij._solve.search.whitening import design_condition
 from hoij._solve.unit import Metric, standard_errors
 
-ILL_CONDITIONED = 1e7  # Beyond this, H has lost half of its digits.
-_PROBE = 1e-4  # Of a bootstrap shift: the step over which G must change as H predicts,
-_PROBE_MISS, _PROBE_NOISE = 0.4, 100  # to within this share of it, and so many times theta's rounding.
-_SHORTER_PROBES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # Shares of that step,
-_LEAST_PROBE = 500  # which must stay above so many times theta's rounding, or any G would pass.
+ILL_CONDITIONED = 1e7  # The condition number beyond which H has lost half of its digits.
+_PROBE = 1e-4  # The length of a probe, which is a step that tests G for smoothness, in bootstrap shifts.
+# Over a probe, G must change as H predicts, to within this share of the step plus so many times theta's rounding.
+_PROBE_MISS, _PROBE_NOISE = 0.4, 100
+_SHORTER_PROBES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # The shares of `_PROBE` that are tried if the test fails.
+_LEAST_PROBE = 500  # The shortest probe, as a multiple of theta's rounding. Any G would pass with a shorter one.
 
 
 def expand(
     recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None
 ) -> tuple[Metric, float]:
-    """The fit's metric and condition number, from a `start` that includes any auxiliary parameters."""
-    first = _first_point(structure, start, mesh)
-    search = locate(first, lambda: _home(recipe, structure), trusted=recipe.start is not None)
+    """Find the root, and return the fit's metric and the condition number of H. Raise `FitError` if there is none.
+
+    `start` includes any auxiliary parameters. `names` label the parameters in messages.
+    """
+    with differentiating():
+        evaluator = Evaluator(structure, mesh)
+        evaluator.precompile(start)
+        first = Point(evaluator, start)
+    search = locate(first, lambda: _default_start(recipe, structure), trusted=recipe.start is not None)
     if search is None:
         raise not_finite(first)
     if not search.found or search.factor is None:
         raise no_root(search, names, recipe)
     point, factor, evaluator = search.point, search.factor, search.point.evaluator
-    last, rounding = remaining_error(search)
+    last_step, rounding = remaining_error(search)
     z = point.z - factor.solve(point.residual)
     row_scores = scores(evaluator.structure, evaluator.runner, z)
     influence = factor.solve(row_scores)
@@ -48,42 +60,37 @@ def expand(
         raise FitError(f"The derivative in the weights of rows {rows} is not finite. Make G smooth in `w` at 1.")
     frame = evaluator.composed(factor.frame(z, influence))
     influence, condition = evaluator.shift(influence), factor.condition
-    if evaluator.frame is not None:
+    if evaluator.frame is not None:  # The search had to whiten H, and so has already formed it in a frame.
         condition = design_condition(point) ** 2
     elif condition > ILL_CONDITIONED:
         frame = _refined(structure, frame, mesh)
         influence = -frame.solve(row_scores)
-    metric = Metric.of(frame, standard_errors(influence[recipe.counted]), rounding, last, recipe.n)
+    metric = Metric.of(frame, standard_errors(influence[recipe.counted]), rounding, last_step, recipe.n)
     # On the way to infinity, a gradient can round to zero and pass for a root.
     ran_away = search.runaway is not None
-    doubtful = ran_away or not recipe.analytic
-    if doubtful and len(
-        nonsmooth := _nonsmooth_parameters(evaluator, factor, z, influence, metric, shortens=not ran_away)
-    ):
-        if ran_away:
-            raise no_root(search, names, recipe)
-        moved = listed(names[i] for i in nonsmooth if i < len(names))
-        raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
+    if ran_away or not recipe.analytic:
+        nonsmooth = _nonsmooth_parameters(evaluator, factor, z, influence, metric, shortens=not ran_away)
+        if len(nonsmooth):
+            if ran_away:
+                raise no_root(search, names, recipe)
+            moved = listed(names[i] for i in nonsmooth if i < len(names))
+            raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
     return metric, condition
 
 
 def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """For a search that has found a root: the step that is left in theta, and about what rounding adds."""
+    """The error of a root that `search` has found, in two parts, each of shape (D,).
+
+    The first is the Newton step that is still to be subtracted from theta. The second is about what rounding adds.
+    """
     point, factor, frame = search.point, search.factor, search.point.evaluator.frame
     assert factor is not None
-    last, rounding = point.evaluator.shift(factor.solve(point.residual)), point.rounding(factor)
-    return last, (rounding if frame is None else frame.most_shift(rounding))
+    last_step, rounding = point.evaluator.shift(factor.solve(point.residual)), point.rounding(factor)
+    return last_step, (rounding if frame is None else frame.most_shift(rounding))
 
 
-def _first_point(structure: Structure, start: np.ndarray, mesh: Mesh | None) -> Point:
-    with differentiating():
-        evaluator = Evaluator(structure, mesh)
-        evaluator.precompile(start)
-        return Point(evaluator, start)
-
-
-def _home(recipe: Recipe, structure: Structure) -> np.ndarray | None:
-    """The problem's own start, or else zero."""
+def _default_start(recipe: Recipe, structure: Structure) -> np.ndarray | None:
+    """The problem's own start, or else zero. It is None if there is no start for `recipe.prepare` to complete."""
     if recipe.start is None:
         return np.zeros(structure.size) if recipe.prepare is None else None
     start = flatten(recipe.start, "start")[0]
@@ -91,7 +98,11 @@ def _home(recipe: Recipe, structure: Structure) -> np.ndarray | None:
 
 
 def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> DenseFrame:
-    """Forming H squares the conditioning of the data. Forming it again in the frame recovers those digits."""
+    """A more accurate frame for an ill-conditioned H.
+
+    Forming H squares the conditioning of the data. Forming it again in the coordinates of `frame` recovers those
+    digits.
+    """
     zero = np.zeros(structure.size)
     jacobian = Point(Evaluator(structure, mesh, frame), zero).jacobian
     if not structure.minimises:
@@ -103,10 +114,11 @@ def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> Dens
 def _nonsmooth_parameters(
     evaluator: Evaluator, factor: Inverse, z: np.ndarray, influence: np.ndarray, metric: Metric, *, shortens: bool
 ) -> np.ndarray:
-    """The parameters in which a tiny step either way does not change G as H predicts.
+    """The indices of the parameters in which a tiny step either way from the root does not change G as H predicts.
 
-    With `shortens`, shorter steps are tried too. They pass where G only bends sharply, as it does in a curved valley,
-    but not where it has a kink or is rounding.
+    `z` is the root, as a position of `evaluator`, and `factor` is H's there. With `shortens`, shorter steps are tried
+    too. They pass where G only bends sharply, as it does in a curved valley, but not where it has a kink or its change
+    is only rounding.
     """
     rng = np.random.default_rng(0)
     typical = _PROBE * (rng.choice([-1.0, 1.0], len(influence)) @ influence)
@@ -114,15 +126,16 @@ def _nonsmooth_parameters(
     least = np.where(metric.unit.per_distance < metric.unit.least, metric.unit.least, 0)
     unit = metric.unit.at(np.sqrt(len(influence)))
 
-    def gaps(shift: np.ndarray) -> np.ndarray:
+    def error(shift: np.ndarray) -> np.ndarray:
+        """How far the shift that H infers from G is from the true `shift` of theta, beyond rounding."""
         residual = Point(evaluator, z + evaluator.move(shift)).residual
         return np.abs(evaluator.shift(factor.solve(residual)) - shift) - _PROBE_NOISE * metric.noise
 
     def missed(step: np.ndarray) -> np.ndarray:
-        return ~(np.maximum(gaps(step), gaps(-step)) / unit <= _PROBE_MISS * np.max(np.abs(step) / unit))
+        return ~(np.maximum(error(step), error(-step)) / unit <= _PROBE_MISS * np.max(np.abs(step) / unit))
 
     nonsmooth = missed(typical + least)
-    # A step in the fit's coordinates keeps to a valley's floor, where one in each parameter climbs its wall.
+    # A step in whitened coordinates keeps to a valley's floor, where one in each parameter climbs its wall.
     step = typical + np.max(least / metric.reach) * metric.frame.shift(rng.choice([-1, 1], len(z)))
     for share in _SHORTER_PROBES if shortens and nonsmooth.any() else ():
         if np.any(share * np.abs(step) > _LEAST_PROBE * metric.noise) and not missed(share * step).any():

@@ -1,10 +1,13 @@
-"""Fitting a problem once."""
+"""`hoij.fit` and its result. The numerical work is in `expansion.py`, or in `l1` for an L1 penalty or sparse design.
+
+A `Fit` holds only what is stored. Everything that refits need is in its `Centre`, which is built again after loading.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import numpy as np
@@ -28,8 +31,16 @@ from hoij._solve.expansion import expand
 from hoij._solve.l1.minimum import find_support
 from hoij._solve.l1.support import SparseCentre
 from hoij._solve.wide import embedded_in_span
+from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 
-_SAME = 1e-3  # Of a standard error. An opened fit that differs by more in theta, or in that error, is another fit.
+Follow: TypeAlias = Literal["branch", "descent"]
+# The stored options of a fit: "dtype" by name, "follow", and "x64". The last says whether the user's own code ran in
+# 64 bits, which decides its random draws.
+Options: TypeAlias = dict[str, Any]
+
+# In standard errors. If solving a stored fit again changes theta or its standard error by more, the problem has
+# changed.
+_SAME_FIT = 1e-3
 _TYPED_DIGITS = 4  # A start whose entries mostly have more significant digits was computed, and is not a guess.
 
 
@@ -47,16 +58,16 @@ class Fit(Result):
         A label for each entry of theta, in the order of `ravel_pytree` and of every matrix.
     """
 
-    theta: Any
+    theta: PyTree
     n: int
     names: tuple[str, ...]
     _standard_error: np.ndarray
-    _auxiliary: np.ndarray  # The parameters that follow theta. They only spare an opened fit its search.
+    _auxiliary: np.ndarray  # The parameters that follow theta. They only spare a loaded fit its search.
     _problem: Problem
-    _options: dict[str, Any]  # Those of `_centre_at`.
+    _options: Options
     _moved: float = 0.0  # How many standard errors theta is from an `init` that looks like an estimate.
 
-    def predict(self, X: Any, *, offset: Any = None, absorb: Any = None) -> np.ndarray:
+    def predict(self, X: TableLike, *, offset: Numbers = None, absorb: ColumnLike = None) -> np.ndarray:
         """A regression's predictions for new rows, on the scale of `CrossValidation.predictions`.
 
         Cox's hazard ratios are relative to a row of zeros here, and to the mean row there.
@@ -78,15 +89,13 @@ class Fit(Result):
         array([2., 4., 8.])
         """
         recipe = self._problem._recipe
-        reader, prediction = recipe.predicting()
+        reader, predict = recipe.predicting()
         rows, theta = reader.read(X, offset, absorb), np.asarray(self.theta)
-        found = (
-            prediction(theta, rows.x, rows.offset) if recipe.panel is None else NewEffects(recipe, rows).at_fit(theta)
-        )
+        found = predict(theta, rows.x, rows.offset) if recipe.panel is None else NewEffects(recipe, rows).at_fit(theta)
         found[rows.missing] = np.nan
         return found
 
-    def predictor(self, X: Any, *, offset: Any = None) -> Callable[[Any], Any]:
+    def predictor(self, X: TableLike, *, offset: Numbers = None) -> Callable[[PyTree], Any]:
         """`predict` as a function of theta, for `statistic=`. JAX can trace it, and it can be pickled.
 
         Examples
@@ -107,31 +116,27 @@ class Fit(Result):
         return partial(self._predicted, packed(rows.x), rows.offset)
 
     def _predicted(self, x: Any, offset: np.ndarray, theta: Any) -> Any:
-        """A stored predictor names this method, so it stays as it is."""
-        if np.shape(theta) != np.shape(self.theta):
-            raise InputError(
-                f"theta has shape {np.shape(theta)}, and the fit's has {self.theta.shape}. Pass one like it."
-            )
+        """The function that `predictor` returns. A stored predictor names this method, so its signature must stay."""
+        if (shape := np.shape(theta)) != np.shape(self.theta):
+            raise InputError(f"theta has shape {shape}, and the fit's has {self.theta.shape}. Pass one like it.")
         return self._problem._recipe.predicting()[1](theta, unpacked(x), offset)
 
     @cached_property
     def _centre(self) -> Centre:
-        """A stored fit is solved again from its own theta, when it is first used."""
+        """What refits need of this fit. `fit` sets it, and a loaded fit is solved again from its theta on first use."""
         theta, layout = flatten(self.theta, "theta")
         changed = InputError(
             "The stored fit does not solve its problem as that is now, so a variable that the problem's function uses "
             "has changed since the fit. Restore it, or fit again; pass such values as `data` to have them stored."
         )
         try:
-            centre = on_the_side(
-                _centre_at, self._problem._recipe, theta, layout, None, self._auxiliary, **self._options
-            )
+            centre = on_the_side(_centre_at, self._problem._recipe, theta, layout, None, self._auxiliary, self._options)
         except FitError as error:
             raise changed from error
         errors, n = np.nan_to_num(self._standard_error), np.full(2, self.n)
         gaps = np.array([centre.estimate[: len(theta)] - theta, np.nan_to_num(centre.standard_errors) - errors])
         # Weights at a distance of zero have the least unit, which is what rounding allows.
-        if not np.all((centre.sizes(gaps, np.sqrt(n)) <= _SAME) | (centre.sizes(gaps, 0 * n) <= 1)):
+        if not np.all((centre.sizes(gaps, np.sqrt(n)) <= _SAME_FIT) | (centre.sizes(gaps, 0 * n) <= 1)):
             raise changed
         return centre
 
@@ -142,7 +147,7 @@ class Fit(Result):
 
     def _title(self) -> str:
         absent = self.n - self._problem._recipe.count
-        return f"Fit to {self.n:,} rows" + f", {absent:,} of them with no weight" * bool(absent)
+        return f"Fit to {self.n:,} rows" + (f", {absent:,} of them with no weight" if absent else "")
 
     def _notes(self) -> Sequence[str]:
         recipe = self._problem._recipe
@@ -166,6 +171,7 @@ class Fit(Result):
 
 
 def centre_of(fit: Fit) -> Centre:
+    """The centre of a user's `fit` argument, which is checked to be a `Fit`."""
     if not isinstance(fit, Fit):
         remedy = "Pass `hoij.fit(problem)`" if isinstance(fit, Problem) else "Pass the result of `hoij.fit`"
         raise InputError(
@@ -175,7 +181,7 @@ def centre_of(fit: Fit) -> Centre:
 
 
 def fit(
-    problem: Problem, init: Any = None, *, dtype: Any = None, mesh: Mesh | None = None, follow: str = "branch"
+    problem: Problem, init: PyTree = None, *, dtype: Any = None, mesh: Mesh | None = None, follow: Follow = "branch"
 ) -> Fit:
     """Solve a problem at unit weights, and factorize its Jacobian.
 
@@ -209,11 +215,11 @@ def fit(
     if not isinstance(problem, Problem):
         raise InputError(f"`problem` is a {type(problem).__name__}. Make one with `hoij.Problem` or `hoij.models`.")
     check_mesh(mesh)
-    check_choice("follow", follow, ("branch", "descent"))
+    check_choice("follow", follow, get_args(Follow))
     recipe = problem._recipe
     options = {"dtype": _check_dtype(dtype).name, "follow": follow, "x64": bool(ambient_dtype() == np.float64)}
     start, layout = _start(recipe, init)
-    centre = _centre_at(recipe, start, layout, mesh, None, **options)  # type: ignore[arg-type]
+    centre = _centre_at(recipe, start, layout, mesh, None, options)
     origin, names = centre.estimate.copy(), recipe.names or layout.names("theta")
     moved = _distance_moved(centre, start) if not recipe.ready_made and _is_computed(start) else 0.0
     result = Fit(
@@ -248,27 +254,19 @@ def _distance_moved(centre: Centre, start: np.ndarray) -> float:
 
 
 def _centre_at(
-    recipe: Recipe,
-    start: np.ndarray,
-    layout: Layout,
-    mesh: Mesh | None,
-    auxiliary: np.ndarray | None,
-    *,
-    dtype: str,
-    follow: str,
-    x64: bool,
+    recipe: Recipe, start: np.ndarray, layout: Layout, mesh: Mesh | None, auxiliary: np.ndarray | None, options: Options
 ) -> Centre:
-    """`x64` is the precision of the user's own code, which decides its random draws."""
+    """Solve the problem from `start`, which is the user's flat theta.
+
+    `auxiliary` holds a stored fit's values of the parameters that follow theta. Without them, the recipe supplies a
+    start.
+    """
+    dtype, x64 = np.dtype(options["dtype"]), options["x64"]
     with jax.enable_x64(x64):
         structure = recipe.build(layout, np.float64)
-    names, descends = recipe.names or layout.names("theta"), follow == "descent"
-    fields: dict[str, Any] = {
-        "layout": layout,
-        "dtype": np.dtype(dtype),
-        "mesh": mesh,
-        "descends": descends,
-        "x64": x64,
-    }
+    names = recipe.names or layout.names("theta")
+    descends = options["follow"] == "descent"
+    fields: dict[str, Any] = {"layout": layout, "dtype": dtype, "mesh": mesh, "descends": descends, "x64": x64}
     if isinstance(structure, Sparse):
         with np.errstate(all="ignore"):
             return SparseCentre.of(*find_support(recipe, structure, start, names, descends), recipe=recipe, **fields)
@@ -277,7 +275,7 @@ def _centre_at(
             "follow='descent' needs something to minimise, and this problem is an equation. State it with "
             "`Problem.from_loss` or `Problem.from_objective`, or omit `follow`."
         )
-    if (reduction := recipe.reduction) is not None:
+    if (reduction := recipe.reduction) is not None:  # A wide ridge is solved in the span of its rows.
         own, names = flatten(recipe.start, "start")[0], reduction.names
         start = reduction.start.ravel() if np.array_equal(start, own) else reduction.span.nearest(start)
         recipe = replace(recipe, start=reduction.start, names=names)
@@ -292,7 +290,10 @@ def _centre_at(
 
 
 def in_own_coordinates(fitted: Fit, purpose: str) -> Fit:
-    """For a `purpose` that needs a dense Jacobian of the user's own theta: the same fit, with one."""
+    """The same fit, solved in the user's own theta if it was solved in fewer coordinates.
+
+    `purpose` names the feature that needs a dense Jacobian of that theta, for the error if there can be none.
+    """
     centre = centre_of(fitted)
     if centre.embedding is IDENTITY:
         return fitted
@@ -316,7 +317,8 @@ def _check_dtype(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-def _start(recipe: Recipe, init: Any) -> tuple[np.ndarray, Layout]:
+def _start(recipe: Recipe, init: PyTree) -> tuple[np.ndarray, Layout]:
+    """The flat start and theta's layout, from `init` or else from the problem's own start."""
     if init is None and recipe.start is None:
         raise InputError("This problem has no start of its own. Pass `init`, shaped like theta: `fit(problem, init)`.")
     start, layout = flatten_start(recipe.start if init is None else init, limited=not recipe.wide)

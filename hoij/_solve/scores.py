@@ -1,4 +1,8 @@
-"""The derivative of the equation in each weight."""
+"""The rows' *scores*: the derivative of the equation in each weight, at unit weights.
+
+There are n rows and D parameters, and z is a position in the structure's own coordinates. `scores` chooses the cheapest
+of the kernels here for each kind of structure.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -25,25 +29,29 @@ def weight_jacobian(structure: Structure, function: Callable[[Array], Array]) ->
 
 
 def opaque_scores(structure: Structure, z: Array) -> Array:
+    """A kernel: the `(n, D)` scores of an equation of any form."""
     return weight_jacobian(structure, lambda w: structure.equation(z, w))
 
 
 def row_score(structure: Rows, z: Array, row: Any) -> Array:
+    """A kernel: one row's term in a sum over rows, of shape (D,)."""
     return structure.row_equation(z, row)
 
 
 def index_slopes(structure: Index, z: Array) -> Array:
+    """A kernel: the derivative of each row's loss in its linear index. A score is that slope times the row's x."""
     return structure.slope(1, structure.rows["base"] + structure.rows["x"] @ z, structure.rows["data"])
 
 
 def _absorbed_scores(columns: np.ndarray, slopes: np.ndarray, writes: np.ndarray) -> np.ndarray:
+    """What one linear index adds to the `(n, D)` scores of a problem with absorbed effects."""
     values = product(columns, writes.T)
     values *= slopes[:, None]
     return values
 
 
 def scores(structure: Structure, runner: Runner, z: np.ndarray) -> np.ndarray:
-    """The `(n, D)` derivatives, which for a sum of rows are the paper's g_n."""
+    """The `(n, D)` scores at `z`, on the host. For a sum of rows they are the paper's g_n."""
     if isinstance(structure, Absorbed):
         terms = take_rows(runner.whole(row_terms, z), slice(runner.n))
         return reduce(np.add, map(partial(_absorbed_scores, terms.columns), terms.slopes.T, structure.writes))

@@ -20,10 +20,10 @@ _LARGEST_ENTRY = 2.5  # The largest entry of a random vector, over the vector's 
 # A parameter is untouched if its unit over its reach is below this share of the largest such ratio. One example is the
 # penalised coefficient of a column of zeros. The rounding of any step would exceed its unit.
 _UNTOUCHED = 1e-12
-_LEAST_ROUNDING = 1e-150  # It keeps every unit above zero, and its square too.
+_LEAST_ROUNDING = 1e-150  # Added to every rounding error, to keep each unit and its square above zero.
 _PERFECT_FIT = 1e3  # A standard error below so many roundings is itself rounding error, and measures nothing.
-_LEAST_UNIT = 1e4  # The least unit, as a multiple of the fit's own error,
-_LEAST_UNIT_IF_PERFECT = 1e7  # and that multiple for a parameter that is fitted perfectly.
+_LEAST_UNIT = 1e4  # The least unit, as a multiple of the fit's own error.
+_LEAST_UNIT_IF_PERFECT = 1e7  # The multiple that replaces `_LEAST_UNIT` for a parameter that is fitted perfectly.
 _MOST_FIT_ERROR = 20  # The fit's own error is its last step, but at least one rounding and at most so many.
 _CANCELLED = 1e-3  # A variance below this share of the sum of squares has lost digits in the subtraction.
 
@@ -37,6 +37,7 @@ class Unit(NamedTuple):
 
     @classmethod
     def of(cls, per_distance: np.ndarray, least: np.ndarray, n: int) -> "Unit":
+        """The unit for a problem with `n` rows."""
         return cls(per_distance, least, _MOST_ERRORS * np.sqrt(n))
 
     def at(self, distance: Any) -> Vectors:
@@ -52,8 +53,8 @@ class Gauge(NamedTuple):
     frame: Frame
     unit: Vectors  # The typical shift of each parameter.
     most_per_length: Any  # The size that a step of length one can have, whatever its direction.
-    # The same, but capped, since a parameter that the data barely determine would make it useless. Whoever uses it must
-    # also `measure` the steps that are known.
+    # `most_per_length`, but capped, since a parameter that the data barely determine would make it useless. Whoever
+    # uses it must also `measure` the steps that are known.
     size_per_length: Any
     typical_size_per_length: Any  # The size of a step of length one along the median parameter.
     rounding: Any  # The size of the rounding error in any step.
@@ -88,14 +89,14 @@ class Metric(NamedTuple):
 
     frame: Frame
     unit: Unit
-    reach: Any  # `Frame.reach`
+    reach: Any  # The most that a step of length one in z changes the parameter.
     noise: Any  # The uncertainty that rounding leaves in theta.
     touched: Any  # Whether the weights move the parameter at all. `Gauge.most_per_length` covers only these.
     typical: Any  # The position of the touched parameter with the median unit over reach.
 
     @classmethod
     def of(cls, frame: Frame, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray, n: int) -> "Metric":
-        """From theta's standard errors, its expected rounding error, and the Newton step that is left at the fit."""
+        """Build a metric from theta's standard errors, its expected rounding, and the Newton step left at the fit."""
         reach = frame.reach
         unit, noise = unit_and_noise(reach, se, rounding, last_step, n)
         spreads = unit.at(1.0) / reach
@@ -106,12 +107,11 @@ class Metric(NamedTuple):
     def normalised(self) -> "Metric":
         """The same metric with each parameter divided by its reach, so that float32 can hold its unit."""
         unit = self.unit._replace(per_distance=self.unit.per_distance / self.reach, least=self.unit.least / self.reach)
-        return self._replace(
-            frame=self.frame.normalised(), unit=unit, reach=np.ones_like(self.reach), noise=self.noise / self.reach
-        )
+        noise = self.noise / self.reach
+        return self._replace(frame=self.frame.normalised(), unit=unit, reach=np.ones_like(self.reach), noise=noise)
 
     def gauge(self, distance: Any) -> Gauge:
-        """For weights at one distance from one, or at each of an array of distances."""
+        """The gauge for weights at one distance from one, or at each of an array of distances."""
         xp, unit = _namespace(distance), self.unit.at(distance)
         per_length = self.reach / unit
         typical = per_length[..., self.typical]

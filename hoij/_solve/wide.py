@@ -11,7 +11,7 @@ from hoij._solve.unit import Unit, standard_errors
 
 
 def embedded_in_span(inner: Centre, span: Span) -> Centre:
-    """The centre that reports the user's theta, from the one that was fitted in the coordinates of `span`.
+    """The centre that reports the user's theta, from the `inner` one that was fitted in the coordinates of `span`.
 
     If no coordinate is off by more than e of its units, an entry of theta is off by at most e times the sum of the
     units that reach it. The largest ratio of that sum to the entry's own unit is the centre's `strictness`.
@@ -19,11 +19,12 @@ def embedded_in_span(inner: Centre, span: Span) -> Centre:
     n, unit, size = inner.recipe.n, inner.metric.unit, len(span.mixing)
     columns, own_units = by_rows(span.vectors.T), np.column_stack([unit.per_distance, unit.least])
     used = np.flatnonzero(squared_lengths(columns))
+    # For each entry of theta: its standard error, and those sums for both parts of a `Unit`.
     errors, sums = np.zeros((span.classes, columns.shape[0])), np.zeros((span.classes, columns.shape[0], 2))
     parts = [slice(k * size, (k + 1) * size) for k in range(span.classes)]
     influence = [by_rows((inner.influence[inner.recipe.counted, part] @ span.mixing).T) for part in parts]
     mixing = by_rows(span.mixing.T)
-    for block in blocks(len(used), 4 * max(n, size)):
+    for block in blocks(len(used), 4 * max(n, size)):  # The influence on all of theta is never held at once.
         chosen = columns[used[block]]
         reached = np.abs(chosen @ mixing)
         for k, part in enumerate(parts):

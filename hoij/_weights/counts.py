@@ -1,11 +1,11 @@
-"""Poisson and multinomial counts from raw random bytes. Drawing them otherwise costs as much as the series."""
+"""Poisson and multinomial counts from raw random bytes. NumPy's own samplers would cost as much as the series."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
-_UNDECIDED = 255
+_UNDECIDED = 255  # In `_table`, it marks a byte that does not determine the count.
 
 
 def poisson(rng: np.random.Generator, mean: float, count: int, n: int) -> np.ndarray:
@@ -21,7 +21,11 @@ def poisson(rng: np.random.Generator, mean: float, count: int, n: int) -> np.nda
 
 
 def multinomial(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
-    """Given their total, Poisson counts are multinomial. So aim a little under n, and draw the rest uniformly."""
+    """Exact `(count, n)` multinomial counts: how often each of n units occurs among n uniform picks.
+
+    Given their total, Poisson counts are multinomial. So they aim 2.5 standard deviations under a total of n, and the
+    picks that are missing are drawn uniformly. The rare row that exceeds n is drawn uniformly as a whole.
+    """
     draws = poisson(rng, max(1 - 2.5 / math.sqrt(n), 0), count, n)
     missing = n - _totals(draws)
     draws[missing < 0], missing[missing < 0] = 0, n
@@ -37,7 +41,7 @@ def tally(picks: np.ndarray, n: int) -> np.ndarray:
 
 
 def _totals(draws: np.ndarray) -> np.ndarray:
-    """The sum of each row. Eight counts fit in a byte, and bytes are added many at a time."""
+    """The sum of each row of `draws`. The sum of eight counts fits in a byte, and bytes are added many at a time."""
     whole = draws.shape[1] // 8 * 8
     eighths = draws[:, :whole].reshape(len(draws), 8, whole // 8).sum(axis=1, dtype=np.uint8)
     return eighths.sum(axis=1, dtype=int) + draws[:, whole:].sum(axis=1, dtype=int)
@@ -45,6 +49,7 @@ def _totals(draws: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _table(mean: float) -> tuple[np.ndarray, bytes]:
+    """The Poisson distribution function, and the count for each value of a uniform number's first byte."""
     cdf = np.cumsum([math.exp(-mean) * mean**k / math.factorial(k) for k in range(20)])
     edges = np.arange(257) / 256
     low, high = np.searchsorted(cdf, edges[:-1], side="right"), np.searchsorted(cdf, edges[1:], side="left")

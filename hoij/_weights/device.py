@@ -1,6 +1,7 @@
 """Resamples that are drawn by compiled code, so that no weight crosses from the host.
 
-Each resample has a key of its own, and no sum of floats enters it. So no batch or mesh can change a weight.
+A *unit* is a row or a group of rows. Each scheme here is a `Draw`, which gives one resample's weights, of shape
+(units,). Each resample has a key of its own, and no sum of floats enters it. So no batch or mesh can change a weight.
 """
 
 import math
@@ -18,38 +19,40 @@ from hoij._problem.runner import make_weights
 from hoij._runtime.devices import Devices, pad_rows, power_below
 from hoij._runtime.kernels import Arguments
 
-MAX_UNITS = 2**24  # With more, the sums of `bayesian` could overflow.
-_FETCHED_VALUES = 2**20  # In one call.
-_POISSON_COUNTS = 12  # A larger count has a chance below 2^-32.
-_TICKS = 2**19  # In an exponential of one. A float32 draw is below 17, so its ticks fit in three bytes.
+MAX_UNITS = 2**24  # The most units that are drawn on a device. With more, the 32-bit sums of `bayesian` could overflow.
+_FETCHED_VALUES = 2**20  # The most weights that one call brings to the host, unless a single vector has more.
+_POISSON_COUNTS = 12  # The largest Poisson count. A larger one has a chance below 2^-32.
+# `bayesian` counts an exponential draw in whole ticks, so many to a value of one. A float32 draw is below 17, so its
+# ticks fit in three bytes.
+_TICKS = 2**19
 
 
 class Strata(NamedTuple):
-    """For each unit, except `members`."""
+    """The strata of the units. Each array has shape (units,)."""
 
-    code: Any
-    size: Any
-    first: Any  # Where its stratum begins in `members`,
-    members: Any  # which lists the units by stratum.
+    code: Any  # The stratum of each unit.
+    size: Any  # The size of each unit's stratum.
+    first: Any  # Where each unit's stratum begins in `members`.
+    members: Any  # The units, sorted by stratum.
 
     @classmethod
     def of(cls, codes: np.ndarray) -> "Strata | None":
-        """None for a single stratum."""
+        """The strata from each unit's code, or None if there is only one stratum."""
         if len(sizes := np.bincount(codes)) == 1:
             return None
         parts = (codes, sizes[codes], (np.cumsum(sizes) - sizes)[codes], np.argsort(codes, kind="stable"))
         return cls(*(part.astype(np.uint32) for part in parts))
 
 
-Draw = Callable[[Array, int, Strata | None], Array]  # Of a key, the number of units, and their strata.
+Draw = Callable[[Array, int, Strata | None], Array]  # Its arguments are a key, the number of units, and their strata.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Drawn:
-    """The `Maker` of a scheme."""
+    """A scheme's `hoij._weights.sets.Maker`: called with a resample's number, it draws the weight of each row."""
 
-    seed: Any  # Four words.
+    seed: Any  # Four words of 32 bits.
     groups: Any  # The unit of each row, if that is not the row itself. A row of -1 keeps a weight of one.
     strata: Strata | None
     draw: Draw = field(metadata={"static": True})
@@ -63,7 +66,7 @@ class Drawn:
 
 
 def fetched(maker: Callable[[Array], Array], ids: np.ndarray, n: int) -> np.ndarray:
-    """The vectors `ids`, on the host."""
+    """The vectors that `maker` makes for `ids`, brought to the host, of shape (len(ids), n)."""
     devices, size = Devices(), min(power_below(_FETCHED_VALUES / n), 64)
     maker, parts = devices.keep(maker), []
     for start in range(0, len(ids), size):
@@ -84,14 +87,14 @@ def multinomial(key: Array, units: int, strata: Strata | None) -> Array:
 
 
 def poisson(key: Array, units: int, strata: Strata | None) -> Array:
-    """By inverting the distribution function, in 32 bits."""
+    """Poisson counts with a mean of one, by inverting the distribution function in 32 bits."""
     cdf = np.cumsum([math.exp(-1) / math.factorial(k) for k in range(_POISSON_COUNTS)])
     bits = _bits(key, units)
     return sum((bits >= step for step in np.round(cdf * 2**32).astype(np.uint32)), jnp.zeros(units, jnp.uint8))
 
 
 def bayesian(key: Array, units: int, strata: Strata | None) -> Array:
-    """Exponentials over their stratum's mean. They are summed as integers, a byte at a time, which is exact."""
+    """Exponential draws over their stratum's mean. They are summed as integers, a byte at a time, which is exact."""
     ticks = (_TICKS * jax.random.exponential(key, (units,), jnp.float32)).astype(jnp.uint32) + 1
 
     def total(values: Array) -> Array:
@@ -108,6 +111,7 @@ def gaussian(key: Array, units: int, strata: Strata | None) -> Array:
 
 
 def rademacher(key: Array, units: int, strata: Strata | None) -> Array:
+    """Weights of 0 or 2, with equal chances."""
     return (_bits(key, units) & 2).astype(jnp.uint8)
 
 
@@ -116,7 +120,10 @@ def _bits(key: Array, count: int) -> Array:
 
 
 def _uniform_below(key: Array, count: int, limit: Any) -> Array:
-    """Exactly uniform: the 2^32 mod `limit` lowest values would favour some remainders, and are drawn again."""
+    """`count` exactly uniform integers below `limit`, which is one number or one for each.
+
+    The 2^32 mod `limit` lowest random words would favour some remainders, and are drawn again.
+    """
     least = (jnp.zeros((), jnp.uint32) - limit) % limit
 
     def unfinished(state: tuple[Array, Array]) -> Array:

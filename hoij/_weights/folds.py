@@ -1,29 +1,34 @@
-"""Ways to split rows into those that train and those that are held out."""
+"""The folds of a cross-validation: which of the n rows train in each, and which are held out."""
 
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hoij._errors import InputError, check_count
 from hoij._inputs.arrays import rows_by_code
 from hoij._inputs.limits import fits_in_memory
+from hoij._types import ColumnLike, Seed
 from hoij._weights.seeds import entropy, generator
 from hoij._weights.sets import DroppedGroups, DroppedRows, Maker, Weights, compact, dropper
 
-_MAX_FOLDS = 10**6  # Or one for each row. Merely listing more takes minutes.
-_MANY_FOLDS = 100  # Fewer cost little as passes over all the rows.
+Codes: TypeAlias = np.ndarray | None  # If given, an integer for each row, which numbers its group or fold, or is -1.
+
+_MAX_FOLDS = 10**6  # The most folds, unless there are more rows than this. Merely listing more takes minutes.
+_MANY_FOLDS = 100  # So many folds are refitted as dropped groups. Fewer cost little as passes over all the rows.
 
 
 @dataclass
 class Folds(Weights):
+    """One weight vector for each fold, which counts how often each row is among its training rows."""
+
     n: int
-    tests: list[np.ndarray]
-    trains: list[np.ndarray | None]  # None where it is every row that is not held out.
+    tests: list[np.ndarray]  # The held-out rows of each fold.
+    trains: list[np.ndarray | None]  # The training rows of each fold, or None if they are all that are not held out.
     noun = "folds"
 
     def __post_init__(self) -> None:
@@ -50,7 +55,7 @@ class Folds(Weights):
             return DroppedRows(self.n)
         return _DroppedFolds(codes, np.arange(self.count)) if self.count >= _MANY_FOLDS else self
 
-    def _codes(self) -> np.ndarray | None:
+    def _codes(self) -> Codes:
         """The fold that holds out each row, or -1. None unless folds share no row, and train on all the others."""
         held_out = np.concatenate(self.tests)
         if any(train is not None for train in self.trains) or np.bincount(held_out).max() > 1:
@@ -61,21 +66,19 @@ class Folds(Weights):
 
 
 class _DroppedFolds(DroppedGroups):
+    """Folds as dropped groups, which messages still call folds."""
+
     noun = Folds.noun
 
 
 def make_folds(
-    cv: Any,
-    n: int,
-    y: Any,
-    groups: np.ndarray | None,
-    repeats: int = 1,
-    rng: Any = None,
-    rows: np.ndarray | None = None,
+    cv: Any, n: int, y: ColumnLike, groups: Codes, repeats: int = 1, rng: Seed = None, rows: Codes = None
 ) -> Folds:
-    """Folds from a count, a scikit-learn splitter or index pairs. `y` and `groups` are what a splitter may need.
+    """The folds that `cv` defines. It is a count, a scikit-learn splitter or (train, test) pairs of rows.
 
-    A count divides the `groups`, or else the rows, which `rows` numbers. A row with a code of -1 is in no such fold.
+    A splitter is given `y` and `groups`. A count divides the `groups`, or else the rows, which `rows` numbers; a row
+    with a code of -1 is never held out. The division is made `repeats` times, and is shuffled if it is repeated or has
+    an `rng`.
     """
     if isinstance(cv, Integral):
         units = next(codes for codes in (groups, rows, np.arange(n)) if codes is not None)
@@ -106,7 +109,7 @@ def make_folds(
     return _from_pairs(cv, n)
 
 
-def _held_out_by(splitter: Any, n: int, y: Any, groups: np.ndarray | None) -> list[np.ndarray] | None:
+def _held_out_by(splitter: Any, n: int, y: ColumnLike, groups: Codes) -> list[np.ndarray] | None:
     """The test rows of a scikit-learn splitter that is known to train on all the others, and otherwise None.
 
     Its `split` lists the training rows too, which takes time n^2 if it leaves out one at a time. A subclass may split
@@ -121,7 +124,7 @@ def _held_out_by(splitter: Any, n: int, y: Any, groups: np.ndarray | None) -> li
         return None if groups is None else rows_by_code(np.unique(groups, return_inverse=True)[1])
     if name == "PredefinedSplit" and len(folds := splitter.unique_folds) > 1 and len(splitter.test_fold) == n:
         return rows_by_code(np.where(splitter.test_fold == -1, -1, np.searchsorted(folds, splitter.test_fold)))
-    # Which rows these put in a fold is their own affair. They say so by the method that `BaseCrossValidator` documents.
+    # These splitters choose each fold's rows by rules of their own, in the method that `BaseCrossValidator` documents.
     if name in ("KFold", "GroupKFold") and splitter.n_splits <= n and hasattr(splitter, "_iter_test_indices"):
         return [np.sort(rows) for rows in splitter._iter_test_indices(np.zeros((n, 1)), y, groups)]
     return None
@@ -130,7 +133,7 @@ def _held_out_by(splitter: Any, n: int, y: Any, groups: np.ndarray | None) -> li
 def _from_pairs(pairs: Iterable[Any], n: int) -> Folds:
     tests: list[np.ndarray] = []
     trains: list[np.ndarray | None] = []
-    positions = 0
+    positions = 0  # How many row indices are kept so far.
     for fold, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
             raise InputError(f"Entry {fold} of `cv` is not a (train, test) pair. For fold labels, use `groups=`.")
@@ -145,11 +148,13 @@ def _from_pairs(pairs: Iterable[Any], n: int) -> Folds:
 
 
 def _check_size(folds: int, positions: int, n: int, remedy: str) -> None:
+    """Refuse too many `folds`, or folds that hold more row indices (`positions`) than fit in memory."""
     if folds > max(_MAX_FOLDS, n) or not fits_in_memory(positions):
         raise InputError(f"`cv` asks for {folds:,} or more folds of {n:,} rows, too many to list. {remedy}.")
 
 
 def _indices(rows: Any, fold: int, n: int) -> np.ndarray:
+    """One side of a user's pair, which is a mask or a list of positions, as checked positions."""
     rows = np.array(rows)
     if rows.dtype == bool and rows.shape == (n,):
         rows = np.flatnonzero(rows)

@@ -1,4 +1,8 @@
-"""Bootstrap schemes. Each draws weights for units, which are rows or groups of rows."""
+"""Bootstrap schemes. Each draws weights for *units*, which are rows or groups of rows, within strata of units.
+
+Resamples are numbered, and are drawn in *runs* of consecutive numbers, each from a random stream of its own. So a
+resample's weights depend only on the seed and its number, however a job is cut into batches.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,28 +20,31 @@ from hoij._weights.sets import Maker, Weights, compact
 from hoij._weights.shuffles import DrawOrder, Segments, shuffle_apart
 
 Generator = np.random.Generator
-# Resamples share a random stream in runs of about so many values, and at most so long. A seed's weights rest on both.
+# A run holds about so many values, and at most so many resamples. Changing either would change a seed's weights.
 _RUN_VALUES, LONGEST_RUN = 2**18, 64
 _UNEVEN_RATE = 0.25  # The share by which subsampling may misstate a stratum's variance without a warning.
 
 
 @dataclass
 class Scheme(Weights):
+    """`count` resamples of a fit's rows. A subclass writes `draw`, and overrides the class attributes that differ."""
+
     centre: Centre
     count: int
     seed: tuple[int, ...]
     # The unit of each row, or -1 for one that does not count. `field` drops the default that `Weights` gives it.
     groups: np.ndarray | None = field()
     strata: np.ndarray  # The stratum of each unit.
-    on_device: bool = False
+    on_device: bool = False  # Whether to use `device_draw`, if the scheme has one.
 
     noun = "resamples"
-    options: ClassVar[tuple[str, ...]] = ("groups", "strata")  # What `bootstrap` may be given.
-    device_draw: ClassVar[device.Draw | None] = None  # What `draw` is on a device, with other random numbers.
-    studentizes = True  # A resample has a sandwich of its own.
-    in_order = False  # It takes the units as a sequence.
-    skewness = 1.0  # Of one unit's weight.
-    spread = 1.0  # Rescales a replicate's deviation from the estimate.
+    options: ClassVar[tuple[str, ...]] = ("groups", "strata")  # The arguments of `bootstrap` that the scheme accepts.
+    # Draws the same distribution on a device, from other random numbers.
+    device_draw: ClassVar[device.Draw | None] = None
+    studentizes = True  # A resample has a sandwich variance of its own, as a studentized interval needs.
+    in_order = False  # The scheme takes the units as a sequence, so their order matters.
+    skewness = 1.0  # The skewness of one unit's weight.
+    spread = 1.0  # The factor that rescales a replicate's deviation from the estimate.
 
     def configure(self, **options: Any) -> None:
         """Check and keep the options that are this scheme's own."""
@@ -62,13 +69,14 @@ class Scheme(Weights):
         return self.by_row(self._drawn(ids))
 
     def of_units(self, ids: np.ndarray) -> np.ndarray:
-        """`batch`, with one weight for each group."""
+        """The weights of the resamples `ids` for each group, and not for each row: `(len(ids), units)`."""
         assert self.groups is not None
         if self.maker() is None:
             return self._drawn(ids)
         return self.batch(ids)[:, first_rows(self.groups)]
 
     def _drawn(self, ids: np.ndarray) -> Any:
+        """The units' weights in the resamples `ids`, drawn on the host. Each run that holds one is drawn whole."""
         run, parts = self.run, []
         for first in np.unique(ids // run) * run:
             drawn = self.draw(generator(self.seed, 0, first), first + np.arange(run))
@@ -77,21 +85,23 @@ class Scheme(Weights):
         return join(parts)
 
     def by_row(self, drawn: Any) -> Any:
+        """The rows' `(resamples, n)` weights, from the units'. A row that is in no unit keeps a weight of one."""
         if self.groups is None:
             return drawn
         return np.pad(drawn, ((0, 0), (0, 1)), constant_values=1).take(self.groups, axis=1)
 
     def matrix(self) -> np.ndarray:
+        """The weights of all the resamples, of shape (count, n)."""
         return self.batch(np.arange(self.count)).astype(float)
 
     def unit_influence(self, influence: np.ndarray) -> np.ndarray:
-        """Summed within units, and centred within strata."""
+        """The rows' `(n, k)` influence values, summed within units and centred within strata: `(units, k)`."""
         units = influence if self.groups is None else sum_by(self.groups, influence)
         means = sum_by(self.strata, units) / self.stratum_sizes[:, None]
         return units - (means if len(means) == 1 else means[self.strata])
 
     def moments(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The second and third moments of the linearised statistic."""
+        """The second and third moments, of shape (k,), of k linearised statistics, from their `(n, k)` influence."""
         units = self.unit_influence(influence)
         return np.einsum("ij,ij->j", units, units), np.einsum("ij,ij,ij->j", units, units, units)
 
@@ -101,7 +111,7 @@ class Scheme(Weights):
 
     @property
     def width(self) -> int:
-        """The values drawn for one resample."""
+        """How many values are drawn for one resample."""
         return self.units
 
     @property
@@ -115,7 +125,7 @@ class Scheme(Weights):
 
     @cached_property
     def by_stratum(self) -> np.ndarray:
-        """The units, stratum by stratum."""
+        """The units, sorted by stratum."""
         return np.argsort(self.strata, kind="stable")
 
     @cached_property
@@ -124,6 +134,8 @@ class Scheme(Weights):
 
 
 class Multinomial(Scheme):
+    """The ordinary bootstrap: each stratum's units are drawn with replacement, as many times as it has units."""
+
     independent, device_draw = True, device.multinomial
 
     def draw(self, rng: Generator, ids: np.ndarray) -> Any:
@@ -135,6 +147,8 @@ class Multinomial(Scheme):
 
 
 class Poisson(Scheme):
+    """Independent Poisson counts with a mean of one."""
+
     options = ("groups",)
     independent, device_draw = True, device.poisson
 
@@ -145,7 +159,8 @@ class Poisson(Scheme):
 class Bayesian(Scheme):
     """Dirichlet weights that add up to each stratum's size."""
 
-    skewness, whole_numbers = 2.0, False
+    skewness = 2.0
+    whole_numbers = False
     independent, device_draw = True, device.bayesian
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
@@ -154,7 +169,11 @@ class Bayesian(Scheme):
 
 
 class Gaussian(Scheme):
-    options, skewness, studentizes, whole_numbers = ("groups",), 0.0, False, False
+    """Independent normal weights with a mean and variance of one. Some are negative."""
+
+    options = ("groups",)
+    skewness = 0.0
+    studentizes = whole_numbers = False
     independent, device_draw = True, device.gaussian
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
@@ -162,7 +181,10 @@ class Gaussian(Scheme):
 
 
 class Rademacher(Scheme):
-    options, skewness = ("groups",), 0.0
+    """Independent weights of 0 or 2, with equal chances."""
+
+    options = ("groups",)
+    skewness = 0.0
     independent, device_draw = True, device.rademacher
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
@@ -170,14 +192,15 @@ class Rademacher(Scheme):
 
 
 class Subsample(Scheme):
-    """m of the n units without replacement. Each weighs n / m, so that a penalty keeps its strength."""
+    """Draws m of the n units without replacement. Each weighs n / m, so that a penalty keeps its strength."""
 
-    options, whole_numbers = ("groups", "strata", "subsample_size"), False
+    options = ("groups", "strata", "subsample_size")
+    whole_numbers = False
 
     def configure(self, subsample_size: Any = None, **options: Any) -> None:
         m = self.units // 2 if subsample_size is None else subsample_size
         m = check_count("subsample_size", m, 1, self.units - 1)
-        self.kept = np.maximum(np.round(self.stratum_sizes * m / self.units), 1).astype(int)
+        self.kept = np.maximum(np.round(self.stratum_sizes * m / self.units), 1).astype(int)  # For each stratum.
         share = self.kept.sum() / self.units
         if share == 1:
             raise InputError("The strata are too small to subsample. Merge them, or lower `subsample_size`.")
@@ -196,7 +219,7 @@ class Subsample(Scheme):
 
     @cached_property
     def _unshuffled(self) -> np.ndarray:
-        """In the order of drawing, the weights if each stratum kept its first units."""
+        """The flat weights of a run, laid out as `draw_order` is, if each stratum kept its first units."""
         order = self.draw_order
         kept = np.repeat(self.kept, self.run)
         return (order.positions() < order.spread(kept)) * order.spread(order.sizes / kept)
@@ -213,7 +236,8 @@ class Jackboot(Scheme):
         self.omit = check_count("omit", 1 if omit is None else omit, 1, self.stratum_sizes.min() - 1)
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
-        # In each stratum, a cycle of resamples works through one random order of the units.
+        # In each stratum, a cycle of resamples works through one random order of the units. Each takes its
+        # turn to omit the next `omit` of them, and picks from the rest by stepping past those, around the order.
         cycle, turn = np.divmod(ids, self.stratum_sizes[:, None] // self.omit)
         orders, starts = self._orders(cycle)
         spread = self.draw_order.spread
@@ -223,7 +247,10 @@ class Jackboot(Scheme):
         return compact(counts.tally(picks.take(self.draw_order.by_unit), self.units))
 
     def _orders(self, cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The units' orders in these `(strata, resamples)` cycles, end to end, and where each cycle's order starts."""
+        """The random orders of the units in these `(strata, resamples)` cycles.
+
+        The first result holds each distinct order once, end to end. The second says where each cycle's order starts.
+        """
         is_new = np.diff(cycle, prepend=-1) > 0
         strata = np.nonzero(is_new)[0]
         segments = Segments(self.stratum_sizes[strata])
@@ -233,9 +260,11 @@ class Jackboot(Scheme):
 
 
 class MovingBlocks(Scheme):
-    """Runs of consecutive units, joined until there are n."""
+    """Blocks of `length` consecutive units from random starts, joined until they hold as many units as the data."""
 
-    options, studentizes, in_order = ("groups", "block_length"), False, True
+    options = ("groups", "block_length")
+    studentizes = False
+    in_order = True
 
     def configure(self, block_length: Any = None, **options: Any) -> None:
         length = max(round(self.units ** (1 / 3)), 1) if block_length is None else block_length
@@ -248,6 +277,7 @@ class MovingBlocks(Scheme):
 
     @property
     def starts(self) -> int:
+        """The number of units at which a block may start."""
         return self.units - self.length + 1
 
     def moments(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -258,13 +288,15 @@ class MovingBlocks(Scheme):
 
 
 class CircularBlocks(MovingBlocks):
+    """Moving blocks that may wrap around from the last unit to the first."""
+
     @property
     def starts(self) -> int:
         return self.units
 
 
 class StationaryBlocks(MovingBlocks):
-    """Circular blocks of geometric length."""
+    """Circular blocks whose lengths are geometric, with a mean of `length`."""
 
     def draw(self, rng: Generator, ids: np.ndarray) -> np.ndarray:
         shape, position = (len(ids), self.units), np.arange(self.units)

@@ -1,4 +1,7 @@
-"""Sets of weight vectors, made a batch at a time so that the whole set is never held."""
+"""Sets of weight vectors, made a batch at a time so that the whole set is never held.
+
+A vector w has a weight for each of the n rows, and defines one refit. `ids` are the numbers of some vectors in a set.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,35 +27,35 @@ Maker = Callable[[Array], Array]  # A callable pytree that gives a weight vector
 
 
 class Weights:
-    """`count` weight vectors. `batch` gives the same values however the set is cut up."""
+    """A set of `count` weight vectors. `batch` gives the same values however the set is cut up."""
 
     count: int
-    noun = "refits"
+    noun = "refits"  # What messages call the vectors.
     weighs_rows = True  # The vectors are weights, and do not move the data.
     drops_single_rows = False  # Vector i drops row i and no other.
-    whole_numbers = True  # A batch is uint8.
+    whole_numbers = True  # The weights are counts, which `batch` gives as uint8 where they fit.
     independent = False  # The weights of rows, or of `groups`, are all but independent, with a variance of one.
-    groups: np.ndarray | None = None  # For such weights: the group of each row.
+    groups: np.ndarray | None = None  # If groups of rows share a random weight, the group of each row.
 
     def batch(self, ids: np.ndarray) -> Any:
-        """The vectors `ids`, on a leading axis. Counts are uint8, to keep transfers small."""
+        """The vectors `ids`, of shape (len(ids), n). Counts are uint8, to keep transfers small."""
         raise NotImplementedError
 
     def maker(self) -> Maker | None:
-        """What makes these vectors on the devices, if they are not to be sent from the host."""
+        """The function that makes these vectors on the devices, or None if they are to be sent from the host."""
         return None
 
     def typical_distance(self) -> float:
-        """About the norm of w - 1."""
+        """About the norm of w - 1 for a vector of this set."""
         sample = self.batch(np.unique([0, self.count // 2, self.count - 1]))
         return float(np.median(np.linalg.norm(sample - 1.0, axis=1)))
 
     def structure(self, centre: Centre, dtype: DTypeLike) -> Structure:
-        """The equation that these vectors enter, in the fit's coordinates."""
+        """The equation that these vectors enter, in whitened coordinates."""
         return centre.structure(dtype)
 
     def runner(self, centre: Centre, mesh: Mesh | None, dtype: DTypeLike) -> Runner:
-        """What evaluates `structure`."""
+        """The runner that evaluates `structure` on `mesh`."""
         return centre.runner(mesh, dtype)
 
     def label(self, ids: np.ndarray) -> Sequence[Any]:
@@ -64,18 +67,18 @@ class Weights:
 class Given(Weights):
     """Vectors that the user supplied."""
 
-    array: np.ndarray
-    single: bool
-    divisors: np.ndarray | None = None  # If given, each vector is divided by its own.
+    array: np.ndarray  # The vectors, of shape (count, n).
+    single: bool  # The user passed one vector of shape (n,), so results have no leading axis.
+    divisors: np.ndarray | None = None  # If given, a number for each vector, by which `batch` divides it.
     whole_numbers = False
 
     @classmethod
     def checked(cls, weights: Any, recipe: Recipe) -> "Given":
+        """The set for a user's `weights` argument, which must be finite and have a weight for each row."""
         if getattr(weights, "ndim", 0) == 1:
             recipe.source.check_index(weights, "weights")
-        array = (
-            weights if isinstance(weights, np.ndarray) and weights.dtype.kind in "biuf" else floats(weights, "weights")
-        )
+        is_numeric = isinstance(weights, np.ndarray) and weights.dtype.kind in "biuf"
+        array = weights if is_numeric else floats(weights, "weights")
         check_shape(array.shape, recipe.n)
         if array.dtype.kind == "f" and not np.isfinite([array.min(), array.max()]).all():
             check_finite(array, "weights")
@@ -95,7 +98,7 @@ class Given(Weights):
 
 @dataclass
 class Unknown(Weights):
-    """Traced vectors. They are planned for as if they were resamples."""
+    """Vectors that JAX is tracing, so that their values are not known. They are planned for as resamples are."""
 
     count: int
     n: int
@@ -112,7 +115,7 @@ def check_shape(shape: tuple[int, ...], n: int) -> None:
 
 @dataclass
 class DroppedRows(Weights):
-    """Leave one row out."""
+    """The vectors that leave out each row in turn."""
 
     count: int
     noun = "rows"
@@ -129,10 +132,10 @@ class DroppedRows(Weights):
 
 @dataclass
 class DroppedGroups(Weights):
-    """Leave one group out."""
+    """The vectors that leave out each group of rows in turn."""
 
-    codes: np.ndarray
-    levels: np.ndarray
+    codes: np.ndarray  # The group of each row, or -1 for a row that is never left out.
+    levels: np.ndarray  # The label of each group.
     noun = "groups"
 
     def __post_init__(self) -> None:
@@ -149,7 +152,10 @@ class DroppedGroups(Weights):
 
 
 def dropper(codes: np.ndarray) -> Maker | None:
-    """Vector i drops the rows whose code is i. On a CPU the host makes it as quickly, and compiles nothing."""
+    """The `Maker` whose vector i drops the rows with a code of i.
+
+    It is None on a CPU, where the host makes the vectors as quickly and compiles nothing.
+    """
     return Partial(_all_but, codes.astype(np.int32)) if has_accelerator() else None
 
 
@@ -158,6 +164,7 @@ def _all_but(codes: Array, dropped: Array) -> Array:
 
 
 def leave_one_out(centre: Centre, groups: Any) -> Weights:
+    """The vectors that leave out each row, or each group if the user's `groups` labels are given."""
     return DroppedRows(centre.recipe.n) if groups is None else DroppedGroups(*centre.recipe.groups(groups))
 
 

@@ -13,17 +13,17 @@ _CALLS_PER_STEP = 3  # A step in all the short strata takes as long as this many
 
 
 class Segments:
-    """A flat array's consecutive parts, of these `sizes`."""
+    """The division of a flat array into consecutive segments of these `sizes`."""
 
     def __init__(self, sizes: np.ndarray) -> None:
         self.sizes, self.starts = sizes, np.cumsum(sizes) - sizes
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each segment, one for each entry."""
+        """Repeat each segment's value for each of its entries."""
         return np.repeat(values, self.sizes)
 
     def positions(self) -> np.ndarray:
-        """Of each entry within its segment."""
+        """The position of each entry within its segment."""
         return np.arange(self.sizes.sum()) - self.spread(self.starts)
 
 
@@ -47,6 +47,7 @@ class DrawOrder(Segments):
         # `RandomState.randint` masks and rejects words as a shuffle does. `Generator.integers` has another method.
         draw = np.random.RandomState(rng.bit_generator).randint
         values, partners, done = values.copy(), np.empty(len(values), int), 0
+        # Long strata are shuffled at once. Between them, the short ones only draw the partner of each swap.
         for segment in np.flatnonzero(~self._is_short)[:: self._count]:
             start, size = self.starts[segment], self.sizes[segment]
             if done < start:
@@ -55,6 +56,7 @@ class DrawOrder(Segments):
             stratum = values[start:done].reshape(-1, size)
             rng.permuted(stratum, axis=1, out=stratum)
         partners[done:] = draw(self._choices[done:])
+        # Now each swap is made in all the short segments together.
         starts, sizes = self.starts[self._is_short], self.sizes[self._is_short]
         for step in range(sizes.max(initial=0) - 1):
             unfinished = sizes - step > 1
@@ -84,8 +86,8 @@ def shuffle_apart(values: np.ndarray, segments: Segments, seed: tuple[int, ...],
 
 
 def _are_short(sizes: np.ndarray) -> np.ndarray:
-    """Which segments to shuffle together, so that their steps and the calls for the others cost least."""
-    longer = len(sizes) - np.cumsum(np.bincount(sizes))
+    """A mask of the segments to shuffle together, chosen so that their steps and the others' calls cost least."""
+    longer = len(sizes) - np.cumsum(np.bincount(sizes))  # How many segments exceed each size.
     return sizes <= np.argmin(_CALLS_PER_STEP * np.arange(len(longer)) + longer)
 
 

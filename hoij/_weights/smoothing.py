@@ -1,7 +1,7 @@
-"""Hesterberg's smoothed bootstrap, which moves data rather than weights.
+"""Hesterberg's smoothed bootstrap, which resamples the rows and adds noise to them. It moves data, not weights.
 
-The line from G to a resample's equation G* is `(1 - t) G + t G*`. It is linear in t, as a line between weight
-vectors is, so the same tables, factorization and checks apply.
+G is the fit's equation, and G* is the same equation on a resample's rows. The path `(1 - t) G + t G*` between them is
+linear in t, as a path between weight vectors is, so the same term tables, factorization and checks apply.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +31,11 @@ _NEGATIVE = 1e-8  # An eigenvalue of a correlation matrix that is further below 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Moved(Structure):
-    """`function` is a sum of rows in theta's own coordinates, and `w` holds a resample's rows."""
+    """The equation `(1 - t) G + t G*`.
+
+    `function` is the structure of G, a sum of rows in theta's own coordinates. In place of weights, `w` is one resample
+    from `Smoothed.draw`.
+    """
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         theta = self.theta(z)
@@ -46,7 +50,7 @@ class Moved(Structure):
         return self.function.hidden_are_effects
 
     def weight_sizes(self, w: Any) -> tuple[Array, Array]:
-        """The noise moves the fit even if every row is drawn once."""
+        """The distance of the counts from one, but at least 1: noise moves the fit even if each row is drawn once."""
         return jnp.maximum(super().weight_sizes(w["counts"])[0], 1), jnp.array(True)
 
     def profile(self) -> Profile:
@@ -59,8 +63,10 @@ class Moved(Structure):
 
 
 class Smoothed(Scheme):
-    options, studentizes = ("strata", "columns", "noise_covariance"), False
-    weighs_rows = False
+    """The scheme that draws rows with replacement within strata, and adds normal noise to some of their columns."""
+
+    options = ("strata", "columns", "noise_covariance")
+    studentizes = weighs_rows = False
 
     def configure(self, columns: Any = None, noise_covariance: Any = None, **options: Any) -> None:
         movable = self.centre.recipe.movable
@@ -71,21 +77,22 @@ class Smoothed(Scheme):
                 "Smoothing adds noise to rows of data, and this problem is not a sum over rows. State it with "
                 "`from_loss`, `from_score` or `from_index`, or use scheme='jackboot', which has a similar effect."
             )
-        self.columns = self._chosen(columns)
+        self.columns = self._chosen_columns(columns)
         self.positions = np.arange(self.centre.recipe.n)[self.centre.recipe.counted]  # The row of each unit.
-        values = np.column_stack([self._view(self.rows, column, 1)[self.positions] for column in self.columns])
+        values = np.column_stack([_view(self.rows, column, 1)[self.positions] for column in self.columns])
         self.members = rows_by_code(self.strata)
-        if noise_covariance is None:  # S / n, within each stratum.
-            spreads = [np.cov(values[rows].T, ddof=len(rows) > 1) / len(rows) for rows in self.members]
+        if noise_covariance is None:  # Each stratum's sample covariance, over its number of rows.
+            covariances = [np.cov(values[rows].T, ddof=len(rows) > 1) / len(rows) for rows in self.members]
         else:
-            spreads = [noise_covariance] * len(self.members)
-        self.roots = [_root(np.atleast_2d(spread), len(self.columns)) for spread in spreads]
+            covariances = [noise_covariance] * len(self.members)
+        self.roots = [_square_root(np.atleast_2d(covariance), len(self.columns)) for covariance in covariances]
 
     @property
     def width(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.rows))
 
     def draw(self, rng: Generator, ids: np.ndarray) -> Any:
+        """For each resample, on a leading axis: its noisy "rows", and the "counts" of how often it drew each row."""
         picks = np.empty((len(ids), self.units), int)
         noise = rng.standard_normal((*picks.shape, len(self.columns)))
         for members, root in zip(self.members, self.roots, strict=True):
@@ -95,7 +102,7 @@ class Smoothed(Scheme):
         sources[:, self.positions] = self.positions[picks]
         rows = take_rows(self.rows, sources)
         for j, column in enumerate(self.columns):
-            self._view(rows, column, 2)[:, self.positions] += noise[..., j]
+            _view(rows, column, 2)[:, self.positions] += noise[..., j]
         return {"rows": rows, "counts": counts.tally(sources, self.centre.recipe.n)}
 
     def by_row(self, drawn: Any) -> Any:
@@ -108,26 +115,20 @@ class Smoothed(Scheme):
     def structure(self, centre: Centre, dtype: DTypeLike) -> Structure:
         working = centre.structure(dtype)
         inner = replace(self.unmoved, function=working.function, prior=working.prior)
-        moved = Moved(
-            function=inner,
-            rows=None,
-            present=inner.present,
-            frame=centre.frame,
-            size=inner.size,
-            minimises=inner.minimises,
-            convex=inner.convex,
-        )
+        inherited = {name: getattr(inner, name) for name in ("present", "size", "minimises", "convex")}
+        moved = Moved(function=inner, rows=None, frame=centre.frame, **inherited)
         return moved if np.dtype(dtype) == np.float64 else to_float32(moved)
 
     def runner(self, centre: Centre, mesh: Mesh | None, dtype: DTypeLike) -> Runner:
         return Runner(self.structure(centre, dtype), mesh, dtype)
 
-    def _chosen(self, names: Any) -> list[Feature]:
+    def _chosen_columns(self, names: Any) -> list[Feature]:
+        """The columns that get noise: those in `names`, or by default each continuous one with over two values."""
         known = {column.name: column for column in self.centre.recipe.columns}
         if len(known) < len(self.centre.recipe.columns):
             raise InputError("Two columns have the same name, or a feature is called 'response'. Rename one.")
         if names is None:  # Noise would turn an indicator into an impossible value.
-            chosen = [c for c in known.values() if c.continuous and len(np.unique(self._view(self.rows, c, 1))) > 2]
+            chosen = [c for c in known.values() if c.continuous and len(np.unique(_view(self.rows, c, 1))) > 2]
         else:
             if unknown := [name for name in names if name not in known]:
                 raise InputError(f"`columns` names {listed(unknown)}. Choose from {listed(known, 30)}.")
@@ -136,13 +137,15 @@ class Smoothed(Scheme):
             raise InputError("This problem has no continuous column that can be smoothed. Use scheme='jackboot'.")
         return chosen
 
-    @staticmethod
-    def _view(rows: Any, column: Feature, leading: int) -> np.ndarray:
-        leaf = next(leaf for path, leaf in jax.tree.leaves_with_path(rows) if jax.tree_util.keystr(path) == column.path)
-        return leaf[(..., *np.unravel_index(column.position, leaf.shape[leading:]))] if leaf.ndim > leading else leaf
+
+def _view(rows: Any, column: Feature, leading: int) -> np.ndarray:
+    """A view of one column of the pytree `rows`, whose arrays have `leading` axes before those of a single row."""
+    leaf = next(leaf for path, leaf in jax.tree.leaves_with_path(rows) if jax.tree_util.keystr(path) == column.path)
+    return leaf[(..., *np.unravel_index(column.position, leaf.shape[leading:]))] if leaf.ndim > leading else leaf
 
 
-def _root(covariance: np.ndarray, size: int) -> np.ndarray:
+def _square_root(covariance: np.ndarray, size: int) -> np.ndarray:
+    """A matrix R with R R' = `covariance`, which is checked to be a covariance matrix of `size` columns."""
     if covariance.shape == (size, size) and np.isfinite(covariance).all():
         scale = np.sqrt(np.abs(np.diag(covariance)))
         scale = np.where(scale > 0, scale, 1)

@@ -10,19 +10,20 @@ from hoij._weights.sets import Weights
 
 
 class Supply:
-    """For one job."""
+    """The source of one job's weight vectors. If the set has a `maker`, it keeps that on each runner's devices."""
 
     def __init__(self, weights: Weights) -> None:
         self.weights, self.maker = weights, weights.maker()
-        self._kept: dict[Runner, Any] = {}
+        self._makers: dict[Runner, Any] = {}
 
     def batch(self, ids: np.ndarray) -> "BatchWeights":
         return BatchWeights(self, ids)
 
     def made(self, runner: Runner, ids: np.ndarray, size: int, floating: bool) -> Any:
-        if runner not in self._kept:
-            self._kept[runner] = runner.devices.keep(self.maker)
-        return runner.make_weights(self._kept[runner], ids, size, floating=floating)
+        """The vectors `ids`, made on the runner's devices and padded to `size`. With `floating`, counts are floats."""
+        if runner not in self._makers:
+            self._makers[runner] = runner.devices.keep(self.maker)
+        return runner.make_weights(self._makers[runner], ids, size, floating=floating)
 
 
 class BatchWeights:
@@ -34,7 +35,7 @@ class BatchWeights:
         self._last: tuple[Any, Any] = (None, None)
 
     def placed(self, runner: Runner, part: np.ndarray, size: int, floating: bool) -> Any:
-        """The vectors at the positions `part`, as `Runner.place_weights` gives them."""
+        """The vectors at the positions `part` of this batch, on the devices, as `Runner.place_weights` gives them."""
         key = (runner, size, floating, part.tobytes())
         if self._last[0] != key:
             self._last = (key, self._place(runner, part, size, floating))

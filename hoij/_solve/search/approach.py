@@ -1,4 +1,7 @@
-"""Getting near a minimum from where the objective is not convex, or has kinks."""
+"""Getting near a minimum from where the objective is not convex, or has kinks. Newton's method then finishes.
+
+Positions, gradients and scales have shape (D,), for D parameters.
+"""
 
 import itertools
 
@@ -7,12 +10,15 @@ import numpy as np
 from hoij._solve.search.kinks import Evaluate, jump_at_line_minimum
 from hoij._solve.search.point import Point
 
-_MAX_STEPS = 3000  # A small network needs about half of these.
-_LEAST_GAIN = 1e-11  # Relative to the objective. Newton's method finishes the search.
-_KINK_TESTS = (50, 100, 200, 400, 800, 1600)  # The steps after which to look for a kink. A look costs about 40.
-_KINKS_IN_A_ROW = 3  # A descent passes some kinks on its way. One that meets them in so many looks is not leaving them.
-_LEAST_RADIUS, _FIRST_RADIUS, _MAX_RADIUS = 1e-8, 0.1, 1.0  # In units of each parameter's size at the start.
-_MAX_SHORT_STEPS = 500
+_MAX_STEPS = 3000  # The most steps of L-BFGS. A small neural network needs about half as many.
+_LEAST_DECREASE = 1e-11  # L-BFGS stops at this relative decrease of the objective. Newton's method finishes the search.
+# The steps of L-BFGS after which to test for a kink. One test costs about 40 steps.
+_KINK_TESTS = (50, 100, 200, 400, 800, 1600)
+# A descent passes some kinks on its way. One that meets a kink in so many tests in a row is not leaving them.
+_KINKS_IN_A_ROW = 3
+# Trust radii, in units of each parameter's magnitude at the start.
+_LEAST_RADIUS, _FIRST_RADIUS, _MAX_RADIUS = 1e-8, 0.1, 1.0
+_MAX_TRUST_STEPS = 500
 
 
 def approach(
@@ -24,33 +30,34 @@ def approach(
     """
     from scipy.optimize import minimize  # Most fits never need it, and it is slow to import.
 
-    first, steps = evaluate(start)[0], itertools.count(1)
+    start_value, steps = evaluate(start)[0], itertools.count(1)
     jumps: list[np.ndarray] = []  # The gradient jumps found by the latest unbroken run of kink tests.
 
     def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = evaluate(start + scale * u)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return value, scale * gradient
-        return first + abs(first) + 1, np.zeros_like(u)  # The line search backs away from this, but not from NaN.
+        # The line search backs away from a high value, but not from NaN.
+        return start_value + abs(start_value) + 1, np.zeros_like(u)
 
-    def look(u: np.ndarray) -> np.ndarray | None:
+    def kink_at(u: np.ndarray) -> np.ndarray | None:
         return None if smooth else jump_at_line_minimum(evaluate, start + scale * u, -scale * objective(u)[1], scale)
 
     def stop_at_kinks(u: np.ndarray) -> None:
         if next(steps) in _KINK_TESTS:
-            jumps[:] = [] if (jump := look(u)) is None else [*jumps, jump]
+            jumps[:] = [] if (jump := kink_at(u)) is None else [*jumps, jump]
             if len(jumps) == _KINKS_IN_A_ROW:
                 raise StopIteration
 
-    options = {"maxiter": _MAX_STEPS, "ftol": _LEAST_GAIN, "gtol": 0}
+    options = {"maxiter": _MAX_STEPS, "ftol": _LEAST_DECREASE, "gtol": 0}
     end = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options, callback=stop_at_kinks).x
-    return start + scale * end, jumps[-1] if len(jumps) == _KINKS_IN_A_ROW else look(end)
+    return start + scale * end, jumps[-1] if len(jumps) == _KINKS_IN_A_ROW else kink_at(end)
 
 
-def in_short_steps(point: Point) -> Point:
+def trust_region_descent(point: Point) -> Point:
     """Descend by damped Newton steps within a trust radius. A line search can leap to a plateau, and this does not."""
     scale, radius = np.where(point.z == 0, 1, np.abs(point.z)), _FIRST_RADIUS
-    for _ in range(_MAX_SHORT_STEPS):
+    for _ in range(_MAX_TRUST_STEPS):
         hessian = scale[:, None] * point.jacobian * scale
         if radius < _LEAST_RADIUS or not np.isfinite(hessian).all():
             break

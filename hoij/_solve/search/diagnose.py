@@ -1,4 +1,7 @@
-"""Why a search found no root, in words. Each message names only what was seen."""
+"""The errors that say why a search found no root. Each message names only what was seen.
+
+G is the estimating equation at unit weights. A *kink* is a place where G or its slope jumps.
+"""
 
 from collections.abc import Sequence
 
@@ -23,12 +26,15 @@ _SMOOTH_ALTERNATIVE = (
     "place of the penalty."
 )
 _BOUND = "remove the bound, or build it in with a transform such as `jnp.exp`"
-_ELSEWHERE = (0.9, 1.1, 0.5, 2.0)  # Multiples of a point, at which its bad rows are tried again.
-_GROWING = 0.01  # Of the largest entry of a step to infinity. The parameters with more are named.
-_PROBE, _JUMP = 1e-4, 0.05  # Of Newton's step: a short move, and a change over it that only a kink explains.
-# Of the largest curvature. A descent stops about this near to a curve of minima, where the least curvature is zero.
+_NEARBY_FACTORS = (0.9, 1.1, 0.5, 2.0)  # Rows that are not finite at a point are tried again at these multiples of it.
+_GROWING = 0.01  # A parameter is named as growing if its step to infinity is above this share of the largest.
+# As shares of Newton's step: a short move, and a change of the step over that move that only a kink explains.
+_PROBE, _JUMP = 1e-4, 0.05
+# A curvature below this share of the largest counts as zero. A descent stops about this near to a curve of minima,
+# where the least curvature is zero.
 _FLAT = 1e-6
-_AT_THE_BOTTOM = 1e-9  # Of the objective. A Newton step that promises less starts at a minimum, but for rounding.
+# A point is a minimum, but for rounding, if Newton's step predicts a relative decrease below this.
+_AT_THE_BOTTOM = 1e-9
 
 
 def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
@@ -50,13 +56,8 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
                 f"No minimum was found from this start: {growing} kept growing. The objective is not convex, so it may "
                 f"have a minimum elsewhere. Try another `init`; if they grow from every start, add {penalty}."
             )
-        return FitError(
-            f"There is no finite estimate: {growing} kept growing. "
-            + (
-                recipe.advice
-                or f"If a group has only successes or only zero counts, merge or drop it; or add {penalty}."
-            )
-        )
+        remedy = f"If a group has only successes or only zero counts, merge or drop it; or add {penalty}."
+        return FitError(f"There is no finite estimate: {growing} kept growing. {recipe.advice or remedy}")
     if search.blocked is not None and (error := _bad_data(search.blocked, is_trial=True)) is not None:
         return error
     if search.structure.minimises and not np.isfinite(point.value):
@@ -83,37 +84,30 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
             "are dependent to working precision. Drop one of them (such as one dummy for each factor, or a column "
             f"of zeros), centre columns that are nearly constant, or add {penalty}. {recipe.advice}".rstrip()
         )
-    if search.structure.minimises and len(level := _level_parameters(point)):
-        return not_determined(named(level), recipe)
+    if search.structure.minimises and len(undetermined := _undetermined_parameters(point)):
+        return not_determined(named(undetermined), recipe)
     if search.structure.minimises and not factor.is_positive():
         return FitError(
             "The search ended where the Hessian is not positive definite, so not at a minimum. Check the objective's "
             f"sign and that it has a lower bound, add {penalty}, or try another `init`."
         )
     step = -factor.solve(point.residual)
-    shares = (
-        step / factor.scales
-        if point.evaluator.frame is None
-        else point.evaluator.shift(step) / point.evaluator.frame.reach
-    )
+    frame = point.evaluator.frame
+    shares = step / factor.scales if frame is None else frame.shift(step) / frame.reach
     moving = named(np.argsort(-np.abs(shares))[:3])
     # Beside a kink the equation jumps over a distance in which a smooth one would barely move.
     jump = factor.solve(point.moved(_PROBE * step).residual) + step
     if not smooth and np.linalg.norm(jump / factor.scales) > _JUMP * np.linalg.norm(step / factor.scales):
         return not_smooth(moving)
-    kinks = (
-        ""
-        if smooth
-        else f" The function has a kink. If a parameter is clipped at a bound, {_BOUND}. If the problem is "
-        f"not smooth there: {_SMOOTH_ALTERNATIVE}"
-    )
-    return FitError(
-        f"No root was found: G is not zero, and {moving} had not settled. Check that a root exists, and try an `init` "
-        f"nearer to it.{kinks}"
-    )
+    remedy = "Check that a root exists, and try an `init` nearer to it."
+    if not smooth:
+        remedy += f" The function has a kink. If a parameter is clipped at a bound, {_BOUND}."
+        remedy += f" If the problem is not smooth there: {_SMOOTH_ALTERNATIVE}"
+    return FitError(f"No root was found: G is not zero, and {moving} had not settled. {remedy}")
 
 
 def not_smooth(names: str) -> FitError:
+    """The error for a solution on a kink. `names` lists the parameters that cross it."""
     return FitError(
         f"The problem is not smooth at its solution: G or its slope jumps as {names} move, so no series exists. "
         f"{_SMOOTH_ALTERNATIVE} If a parameter is clipped at a bound, {_BOUND}."
@@ -121,7 +115,7 @@ def not_smooth(names: str) -> FitError:
 
 
 def not_determined(names: str, recipe: Recipe) -> FitError:
-    """For a root of a function that has no kink, near which G changes in some direction by less than its rounding."""
+    """The error for a root near which G has no kink, but changes in some direction by less than its rounding."""
     remedy = (
         "If the model has a symmetry, such as a rotation or a scale that cancels, fix a parameter or penalise it. "
         "If it is only ill-conditioned, centre and scale the data."
@@ -132,8 +126,8 @@ def not_determined(names: str, recipe: Recipe) -> FitError:
     )
 
 
-def _level_parameters(point: Point) -> np.ndarray:
-    """If the objective is at its lowest, and is level there in some directions: the parameters that those move."""
+def _undetermined_parameters(point: Point) -> np.ndarray:
+    """The indices of the parameters that the objective's flat directions move. There are none unless at a minimum."""
     point = Point(Evaluator(point.evaluator.raw, point.evaluator.mesh), point.theta)
     rows, columns, _ = equilibrate(point.jacobian)
     scale = np.sqrt(rows * columns)
@@ -146,6 +140,7 @@ def _level_parameters(point: Point) -> np.ndarray:
 
 
 def not_finite(start: Point) -> FitError:
+    """The error for a start at which G or its Jacobian is not finite."""
     runner = Runner(start.evaluator.structure)
     rows = _bad_rows(runner, start.z)[1]
     where = f" in rows {listed(np.flatnonzero(rows))}" if rows.any() and not rows.all() else ""
@@ -156,16 +151,19 @@ def not_finite(start: Point) -> FitError:
 
 
 def _bad_data(point: Point, *, is_trial: bool) -> FitError | None:
-    """The error for some rows whose own values, and not the point, leave the equation without a derivative."""
+    """The error for rows whose own data, and not the point, make G or its slope not finite. None if there are none.
+
+    Such rows stay so at other points nearby. `is_trial` says that `point` is a trial of a line search, and not a start.
+    """
     runner, z = Runner(point.evaluator.structure), point.z
     values, derivatives = _bad_rows(runner, z)
     if not derivatives.any() or derivatives.all() or (is_trial and values.any()):  # A trial may have overflowed.
         return None
-    others = [_bad_rows(runner, z * factor + (factor - 1) * (z == 0))[1] for factor in _ELSEWHERE]
+    others = [_bad_rows(runner, z * factor + (factor - 1) * (z == 0))[1] for factor in _NEARBY_FACTORS]
     # A loss that overflows, or that is outside its range, is not finite itself. An equation cannot tell us that.
-    blameless = runner.placed.minimises and not values.any()
+    loss_is_finite = runner.placed.minimises and not values.any()
     same = [np.array_equal(rows, derivatives) for rows in others]
-    if not (all(same) or (blameless and any(same))):
+    if not (all(same) or (loss_is_finite and any(same))):
         return None
     return FitError(
         f"The equation or its derivative is not finite in rows {listed(np.flatnonzero(derivatives))}, at every nearby "
@@ -175,13 +173,17 @@ def _bad_data(point: Point, *, is_trial: bool) -> FitError | None:
 
 
 def _bad_rows(runner: Runner, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the objective is not finite, and where the equation or its derivative is not."""
+    """Two masks of shape (n,): the rows whose objective is not finite, and those whose G or slope of G is not."""
     values, derivatives = runner.whole(row_sums, z)
     return ~np.isfinite(values[: runner.n]), ~np.isfinite(derivatives[: runner.n])
 
 
 def row_sums(structure: Structure, z: Array) -> tuple[Array, Array]:
-    """For each weight: its derivative of the objective, and a sum that is finite if those of G and its slope are."""
+    """A kernel that gives two numbers for each row, by which to tell the rows that are not finite.
+
+    The first is the objective's derivative in the row's weight. The second is a sum that is finite if the derivatives
+    of G and of its slope in that weight are.
+    """
 
     def scores(z: Array) -> Array:
         return weight_jacobian(structure, lambda w: structure.equation(z, w)).sum(axis=1)

@@ -10,10 +10,14 @@ import numpy as np
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # The objective and its gradient at a position.
 
-_RESOLUTION = 1e-11  # Of the position's length: the last bracket. Over it, a gradient changes by more than rounding.
-_FIRST_WIDTH = 2.0**24  # Times the last bracket: the least that the first one spans.
-_WIDENING, _MAX_WIDENINGS = 8.0, 20
-_STEADY_HALVINGS = 8  # Over so many, the rise of a continuous slope falls 256-fold, and a jump does not even halve.
+# The width of the last bracket, as a share of the position's norm. Over that width, a gradient still changes by more
+# than rounding.
+_RESOLUTION = 1e-11
+_FIRST_WIDTH = 2.0**24  # The least width of the first bracket, as a multiple of the last one's.
+_WIDENING, _MAX_WIDENINGS = 8.0, 20  # A bracket that holds no minimum grows by this factor, at most so many times.
+# Over so many halvings of a bracket, the rise of a continuous slope across it falls 256-fold, and a jump does not even
+# halve.
+_STEADY_HALVINGS = 8
 
 
 def jump_at_line_minimum(evaluate: Evaluate, z: np.ndarray, step: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
@@ -32,7 +36,7 @@ def jump_at_line_minimum(evaluate: Evaluate, z: np.ndarray, step: np.ndarray, sc
         low, high, below = high, _WIDENING * high, above
     else:
         return None
-    rises = []
+    rises = []  # How much the slope rises across each bracket.
     while high - low > max(finest, _RESOLUTION * high, _RESOLUTION**2):
         middle = (low + high) / 2
         if (gradient := evaluate(z + middle * step)[1]) @ step < 0:

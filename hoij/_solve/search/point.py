@@ -1,4 +1,9 @@
-"""The equation at unit weights, one point at a time."""
+"""Evaluating the equation at unit weights, one point at a time, for the search for a root.
+
+A *position* z has shape (D,), for D parameters. It is theta itself, unless the search has changed to the coordinates of
+a frame because the Jacobian looked singular (`whitening.py`). For a problem that minimises, the equation (or
+*residual*) is the objective's gradient, and the Jacobian is its Hessian.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -18,22 +23,29 @@ from hoij._solve.scores import scores
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
+    """A kernel: the equation and its `(D, D)` Jacobian."""
     found = structure.linearise(z)
     return found.residual, found.jacobian.as_matrix()
 
 
 def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
+    """A kernel: the objective (zero if there is none) and the equation."""
     return structure.evaluate(z)
 
 
 class Evaluator:
-    """Evaluates a structure for the fit, at positions `z` in a `frame`. With none, a position is theta itself."""
+    """Evaluates the structure `raw` at positions z in a `frame`. With no frame, a position is theta itself.
+
+    If Jacobians are cheap and there is no mesh, it `shares_kernel` with the refits: one compiled program gives the
+    objective, the equation and the Jacobian for both.
+    """
 
     def __init__(self, raw: Structure, mesh: Mesh | None, frame: DenseFrame | None = None) -> None:
         self.raw, self.mesh, self.frame = raw, mesh, frame
         structure = raw if frame is None else raw.around(frame)
         self.shares_kernel = mesh is None and has_cheap_jacobian(structure)
-        if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame. This one moves no data.
+        if self.shares_kernel and structure.frame is None:
+            # The refits' kernel takes a frame. Unlike `around`, this leaves the data as they are.
             structure = replace(structure, frame=DenseFrame.identity(structure.size))
         self.structure, self.runner = structure, Runner(structure, mesh)
 
@@ -43,30 +55,27 @@ class Evaluator:
         return self.runner.profile.smooth
 
     def shift(self, moves: np.ndarray) -> np.ndarray:
-        """What moves of the position, along the last axis, do to theta."""
+        """The changes of theta that result from `moves` of the position, of shape (..., D)."""
         return moves if self.frame is None else self.frame.shift(moves)
 
     def move(self, shift: np.ndarray) -> np.ndarray:
         """The inverse of `shift`."""
         return shift if self.frame is None else self.frame.move(shift)
 
-    def theta(self, z: np.ndarray) -> np.ndarray:
-        return z if self.frame is None else self.frame.theta(z)
-
     def composed(self, inner: DenseFrame) -> DenseFrame:
-        """A frame of positions, as one of theta."""
+        """The frame of theta that results from `inner`, which is a frame of this evaluator's positions."""
         return inner if self.frame is None else self.frame.composed(inner)
 
     def precompile(self, z: np.ndarray) -> None:
-        """Compile side by side the two kernels that every fit needs."""
+        """Compile in parallel the two kernels that every fit needs: the linearisation and the rows' scores."""
         if self.shares_kernel:
-            with ParallelCompile() as rehearsal:
+            with ParallelCompile() as parallel:
                 self.linearise(z)
-                if rehearsal.compiling:
+                if parallel.compiling:
                     scores(self.structure, self.runner, z)
 
     def linearise(self, z: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The value (None unless it comes free), the equation and the Jacobian."""
+        """The objective (None unless the kernel gives it for free), the equation and the `(D, D)` Jacobian."""
         if not self.shares_kernel:
             residual, jacobian = self.runner.whole(newton_parts, z)
             return None, residual, jacobian
@@ -83,7 +92,7 @@ class Evaluator:
 
 
 class Point:
-    """The equation and its Jacobian at one position."""
+    """The equation's `residual` and `jacobian` at the position `z`. Making a point costs one Jacobian."""
 
     def __init__(self, evaluator: Evaluator, z: np.ndarray) -> None:
         self.evaluator, self.z = evaluator, z
@@ -94,16 +103,20 @@ class Point:
 
     @property
     def theta(self) -> np.ndarray:
-        return self.evaluator.theta(self.z)
+        return self.z if self.evaluator.frame is None else self.evaluator.frame.theta(self.z)
 
     def moved(self, step: np.ndarray) -> "Point":
         return Point(self.evaluator, self.z + step)
 
     def scores(self) -> np.ndarray:
+        """The `(n, D)` derivatives of the equation in the weights of the n rows."""
         return scores(self.evaluator.structure, self.evaluator.runner, self.z)
 
     def rounding(self, factor: Inverse) -> np.ndarray:
-        """About how far rounding moves each entry of a root's position. In a frame, theta's own is part of that."""
+        """About how far rounding moves each entry of a root's position, given the Jacobian's `factor`.
+
+        In a frame, the rounding of theta itself adds to that of the equation.
+        """
         own = factor.rounding(self.jacobian, self.z)
         if self.evaluator.frame is None:
             return own
@@ -111,5 +124,5 @@ class Point:
 
     @cached_property
     def value(self) -> float:
-        """The objective, which a convex problem seldom needs."""
+        """The objective. It is computed only on demand, since a convex problem seldom needs it."""
         return self.evaluator.value_and_gradient(self.z)[0] if self._value is None else self._value
