@@ -11,7 +11,7 @@ from hoij._jaxpr.rewriting import marks
 def weight_dependence(function: Callable[[Any], Any], w: Any) -> tuple[bool, bool]:
     """Whether `function` has a derivative in `w` at all, and whether that derivative is free of `w`.
 
-    The second is a proof of linearity. It is withheld for loops and branches that the weights enter.
+    The second flag is a proof of linearity. It is false if the weights enter a loop or a branch, which is not read.
     """
     jaxpr = jax.make_jaxpr(lambda w, dw: jax.jvp(function, (w,), (dw,))[1])(w, w).jaxpr
     return any(_reached(jaxpr, [False, True])), not any(_reached(jaxpr, [True, False]))

@@ -19,44 +19,38 @@ from jax.extend import core
 
 from hoij._jaxpr.rewriting import rewritten
 
-# The plain forms are unrolled. Beyond this many columns they take longer to compile than a loop of calls costs.
+# The most columns of a matrix that gets a plain form, which is a factorization unrolled into array operations. A larger
+# one takes longer to compile than a loop of LAPACK calls costs.
 _MAX_UNROLLED = 4
-# A solve for every row of the data is safe, but BLAS starts threads for it that fight XLA's. One with this many
-# right-hand sides for each unknown, and this many values, gets the plain form, or else becomes a matrix product.
+# A triangular solve for every row of the data is safe, but BLAS starts threads for it that fight XLA's. So a solve with
+# at least `_MANY_SIDES` right-hand sides for each unknown, and `_MANY_VALUES` values in them all, gets the plain form,
+# or else becomes a matrix product.
 _MANY_SIDES, _MANY_VALUES = 8, 128
 
-# Each primitive that may call LAPACK, with the number of axes of one unbatched first operand.
-_OPERAND_AXES = {
-    "cholesky": 2,
-    "eig": 2,
-    "eigh": 2,
-    "geqp3": 2,
-    "geqrf": 2,
-    "hessenberg": 2,
-    "householder_product": 2,
-    "lu": 2,
-    "ormqr": 2,
-    "qr": 2,
-    "schur": 2,
-    "svd": 2,
-    "triangular_solve": 2,
-    "tridiagonal": 2,
-    "tridiagonal_solve": 1,
+# The primitives that may call LAPACK. Without a batch, the first operand is a matrix, except in `tridiagonal_solve`.
+_LAPACK = {
+    *("cholesky", "lu", "triangular_solve", "tridiagonal_solve"),
+    *("qr", "geqp3", "geqrf", "householder_product", "ormqr"),
+    *("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"),
 }
 
 
 def without_batched_lapack(function: Callable[..., Any], *args: Any, under_vmap: bool = False) -> Any:
-    """`function(*args)`, for pytrees of traced arrays. `under_vmap` says that a batch may still be added later."""
+    """Compute `function(*args)`, for pytrees of traced arrays, with no batched LAPACK call on a CPU.
+
+    `under_vmap` says that a batch may still be added later.
+    """
     closed, shapes = jax.make_jaxpr(jax.jit(function, inline=False), return_shape=True)(*args)
     outputs = core.jaxpr_as_fun(rewritten(closed, partial(_safe_factorization, under_vmap)))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _safe_factorization(under_vmap: bool, equation: Any) -> Callable[..., Any] | None:
-    if (name := equation.primitive.name) not in _OPERAND_AXES:
+    """A safe function to use in place of one operation of a jaxpr, or None to keep the operation."""
+    if (name := equation.primitive.name) not in _LAPACK:
         return None
     first, last = equation.invars[0].aval, equation.invars[-1].aval
-    batch = first.shape[: -_OPERAND_AXES[name]]
+    batch = first.shape[:-1] if name == "tridiagonal_solve" else first.shape[:-2]
     on_cpu = original = partial(equation.primitive.bind, **equation.params)
     many_sides = name == "triangular_solve" and last.size >= max(_MANY_VALUES, _MANY_SIDES * first.size)
     if (under_vmap or math.prod(batch) > 1 or many_sides) and (plain := _plain_form(equation)):
@@ -75,18 +69,20 @@ def _by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *ope
 
 
 def _by_inverse(solve: Callable[[Array, Array], Array], left_side: bool, a: Array, b: Array) -> Array:
-    """For a triangular matrix, this has the same bound on its error as substitution."""
+    """Solve with a triangular matrix `a` by multiplying by its inverse, which has substitution's bound on error."""
     inverse = solve(a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
     return inverse @ b if left_side else b @ inverse
 
 
 def _one_at_a_time(factorize: Callable[..., Any], batch: tuple[int, ...], *operands: Array) -> Any:
+    """Loop `factorize` over the operands' leading axes, whose shape is `batch`."""
     flat = [operand.reshape(math.prod(batch), *operand.shape[len(batch) :]) for operand in operands]
     outputs = jax.lax.map(lambda each: factorize(*each), flat)
     return jax.tree.map(lambda output: output.reshape(*batch, *output.shape[1:]), outputs)
 
 
 def _plain_form(equation: Any) -> Callable[..., Any] | None:
+    """The operation as unrolled array operations, or None unless it has such a form and its matrix is small."""
     matrix, name = equation.invars[0].aval, equation.primitive.name
     forms: dict[str, Callable[..., Any]] = {"cholesky": _cholesky, "lu": _lu, "triangular_solve": _triangular_solve}
     if name in forms and matrix.dtype.kind == "f" and 0 < matrix.shape[-1] == matrix.shape[-2] <= _MAX_UNROLLED:
@@ -119,6 +115,7 @@ def _lu(a: Array) -> tuple[Array, Array, Array]:
 
 
 def _swap_rows(a: Array, first: int, second: Array) -> Array:
+    """Swap row `first` of each matrix in a batch with that matrix's row `second`."""
     rows = jnp.arange(a.shape[-2])[:, None]
     is_second = rows == second[..., None, None]
     second_row = jnp.sum(jnp.where(is_second, a, 0), axis=-2, keepdims=True, dtype=a.dtype)
@@ -128,7 +125,7 @@ def _swap_rows(a: Array, first: int, second: Array) -> Array:
 def _triangular_solve(
     a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, conjugate_a: bool, unit_diagonal: bool
 ) -> Array:
-    """Substitution. Solving x a = b is solving a' x' = b', so the unknowns are then columns."""
+    """Solve by substitution. Solving x a = b is solving a' x' = b', so the unknowns are then columns."""
     if transpose_a == left_side:
         a, lower = a.mT, not lower
     size, axis = a.shape[-1], -2 if left_side else -1

@@ -1,7 +1,8 @@
 """The derivatives of the log-gamma function, in a form that is quick to compile and to run.
 
 JAX's own go through the zeta function. A likelihood's Hessian then takes three times as long, and its higher
-derivatives take minutes to compile.
+derivatives take minutes to compile. Here psi is the digamma function, and the polygamma function of order k is its k-th
+derivative.
 """
 
 import math
@@ -14,18 +15,18 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import Polynomial
 
-_SHIFT = 12  # From here on, Stirling's series with these coefficients is good to float64.
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_SHIFT = 12  # For arguments from this one up, Stirling's series with the coefficients below is good to float64.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # The Bernoulli numbers B_2 to B_14.
 
 
 def quick_derivatives(equation: Any) -> Callable[[Array], Array] | None:
-    """The `Replacement` for a user's function."""
+    """The `rewriting.Replacement` that gives `lgamma` and `digamma` in a user's function these derivatives."""
     return {"lgamma": _lgamma, "digamma": _digamma}.get(equation.primitive.name)
 
 
 @jax.custom_jvp
 def gammaln(x: Array) -> Array:
-    """For positive x."""
+    """The log-gamma function, with quick derivatives that hold only for positive x."""
     return jax.lax.lgamma(x)
 
 
@@ -41,6 +42,7 @@ def _digamma(x: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _polygamma(formula: Callable[[int, Array], Array], k: int, x: Array) -> Array:
+    """The polygamma function of order k, by `formula`. Its derivative is the same formula at order k + 1."""
     return formula(k, x)
 
 
@@ -51,7 +53,7 @@ def _polygamma_jvp(formula: Any, k: int, primals: tuple[Array], tangents: tuple[
 
 @partial(jax.jit, static_argnums=0)
 def _for_positive(k: int, x: Array) -> Array:
-    """The recurrence up to x + 12, and Stirling's series there."""
+    """The polygamma function of order k for x > 0, by the recurrence up to x + 12 and Stirling's series there."""
     near = sum((1 / (x + step)) ** (k + 1) for step in range(_SHIFT))
     u = 1 / (x + _SHIFT)
     series: Any = 0.0
@@ -63,8 +65,12 @@ def _for_positive(k: int, x: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _for_any(k: int, x: Array) -> Array:
-    """Below zero, the k-th derivative of the reflection formula psi(x) = psi(1 - x) - pi cot(pi x)."""
-    negative, derivative = x < 0, Polynomial([0, math.pi])  # In the cotangent.
+    """The polygamma function of order k for x of either sign.
+
+    Below zero it uses the k-th derivative of the reflection formula psi(x) = psi(1 - x) - pi cot(pi x).
+    """
+    negative = x < 0
+    derivative = Polynomial([0, math.pi])  # Each derivative of pi cot(pi x) is a polynomial in that cotangent.
     for _ in range(k):
         derivative = derivative.deriv() * Polynomial([-math.pi, 0, -math.pi])
     cotangent = 1 / jnp.tan(math.pi * jnp.where(negative, x - jnp.round(x), 0))

@@ -9,7 +9,11 @@ _ARITHMETIC = {"add", "sub", "mul", "div"}
 
 
 def hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
-    """Turn the floats in top-level arithmetic, such as a penalty's strength, into constants."""
+    """Turn the floats in top-level arithmetic, such as a penalty's strength, into arguments.
+
+    Their values are appended to `constants`, which holds the values of the jaxpr's own constants. The new jaxpr takes
+    all of `constants` first, and then the original arguments.
+    """
     variables = list(jaxpr.constvars)
 
     def hoist(atom: Any) -> Any:
@@ -20,17 +24,9 @@ def hoist_numbers(jaxpr: Any, constants: list[Any]) -> Any:
         variables.append(core.Var(atom.aval))
         return variables[-1]
 
-    eqns = [
-        equation.replace(invars=[hoist(atom) for atom in equation.invars])
-        if equation.primitive.name in _ARITHMETIC
-        else equation
-        for equation in jaxpr.eqns
-    ]
-    return core.Jaxpr(
-        [],
-        [*variables, *jaxpr.invars],
-        jaxpr.outvars,
-        eqns,
-        jaxpr.effects,
-        jaxpr.debug_info.with_unknown_names(),
-    )
+    eqns = list(jaxpr.eqns)
+    for i, equation in enumerate(eqns):
+        if equation.primitive.name in _ARITHMETIC:
+            eqns[i] = equation.replace(invars=[hoist(atom) for atom in equation.invars])
+    debug_info = jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], [*variables, *jaxpr.invars], jaxpr.outvars, eqns, jaxpr.effects, debug_info)

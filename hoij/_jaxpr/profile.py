@@ -1,6 +1,6 @@
-"""What a traced function shows: about what it costs, and whether it can have a kink.
+"""What a traced function of theta and the weights w shows: about what it costs, and whether it can have a kink.
 
-Costs come from counting operations and never from a clock, so that the same job always takes the same road.
+Costs come from counting operations and never from a clock, so that the same job always takes the same path.
 """
 
 import math
@@ -12,35 +12,34 @@ import jax
 from jax.extend import core
 
 from hoij._jaxpr.rewriting import marks
-from hoij._jaxpr.smoothness import is_smooth
+from hoij._jaxpr.smoothness import CALLS, is_smooth
 
-# Seconds on one CPU core. They are rough, and decide only how fast a job runs.
+# Seconds on one CPU core. They are approximate, and decide only how fast a job runs.
 ARITHMETIC_SECONDS = 0.5e-9  # For one value of a fused elementwise operation.
-MULTIPLY_ADD_SECONDS = 0.15e-9  # In a matrix product.
+MULTIPLY_ADD_SECONDS = 0.15e-9  # For one multiplication and addition in a matrix product.
 MOVE_SECONDS = 3e-9  # For one value that is gathered or joined, which breaks up fusion.
 SPECIAL_SECONDS = 12e-9  # For one exponential, logarithm or the like.
 GAMMA_SECONDS = 200e-9  # For the log-gamma function or its like, with its derivatives.
 
-_SHORT_PROGRAM = 60  # Operations. Up to here, what every kernel needs is most of the compiling.
+_SHORT_PROGRAM = 60  # With up to this many operations, most of the compiling goes to what every kernel needs.
 _SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf", "erfc"}
 _GAMMA = {"lgamma", "digamma", "polygamma"}
 _MOVES = {"gather", "scatter", "scatter-add", "concatenate", "dynamic_slice", "cumsum"}
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}  # Their inputs are their inner jaxpr's.
 
 
 class Profile(NamedTuple):
-    """Of one pass over the data, for one refit."""
+    """The cost and smoothness of one pass over the data, for one refit."""
 
-    footprint: int  # About how many values it holds.
-    residual_seconds: float
-    product_seconds: float  # What a product with the Jacobian adds.
+    footprint: int  # About how many values the pass holds in memory.
+    residual_seconds: float  # The time to evaluate the equation.
+    product_seconds: float  # The time that a product with the Jacobian adds.
     operations: int  # The length of the program, which decides how long it takes to compile.
     width: float  # The values that one operation handles, on average. In a scan over numbers they are few.
-    smooth: bool  # Proved to have no kink in theta.
+    smooth: bool  # The function is proved to have no kink in theta.
 
     @property
     def length(self) -> float:
-        """How many times longer it takes to compile than a short loss."""
+        """How many times longer the function takes to compile than a short loss."""
         return max(1, self.operations / _SHORT_PROGRAM)
 
 
@@ -64,22 +63,25 @@ def profile_of(function: Callable[..., Any], *shapes: Any, differentiated: bool)
 class _Tally:
     """Sums over the operations that theta or the weights reach. The rest is shared by a whole batch."""
 
-    values: int = 0
-    arithmetic: float = 0.0
-    special: float = 0.0
-    operations: int = 0
-    values_run: int = 0  # These two count every turn of a loop.
-    operations_run: int = 0
+    values: int = 0  # The number of output values, with a loop's body counted once.
+    arithmetic: float = 0.0  # The seconds spent on arithmetic and on moving values.
+    special: float = 0.0  # The further seconds spent on special functions.
+    operations: int = 0  # The number of operations, with a loop's body counted once.
+    values_run: int = 0  # The number of output values, over every turn of a scan.
+    operations_run: int = 0  # The number of operations, over every turn of a scan.
     smooth: bool = True
 
     def add(self, jaxpr: Any, moving: set[Any], weighted: set[Any], repeats: int) -> None:
-        """`moving` holds the variables that depend on theta, and `weighted` those that depend on the weights."""
+        """Count the operations of a jaxpr that runs `repeats` times.
+
+        `moving` holds the variables that depend on theta, and `weighted` those that depend on the weights. Both grow.
+        """
         for equation in jaxpr.eqns:
             moves, weighs = marks(equation.invars, moving), marks(equation.invars, weighted)
             if not any(moves + weighs):
                 continue
-            moving.update(equation.outvars * any(moves))
-            weighted.update(equation.outvars * any(weighs))
+            moving.update(equation.outvars if any(moves) else ())
+            weighted.update(equation.outvars if any(weighs) else ())
             self.smooth &= is_smooth(equation, moves)
             inner_jaxprs = list(core.jaxprs_in_params(equation.params))
             for inner in inner_jaxprs:
@@ -89,23 +91,25 @@ class _Tally:
                 self._count(equation, repeats)
 
     def _count(self, equation: Any, repeats: int) -> None:
+        name = equation.primitive.name
         values = sum(getattr(out.aval, "size", 0) for out in equation.outvars)
         self.values += values
         self.operations += 1
         self.values_run += repeats * values
         self.operations_run += repeats
-        if equation.primitive.name == "dot_general":
+        if name == "dot_general":
             summed = math.prod(equation.invars[0].aval.shape[k] for k in equation.params["dimension_numbers"][0][0])
             self.arithmetic += repeats * values * summed * MULTIPLY_ADD_SECONDS
-        self.arithmetic += (
-            repeats * values * (MOVE_SECONDS if equation.primitive.name in _MOVES else ARITHMETIC_SECONDS)
-        )
-        self.special += repeats * values * SPECIAL_SECONDS * (equation.primitive.name in _SPECIAL)
-        self.special += repeats * values * GAMMA_SECONDS * (equation.primitive.name in _GAMMA)
+        self.arithmetic += repeats * values * (MOVE_SECONDS if name in _MOVES else ARITHMETIC_SECONDS)
+        if name in _SPECIAL or name in _GAMMA:
+            self.special += repeats * values * (GAMMA_SECONDS if name in _GAMMA else SPECIAL_SECONDS)
 
 
 def _inner_marks(equation: Any, inner: Any, outer: list[bool]) -> set[Any]:
-    """In a loop or a branch, any input may reach any other."""
-    if equation.primitive.name in _CALLS and len(outer) == len(inner.invars):
+    """The inputs of the jaxpr `inner` that depend on the operands that `outer` marks.
+
+    A plain call passes its operands on in order. In a loop or a branch, any input may reach any other.
+    """
+    if equation.primitive.name in CALLS and len(outer) == len(inner.invars):
         return {variable for variable, mark in zip(inner.invars, outer, strict=True) if mark}
     return set(inner.invars) if any(outer) else set()

@@ -19,7 +19,10 @@ _TYPE_PARAMETERS = ("dtype", "new_dtype", "preferred_element_type")
 
 
 def in_float32(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)` for pytrees of traced arrays, with outputs of the usual types. If it must, it stays float64."""
+    """Compute `function(*args)` in float32, for pytrees of traced arrays, with outputs of their usual types.
+
+    The whole program stays in float64 if any of its operations cannot be retyped.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     leaves = jax.tree.leaves(args)
     if all(map(_can_retype, equations(closed.jaxpr))):
@@ -43,10 +46,10 @@ def _rounded(array: Any) -> Any:
 
 
 def _retyped(value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some."""
+    """The float32 version of a jaxpr, or of an operation's parameter that may hold jaxprs."""
     if isinstance(value, tuple):
         return with_parts(value, [_retyped(part) for part in value])
-    if isinstance(value, core.ClosedJaxpr):  # First, since newer versions of JAX have one class for both.
+    if isinstance(value, core.ClosedJaxpr):  # This comes first, since newer versions of JAX have one class for both.
         return core.ClosedJaxpr(_retyped_jaxpr(value.jaxpr), [_rounded(constant) for constant in value.consts])
     return _retyped_jaxpr(value) if isinstance(value, core.Jaxpr) else value
 

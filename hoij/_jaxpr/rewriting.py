@@ -1,4 +1,8 @@
-"""Replacing operations of a traced program, at any depth, with functions that compute the same."""
+"""Replacing operations of a traced program (a jaxpr), at any depth, with functions that compute the same.
+
+Throughout this package, `equation` is JAX's word for one operation of a jaxpr, and an `atom` is a variable or a
+literal.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -30,23 +34,27 @@ def marks(atoms: Iterable[Any], marked: set[Any]) -> list[bool]:
 
 
 def abstract_values(atoms: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
-    """What stands for an equation's operands when a function of them is traced."""
+    """The shapes and types of an equation's operands, at which a function of them can be traced."""
     return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type) for atom in atoms]
 
 
 def are_same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    """Whether two sequences hold the very same objects."""
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
 def with_parts(value: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
-    """A tuple of the type of `value`, which may be a named one. It is the same object if no part is new."""
+    """`parts` as a tuple of the type of `value`, which may be a named one. It is `value` itself if no part is new."""
     if are_same(parts, value):
         return value
     return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
 
 
 def rewritten(value: Any, replacement: Replacement) -> Any:
-    """A jaxpr, or a parameter that may hold some. It is the same object if nothing in it is replaced."""
+    """Apply `replacement` throughout a jaxpr, or an operation's parameter that may hold jaxprs.
+
+    The result is `value` itself if nothing in it is replaced.
+    """
     if isinstance(value, tuple):
         return with_parts(value, [rewritten(part, replacement) for part in value])
     if isinstance(value, core.Jaxpr):

@@ -28,10 +28,9 @@ _REARRANGEMENTS = {
     *("slice", "dynamic_slice", "dynamic_update_slice", "split", "concatenate", "stack", "unstack", "select_n"),
     *("gather", "scatter", "scatter-add", "scatter-sub", "scatter-mul", "optimization_barrier", "sharding_constraint"),
 }
-# These are as smooth as the programs within them, which are read in their turn.
-_CONTROL = {
-    *("jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2", "scan", "while", "cond", "custom_linear_solve"),
-}
+CALLS = {"jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"}  # Their inputs are their inner jaxpr's.
+# Calls and control flow are as smooth as the programs within them, which are read in their turn.
+_CONTROL = CALLS | {"scan", "while", "cond", "custom_linear_solve"}
 # A test for one value, such as `x == 0`, guards a removable singularity. It cannot divide the space into two pieces.
 _GUARDS = {"eq", "ne", "is_finite"}
 _SMOOTH = _ARITHMETIC | _FUNCTIONS | _REARRANGEMENTS | _CONTROL | _GUARDS
@@ -46,21 +45,24 @@ _SMOOTH_FUNCTIONS = {
 def is_smooth(equation: Any, moves: list[bool]) -> bool:
     """Whether one operation of a jaxpr is smooth in the operands that theta `moves`."""
     name = equation.primitive.name
-    if name in _SMOOTH or not any(_is_float(atom) for atom, moved in zip(equation.invars, moves, strict=True) if moved):
+    moving = (atom.aval for atom, moved in zip(equation.invars, moves, strict=True) if moved)
+    if name in _SMOOTH or not any(map(is_float, moving)):
         return True  # An integer or a flag that theta moves was made by an operation that has been judged.
-    if name == "convert_element_type" and _is_float(equation.outvars[0]):
+    if name == "convert_element_type" and is_float(equation.outvars[0].aval):
         return True
     if name == "pow" and (not moves[0] or _is_whole(equation.invars[1])):
         return True
     return _inside_smooth_function(equation)
 
 
-def _is_float(atom: Any) -> bool:
-    return jax.dtypes.issubdtype(atom.aval.dtype, jax.numpy.inexact)
+def is_float(value: Any) -> bool:
+    """Whether an array or an abstract value has a floating or complex type."""
+    return jax.dtypes.issubdtype(value.dtype, jax.numpy.inexact)
 
 
 def _is_whole(atom: Any) -> bool:
-    return not _is_float(atom) or (isinstance(atom, core.Literal) and bool(np.all(np.asarray(atom.val) % 1 == 0)))
+    """Whether an operand is known to hold only whole numbers."""
+    return not is_float(atom.aval) or (isinstance(atom, core.Literal) and bool(np.all(np.asarray(atom.val) % 1 == 0)))
 
 
 def _inside_smooth_function(equation: Any) -> bool:

@@ -1,1 +1,1 @@
-"""What is estimated: the constructors, tracing, and the structures."""
+"""What is estimated: a problem's constructors, the tracing of its functions, and the structures that evaluate it."""

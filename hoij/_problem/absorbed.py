@@ -1,7 +1,11 @@
-"""The structure of a regression whose fixed effects are estimated within the equation, for any theta and weights.
+"""The structure of a regression whose fixed effects are fitted within the equation, for any theta and weights.
 
-The largest factor's effects have a closed form, which removes each level's weighted mean from every column. Those of
-the other factors are auxiliary parameters that follow theta; or, if they are many, `effects.py` fits them too.
+The largest factor's effects have a closed form, which removes each level's weighted mean from every column. The other
+factors' effects are auxiliary parameters that follow theta, each with a dummy column. If they are many, `effects.py`
+fits them by iteration instead.
+
+There are n rows, D parameters and K linear indices for each row. C counts the columns of "x" and then the dummies.
+`structure.py` defines the position z, the weights w and the fraction t.
 """
 
 from dataclasses import dataclass, replace
@@ -18,46 +22,52 @@ from hoij._linalg.interface import Frame
 from hoij._problem.effects import Factors, fitted_effects, poisson_effects, reciprocal
 from hoij._problem.structure import Linearisation, Structure, solve_seconds, static
 
-_LARGEST_INDEX = 50.0  # Of a dropped row, whose exponential must not overflow.
-_TYPICAL_ITERATIONS, _TYPICAL_NEWTON_STEPS = 20, 4  # They decide only how a job is planned.
-_OPERATIONS = 150  # Likewise: about the length of the program.
-_COLUMNS_PER_PASS, _COLUMNS_PER_PASS_ITERATED = 4, 16  # So many, side by side, cost about as much as one more pass.
-_VANISHING_MEAN = 1e-7  # Of the average. A zero count with such a mean has been separated, and links no levels.
-_UNEXPLAINED = 1e-5  # Of random effects with a variance of one. With more left in a row, its own are not identified.
+_LARGEST_INDEX = 50.0  # The cap on a dropped row's linear index, so that its exponential does not overflow.
+# A row with a count of zero and a fitted mean below this share of the average is separated, and links no levels.
+_VANISHING_MEAN = 1e-7
+# A row's effects are not identified if a fit to random effects of variance one misses that row by more than this.
+_UNEXPLAINED = 1e-5
+
+# Estimates of cost. They decide only how a job is planned.
+_TYPICAL_ITERATIONS, _TYPICAL_NEWTON_STEPS = 20, 4  # Krylov iterations for each solve, and solves for Poisson effects.
+_OPERATIONS = 150  # About the number of operations in the traced program.
+# Taking the effects out of this many columns, side by side, costs about as much as one more pass.
+_COLUMNS_PER_PASS, _COLUMNS_PER_PASS_ITERATED = 4, 16
 
 
 class Fitted(NamedTuple):
     """The rows at one position, once the effects are fitted."""
 
     residuals: Array  # Of shape (n, K): fitted less observed, for each index.
-    curvature: Array  # Each row's weight in the Jacobian.
+    curvature: Array  # Of shape (n,): each row's weight in the Jacobian.
 
 
 class RowTerms(NamedTuple):
-    """The equation is the sum of `writes[k] @ columns[i] * slopes[i, k]`, at unit weights."""
+    """The rows' parts of the equation at unit weights, which is the sum of `writes[k] @ columns[i] * slopes[i, k]`."""
 
-    columns: Any  # With the effects taken out. The auxiliary parameters' dummies come last.
-    slopes: Any
-    curvature: Any
-    residuals: Any  # Of the first index.
+    columns: Any  # Of shape (n, C): the columns with the effects taken out. The dummies come last.
+    slopes: Any  # Of shape (n, K): each residual times its row's sample weight.
+    curvature: Any  # Of shape (n,): each row's weight in the Jacobian.
+    residuals: Any  # Of shape (n,): the residuals of the first index.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Absorbed(Structure):
-    """`rows` holds "x", "y", "offset", "weight", and the "level" and "others" of `Factors`.
+    """A least-squares or Poisson regression with absorbed fixed effects.
 
-    A row has K linear indices: one, or two for an overidentified `iv`, of which only the first has a response. The last
-    level of each list is that of the rows and dummies that take no part.
+    `rows` holds "x", "y", "offset", "weight", and the "level" and "others" of `Factors`. A row has one linear index, or
+    two for an overidentified `iv`, of which only the first has a response. The last of the `levels`, and the last of
+    the `other_levels`, stand for the rows and dummies that take no part.
     """
 
-    base: Any  # Of shape (K, columns): each index's coefficients at z = 0,
-    reads: Any  # (K, columns, D): how they change with z,
-    writes: Any  # (K, D, columns): and how the equation is made from the columns' products with its residuals.
+    base: Any  # Of shape (K, C): each index's coefficients at z = 0.
+    reads: Any  # Of shape (K, C, D): the derivative of each index's coefficients in z.
+    writes: Any  # Of shape (K, D, C): maps the columns' products with each index's residuals to the equation.
     poisson: bool = static(False)  # Otherwise the loss is squared error.
-    levels: int = static(0)
-    other_levels: int = static(0)
-    iterates: bool = static(False)  # The other factors' effects are not parameters.
+    levels: int = static(0)  # The number of levels of the largest factor.
+    other_levels: int = static(0)  # The number of levels of all the other factors together.
+    iterates: bool = static(False)  # The other factors' effects are fitted by iteration, and are not parameters.
 
     has_costly_passes = has_straight_roots = hidden_are_effects = True
 
@@ -85,20 +95,20 @@ class Absorbed(Structure):
         weights = self.weights(w, t) * self.rows["weight"]
         fitted, (prior_value, prior) = self._fitted(z, weights), self.evaluate_prior(z)
         slopes = weights[:, None] * fitted.residuals
-        return self._value(fitted.residuals, weights) + prior_value, self._written(self.rows["x"], slopes) + prior
+        return self._value(fitted.residuals, weights) + prior_value, self._equation_from(self.rows["x"], slopes) + prior
 
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         """By the envelope theorem, every derivative is that of a regression on the columns less their effects."""
         factors, unit = self.factors, self.present * self.rows["weight"]
         weights, change = self.weights(w, t) * self.rows["weight"], self.weights(w, 1.0) * self.rows["weight"] - unit
-        # A level that is dropped keeps the effect that it has on the way there, so that the path ends with a tangent.
+        # A dropped level keeps the effect that it has for t < 1, so that the path of roots ends with a tangent.
         sizes = factors.by_level(abs(weights))
-        gone = factors.of_level(sizes == 0) & (not self.iterates)
-        fitted = self._fitted(z, jnp.where(gone, unit, weights))
+        dropped = factors.of_level(sizes == 0) & (not self.iterates)
+        fitted = self._fitted(z, jnp.where(dropped, unit, weights))
         x, means = self._less_effects(fitted.curvature)
         slopes, changes = weights[:, None] * fitted.residuals, change[:, None] * fitted.residuals
         value = self._value(fitted.residuals, weights)
-        gram = self._gram(x, means, jnp.where(gone, 0, fitted.curvature))
+        gram = self._gram(x, means, jnp.where(dropped, 0, fitted.curvature))
         jacobian = jnp.einsum("kdc,kce->de", self.writes @ gram, self.reads)
         if not self.poisson and not self.iterates:  # Weights of both signs can cancel, and leave a level no mean.
             cancelled = (factors.by_level(weights) == 0) & (sizes > 0)
@@ -106,9 +116,8 @@ class Absorbed(Structure):
         if self.prior is not None:
             jacobian += jax.jacfwd(self.prior_equation)(z)
         prior_value, prior = self.evaluate_prior(z)
-        return Linearisation(
-            value + prior_value, self._written(x, slopes) + prior, self._written(x, changes, means), Dense(jacobian)
-        )
+        value, residual = value + prior_value, self._equation_from(x, slopes) + prior
+        return Linearisation(value, residual, self._equation_from(x, changes, means), Dense(jacobian))
 
     def row_terms(self, z: Array) -> RowTerms:
         weights = self.present * self.rows["weight"]
@@ -128,9 +137,9 @@ class Absorbed(Structure):
         if self.poisson:
             alive = (self.rows["y"] > 0) | (fitted.curvature > _VANISHING_MEAN * fitted.curvature.mean())
             weights = jnp.where(alive, weights, 0)
-        first, second = np.split(
-            np.random.default_rng(0).normal(size=(self.levels + self.other_levels, 2)), [self.levels]
-        )
+        # Fit the effects to two columns that are sums of random effects. Only identified rows are fitted exactly.
+        draws = np.random.default_rng(0).normal(size=(self.levels + self.other_levels, 2))
+        first, second = np.split(draws, [self.levels])
         effects = factors.of_level(jnp.asarray(first, z.dtype)) + factors.of_others(jnp.asarray(second, z.dtype))
         unexplained = effects - fitted_effects(factors, weights, weights[:, None] * effects)
         return jnp.where(jnp.abs(unexplained).max(axis=1) <= _UNEXPLAINED, fitted.residuals[:, 0], jnp.nan)
@@ -146,9 +155,8 @@ class Absorbed(Structure):
     def jacobian_seconds(self) -> float:
         (n, width), dummies = self.rows["x"].shape, 0 if self.iterates else self.other_levels
         products = n * width**2 + self.levels * dummies**2 + 2 * self.size**3
-        passes = self.profile().residual_seconds * (
-            1 + width / (_COLUMNS_PER_PASS_ITERATED if self.iterates else _COLUMNS_PER_PASS)
-        )
+        columns_per_pass = _COLUMNS_PER_PASS_ITERATED if self.iterates else _COLUMNS_PER_PASS
+        passes = self.profile().residual_seconds * (1 + width / columns_per_pass)
         return passes + products * MULTIPLY_ADD_SECONDS + solve_seconds(self.size)
 
     @property
@@ -156,6 +164,7 @@ class Absorbed(Structure):
         return not self.iterates and self.other_levels > 1
 
     def _fitted(self, z: Array, weights: Array) -> Fitted:
+        """Fit the effects at position z, under these weights of shape (n,)."""
         factors, x, y = self.factors, self.rows["x"], self.rows["y"]
         coefficients = (self.base + self.reads @ z).T
         index = x @ coefficients[: x.shape[1]]
@@ -167,30 +176,34 @@ class Absorbed(Structure):
         return Fitted(residuals, weights)
 
     def _fitted_counts(self, index: Array, weights: Array) -> Fitted:
+        """Fit a Poisson regression's effects, given each row's linear index without them."""
         factors, y = self.factors, self.rows["y"]
         if self.iterates:
             index += poisson_effects(factors, weights, y, index)
         means = jnp.exp(jnp.where(weights == 0, jnp.minimum(index, _LARGEST_INDEX), index))
         if not self.iterates:
             means *= factors.of_level(factors.by_level(weights * y) * reciprocal(factors.by_level(weights * means)))
-        residuals = (means - y)[:, None]
-        return Fitted(residuals, weights * means)
+        return Fitted((means - y)[:, None], weights * means)
 
     def _value(self, residuals: Array, weights: Array) -> Array:
-        """Fitted counts add up to the observed ones, so their sum is no part of it."""
+        """The objective. Poisson's omits the sum of the fitted counts, which equals that of the observed ones."""
         y, residual = self.rows["y"], residuals[:, 0]
         if not self.poisson:
             return weights @ residual**2 / 2
         return -(weights * y) @ jnp.log(jnp.where(weights * y == 0, 1, jnp.abs(residual + y)))
 
     def _demeaned(self, columns: Array, weights: Array) -> Array:
+        """The residuals of a weighted regression of some `(n, k)` columns on the effects that are not parameters."""
         factors, weighted = self.factors, weights[:, None] * columns
         if self.iterates:
             return columns - fitted_effects(factors, weights, weighted)
         return columns - factors.of_level(reciprocal(factors.by_level(weights))[:, None] * factors.by_level(weighted))
 
     def _less_effects(self, curvature: Array) -> tuple[Array, Array | None]:
-        """The dense columns with the effects taken out, and each level's mean of the auxiliary parameters' dummies."""
+        """The columns of "x" with the effects taken out, and each level's mean of the dummies.
+
+        The means have shape (levels, dummies), and are None if there are no dummies.
+        """
         factors, x = self.factors, self._demeaned(self.rows["x"], curvature)
         if not self._has_dummies:
             return x, None
@@ -199,8 +212,11 @@ class Absorbed(Structure):
             table = table.at[factors.level, codes].add(curvature, mode="promise_in_bounds")
         return x, table[:, :-1] * reciprocal(factors.by_level(curvature))[:, None]
 
-    def _written(self, x: Array, slopes: Array, means: Array | None = None) -> Array:
-        """The equation with these slopes. If they sum to zero in each level, the dummies' `means` play no part."""
+    def _equation_from(self, x: Array, slopes: Array, means: Array | None = None) -> Array:
+        """The equation, of shape (D,), from the `(n, K)` weighted residuals `slopes`.
+
+        If the slopes sum to zero within each level, the dummies' `means` play no part and may be left out.
+        """
         sums = slopes.T @ x
         if self._has_dummies:
             between = 0 if means is None else self.factors.by_level(slopes).T @ means
@@ -208,6 +224,7 @@ class Absorbed(Structure):
         return jnp.einsum("kdc,kc->d", self.writes, sums)
 
     def _gram(self, x: Array, means: Array | None, curvature: Array) -> Array:
+        """The `(C, C)` Gram matrix of what `_less_effects` returns, weighted by `curvature`. It forms no dummies."""
         factors, weighted = self.factors, curvature[:, None] * x
         if means is None:
             return weighted.T @ x
@@ -221,8 +238,10 @@ class Absorbed(Structure):
 
 
 def held_out_residuals(structure: Absorbed, w: Array, z: Array) -> Array:
+    """The kernel for `Absorbed.held_out_residuals`."""
     return structure.held_out_residuals(z, w)
 
 
 def row_terms(structure: Absorbed, z: Array) -> RowTerms:
+    """The kernel for `Absorbed.row_terms`."""
     return structure.row_terms(z)

@@ -1,7 +1,8 @@
-"""Fitting the effects of several large factors, by a Krylov method. No matrix over their levels is formed.
+"""Fitting the fixed effects of several large factors, by a Krylov method. No matrix over their levels is formed.
 
 The largest factor is eliminated in closed form, and the iteration is over the other factors' levels. Lost and redundant
-levels need no care, since only the sum of each row's effects is ever used.
+levels need no care, since only the sum of each row's effects is ever used. There are n rows, and F factors beside the
+largest.
 """
 
 from collections.abc import Callable
@@ -13,20 +14,26 @@ from jax import Array
 
 from hoij._linalg.krylov import Krylov
 
-_ROUNDINGS = 300.0  # An iteration has converged at this multiple of the precision, which leaves room for long sums.
-_MAX_ITERATIONS = 5000  # Workers who link firms in a long chain need about as many as there are firms in it.
-_MAX_NEWTON_STEPS = 60  # Each takes a factor of e from the mean of a row that the effects separate.
-_MAX_HALVINGS = 30
-_NO_COUNTS = -70.0  # The effect of a level with only zeros. Its exponential is negligible, and still a float32.
+_ROUNDINGS = 300.0  # The relative tolerance of an iteration, in machine epsilons. It leaves room for long sums.
+# The most Krylov iterations. Where workers link firms in a long chain, a solve needs about one for each firm in it.
+_MAX_ITERATIONS = 5000
+_MAX_NEWTON_STEPS = 60  # The most Poisson steps. Each divides the mean of a row that the effects separate by only e.
+_MAX_HALVINGS = 30  # The most times that the line search halves one Newton step.
+# The linear index of a row in a level whose counts are all zero. Its exponential is negligible, and still a float32.
+_NO_COUNTS = -70.0
 
 
 class Factors(NamedTuple):
-    """Each row's levels."""
+    """Each row's level in every factor.
 
-    level: Array  # In the largest factor.
+    The `by_*` methods sum values of shape (n, ...) within each level. The `of_*` methods are their transposes: they
+    take an effect for each level, and give each row the sum of its own.
+    """
+
+    level: Array  # Of shape (n,): the level in the largest factor.
     others: Array  # Of shape (n, F): positions in one list of all the other factors' levels.
-    levels: int
-    other_levels: int
+    levels: int  # The number of levels of the largest factor.
+    other_levels: int  # The length of the list of the other factors' levels.
 
     def by_level(self, values: Array) -> Array:
         return sum_by(self.level, values, self.levels)
@@ -43,6 +50,7 @@ class Factors(NamedTuple):
 
 
 def sum_by(codes: Array, values: Array, count: int) -> Array:
+    """The sum of the rows of `values` that have each code, of shape (count, ...). Codes must be in range."""
     return jax.ops.segment_sum(values, codes, count, mode="promise_in_bounds")
 
 
@@ -51,15 +59,16 @@ def look_up(values: Array, codes: Array) -> Array:
 
 
 def reciprocal(totals: Array) -> Array:
-    """Zero for a level that has no weight."""
+    """`1 / totals`, but zero for a level that has no weight."""
     return jnp.where(totals == 0, 0, 1 / jnp.where(totals == 0, 1, totals))
 
 
 def fitted_effects(factors: Factors, weights: Array, weighted: Array) -> Array:
-    """The weighted least-squares fit of the effects to some `(n, k)` columns, given those times the weights.
+    """The fitted values of a weighted regression of some `(n, k)` columns on the effects.
 
-    With A the dummies and W the weights, this applies K = A (A'WA)^+ A'. Since dK = -K dW K, its derivatives are those
-    of solving with W. It is NaN unless the iteration converges.
+    `weighted` holds those columns times the weights. With A the dummies and W the weights, this function applies K = A
+    (A'WA)^+ A' to it. Since dK = -K dW K, its derivatives are those of solving with W. The result is NaN unless the
+    iteration converges.
     """
 
     def solve(_: Any, weighted: Array) -> Array:
@@ -69,7 +78,7 @@ def fitted_effects(factors: Factors, weights: Array, weighted: Array) -> Array:
 
 
 def poisson_effects(factors: Factors, weights: Array, y: Array, index: Array) -> Array:
-    """What the effects that fit a Poisson regression best add to each row's index."""
+    """What the maximum-likelihood effects of a Poisson regression add to each row's linear `index`, of shape (n,)."""
 
     def scores(effects: Array) -> Array:
         return weights * (jnp.exp(index + effects) - y)
@@ -84,12 +93,13 @@ def poisson_effects(factors: Factors, weights: Array, y: Array, index: Array) ->
 
 
 def _tolerance(like: Array) -> Array:
-    """Found as the program runs, since a float64 program may be retyped to float32."""
+    """The relative tolerance for this type. The program computes it, since it may be retyped to float32 later."""
     one = jnp.ones((), like.dtype)
     return _ROUNDINGS * (jnp.nextafter(one, 2 * one) - one)
 
 
 def _projection(factors: Factors, weights: Array, weighted: Array) -> Array:
+    """The values of `fitted_effects`, with no rule for derivatives. Here `weights` has shape (n, 1)."""
     per_level = reciprocal(factors.by_level(weights))
     scale = jnp.sqrt(reciprocal(factors.by_others(jnp.abs(weights))))  # Jacobi's preconditioner, on both sides.
 
@@ -102,15 +112,19 @@ def _projection(factors: Factors, weights: Array, weighted: Array) -> Array:
     def scaled_product(effects: Array) -> Array:
         return scale * unexplained(weights * factors.of_others(scale * effects))
 
-    # Relative to what the sums would be if nothing cancelled, since they may be rounding error from the start.
+    # The goal is relative to what the sums would be if nothing cancelled, since they may be all rounding error.
     goal = _tolerance(weighted) * jnp.linalg.norm(scale * factors.by_others(jnp.abs(weighted)), axis=0)
-    effects, left = Krylov(scaled_product, _MAX_ITERATIONS).solve(scale * unexplained(weighted), goal)
-    others = factors.of_others(jnp.where(left <= goal, scale * effects, jnp.nan))
+    effects, error = Krylov(scaled_product, _MAX_ITERATIONS).solve(scale * unexplained(weighted), goal)
+    others = factors.of_others(jnp.where(error <= goal, scale * effects, jnp.nan))
     return others + level_means(weighted - weights * others)
 
 
 def _poisson_index(factors: Factors, weights: Array, y: Array, index: Array) -> Array:
-    """Newton's method. Before each step every factor in turn has its totals matched, which also copes with zeros."""
+    """Each row's linear index with the fitted effects added, by Newton's method. It is NaN unless that converges.
+
+    Before each step, every factor in turn has its levels' fitted totals matched to the observed ones, which also copes
+    with zeros.
+    """
     sizes = [(codes, factors.other_levels) for codes in factors.others.T] + [(factors.level, factors.levels)]
     observed = [sum_by(codes, weights * y, count) for codes, count in sizes]
 
@@ -134,12 +148,11 @@ def _poisson_index(factors: Factors, weights: Array, y: Array, index: Array) -> 
         share = jax.lax.while_loop(too_long, lambda share: share / 2, jnp.ones((), index.dtype))
         return state[0] + 1, index + share * move, jnp.abs(scores @ move) / jnp.abs(means).sum()
 
-    no_counts = jnp.any(
-        jnp.stack([look_up(totals == 0, codes) for (codes, _), totals in zip(sizes, observed, strict=True)]), 0
-    )
+    in_empty_level = [look_up(totals == 0, codes) for (codes, _), totals in zip(sizes, observed, strict=True)]
+    no_counts = jnp.any(jnp.stack(in_empty_level), 0)
     weights = jnp.where(no_counts, 0, weights)
-    # What a step leaves is about the square of its length, which is the third entry of the state.
+    # The state holds the number of steps, the index, and the last step's squared length, which is about its error.
     first = jnp.int32(0), index, jnp.full((), jnp.inf, index.dtype)
-    enough = _tolerance(index)
-    _, index, left = jax.lax.while_loop(lambda state: (state[0] < _MAX_NEWTON_STEPS) & (state[2] > enough), step, first)
-    return jnp.where(no_counts, _NO_COUNTS, jnp.where(left <= enough, index, jnp.nan))
+    goal = _tolerance(index)
+    _, index, error = jax.lax.while_loop(lambda state: (state[0] < _MAX_NEWTON_STEPS) & (state[2] > goal), step, first)
+    return jnp.where(no_counts, _NO_COUNTS, jnp.where(error <= goal, index, jnp.nan))

@@ -1,4 +1,8 @@
-"""The linear-index structure, in which every pass over the data is a matrix product."""
+"""The linear-index structure, in which every pass over the data is a matrix product.
+
+Each of the n rows sees the D parameters only through one number, its linear index eta. J is a refit's Jacobian, and
+`structure.py` defines the position z, the weights w and the fraction t.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,19 +20,22 @@ from hoij._linalg.dense import Dense
 from hoij._linalg.interface import Frame, Operator
 from hoij._problem.structure import SMALL_D, Linearisation, Rows, solve_seconds
 
-_GRAM_WIDTH = 512  # XLA transposes a block for its Gram matrix, which is quick only if the block is this much smaller.
-LEAST_SHARING = 16  # So many refits are quicker if they share the rows' outer products.
-_KEPT_CURVATURE = (
-    0.75  # The k of `equation_and_min_eigenvalue`. Below one, rows whose curvature falls a little cost nothing.
-)
+# The `width` that a Gram matrix gives `over_blocks`, in values for each row. XLA transposes each block to form that
+# matrix, which is quick only for blocks as short as this width makes them.
+_GRAM_WIDTH = 512
+LEAST_SHARING = 16  # With at least this many refits side by side, sharing the rows' outer products is quicker.
+# The share k in `equation_and_min_eigenvalue`. It is below one, so that rows whose curvature falls only a little take
+# nothing from the bound.
+_KEPT_CURVATURE = 0.75
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Index(Rows):
-    """`prior(theta)` plus the weighted sum of `function(eta, data)`, with `eta = base + x @ z`.
+    """The objective `prior(theta)` plus the weighted sum of `function(eta, data)`, with `eta = base + x @ z`.
 
-    `rows` holds "x", "base" and "data". A change of coordinates is applied to "x" once, in advance.
+    `rows` holds "x" of shape (n, D), "base" of shape (n,), and "data". The change to whitened coordinates is applied to
+    "x" and "base" once, in advance.
     """
 
     has_linear_index = has_straight_roots = True
@@ -40,13 +47,10 @@ class Index(Rows):
         return replace(self, frame=frame, rows=self.rows | moved)
 
     def slope(self, order: int, eta: Array, data: Any) -> Array:
-        """The derivative of each row's loss in its `eta`."""
-
-        def derivative(eta: Array) -> Array:
-            return self.slope(order - 1, eta, data)
+        """The derivative of this order of each row's loss in `eta`, for one row or many. Order zero is the loss."""
 
         if order:
-            return jax.jvp(derivative, (eta,), (jnp.ones_like(eta),))[1]
+            return jax.jvp(lambda eta: self.slope(order - 1, eta, data), (eta,), (jnp.ones_like(eta),))[1]
         return (jax.vmap(self.function) if eta.ndim else self.function)(eta, data)
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
@@ -84,7 +88,7 @@ class Index(Rows):
         return residual + self.prior_equation(z), self._full_jacobian(z, gram)
 
     def float32_gram(self, factors: Array) -> Array:
-        """The sum of each row's factor times x x', in float32."""
+        """The `(D, D)` sum over the rows of `factors[i]` times x x', in float32."""
 
         def part(rows: Any, unit: Array, change: Array) -> Array:
             return _gram(rows[0].astype(jnp.float32), (unit * rows[1]).astype(jnp.float32), False)
@@ -105,8 +109,11 @@ class Index(Rows):
         return self.convex or self.prior is None
 
     def equation_and_min_eigenvalue(self, z: Array, w: Any) -> tuple[Array, Array]:
-        """With c the rows' curvature at the fit and c' at the refit, J - k I is the sum of
-        (w c' - k c) x x^T and a share of a ridge penalty. The trace of its negative part bounds it below.
+        """The equation, and a lower bound on J's least eigenvalue, in whitened coordinates.
+
+        Let c be a row's curvature at the fit, c' its curvature at the refit, and k = `_KEPT_CURVATURE`. Then J - k I is
+        the sum of (w c' - k c) x x^T, plus a share of any ridge penalty. The trace of that sum's negative terms bounds
+        it below.
         """
         if not self.bounds_min_eigenvalue:
             return super().equation_and_min_eigenvalue(z, w)
@@ -153,11 +160,12 @@ class Index(Rows):
         return jnp.abs(self.slope(2, row["base"], row["data"])) * jnp.sum(row["x"] ** 2)
 
     def _weighted(self, order: int, z: Array, rows: Any, weights: Array) -> Array:
+        """Each row's `slope` of this order at z, times its weight."""
         slope = self.slope(order, _eta(z, rows), rows["data"])
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(slope), 0, slope)  # A dropped row may overflow.
 
     def _full_jacobian(self, z: Array, gram: Array) -> Operator:
-        """The Jacobian, from the rows' share of it as `_gram` gives that."""
+        """J, from the rows' share of it in either of the forms that `_gram` returns."""
         if gram.ndim == 1:
             i, j = np.triu_indices(self.size)
             position = np.empty((self.size, self.size), np.int32)
@@ -167,13 +175,14 @@ class Index(Rows):
 
 
 def index_loss(loss: Any, theta: Array, row: Any) -> Array:
+    """One row's loss as a function of theta itself."""
     return loss(row["x"] @ theta, row["data"])
 
 
 def _gram(x: Array, curvatures: Array, together: bool) -> Array:
-    """x' diag(curvatures) x. For refits that are evaluated `together`, only its upper triangle, as a vector.
+    """The `(D, D)` matrix x' diag(curvatures) x, or only its upper triangle as a vector if `together`.
 
-    They share the rows' outer products, so that all their Jacobians are one matrix product.
+    Refits that are evaluated together share the rows' outer products, so all their Jacobians are one matrix product.
     """
     if not together:
         return (x.T * curvatures) @ x

@@ -10,7 +10,11 @@ from hoij._problem.runner import Runner
 
 
 class NewEffects:
-    """The new rows join those of the fit, with no weight. Singletons take part, since they have effects too."""
+    """Predicts m new rows, by joining them to the fit's n rows with no weight and fitting the effects to all.
+
+    Singletons take part, since they have effects too. A new row's response is set to zero, so that its held-out
+    residual is its prediction.
+    """
 
     def __init__(self, recipe: Recipe, rows: NewRows) -> None:
         assert recipe.call is not None and recipe.panel is not None
@@ -19,13 +23,17 @@ class NewEffects:
         self.codes = np.maximum(np.transpose(recipe.panel.given), 0)
 
         def centred(own: np.ndarray, new: np.ndarray) -> np.ndarray:
-            """The effects take up a constant, and without it nothing overflows or cancels."""
+            """Join the fit's rows and the new ones, less the fit's mean.
+
+            The effects take up a constant, and without that constant nothing overflows or cancels.
+            """
             joined = np.concatenate([own, new]) - own[recipe.counted].mean(axis=0)
             joined[np.flatnonzero(data["sample_weight"] == 0)] = 0
             return joined
 
-        x, sizes, blank = centred(data["X"].values, rows.x), self.codes.max(axis=0) + 1, np.zeros(len(rows.x))
-        order = np.argsort(-sizes, kind="stable")
+        x, blank = centred(data["X"].values, rows.x), np.zeros(len(rows.x))
+        sizes = self.codes.max(axis=0) + 1
+        order = np.argsort(-sizes, kind="stable")  # The factor with the most levels comes first.
         codes, (levels, *others) = np.vstack([self.codes, rows.codes])[:, order], sizes[order].tolist()
         columns = {
             "x": x,
@@ -52,11 +60,15 @@ class NewEffects:
         self.runner = Runner(structure)
 
     def predictions(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """With a row for each refit. They are NaN where it does not identify the sum of a new row's effects."""
+        """The `(refits, m)` predictions, from the `(refits, D)` coefficients and the `(refits, n)` weights.
+
+        A prediction is NaN where its refit does not identify the sum of the new row's effects.
+        """
         padded, shape = np.pad(weights, ((0, 0), (0, len(self.rows.x)))), self.runner.jacobian_shape()
         return np.array(self.runner.map(held_out_residuals, padded, thetas, shape=shape)[:, self.n : self.runner.n])
 
     def at_fit(self, theta: np.ndarray) -> np.ndarray:
+        """The fit's own predictions, of shape (m,). It warns of any that are not identified."""
         (predictions,) = self.predictions(theta[None], np.ones((1, self.n)))
         for own, new in zip(self.codes.T, self.rows.codes.T, strict=True) if self.poisson else ():
             predictions[np.bincount(own, self.counts)[new] == 0] = 0  # That level's effect is minus infinity.

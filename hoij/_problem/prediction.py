@@ -15,7 +15,7 @@ from hoij._linalg.embedded import Entries
 
 
 class Mean(NamedTuple):
-    """The inverse of a link. Each but the exponential has a slope of at most one."""
+    """The inverse of a link function, in NumPy and in JAX. Each but the exponential has a slope of at most one."""
 
     on_host: Callable[[Any], Any]
     traced: Callable[[Any], Any]
@@ -32,15 +32,18 @@ MEANS = {
 
 @dataclass(frozen=True)
 class Prediction:
-    """Flat theta starts with the coefficients of each index in turn, any intercept first."""
+    """Maps theta and a design to predictions.
 
-    link: str
+    Flat theta must start with the coefficients of each linear index in turn, with any intercept first.
+    """
+
+    link: str  # A key of `MEANS`. A multinomial model uses the softmax instead.
     intercept: bool
-    contrasts: int | None = None  # For a multinomial model: the classes beside the first. Each has an index.
-    numeric: bool = True  # The prediction estimates the response, and that is not a label.
+    contrasts: int | None = None  # For a multinomial model: the number of classes less one. Each has an index.
+    numeric: bool = True  # The prediction estimates the response, which is a number and not a label.
 
     def __call__(self, theta: Any, x: Matrix, offset: np.ndarray) -> Any:
-        """In JAX if theta is JAX's, and otherwise in NumPy."""
+        """The means, of shape (rows,), or (rows, classes) if multinomial. They are in JAX if theta is, else NumPy."""
         eta, traced = self.indices(theta, x, offset), isinstance(theta, jax.Array)
         if self.contrasts is not None:
             logits = (jnp if traced else np).pad(eta, ((0, 0), (1, 0)))
@@ -49,8 +52,9 @@ class Prediction:
             return (MEANS[self.link].traced if traced else MEANS[self.link].on_host)(eta[:, 0])
 
     def indices(self, theta: Any, x: Matrix, offset: np.ndarray) -> Any:
-        """With a column for each."""
-        traced, count, width = isinstance(theta, jax.Array), self.contrasts or 1, self.intercept + x.shape[1]
+        """The linear indices, of shape (rows, indices), with the offset and any intercept."""
+        traced = isinstance(theta, jax.Array)
+        count, width = self.contrasts or 1, self.intercept + x.shape[1]
         coefficients = (theta if traced else np.asarray(theta)).ravel()[: count * width].reshape(count, width)
         slopes = coefficients[:, int(self.intercept) :]
         eta = jax.vmap(Entries.of(x.T).times)(jnp.asarray(slopes)).T if traced and is_sparse(x) else x @ slopes.T

@@ -1,4 +1,8 @@
-"""The five ways to state a problem."""
+"""`Problem`, and the five ways to state one.
+
+A constructor checks and copies its arguments, and stores a `Recipe`. It traces nothing, since theta's layout and the
+floating type are known only at the fit, which calls the recipe's `build`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,9 +32,10 @@ from hoij._problem.structure import Opaque, Rows, Structure, guarded_rows
 from hoij._problem.tracing import Traced, check_callable, one_row, trace
 from hoij._runtime.precision import precision
 from hoij._stored import FORMAT, check_format, maker_named
+from hoij._types import Data, Numbers, PyTree, TableLike
 
 Function = Callable[..., Any]
-_Tracing = Callable[[Layout, DTypeLike], tuple[Traced, Traced | None]]  # Gives the loss and any penalty.
+_Tracing = Callable[[Layout, DTypeLike], tuple[Traced, Traced | None]]  # Traces the loss and any penalty.
 
 
 class Problem:
@@ -82,7 +87,7 @@ class Problem:
         return self.__copy__()
 
     @staticmethod
-    def from_equation(G: Function, n: int, *, data: Any = None) -> "Problem":
+    def from_equation(G: Function, n: int, *, data: PyTree = None) -> "Problem":
         """The root of `G(theta, w)`, or of `G(theta, w, data)` if `data` is given.
 
         `G` returns as many values as `theta` has. It need not be a gradient, or linear in the `n` weights.
@@ -97,47 +102,50 @@ class Problem:
         return _opaque(G, "G", n, data, minimises=False)
 
     @staticmethod
-    def from_objective(L: Function, n: int, *, data: Any = None) -> "Problem":
+    def from_objective(L: Function, n: int, *, data: PyTree = None) -> "Problem":
         """A local minimum of the scalar `L(theta, w)`, or of `L(theta, w, data)` if `data` is given."""
         return _opaque(L, "L", n, data, minimises=True)
 
     @staticmethod
-    def from_score(score: Function, data: Any, *, prior: Function | None = None) -> "Problem":
+    def from_score(score: Function, data: Data, *, prior: Function | None = None) -> "Problem":
         """The root of `prior(theta)` plus the weighted sum of `score(theta, row)`.
 
         `score` is one row's part of the equation, and `prior` is added once. Both return as many values as `theta` has.
         """
-        return _summed(score, "score", data, prior, "prior", minimises=False)
+        return _summed(score, data, prior, minimises=False)
 
     @staticmethod
-    def from_loss(loss: Function, data: Any, *, penalty: Function | None = None, l1: Any = 0.0) -> "Problem":
+    def from_loss(loss: Function, data: Data, *, penalty: Function | None = None, l1: PyTree = 0.0) -> "Problem":
         """A local minimum of `penalty(theta)` plus the weighted sum of `loss(theta, row)`.
 
         `l1` adds `sum(l1 * abs(theta))`, and then the loss must be convex. It is a number, a flat array, or a
         pytree like theta with a number or an array for each part.
         """
-        problem = _summed(loss, "loss", data, penalty, "penalty", minimises=True)
+        problem = _summed(loss, data, penalty, minimises=True)
         return _with_l1(problem, own_copy(l1, "l1")) if is_penalised(l1=l1) else problem
 
     @staticmethod
-    def from_index(loss: Function, X: Any, data: Any, *, penalty: Function | None = None, l1: Any = 0.0) -> "Problem":
+    def from_index(
+        loss: Function, X: TableLike, data: Data, *, penalty: Function | None = None, l1: Numbers = 0.0
+    ) -> "Problem":
         """Like `from_loss`, for `loss(eta, row)` with `eta = X[i] @ theta`. The fastest form.
 
         `theta` is a vector with an entry for each column of `X`, and starts at zero by default. No
         intercept is added. `X` may be sparse if the loss is convex.
         """
         check_callable(loss, "loss", "eta, row")
-        (data, source), selects = copy_data(data, X=X), is_penalised(l1=l1)
+        data, source = copy_data(data, X=X)
+        selects = is_penalised(l1=l1)
         (design, names), encoding = dense_or_sparse(X, "X", regressors=not selects)
         design = by_rows(design) if is_sparse(design) else np.array(design, order="C")
-        n, size, strengths = count_rows(data, design.shape[0]), design.shape[1], for_columns(l1, "l1", names)
+        n, size = count_rows(data, design.shape[0]), design.shape[1]
+        strengths = for_columns(l1, "l1", names)
         if not selects:
             check_parameters(size, f"`X` has {size:,} columns", FEWER_COLUMNS)
 
         def traced(layout: Layout, dtype: DTypeLike) -> tuple[Traced, Traced | None]:
-            function = trace(
-                lambda eta, row: scalar(loss(eta, row), "loss"), "loss", np.zeros(()), one_row(data), dtype=dtype
-            )
+            examples = np.zeros(()), one_row(data)
+            function = trace(lambda eta, row: scalar(loss(eta, row), "loss"), "loss", *examples, dtype=dtype)
             return function, _prior(penalty, "penalty", layout, True, dtype)
 
         if selects or is_sparse(design):
@@ -166,23 +174,24 @@ def revised(problem: Problem, **changes: Any) -> Problem:
 
 
 def reading(problem: Problem, **changes: Any) -> Problem:
-    """A regression with some fields of its reader replaced."""
+    """A regression problem with some fields of its `Reader` of new rows replaced."""
     return revised(problem, reader=replace(problem._recipe.predicting()[0], **changes))
 
 
 def index_structure(loss: Any, design: np.ndarray, data: Any, penalty: Any, *, convex: bool = False) -> Index:
+    """The structure that minimises `penalty(theta)` plus the weighted sum of `loss(design[i] @ theta, row i)`."""
     n, size = design.shape
     rows = {"x": design, "base": np.zeros(n), "data": data}
     return Index(function=loss, rows=rows, present=np.ones(n), prior=penalty, size=size, minimises=True, convex=convex)
 
 
 def own_likelihood(structure: Structure, theta: np.ndarray) -> Likelihood:
-    """For a sum of rows whose loss is a negative log-likelihood."""
+    """The `Recipe.likelihood` of a sum over rows whose loss is itself a negative log-likelihood."""
     return Likelihood(structure.function, structure.rows)
 
 
 def scalar(value: Any, name: str) -> jax.Array:
-    """`value` as one floating number, which is what `name` must return."""
+    """`value` as one floating number. An error blames the user's function `name`, which returned it."""
     layout = Layout.of(value)
     if layout.size != 1:
         raise InputError(f"`{name}` returns {_described(layout)}, not one number. Sum it, or select one entry.")
@@ -200,7 +209,10 @@ def _described(layout: Layout) -> str:
 def trace_flat(
     function: Function, name: str, layout: Layout, minimises: bool, *examples: Any, dtype: DTypeLike
 ) -> Traced:
-    """Trace `function` as one of a flat theta, with a checked and flat value."""
+    """Trace `function(theta, *examples)` as a function of flat theta.
+
+    Its value is checked and flattened: to a scalar if it `minimises`, and otherwise to a vector as long as theta.
+    """
 
     def flat(theta: jax.Array, *args: Any) -> jax.Array:
         value = function(layout.unravel(theta), *args)
@@ -217,6 +229,7 @@ def trace_flat(
 
 
 def _prior(prior: Function | None, name: str, layout: Layout, minimises: bool, dtype: DTypeLike) -> Traced | None:
+    """Trace the user's prior or penalty, if there is one."""
     if prior is None:
         return None
     check_callable(prior, name, "theta")
@@ -224,7 +237,7 @@ def _prior(prior: Function | None, name: str, layout: Layout, minimises: bool, d
 
 
 def _dense_index(traced: _Tracing, design: np.ndarray, data: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """The fields of `from_index`'s recipe that depend on its structure."""
+    """The recipe's fields that depend on the structure, for `from_index` with a dense design and no L1 penalty."""
 
     def build(layout: Layout, dtype: DTypeLike) -> Index:
         function, prior = traced(layout, dtype)
@@ -241,7 +254,7 @@ def _dense_index(traced: _Tracing, design: np.ndarray, data: Any, names: tuple[s
 
 
 def _sparse_index(traced: _Tracing, design: Matrix, data: Any, l1: np.ndarray) -> dict[str, Any]:
-    """Likewise, for an L1 penalty or a sparse design."""
+    """The recipe's fields that depend on the structure, for `from_index` with a sparse design or an L1 penalty."""
     n, size = design.shape
 
     def build(layout: Layout, dtype: DTypeLike) -> Sparse:
@@ -257,22 +270,17 @@ def _sparse_index(traced: _Tracing, design: Matrix, data: Any, l1: np.ndarray) -
     return {"build": build, "scoring": scoring}
 
 
-def _summed(
-    function: Function, name: str, data: Any, prior: Function | None, prior_name: str, *, minimises: bool
-) -> Problem:
+def _summed(function: Function, data: Data, prior: Function | None, *, minimises: bool) -> Problem:
+    """The problem of `from_loss` if it `minimises`, and otherwise that of `from_score`."""
+    name, prior_name = ("loss", "penalty") if minimises else ("score", "prior")
     check_callable(function, name, "theta, row")
     data, source = copy_data(data)
     n = count_rows(data)
 
     def build(layout: Layout, dtype: DTypeLike) -> Structure:
-        return Rows(
-            function=trace_flat(function, name, layout, minimises, one_row(data), dtype=dtype),
-            prior=_prior(prior, prior_name, layout, minimises, dtype),
-            rows=data,
-            present=np.ones(n),
-            size=layout.size,
-            minimises=minimises,
-        )
+        term = trace_flat(function, name, layout, minimises, one_row(data), dtype=dtype)
+        penalty = _prior(prior, prior_name, layout, minimises, dtype)
+        return Rows(function=term, prior=penalty, rows=data, present=np.ones(n), size=layout.size, minimises=minimises)
 
     def scoring(layout: Layout, structure: Structure) -> Scoring:
         return Scoring(data, data, loss=structure.function if minimises else None)
@@ -290,7 +298,7 @@ def _summed(
 
 
 def _with_l1(problem: Problem, l1: Any) -> Problem:
-    """A sum of rows' losses, with that penalty."""
+    """Add an L1 penalty to a problem that minimises a sum of the rows' losses."""
     recipe = problem._recipe
     assert recipe.call is not None
     data = recipe.call.arguments["data"]
@@ -312,22 +320,21 @@ def _sum_of_losses(loss: Any, data: Any, theta: jax.Array, w: jax.Array) -> jax.
     return w @ jax.vmap(loss, (None, 0))(theta, guarded_rows(loss, theta, data, w))
 
 
-def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool) -> Problem:
+def _opaque(function: Function, name: str, n: int, data: PyTree, *, minimises: bool) -> Problem:
+    """The problem of `from_objective` if it `minimises`, and otherwise that of `from_equation`."""
     check_callable(function, name, "theta, w" if data is None else "theta, w, data")
     n = check_count("n", n, 1)
     check_memory(n, 1, "`n` is the number of rows")
     data, source = copy_data(data)
 
-    def with_data(theta: Any, w: jax.Array, data: Any) -> Any:
+    def with_data(theta: PyTree, w: jax.Array, data: PyTree) -> PyTree:
         return function(theta, w) if data is None else function(theta, w, data)
 
     def build(layout: Layout, dtype: DTypeLike) -> Structure:
         traced = trace_flat(with_data, name, layout, minimises, np.ones(n), data, dtype=dtype)
         with precision(dtype):
-            arguments = jax.tree.map(jnp.asarray, (traced, np.zeros(layout.size), data))
-            weighted, linear = weight_dependence(
-                lambda w: arguments[0](arguments[1], w, arguments[2]), np.ones(n, dtype)
-            )
+            equation, theta, rows = jax.tree.map(jnp.asarray, (traced, np.zeros(layout.size), data))
+            weighted, linear = weight_dependence(lambda w: equation(theta, w, rows), np.ones(n, dtype))
         if not weighted:
             raise InputError(
                 f"`{name}` has no derivative in `w`, so no refit could differ from the fit. "
@@ -348,8 +355,7 @@ def _opaque(function: Function, name: str, n: int, data: Any, *, minimises: bool
         rows = data if by_row else np.arange(n)
         return Scoring(rows, rows)
 
-    call = Call(
-        "Problem.from_objective" if minimises else "Problem.from_equation", {name: function, "n": n, "data": data}
-    )
+    maker = "Problem.from_objective" if minimises else "Problem.from_equation"
+    call = Call(maker, {name: function, "n": n, "data": data})
     recipe = Recipe(n=n, build=build, scoring=scoring, call=call, source=source, penalty=f"a penalty to `{name}`")
     return Problem(_recipe=recipe)

@@ -1,4 +1,4 @@
-"""Everything that a problem knows about itself."""
+"""The `Recipe` behind a `Problem`: how to build its structure, and what is known of it before any fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,17 +24,17 @@ from hoij._problem.structure import Structure
 class Scoring(NamedTuple):
     """How held-out rows are scored. The functions are callable pytrees of a flat theta."""
 
-    inputs: Any = None  # Rows for `predict`.
-    observed: Any = None  # Rows for the second argument of a user's loss.
-    predict: Any = None  # predict(theta, input row); without it, a user's loss is given theta.
-    loss: Any = None  # loss(theta, input row), the default.
-    weight: np.ndarray | None = None
-    name: str = "loss"
+    inputs: Any = None  # The rows that `predict` and `loss` are given.
+    observed: Any = None  # The rows that a user's loss gets as its second argument.
+    predict: Any = None  # `predict(theta, input row)`. Without it, a user's loss is given theta.
+    loss: Any = None  # The default loss, `loss(theta, input row)`.
+    weight: np.ndarray | None = None  # The rows' sample weights.
+    name: str = "loss"  # What the default loss is called.
     by_difference: bool = False  # The default loss is what the held-out rows add to the objective.
     observes_response: bool = False  # `observed` is the response alone.
     # If given, the functions read theta only through these rows. They get a row's indices as theta, and an x of 1.
     design: Matrix = None
-    design_origin: np.ndarray | None = None  # Subtracted from each row of `design`, which can so stay sparse.
+    design_origin: np.ndarray | None = None  # It is subtracted from each row on use, so `design` can stay sparse.
 
 
 class Likelihood(NamedTuple):
@@ -42,15 +42,15 @@ class Likelihood(NamedTuple):
 
     function: Any
     rows: Any
-    problem: Any = None  # If it has a dispersion: the problem that estimates it too, after theta.
+    problem: Any = None  # If there is a dispersion: the problem whose parameters are theta and then that dispersion.
 
 
 class Feature(NamedTuple):
     """A column of a structure's rows that the smoothed bootstrap may add noise to."""
 
     name: str
-    path: str  # Its array, as `jax.tree_util.keystr` names it.
-    position: int  # Within a flattened row of that array.
+    path: str  # The array that holds the column, as `jax.tree_util.keystr` names it.
+    position: int  # The column's place in a flattened row of its array.
     continuous: bool = True
 
 
@@ -69,51 +69,57 @@ def data_columns(data: Any, prefix: str = "") -> tuple[Feature, ...]:
 class Call(NamedTuple):
     """The public call that makes a problem, with the problem's own copies of the data as its arguments."""
 
-    maker: str
+    maker: str  # The function's public name, such as "Problem.from_loss".
     arguments: dict[str, Any]
 
 
 class Reduction(NamedTuple):
-    """How a wide problem's structure, scoring and likelihood, which have fewer coordinates, stand for it."""
+    """How a wide problem is solved in the span of its rows. See `span.py`.
 
-    span: Span
-    start: np.ndarray  # These two are in those coordinates.
-    names: tuple[str, ...]
+    The recipe's structure, scoring and likelihood are then in the span's coordinates, which are fewer than theta's.
+    """
+
+    span: Span  # Maps the span's coordinates to theta.
+    start: np.ndarray  # The start, in the span's coordinates.
+    names: tuple[str, ...]  # The names of the span's coordinates.
     plain: Callable[[], Any] | None  # Makes the same problem with no reduction, if that is within the limits.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    n: int
-    build: Callable[[Layout, DTypeLike], Structure | Sparse]  # Given theta's layout and a floating type.
-    scoring: Callable[[Layout, Any], Scoring]  # Given what `build` gave.
+    """Everything that a problem knows about itself. It never changes, and holds nothing that a fit computes."""
+
+    n: int  # The number of rows, and so of weights.
+    build: Callable[[Layout, DTypeLike], Structure | Sparse]  # Takes theta's layout and a floating type.
+    scoring: Callable[[Layout, Any], Scoring]  # Takes theta's layout and the structure that `build` returned.
     call: Call | None = None  # None for a problem that users never see.
-    present: np.ndarray | None = None  # Which rows count, if some have a weight of zero.
-    start: Any = None
-    names: tuple[str, ...] | None = None
+    present: np.ndarray | None = None  # A mask of the rows that count, if some have a sample weight of zero.
+    start: Any = None  # The theta at which a fit starts by default.
+    names: tuple[str, ...] | None = None  # The parameters' names.
     # Completes a start with the auxiliary parameters that follow theta, and that users do not see.
     prepare: Callable[[np.ndarray, Structure], np.ndarray] | None = None
-    review: Callable[[Any], None] | None = None  # Given the fit; warns or raises.
+    review: Callable[[Any], None] | None = None  # Inspects the fit, and warns or raises.
     advice: str = ""  # Added to the message when there is no finite root.
     penalty: str = ""  # How a warning tells the user to add a penalty, if this kind of problem takes one.
     analytic: bool = False  # The equation is known to have no kinks.
-    # Each row's loss is a function f of one linear index, with |f'''| <= sharpness * f'' everywhere.
+    # If finite, each row's loss is a function f of one linear index, with |f'''| <= self_concordance * f'' everywhere.
     self_concordance: float = np.inf
     unimodal: bool = False  # Any strict local minimum is the only one, although the objective may not be convex.
     # A level's parameters can run away as its weight vanishes, and so hide the root that exists once it is gone.
     jumps_when_lost: bool = False
     keeps_limits: bool = True  # If some parameters of a refit run to infinity, the limits of the others mean something.
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
-    likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Given flat theta.
-    columns: tuple[Feature, ...] = ()
-    # The structure whose rows hold `columns`, if the usual one's do not.
+    likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Takes the structure and flat theta.
+    columns: tuple[Feature, ...] = ()  # The columns that the smoothed bootstrap may add noise to.
+    # Builds a structure whose rows hold `columns`, if the rows of the usual structure do not.
     movable: Callable[[], Structure] | None = None
     panel: Panel | None = None  # The factors whose effects are absorbed.
+    # Where the rows came from, so that columns given later can be matched to them.
     source: Source = Source()  # noqa: RUF009 (immutable)
-    selects: bool = False  # It has an L1 penalty.
+    selects: bool = False  # The problem has an L1 penalty.
     reduction: Reduction | None = None
-    reader: Reader | None = None  # These two are a regression's, for new rows.
-    prediction: Prediction | None = None
+    reader: Reader | None = None  # For a regression: turns a user's new rows into regressors.
+    prediction: Prediction | None = None  # For a regression: maps regressors and theta to a mean.
 
     @property
     def wide(self) -> bool:
@@ -132,10 +138,11 @@ class Recipe:
 
     @property
     def counted(self) -> slice | np.ndarray:
-        """Those rows, as an index."""
+        """An index that selects the rows that count."""
         return slice(None) if self.present is None else self.present
 
     def predicting(self) -> tuple[Reader, Prediction]:
+        """The reader and the prediction. It raises an error unless the problem is a regression that has both."""
         if self.reader is None or self.prediction is None:
             raise InputError(
                 "This problem is not a regression that hoij knows how to predict with. Write the prediction as a "
@@ -151,18 +158,23 @@ class Recipe:
         return deviations
 
     def labels(self, labels: Any, name: str, *, as_declared: bool = True) -> Labels:
+        """Read the user's argument `name` as a label for each row."""
         return self.source.column(labels, name, self.n).labels(self.present, as_declared=as_declared)
 
     def groups(self, labels: Any, *, as_declared: bool = True) -> Labels:
-        """Random draws take them sorted and not `as_declared`, so that a seed's weights do not depend on their type."""
+        """Read the user's `groups`, which must put the rows in at least two groups.
+
+        Random draws take the labels sorted and not `as_declared`, so that a seed's weights do not depend on their type.
+        """
         found = self.labels(labels, "groups", as_declared=as_declared)
         if len(found.levels) < 2:
+            rows = "every row" if self.present is None else "every row of positive weight"
             raise InputError(
-                f"`groups` puts every row{' of positive weight' * (self.present is not None)} in one group, which "
-                "leaves nothing to compare it with. Pass labels for two or more groups, or omit `groups`."
+                f"`groups` puts {rows} in one group, which leaves nothing to compare it with. "
+                "Pass labels for two or more groups, or omit `groups`."
             )
         return found
 
     def rows_as_groups(self) -> np.ndarray | None:
-        """The codes that make each row that counts a group of its own. None if all count."""
+        """Codes that put each row that counts in a group of its own, with -1 for the rest. None if all rows count."""
         return None if self.present is None else np.where(self.present, np.cumsum(self.present) - 1, -1)

@@ -1,4 +1,9 @@
-"""A structure placed on devices, and the sizes in which its kernels run."""
+"""A structure placed on devices, and the sizes of the batches in which its kernels run.
+
+A kernel is a function written for one refit (see `hoij._runtime.kernels`). A batch holds many refits, and the *lanes*
+are those that a device evaluates side by side. There are n rows and D parameters, and `structure.py` defines z, w and
+t. All seconds are estimates from counts of operations.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,21 +27,25 @@ from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection, gives_rows
 from hoij._runtime.precision import precision
 
-_HELD_VALUES = 2**25  # What the refits that are evaluated together may hold.
-_WEIGHT_VALUES = 2**19  # The float64 weights of a batch that gets Jacobians.
-_JACOBIAN_VALUES = 2**19  # The Jacobians of such a batch. Their array is cleared for every step.
-_MOST_REFITS = 512  # In a batch. Every step of the engine costs a little for each, finished or not.
-_GROUP_SECONDS = 2e-3  # A loop's own cost is small beside this, and the last few refits of a batch waste no more.
-_SCAN_GROUP_SECONDS = 0.02  # A scan over numbers is slow unless refits run side by side.
-_VECTOR_WIDTH = 8  # Operations on fewer values cost as much as on this many.
-_MOST_LANES = 32
-_CALL_SECONDS = 2.0  # Ctrl-C waits for a kernel.
-# With a cheaper Jacobian, for each unit of `Profile.length`, the compiler's full effort costs more than it saves.
+_HELD_VALUES = 2**25  # The most intermediate values that the lanes of one pass may hold together.
+_WEIGHT_VALUES = 2**19  # The most float64 weights in a batch that gets Jacobians.
+_JACOBIAN_VALUES = 2**19  # The most entries in all the Jacobians of a batch. Their array is cleared for every step.
+_MOST_REFITS = 512  # The most refits in a batch. Every step of the engine costs a little for each, finished or not.
+# The time that one group of lanes should take. The loop over groups costs little beside it, and the last few refits of
+# a batch waste no more than it.
+_GROUP_SECONDS = 2e-3
+_SCAN_GROUP_SECONDS = 0.02  # The time for a group that scans over scalars, which is slow unless there are many lanes.
+_VECTOR_WIDTH = 8  # An operation on fewer values costs as much as one on this many.
+_MOST_LANES = 32  # The most lanes, except in a pass over a linear index, which takes a multiple of this.
+_CALL_SECONDS = 2.0  # The longest that one call of a kernel should take, since Ctrl-C waits for it.
+# If a Jacobian takes less time than this for each unit of `Profile.length`, the compiler's full effort costs more than
+# it saves.
 _SMALL_SECONDS = 5e-4
-# For a cheaper Jacobian the refits' kernel serves wherever it can. That spares compilations, and wastes a little work.
+# If a Jacobian takes less time than this, the refits' `linearise` kernel serves wherever it can. That spares
+# compilations, and wastes a little work.
 _SHARED_SECONDS = 0.02
-_FEW_POINTS = 8
-_LARGEST_PADDED = 2**16  # With more rows, compiling is a small part of any job.
+_FEW_POINTS = 8  # The most points that each device takes in one call of `Runner.residuals`, unless there are `many`.
+_LARGEST_PADDED = 2**16  # The most rows that are padded. With more, compiling is a small part of any job.
 
 
 class Shape(NamedTuple):
@@ -57,19 +66,22 @@ def linearise_guarded(structure: Structure, w: Any, z: Array, t: Array) -> Linea
 
 
 def equation(structure: Structure, *arguments: Any) -> Array:
-    """Of the weights, unless they are all one, and a position."""
+    """The kernel for the equation alone. The `arguments` are `(w, z)`, or only `(z,)` at unit weights."""
     return structure.equation(*reversed(arguments))
 
 
 @gives_rows
 def make_weights(maker: Callable[[Array], Array], number: Array, *, rows: int, floating: bool) -> Array:
-    """One weight vector, as `Runner.place_weights` would give it."""
+    """The kernel that makes the weight vector `maker(number)`, padded as `Runner.place_weights` would pad it."""
     weights = maker(number)
     return jnp.pad(weights.astype(float) if floating else weights, (0, rows - len(weights)), constant_values=1)
 
 
 class Runner:
-    """A mesh axis named "rows" splits rows; all others split refits."""
+    """Runs kernels on a structure, whose rows it pads and keeps on the devices.
+
+    A mesh axis named "rows" splits the rows, and all other axes split the refits.
+    """
 
     def __init__(self, structure: Structure, mesh: Mesh | None = None, dtype: DTypeLike = np.float64) -> None:
         self.devices = Devices(mesh, dtype, split_rows=structure.sums_rows)
@@ -77,17 +89,19 @@ class Runner:
         if structure.can_pad:
             rows = size_class(self.n, shared=not isinstance(structure.function, Traced))
             structure = structure.padded(rows + -rows % self.devices.row_shards)
-        self.padded_rows, self._has_linear_index = len(structure.present), structure.has_linear_index
+        self.padded_rows = len(structure.present)
+        self._has_linear_index = structure.has_linear_index
         with precision(self.dtype):
             self.profile = structure.profile()
             self.jacobian_seconds = structure.jacobian_seconds()
+        # The footprint is about how many values one refit's pass holds on one device.
         self.footprint = self.profile.footprint // self.devices.row_shards + 16 * self.size
         self.effort = Effort.SOME if self.jacobian_seconds <= _SMALL_SECONDS * self.profile.length else Effort.FULL
         structure = replace(structure, axis="rows") if self.devices.row_shards > 1 else structure
         self.placed = self.devices.keep(structure, structure.partition())
 
     def whole(self, kernel: Kernel, *args: Any, **static: Any) -> Any:
-        """`kernel(structure, *args, **static)`, on the host."""
+        """Run `kernel(structure, *args, **static)` once, with no batch, and return its outputs on the host."""
         return to_host(self.devices.run(kernel, Arguments(self.placed, args), effort=self.effort, **static))
 
     def refits(
@@ -100,7 +114,10 @@ class Runner:
         lanes: int = 0,
         **static: Any,
     ) -> Any:
-        """`kernel(structure, *shared, w, *each)` for a batch of placed weights. The outputs stay on the devices."""
+        """Run `kernel(structure, *shared, w, *each)` for a batch of placed weights.
+
+        Every array in `each` has a first axis of refits. The outputs stay on the devices.
+        """
         arguments = Arguments(replace(self.placed, lanes=lanes), shared, weights, each, selection)
         return self.devices.run(kernel, arguments, lanes=lanes, **{"effort": self.effort, **static})
 
@@ -108,7 +125,10 @@ class Runner:
         return self.refits(linearise, weights, z, t, selection=selection, lanes=lanes)
 
     def place_weights(self, weights: Any, size: int, *, floating: bool = False) -> Any:
-        """A batch of weight vectors on the devices, padded to `size`. With `floating`, counts share their kernels."""
+        """Put `(refits, n)` weights on the devices, padded to shape (size, padded_rows).
+
+        With `floating`, integer counts are converted to floats, so that they share the kernels of other weights.
+        """
 
         def padded(leaf: np.ndarray) -> np.ndarray:
             dtype = self.dtype if floating and leaf.dtype == np.uint8 else leaf.dtype
@@ -121,7 +141,7 @@ class Runner:
         return self.devices.keep(jax.tree.map(padded, weights), Spec("refits", "rows"))
 
     def keep_rows(self, tree: Any) -> Any:
-        """Arrays with an entry for each row, padded with zeros, and whole on every device."""
+        """Put arrays with a first axis of n rows on the devices, padded with zeros and whole on every device."""
 
         def padded(leaf: np.ndarray) -> np.ndarray:
             return np.pad(leaf, [(0, self.padded_rows - self.n)] + [(0, 0)] * (leaf.ndim - 1))
@@ -129,13 +149,16 @@ class Runner:
         return self.devices.keep(tree if self.padded_rows == self.n else jax.tree.map(padded, tree))
 
     def make_weights(self, maker: Any, ids: np.ndarray, size: int, *, floating: bool = False) -> Any:
-        """`place_weights` for the vectors `maker(id)`, which never leave the devices. Its padding may be zero."""
+        """Make the weight vectors `maker(id)` on the devices, in the shape that `place_weights` gives.
+
+        They never leave the devices. The vectors that pad the batch may be zero.
+        """
         selection = self.devices.select(np.arange(size) < len(ids)) if self.devices.is_cpu else None
         arguments = Arguments(shared=(maker,), each=(pad_rows(ids.astype(np.int32), size),), selection=selection)
         return self.devices.run(make_weights, arguments, lanes=1, rows=self.padded_rows, floating=floating)
 
     def map(self, kernel: Kernel, weights: Any, *each: Any, shape: Shape, **options: Any) -> Any:
-        """`refits` for weights that are still on the host, a batch at a time, with the outputs there too."""
+        """Call `refits` on weights that are still on the host, a batch at a time. The outputs are on the host too."""
 
         def evaluate(weights: Any, each: Any, selection: Selection) -> Any:
             placed, chosen = self.place_weights(weights, shape.size), selection if shape.lanes < shape.size else None
@@ -144,7 +167,10 @@ class Runner:
         return self._in_batches(evaluate, weights, each, shape.size)
 
     def linearisations(self, points: np.ndarray, weights: Any = None) -> Linearisation:
-        """On the host, by the kernel of the fit. The weights are ones by default."""
+        """Linearise at each of the `(points, D)` positions, by the fit's kernel, and return the results on the host.
+
+        `weights` has a row for each point, and is all ones by default.
+        """
         size, lanes = self.jacobian_shape()
 
         def evaluate(weights: Any, points: np.ndarray, selection: Selection) -> Linearisation:
@@ -154,16 +180,18 @@ class Runner:
         return self._in_batches(evaluate, weights, points, size)
 
     def residuals(self, points: np.ndarray, weights: Any = None, *, many: bool = False) -> np.ndarray:
-        """The equation alone at each point, on the host. Its kernel takes a few points at a time, or `many`."""
+        """The equation at each of the `(points, D)` positions, on the host. A call takes a few points, or `many`."""
         count = _MOST_REFITS if many else _FEW_POINTS
         shape = self.pass_shape(count, count * self.devices.refit_shards)
         return self.map(equation, weights, points, shape=shape)
 
     @cached_property
     def unit_weights(self) -> Any:
+        """A placed batch of weights that are all one, in the `jacobian_shape`."""
         return self.place_weights(_ones((size := self.jacobian_shape().size, self.padded_rows), self.dtype), size)
 
     def _in_batches(self, evaluate: Callable[[Any, Any, Selection], Any], weights: Any, each: Any, size: int) -> Any:
+        """Call `evaluate(weights, each, selection)` on batches of `size` refits, and join the outputs on the host."""
         parts, total = [], len(jax.tree.leaves((weights, each))[0])
         for start in range(0, total, size):
             batch, others = take_rows((weights, each), slice(start, start + size))
@@ -172,7 +200,10 @@ class Runner:
         return parts[0] if len(parts) == 1 else join(parts)
 
     def pass_shape(self, count: int, most: int | None = None, *, extra: int = 0) -> Shape:
-        """For passes over the data for `count` refits, each of which holds `extra` values beside the structure's."""
+        """The shape of a batch for residual passes, in a job of `count` refits with at `most` so many in a batch.
+
+        Each refit holds `extra` values beside those of the structure.
+        """
         lanes = min(_HELD_VALUES / (self.footprint + extra), self._pass_lanes())
         size = min(_MOST_REFITS, 4 * _HELD_VALUES / self.padded_rows, _CALL_SECONDS / self.profile.residual_seconds)
         # A few costly refits get a small batch. Cheap ones are padded, which costs less than another compilation.
@@ -181,13 +212,13 @@ class Runner:
         return self._shape(size, min(lanes, size), most)
 
     def _pass_lanes(self) -> int:
-        """Refits side by side turn products with the data into matrix products, but crowd the cache."""
+        """The lanes for a pass. More of them turn products with the data into matrix products, but crowd the cache."""
         if self._has_linear_index:
             return (8 if self.size <= SMALL_D else 2) * _MOST_LANES
         return _MOST_LANES if self.size > SMALL_D or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
 
     def jacobian_shape(self, most: int | None = None) -> Shape:
-        """For `linearise`. It does not depend on the job, so that every job shares the fit's kernel."""
+        """The shape of a batch for `linearise`. It does not depend on the job, so all jobs share the fit's kernel."""
         seconds = self.jacobian_seconds
         size = min(_MOST_REFITS, _WEIGHT_VALUES / self.padded_rows, _JACOBIAN_VALUES / self.size**2)
         lanes = min(_GROUP_SECONDS / seconds, _MOST_LANES)
@@ -198,6 +229,7 @@ class Runner:
         return self._shape(min(size, _CALL_SECONDS / seconds), lanes, most)
 
     def _shape(self, size: float, lanes: float, most: int | None) -> Shape:
+        """Round a device's batch size and lanes down to powers of two. `most` caps the batch over all devices."""
         shards = self.devices.refit_shards
         size = power_below(size if most is None else min(size, most / shards))
         if not self.devices.is_cpu:  # An accelerator wants all that fits in its memory at once.
@@ -207,13 +239,14 @@ class Runner:
 
 @lru_cache(maxsize=2)
 def _ones(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """A path of fits shares these, which would otherwise cost each as much as a Jacobian."""
+    """An aligned array of ones. A path of fits shares it, since filling it costs each fit as much as a Jacobian."""
     ones = aligned_empty(shape, dtype)
     ones[:] = 1
     return ones
 
 
 def has_cheap_jacobian(structure: Structure) -> bool:
+    """Whether a Jacobian costs so little that the `linearise` kernel should serve wherever it can."""
     with precision():
         return structure.jacobian_seconds() <= _SHARED_SECONDS
 

@@ -1,6 +1,7 @@
-"""More columns than rows. With a ridge penalty, every refit lies in the span of the rows and the unpenalised columns.
+"""Reducing a ridge regression that has more columns than rows.
 
-So a design with about as many columns as there are rows gives the same indices and the same penalty, for all weights.
+With a ridge penalty, every refit lies in the span of the n rows and the unpenalised columns. So a design with about n
+columns gives the same linear indices and the same penalty, for all weights.
 """
 
 from typing import NamedTuple
@@ -12,23 +13,27 @@ from hoij._errors import InputError
 from hoij._inputs.matrices import Matrix, by_rows, dense, is_sparse, scaled, squared_lengths
 from hoij._linalg.embedded import Span
 
-# A column this much longer, squared, than the median one would drown the others in the rows' inner products. It keeps
-# a coordinate of its own, if there are only so many.
+# A column is outsized if its squared length over its penalty is `_OUTSIZED` times the median. It would drown the others
+# in the rows' inner products, so it keeps a coordinate of its own, unless there are over `_MOST_OUTSIZED` such columns.
 _OUTSIZED, _MOST_OUTSIZED = 1e6, 256
-# Inner products square the conditioning. They serve if every row keeps this share of its squared length beside the
-# others, or else is a combination of them but for this share of its length.
+# Inner products square the condition number. They serve if every row either keeps the share `_LEAST_PIVOT` of its
+# squared length orthogonal to the others, or is a combination of them but for the share `_ROUNDING` of its length.
 _LEAST_PIVOT, _ROUNDING = 1e-8, 1e-12
-_HARMLESS_TRACE = 1e7  # With a smaller sum of squares, the penalty outweighs their rounding a billion times.
+# If the scaled design's sum of squares is below this, the penalty is a billion times the inner products' rounding.
+_HARMLESS_TRACE = 1e7
 
 
 class Reduced(NamedTuple):
-    x: np.ndarray
-    l2: np.ndarray
-    kept: np.ndarray  # The columns that are its first ones.
-    span: Span
+    """An equivalent ridge regression with m columns, where m is about n."""
+
+    x: np.ndarray  # The design, of shape (n, m).
+    l2: np.ndarray  # The strength of the penalty on each column, of shape (m,).
+    kept: np.ndarray  # The positions of the original columns that `x` keeps unchanged, as its first columns.
+    span: Span  # Maps the reduced coefficients to the original ones.
 
 
 def reduced(x: Matrix, l2: np.ndarray, classes: int) -> Reduced:
+    """Reduce the `(n, D)` design `x`, with `(D,)` ridge strengths `l2`, for `classes` vectors of coefficients."""
     lengths = squared_lengths(x.T) / np.where(l2 > 0, l2, np.inf)
     outsized = lengths > _OUTSIZED * np.median(lengths[lengths > 0]) if lengths.any() else lengths > 0
     kept = np.flatnonzero((l2 == 0) | (outsized & (outsized.sum() <= _MOST_OUTSIZED)))
@@ -47,7 +52,11 @@ def reduced(x: Matrix, l2: np.ndarray, classes: int) -> Reduced:
 
 
 def _orthonormal(rows: Matrix) -> tuple[np.ndarray, np.ndarray, Matrix]:
-    """Factors of `rows = design @ mixing @ vectors`, where `mixing @ vectors` has orthonormal rows."""
+    """Factorize `rows = design @ mixing @ vectors`, where `mixing @ vectors` has orthonormal rows.
+
+    It uses a pivoted Cholesky factorization of the rows' inner products, so that `vectors` are some of the rows and
+    stay sparse. If that is not accurate, a dense matrix gets a QR factorization instead.
+    """
     gram = dense(rows @ rows.T)
     trace, lengths = np.trace(gram), np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     gram /= lengths

@@ -1,7 +1,8 @@
 """The sparse structure: an objective with an L1 penalty, a sparse design, or both.
 
-Only a working set of its coefficients is ever factorized, and that set differs from refit to refit. So its matrix
+Only a working set of its D coefficients is ever factorized, and that set differs from refit to refit. So its matrix
 products are made on the host, and JAX only differentiates the loss. On a fixed support it is an ordinary `Structure`.
+The linear indices are eta, and w holds the weights of the n rows.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ from hoij._runtime.devices import Devices
 from hoij._runtime.kernels import Arguments
 from hoij._runtime.precision import precision
 
-_SAME_CURVATURE = 1e-12  # Relative. It allows for rounding, and nothing else.
+_SAME_CURVATURE = 1e-12  # The relative tolerance of the test that a penalty is a ridge. It allows only for rounding.
 
 
 @jax.tree_util.register_dataclass
@@ -48,37 +49,41 @@ class RowSum:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sparse:
-    """`total(theta @ columns, w) + prior(theta) + sum(l1 |theta| + l2 theta^2 / 2)`, with `strengths` on that sum."""
+    """The objective `total(theta @ columns, w) + prior(theta) + sum(l1 |theta| + l2 theta^2 / 2)`.
 
-    columns: Matrix  # The design, with a row for each entry of theta.
-    total: Any  # A callable pytree.
+    `strengths` multiplies `l1` and `l2` by factors that may depend on the weights.
+    """
+
+    columns: Matrix  # The transposed design, of shape (D, indices).
+    total: Any  # The loss `total(eta, w)`, as a callable pytree.
     n: int
-    l1: np.ndarray
-    l2: np.ndarray
-    prior: Any = None
+    l1: np.ndarray  # Of shape (D,).
+    l2: np.ndarray  # Of shape (D,).
+    prior: Any = None  # A user's smooth penalty, as a callable pytree.
     strengths: Strengths = Strengths()  # noqa: RUF009 (immutable)
     # If given: each column is the user's less this multiple of the constant column `intercept`, which keeps digits.
     means: np.ndarray | None = None
-    intercept: int = 0
-    convex: bool = False  # It is known to be, for all weights that are not negative.
+    intercept: int = 0  # The position of the constant column, if there are `means`.
+    convex: bool = False  # The objective is known to be convex for all weights that are not negative.
     affine: bool = False  # `total` is a `RowSum` of quadratics.
     linear: bool = True  # `total` is linear in w.
 
     @classmethod
     def of_design(cls, x: Matrix, penalty: Any = None, dtype: DTypeLike = np.float64, **fields: Any) -> Self:
-        """`x` has a row for each index. `penalty` and `dtype` are those of `with_penalty`."""
+        """Build the structure from a design `x` of shape (indices, D). `penalty` and `dtype` go to `with_penalty`."""
         structure = cls(columns=by_rows(x.T) if is_sparse(x) else x.T, **fields).with_penalty(penalty, dtype)._centred()
         return replace(structure, columns=by_rows(structure.columns))
 
     def _centred(self) -> Self:
-        """With centred columns, if a constant one that has no penalty can take up the difference."""
-        spared = np.flatnonzero(self.free & (self.l2 == 0))
-        if self.prior is not None or not len(spared):
+        """The same objective with centred columns, if an unpenalised constant column can take up the difference."""
+        unpenalised = np.flatnonzero(self.free & (self.l2 == 0))
+        if self.prior is not None or not len(unpenalised):
             return self
-        low, high = dense(self.columns[spared].min(axis=1)), dense(self.columns[spared].max(axis=1))
+        low, high = dense(self.columns[unpenalised].min(axis=1)), dense(self.columns[unpenalised].max(axis=1))
         if not len(constant := np.flatnonzero((low == high) & (low != 0))):
             return self
-        (columns, centres), intercept, value = centred_rows(self.columns), spared[constant[0]], low[constant[0]]
+        columns, centres = centred_rows(self.columns)
+        intercept, value = unpenalised[constant[0]], low[constant[0]]
         if is_sparse(columns):
             columns.data[columns.indptr[intercept] : columns.indptr[intercept + 1]] = value
         else:
@@ -102,15 +107,19 @@ class Sparse:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """The coefficients that have no L1 penalty, and so are always in the working set."""
+        """A mask of the coefficients that have no L1 penalty, and so are always in the working set."""
         return self.l1 == 0
 
     def penalties(self, w: np.ndarray) -> Penalties:
+        """The L1 and L2 strengths of every coefficient at the weights `w`."""
         factors = self.strengths.at(w)
         return Penalties(factors.l1 * self.l1, factors.l2 * self.l2)
 
     def uncentred(self, columns: np.ndarray, values: np.ndarray, sign: float = 1.0) -> np.ndarray:
-        """Coefficients of these sorted columns, as the user sees them. A `sign` of -1 gives the inverse."""
+        """Convert the coefficients `values` of these sorted, centred columns to those of the user's columns.
+
+        A `sign` of -1 converts them back.
+        """
         if self.means is None:
             return values
         shown = values.copy()
@@ -118,7 +127,7 @@ class Sparse:
         return shown
 
     def with_penalty(self, penalty: Any, dtype: DTypeLike) -> Self:
-        """A user's smooth penalty. If it is only a ridge, the fit takes it as one, which is quicker."""
+        """Add a user's smooth penalty. One that proves to be a ridge is added to `l2`, which is quicker."""
         ridge = None if penalty is None or dtype != np.float64 else _as_ridge(penalty, self.size)
         return replace(self, prior=penalty) if ridge is None else replace(self, l2=self.l2 + ridge)
 
@@ -130,29 +139,28 @@ class Sparse:
         return replace(self, columns=by_rows(self.columns[:, rows]), total=total, n=len(rows))
 
     def on_support(self, support: np.ndarray, signs: np.ndarray) -> Structure:
-        """The smooth problem in which the other coefficients stay at zero, and these keep their signs."""
+        """The smooth problem in which the coefficients in `support` keep their `signs`, and the rest stay at zero."""
         columns = self.columns[support]
         if self.means is not None:
             means = self.means[support, None]
-            columns = (
-                columns + (sparse.csr_array(means) if is_sparse(columns) else means) @ self.columns[[self.intercept]]
-            )
+            multiples = sparse.csr_array(means) if is_sparse(columns) else means
+            columns = columns + multiples @ self.columns[[self.intercept]]
         face = Penalties(self.l1[support] * signs, self.l2[support])
-        others = None if self.prior is None else Partial(_scattered, self.prior, support, np.zeros(self.size))
+        user_prior = None if self.prior is None else Partial(_scattered, self.prior, support, np.zeros(self.size))
         facts: dict[str, Any] = {"present": np.ones(self.n), "size": len(support), "minimises": True}
         if isinstance(self.total, RowSum) and self.linear and self.strengths.fixed and not is_sparse(columns):
             rows = {"x": by_rows(columns.T), "base": np.zeros(self.n), "data": self.total.data}
-            prior = Partial(_both, Partial(_on_face, *face), others)
+            prior = Partial(_both, Partial(_on_face, *face), user_prior)
             return Index(function=self.total.loss, rows=rows, prior=prior, **facts)
         design = Entries.of(columns) if is_sparse(columns) else columns
         data = {"design": design, "strengths": self.strengths.of_columns(support).traceable()}
         linear = self.linear and self.strengths.variances is None
-        function = Partial(_objective, self.total, face, others)
+        function = Partial(_objective, self.total, face, user_prior)
         return Opaque(function=function, rows=data, linear=linear, multilinear=linear, **facts)
 
 
 def identity(size: int) -> Matrix:
-    """The design of a function of theta itself."""
+    """The `columns` of a function of theta itself, whose indices are the coefficients."""
     return sparse.eye_array(size, format="csr")
 
 
@@ -164,6 +172,7 @@ def is_quadratic(function: Any, point: Any) -> bool:
 
 
 def _as_ridge(penalty: Any, size: int) -> np.ndarray | None:
+    """The strengths l2, of shape (size,), if `penalty` is `sum(l2 theta^2) / 2` plus a constant. Otherwise None."""
     if not is_quadratic(penalty, np.zeros(size)):
         return None
     probe = np.random.default_rng(0).uniform(1, 2, size)
@@ -178,10 +187,12 @@ def _gradient(function: Any, point: Array) -> Array:
 
 
 def _on_face(slopes: Array, l2: Array, theta: Array) -> Array:
+    """The elastic-net penalty where no sign changes, so that its L1 part is linear with these `slopes`."""
     return (slopes + l2 * theta / 2) @ theta
 
 
 def _scattered(function: Any, support: Array, zeros: Array, theta: Array) -> Array:
+    """`function` of the whole vector that equals `theta` on `support` and is zero elsewhere."""
     return function(jnp.asarray(zeros).at[support].set(theta))
 
 
@@ -189,8 +200,9 @@ def _both(first: Any, second: Any, theta: Array) -> Array:
     return first(theta) if second is None else first(theta) + second(theta)
 
 
-def _objective(total: Any, face: Penalties, others: Any, theta: Array, w: Array, data: Any) -> Array:
+def _objective(total: Any, face: Penalties, user_prior: Any, theta: Array, w: Array, data: Any) -> Array:
+    """The objective of `Sparse.on_support` as an `Opaque` function. `face` holds the signed L1 strengths, and l2."""
     design, factors = data["design"], data["strengths"].at(w)
     eta = design.times(theta) if isinstance(design, Entries) else theta @ design
     penalty = _on_face(factors.l1 * face.l1, factors.l2 * face.l2, theta)
-    return total(eta, w) + penalty + (0 if others is None else others(theta))
+    return total(eta, w) + penalty + (0 if user_prior is None else user_prior(theta))

@@ -1,4 +1,9 @@
-"""Evaluating the smooth part of a `Sparse` objective, for coefficients that are zero outside some columns."""
+"""Evaluating the smooth part of a `Sparse` objective, for coefficients that are zero outside some columns.
+
+The smooth part is a ridge plus one or two `Term`s: the loss, and any smooth penalty of the user's. A term is a function
+of its linear indices eta = theta @ columns and of the n weights w. JAX differentiates it in eta, and the products with
+the columns are made on the host. Theta has D entries.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,17 +22,18 @@ from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel
 
-_LANE_VALUES, _MOST_LANES = 2**17, 64  # What one call of a kernel holds stays in cache, and outweighs the call.
-_MOST_KEPT = 0.75  # If fewer rows have any curvature, as in a resample, picking them out is quicker.
-_PRODUCT_LANES = 32  # Each may be a pass over all the data.
+# The most indices, and the most refits, in one call of a kernel. So many stay in cache, and outweigh the call's cost.
+_LANE_VALUES, _MOST_LANES = 2**17, 64
+_MOST_KEPT = 0.75  # If a smaller share of the rows has any curvature, as in a resample, picking them out is quicker.
+_PRODUCT_LANES = 32  # The most directions in one call of `change_along`, since each may be a pass over all the data.
 
 
 class Slopes(NamedTuple):
-    """A function of the indices and its derivatives in them, for one refit or on a leading axis."""
+    """A term's value and its derivatives in eta, for one refit or with a first axis of refits."""
 
     value: Any
-    slopes: Any
-    curvatures: Any  # Only a `RowSum` has them.
+    slopes: Any  # The gradient, with eta's shape.
+    curvatures: Any  # The Hessian's diagonal, with eta's shape. It is None unless the term is a `RowSum`.
 
 
 class Place(NamedTuple):
@@ -35,14 +41,14 @@ class Place(NamedTuple):
 
     theta: np.ndarray
     w: np.ndarray
-    value: float  # With the L1 penalty,
-    gradient: np.ndarray  # and without it.
-    penalties: Penalties  # At these weights.
+    value: float  # The whole objective, with the L1 penalty.
+    gradient: np.ndarray  # Of shape (D,): the gradient of the smooth part, without the L1 penalty.
+    penalties: Penalties  # The L1 and L2 strengths at these weights.
     parts: list[tuple[np.ndarray, Slopes]]  # For each term: its indices, and its derivatives in them.
 
     @property
     def loss(self) -> Slopes:
-        """That of the first term, which is the loss."""
+        """The value and derivatives of the loss, which is the first term."""
         return self.parts[0][1]
 
     @property
@@ -51,30 +57,34 @@ class Place(NamedTuple):
 
 
 def slopes_at(total: Any, eta: Array, w: Array) -> Slopes:
+    """The kernel for the value of `total(eta, w)` and its derivatives in eta."""
     w = w.astype(eta.dtype)
+    value_and_slopes = jax.value_and_grad(total)
     if not isinstance(total, RowSum):
-        return Slopes(*jax.value_and_grad(total)(eta, w), None)
-    (value, slopes), (_, curvatures) = jax.jvp(
-        lambda eta: jax.value_and_grad(total)(eta, w), (eta,), (jnp.ones_like(eta),)
-    )
+        return Slopes(*value_and_slopes(eta, w), None)
+    (value, slopes), (_, curvatures) = jax.jvp(lambda eta: value_and_slopes(eta, w), (eta,), (jnp.ones_like(eta),))
     return Slopes(value, jnp.where(w == 0, 0, slopes), jnp.where(w == 0, 0, curvatures))
 
 
 def change_along(total: Any, eta: Array, w: Array, direction: Array, *, of: int) -> Array:
-    """How the derivative in the indices (`of` = 0) or in the weights (1) changes as the indices move."""
+    """The kernel for how the gradient in eta (`of=0`) or in w (`of=1`) changes as eta moves along `direction`."""
     return jax.jvp(lambda eta: jax.grad(total, of)(eta, w), (eta,), (direction,))[1]
 
 
 class Term:
-    """A function of `theta @ columns` and the weights."""
+    """One smooth term of the objective, `total(theta @ columns, w)`."""
 
     def __init__(self, columns: Matrix, total: Any, *, is_parabola: bool = False) -> None:
-        self.columns, self.by_row, self._devices = columns, isinstance(total, RowSum), Devices()
+        self.columns, self.by_row = columns, isinstance(total, RowSum)
+        self._devices = Devices()
         self._total, self._is_parabola = self._devices.keep(total), is_parabola
         self.lanes = min(power_below(_LANE_VALUES / columns.shape[1]), _MOST_LANES)
 
     def at(self, eta: np.ndarray, w: np.ndarray, *, lanes: int = 1) -> Slopes:
-        """For a batch."""
+        """The term's value and derivatives for a batch: `eta` and `w` have a first axis of refits.
+
+        A parabola is evaluated in NumPy, and its value omits the part that does not depend on eta.
+        """
         if not self._is_parabola:
             return self._run(slopes_at, (), (eta, w), lanes)
         _, at_zero, curvatures = self._parabola
@@ -84,6 +94,7 @@ class Term:
         return Slopes(np.einsum("ij,ij->i", slopes + at_zero * w, eta) / 2, slopes, w * curvatures)
 
     def hessian(self, chosen: np.ndarray, eta: np.ndarray, w: np.ndarray, found: Slopes) -> np.ndarray:
+        """The term's Hessian in the `chosen` coefficients, for one refit whose derivatives in eta are `found`."""
         columns = self.columns[chosen]
         if not self.by_row:
             parts = (dense(columns[part]) for part in blocks(*columns.shape))
@@ -97,15 +108,17 @@ class Term:
         return columns @ columns.T
 
     def changes(self, eta: np.ndarray, w: np.ndarray, directions: np.ndarray, *, of: int) -> np.ndarray:
+        """`change_along` for each row of `directions`, at one refit's `eta` and `w`."""
         return self._run(change_along, (eta, w), (directions,), min(self.lanes, _PRODUCT_LANES), of=of)
 
     @cached_property
     def _parabola(self) -> Slopes:
-        """At zero, and unit weights."""
+        """The derivatives at eta = 0 and unit weights, which determine a parabola."""
         ones = np.ones((1, self.columns.shape[1]))
         return self._run(slopes_at, (), (0 * ones, ones), 1)
 
     def _run(self, kernel: Kernel, shared: tuple[Any, ...], each: tuple[Any, ...], lanes: int, **static: Any) -> Any:
+        """Run `kernel(total, *shared, *each)`, with `lanes` rows of `each` at a time. The outputs are on the host."""
         count, parts = len(each[0]), []
         for start in range(0, count, lanes):
             batch = pad_rows(take_rows(each, slice(start, start + lanes)), lanes)
@@ -115,6 +128,8 @@ class Term:
 
 
 class SparseRunner:
+    """Evaluates a `Sparse` objective and its derivatives in theta, for one refit at a time."""
+
     def __init__(self, structure: Sparse) -> None:
         self.structure = structure
         self.loss = Term(structure.columns, structure.total, is_parabola=structure.is_parabola)
@@ -124,11 +139,11 @@ class SparseRunner:
 
     @cached_property
     def squared_lengths(self) -> np.ndarray:
-        """Of the design's columns."""
+        """The squared length of each of the design's columns, of shape (D,)."""
         return squared_lengths(self.structure.columns)
 
     def at(self, theta: np.ndarray, w: np.ndarray, penalties: Penalties | None = None) -> Place:
-        """`penalties` are those at `w`, if they are known."""
+        """Evaluate the objective and its smooth part's gradient. Pass the `penalties` at `w` if they are known."""
         penalties, support = penalties or self.structure.penalties(w), np.flatnonzero(theta)
         values, gradient, parts = theta[support], np.zeros(len(theta)), []
         gradient[support] = ridge = penalties.l2[support] * values
@@ -140,7 +155,7 @@ class SparseRunner:
         return Place(theta, w, float(value), gradient, penalties, parts)
 
     def hessian(self, place: Place, chosen: np.ndarray) -> np.ndarray:
-        """Among the `chosen` columns."""
+        """The smooth part's Hessian in the `chosen` coefficients."""
         hessian = np.diag(place.penalties.l2[chosen])
         for term, (eta, found) in zip(self.terms, place.parts, strict=True) if len(chosen) else ():
             hessian += term.hessian(chosen, eta, place.w, found)
@@ -156,9 +171,10 @@ class SparseRunner:
         return diagonal, block
 
     def scores(self, place: Place, chosen: np.ndarray, directions: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The derivative in each weight of the objective's slope along each of these directions, as rows.
+        """The derivative in each weight of the objective's slope along each of k directions, of shape (k, n).
 
-        `directions` are coefficients of the `chosen` columns, and `moves` what they do to the loss's indices.
+        Each row of `directions` holds coefficients of the `chosen` columns, and the same row of `moves` is the change
+        that they make in the loss's indices.
         """
         structure, (eta, found) = self.structure, place.parts[0]
         by_rows = self.loss.by_row and structure.linear

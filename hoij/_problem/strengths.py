@@ -1,7 +1,8 @@
 """Penalties whose strength depends on the weights, as scikit-learn's do.
 
-A penalty on the mean loss grows with the total weight. One on standardised columns is, on the columns as they were, an
-L1 penalty times each one's standard deviation and an L2 penalty times its variance.
+A penalty on the mean loss grows with the total weight. A penalty on standardised columns is, on the original columns,
+an L1 penalty times each column's standard deviation and an L2 penalty times its variance. There are D columns and n
+rows, and the weights w have shape (..., n).
 """
 
 from dataclasses import dataclass, replace
@@ -14,12 +15,17 @@ import numpy as np
 from hoij._inputs.matrices import Matrix, centred_rows, dense, is_sparse, scaled
 from hoij._linalg.embedded import Entries
 
-_CONSTANT = 1e-12  # Of a column's mean square about its median. A smaller variance is the rounding of that difference.
+# A column is constant if its variance is below this share of its mean square about its median. The variance is a
+# difference of two moments, and so little is that difference's rounding error.
+_CONSTANT = 1e-12
 _CANCELLED = 1e-6  # If a row leaves a smaller share of a variance, subtracting it from the sums loses too many digits.
 
 
 class Penalties(NamedTuple):
-    """Or factors of them. The last axis broadcasts against the columns, and any other is that of the refits."""
+    """L1 and L2 strengths, or factors that multiply them.
+
+    The last axis broadcasts against the D columns, and any other axis is that of the refits.
+    """
 
     l1: Any
     l2: Any
@@ -28,32 +34,32 @@ class Penalties(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Variances:
-    """Each column's weighted variance, over that at the fit."""
+    """Computes each column's variance ratio: its weighted variance in a refit, over its variance at the fit."""
 
-    deviations: Any  # From a typical value, with a row for each column. They are zero if it is not standardised.
-    squares: Any
-    weight: Any  # Multiplies w, and adds up to one.
-    mean: Any  # Of the deviations at the fit,
-    variance: Any  # which is zero if they all are.
+    deviations: Any  # Of shape (D, n): each column less a typical value, or zeros if it is not standardised.
+    squares: Any  # The squares of the deviations.
+    weight: Any  # Of shape (n,): the sample weights, which multiply w and add up to one.
+    mean: Any  # Of shape (D,): the mean of the deviations at the fit.
+    variance: Any  # Of shape (D,): the variance at the fit. It is zero where the deviations all are.
     if_constant: Any  # The ratio of a column that has no variance in a refit, and that a scaler then leaves alone.
 
     @classmethod
     def of(cls, x: Matrix, weight: np.ndarray, standardised: np.ndarray, if_constant: Any) -> Self:
+        """Build the record for the `(n, D)` design `x`, of whose columns the mask `standardised` marks some."""
         columns = centred_rows(x.T)[0] if is_sparse(x) else (x - np.median(x, axis=0)).T
         deviations, weight = scaled(columns, standardised[:, None].astype(float)), weight / weight.sum()
         squares, mean = deviations**2, deviations @ weight
-        return cls(
-            deviations, squares, weight, mean, squares @ weight - mean**2, np.where(standardised, if_constant, 1)
-        )
+        variance = squares @ weight - mean**2
+        return cls(deviations, squares, weight, mean, variance, np.where(standardised, if_constant, 1))
 
     def at(self, w: Any) -> Any:
-        """In JAX if `w` is JAX's."""
+        """The ratios at the weights `w`, of shape (..., D). They are in JAX if `w` is, and otherwise in NumPy."""
         weight = w * self.weight
         weight = weight / weight.sum(axis=-1, keepdims=True)
         return self._ratios(_sums(weight, self.deviations), _sums(weight, self.squares))
 
     def without(self, rows: np.ndarray) -> np.ndarray:
-        """For the refits that drop each of these, in a time that does not grow with n."""
+        """The `(rows, D)` ratios of the refits that each drop one of `rows`, in a time that does not grow with n."""
         own, share = dense(self.deviations[:, rows]).T, self.weight[rows, None]
         mean, square = self.mean - share * own, self.variance + self.mean**2 - share * own**2
         ratios = self._ratios(mean / (1 - share), square / (1 - share))
@@ -64,13 +70,13 @@ class Variances:
         return ratios
 
     def least_without_a_row(self) -> np.ndarray:
-        """A lower bound on all that `without` gives."""
+        """A lower bound on each column's ratio, whichever one row is dropped."""
         low, high = (dense(each).ravel() for each in (self.deviations.min(axis=1), self.deviations.max(axis=1)))
         lost = np.maximum(high - self.mean, self.mean - low) ** 2 * self.weight.max() / (1 - self.weight.max())
         return np.fmax(1 - lost / self._divisor, 0)
 
     def slopes(self) -> np.ndarray:
-        """The derivatives in each weight at the fit, with a row for each column."""
+        """The derivative of each ratio in each weight, at the fit, of shape (D, n)."""
         squares = (dense(self.deviations) - self.mean[:, None]) ** 2
         return self.weight * (squares - self.variance[:, None]) / self._divisor[:, None]
 
@@ -79,6 +85,7 @@ class Variances:
         return replace(self, **{name: getattr(self, name)[columns] for name in names})
 
     def traceable(self) -> Self:
+        """The same record in a form that a JAX program can take, with `Entries` for its sparse matrices."""
         if not is_sparse(self.deviations):
             return self
         return replace(self, deviations=Entries.of(self.deviations.T), squares=Entries.of(self.squares.T))
@@ -88,6 +95,7 @@ class Variances:
         return self.variance + (self.variance == 0)
 
     def _ratios(self, mean: Any, square: Any) -> Any:
+        """The ratios, from the weighted means of the deviations and of their squares."""
         variance, where = square - mean**2, jnp.where if isinstance(mean, jax.Array) else np.where
         return where(abs(variance) <= _CONSTANT * square, self.if_constant, variance / self._divisor)
 
@@ -95,13 +103,14 @@ class Variances:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Strengths:
-    """What multiplies l1 and l2. Both factors are one at the fit."""
+    """Computes the factors by which a refit's weights multiply l1 and l2. Both factors are one at the fit."""
 
-    shares: Any = None  # If given, both have the factor `w @ shares`.
-    variances: Variances | None = None
+    shares: Any = None  # Of shape (n,). If given, l1 and l2 are both multiplied by `w @ shares`.
+    variances: Variances | None = None  # If given, l2 is multiplied by the variance ratios, and l1 by their roots.
 
     @property
     def fixed(self) -> bool:
+        """Whether the factors are one for all weights."""
         return self.shares is None and self.variances is None
 
     def at(self, w: Any) -> Penalties:
@@ -109,15 +118,20 @@ class Strengths:
         return _factors(total, None if self.variances is None else self.variances.at(w))
 
     def without(self, rows: np.ndarray) -> Penalties:
+        """The factors of the refits that each drop one of `rows`."""
         total = np.ones((len(rows), 1)) if self.shares is None else 1 - self.shares[rows, None]
         return _factors(total, None if self.variances is None else self.variances.without(rows))
 
     def least_without_a_row(self) -> Penalties:
+        """Lower bounds on the factors, whichever one row is dropped."""
         total = 1.0 if self.shares is None else 1 - self.shares.max()
         return _factors(total, None if self.variances is None else self.variances.least_without_a_row())
 
     def slopes(self, l1: np.ndarray, l2: np.ndarray) -> Any:
-        """The derivative in each weight, at the fit, of `l1 @ factors.l1 + l2 @ factors.l2` for rows of these."""
+        """The derivative in each weight, at the fit, of `l1 @ factors.l1 + l2 @ factors.l2`.
+
+        `l1` and `l2` have shape (k, D), and the result has shape (k, n), or is zero if the factors are `fixed`.
+        """
         total = 0 if self.shares is None else np.outer((l1 + l2).sum(axis=1), self.shares)
         return total if self.variances is None else total + (l1 / 2 + l2) @ self.variances.slopes()
 
@@ -129,7 +143,10 @@ class Strengths:
 
 
 def _factors(total: Any, ratios: Any) -> Penalties:
-    """Negative weights can give a negative variance. Both factors are then negative, and so is the penalty."""
+    """The L1 and L2 factors, from the relative total weight and any variance ratios.
+
+    Negative weights can give a negative variance. Both factors are then negative, and so is the penalty.
+    """
     return Penalties(total, total) if ratios is None else Penalties(total * _signed_root(ratios), total * ratios)
 
 

@@ -1,10 +1,11 @@
-"""An estimating equation together with what is known of its form.
+"""An estimating equation G(theta, w) = 0, together with what is known of its form.
 
-A structure is a pytree, so its data and constants are arguments of compiled code. Its methods take a
-flat position `z`, one weight vector `w` (None for unit weights) and a fraction `t`: they evaluate at
-the weights `1 + t (w - 1)`. Before a fit `z` is theta itself. Afterwards `Structure.around` changes
-coordinates so that the fit is at `z = 0` and the Jacobian there is the identity. That is how the one
-factorization is applied everywhere.
+A structure is a pytree, so its data and constants are arguments of compiled code. It has n rows and D parameters. Its
+methods take a position `z` of shape (D,), one weight vector `w` of shape (n,) (None for unit weights) and a fraction
+`t`, and they evaluate at the weights `1 + t (w - 1)`. The Jacobian is the equation's derivative in z.
+
+Before a fit, z is flat theta itself. Afterwards `Structure.around` changes to whitened coordinates, in which the fit is
+at z = 0 and its Jacobian is the identity. That is how the fit's one factorization is applied everywhere.
 """
 
 from collections.abc import Callable
@@ -25,34 +26,37 @@ from hoij._linalg.interface import Frame, Operator
 from hoij._runtime.devices import pad_rows
 
 SMALL_D = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
-_FEW_PRODUCTS = 12  # About what it takes to solve with a Jacobian and to probe it, without forming it.
-_PASS_ELEMENTS = 2**22  # Intermediate values that one group of derivative passes may hold.
-_BLOCK_ELEMENTS = 2**18  # What a block of rows holds stays in cache.
-_LEAST_WIDTH = 64  # The values that a row and its derivatives hold, however few refits there are.
-_SECANT_STEP = 1e-6  # In t. The slope that it gives only predicts and compares, so six digits are plenty.
+_FEW_PRODUCTS = 12  # About how many products with a Jacobian it takes to solve with it and probe it, if not formed.
+_PASS_ELEMENTS = 2**22  # The most intermediate values that one group of derivative passes may hold.
+_BLOCK_ELEMENTS = 2**18  # The most values that a block of rows may hold, so that it stays in cache.
+_LEAST_WIDTH = 64  # The number of values that a row and its derivatives hold, however few refits there are.
+_SECANT_STEP = 1e-6  # The secant's step in t. Its slope only predicts and compares, so six digits are plenty.
 
 
 def static(default: Any) -> Any:
+    """A dataclass field that is not a leaf of the pytree, so that kernels are compiled for each of its values."""
     return field(default=default, metadata={"static": True})
 
 
 class Linearisation(NamedTuple):
     """The equation near one point."""
 
-    value: Any  # Of the objective; zero if there is none.
-    residual: Any
-    residual_dt: Any  # Its derivative in t.
-    jacobian: Operator  # Its derivative in z.
+    value: Any  # The objective, or zero if there is none.
+    residual: Any  # The equation's value, of shape (D,).
+    residual_dt: Any  # The equation's derivative in t, of shape (D,).
+    jacobian: Operator  # The equation's derivative in z.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Structure:
-    function: Any
-    rows: Any
-    present: Any  # One for each row of data, and zero for rows added as padding.
-    prior: Any = None
-    frame: Frame | None = None
-    size: int = static(0)  # The number of parameters.
+    """What every structure can compute. A subclass overrides the methods that its form makes cheaper."""
+
+    function: Any  # A callable pytree, whose arguments each subclass defines.
+    rows: Any  # The data, as a pytree.
+    present: Any  # Of shape (n,): one for each row of data, and zero for rows added as padding.
+    prior: Any = None  # A callable pytree of theta, which is added once and has no weight.
+    frame: Frame | None = None  # The whitened coordinates, or None if z is theta.
+    size: int = static(0)  # The number of parameters, D.
     minimises: bool = static(False)  # `function` and `prior` are objectives, and G is their gradient.
     convex: bool = static(False)  # The objective is convex for all weights that are not negative.
     linear: bool = static(True)  # G is linear in w.
@@ -61,13 +65,13 @@ class Structure:
     axis: str | None = static(None)  # The mesh axis over which rows are split.
 
     sums_rows = False  # The equation is a weighted sum over rows, each of which `row_model` can evaluate alone.
-    needs_guard = False  # `guarded` is another structure.
+    needs_guard = False  # A row of zero weight that overflows can spoil the result, unless `guarded` replaces it.
     # Each row sees theta through one linear index. Passes, Jacobians and terms of the series are then matrix products
     # over blocks of rows that stay in cache, and their short kernels serve every dataset of one size.
     has_linear_index = False
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
-    hidden_are_effects = False  # A refit that has lost only auxiliary parameters is whole.
+    hidden_are_effects = False  # The auxiliary parameters are fixed effects. A refit that loses only them is whole.
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         """The objective (zero if there is none) and the equation."""
@@ -82,6 +86,7 @@ class Structure:
         return jax.jvp(lambda t: self.equation(z, w, t), (one,), (one,))[1]
 
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
+        """The objective, the equation, and the equation's derivatives in t and in z."""
         if w is not None and self.linear:
             # With t as one more coordinate, a single derivative is traced and compiled.
             value, residual, matrix = self._derivative(lambda u: self.evaluate(u[:-1], w, u[-1]), jnp.append(z, t))
@@ -92,13 +97,13 @@ class Structure:
         return Linearisation(value, residual, (residual - earlier) / _SECANT_STEP, Dense(jacobian))
 
     def _derivative(self, evaluate: Callable[[Array], tuple[Array, Array]], point: Array) -> tuple[Array, Array, Array]:
-        """What `evaluate` returns, and the Jacobian of its equation."""
+        """The objective and the equation that `evaluate(point)` returns, and the equation's Jacobian in `point`."""
 
         def equation_and_value(point: Array) -> tuple[Array, Array]:
             return evaluate(point)[::-1]
 
         axes = jnp.eye(len(point))
-        if len(axes) <= self._passes_at_once():  # This is quicker to trace.
+        if len(axes) <= self._passes_at_once():  # One batched `jvp` is quicker to trace than `linearize`.
             along = jax.vmap(lambda axis: jax.jvp(equation_and_value, (point,), (axis,), True), 0, (None, 1, None))
             residual, matrix, value = along(axes)
             return value, residual, matrix
@@ -143,16 +148,17 @@ class Structure:
         return jnp.sqrt(squares), negatives == 0
 
     def profile(self) -> Profile:
+        """The estimated cost of one pass over the rows, and whether the equation is proved to be smooth."""
         leaves, treedef = jax.tree.flatten(replace(self, lanes=1, axis=None, frame=None))
         return _profile(treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     def jacobian_seconds(self) -> float:
-        """About what it costs to form one refit's Jacobian and to solve with it."""
+        """The estimated time to form one refit's Jacobian and to solve with it."""
         profile = self.profile()
         return profile.residual_seconds + self.size * profile.product_seconds + solve_seconds(self.size)
 
     def traced_form(self, theta: Array, w: Array) -> Array:
-        """The user's functions as they were written, before any derivative is taken."""
+        """The objective, or else the equation, as the user wrote it: in theta, and with no derivative taken."""
         raise NotImplementedError
 
     @property
@@ -160,20 +166,21 @@ class Structure:
         return False
 
     def padded(self, n: int) -> Self:
-        """With rows of no weight added, up to `n`, if it `can_pad`."""
+        """The same equation with rows of no weight added, up to `n` rows. The structure must be one that `can_pad`."""
         return replace(self, rows=pad_rows(self.rows, n), present=np.pad(self.present, (0, n - len(self.present))))
 
     def partition(self) -> Any:
-        """How the arrays are split over a mesh."""
+        """The partition specs that say how the structure's arrays are split over a mesh."""
         if self.axis is None:
             return Spec()
         return replace(jax.tree.map(lambda _: Spec(), self), rows=Spec(self.axis), present=Spec(self.axis))
 
     def around(self, frame: Frame) -> Self:
+        """The same equation in the whitened coordinates of `frame`."""
         return replace(self, frame=frame)
 
     def row_model(self) -> "Rows":
-        """If it `sums_rows`: the structure without its data, which is all that it takes to evaluate one row."""
+        """The structure without its data, which is enough to evaluate one row. It must be one that `sums_rows`."""
         raise NotImplementedError
 
     def of_rows(self, rows: np.ndarray) -> Self | None:
@@ -203,9 +210,10 @@ class Structure:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
 
     def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
-        """Sum `part(block of rows, unit weights, change in weights)` over all the rows.
+        """Sum `part(block of rows, unit weights, change in weights)` over blocks of rows that stay in cache.
 
-        `part` holds about `width` values for each row; by default, a couple for each refit.
+        The unit weights are one, but zero for padding, and the change is w - 1 times them. `part` holds about `width`
+        values for each row; by default, a couple for each refit.
         """
         n = len(self.present)
         count = -(-n // max(_BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
@@ -236,13 +244,14 @@ class Structure:
         return max(1, _PASS_ELEMENTS // self.profile().footprint)
 
     def weights(self, w: Any, t: Any) -> Array:
+        """The weights `1 + t (w - 1)`, of shape (n,), with zeros for the rows added as padding."""
         return self.present if w is None else self.present * (1 + t * (w.astype(self.present.dtype) - 1))
 
     def theta(self, z: Array) -> Array:
         return z if self.frame is None else self.frame.theta(z)
 
     def in_frame(self, function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
-        """What `function` of theta adds to the objective and to the equation."""
+        """What `function(theta)` adds to the objective and to the equation, at z and in z's coordinates."""
         theta = self.theta(z)
         value, part = jax.value_and_grad(function)(theta) if self.minimises else (jnp.zeros(()), function(theta))
         return value, part if self.frame is None else self.frame.precondition(part)
@@ -251,7 +260,7 @@ class Structure:
         return (jnp.zeros(()), jnp.zeros_like(z)) if self.prior is None else self.in_frame(self.prior, z)
 
     def prior_equation(self, z: Array) -> Array:
-        """The paper's g_0."""
+        """The prior's part of the equation, which is the paper's g_0."""
         return self.evaluate_prior(z)[1]
 
     def across_devices(self, value: Any, reduce: Callable[[Any, str], Any] = jax.lax.psum) -> Any:
@@ -262,7 +271,7 @@ class Structure:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Opaque(Structure):
-    """`function(theta, w, rows)`, with no form assumed."""
+    """The equation or objective `function(theta, w, rows)`, with no form assumed."""
 
     pad: Callable[[Any, int], Any] | None = static(None)  # Extends `rows` to a length, with rows that add nothing.
 
@@ -284,7 +293,7 @@ class Opaque(Structure):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Rows(Structure):
-    """`prior(theta)` plus the weighted sum of `function(theta, row)`."""
+    """The equation or objective `prior(theta)` plus the weighted sum of `function(theta, row)`."""
 
     sums_rows = needs_guard = True
 
@@ -306,7 +315,7 @@ class Rows(Structure):
         return replace(self, rows=guarded_rows(self.function, self.theta(z), self.rows, self.weights(w, t)))
 
     def row_equation(self, z: Array, row: Any) -> Array:
-        """The paper's g_n."""
+        """One row's part of the equation at a weight of one, which is the paper's g_n."""
         return self.in_frame(lambda theta: self.function(theta, row), z)[1]
 
     def row_leverage(self, row: Any) -> Array:
@@ -326,25 +335,29 @@ class Rows(Structure):
 
 
 def guarded_rows(function: Any, theta: Array, rows: Any, weights: Array) -> Any:
-    """`rows`, with a sound one in place of each that has no weight and at which `function(theta, row)` overflows.
+    """`rows`, in which a row that has no weight is replaced by a finite one if `function(theta, row)` overflows.
 
     Zero times infinity is NaN, and masking the product would not keep that NaN out of its derivatives.
     """
     theta = jax.lax.stop_gradient(theta)
     found = jax.jvp(lambda theta: jax.vmap(function, (None, 0))(theta, rows), (theta,), (jnp.ones_like(theta),))
     largest = jnp.sqrt(jnp.finfo(theta.dtype).max)  # It leaves room for the higher derivatives.
-    sound = jnp.all(jnp.abs(jnp.column_stack(found)) < largest, axis=1)
-    chosen = jnp.where(sound | (weights != 0), jnp.arange(len(weights)), jnp.argmax(sound))
+    finite = jnp.all(jnp.abs(jnp.column_stack(found)) < largest, axis=1)
+    chosen = jnp.where(finite | (weights != 0), jnp.arange(len(weights)), jnp.argmax(finite))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[chosen], rows)
 
 
 def solve_seconds(size: int) -> float:
-    """A Cholesky and an LU factorization, which run at a fraction of a matrix product's rate when small."""
+    """The estimated time of a Cholesky and an LU factorization of a `(size, size)` matrix.
+
+    The formula allows for small factorizations, which run at a fraction of a matrix product's rate.
+    """
     return (size + 40) ** 3 / 2 * MULTIPLY_ADD_SECONDS
 
 
 @lru_cache(maxsize=256)
 def _profile(treedef: Any, leaves: tuple[Any, ...]) -> Profile:
+    """The profile of any structure with this tree, whose `leaves` are given as pairs of a shape and a type."""
     structure = treedef.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
     theta = jax.ShapeDtypeStruct((structure.size,), structure.present.dtype)
     form = type(structure).traced_form

@@ -20,12 +20,14 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import PACKAGE, InputError, first_line
 from hoij._jaxpr.capture import Capture
-from hoij._jaxpr.draws import has_wide_draws, other_draws, with_draws_of
+from hoij._jaxpr.draws import has_64_bit_draws, other_draws, with_draws_of
 from hoij._jaxpr.gamma import quick_derivatives
 from hoij._jaxpr.literals import hoist_numbers
 from hoij._jaxpr.rewriting import equations, rewritten
 from hoij._jaxpr.smoothness import JAX_SOURCE
 from hoij._runtime.precision import ambient_dtype, precision
+
+_Function = Callable[..., Any]
 
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # What JAX raises for an operation without a rule.
 
@@ -34,9 +36,9 @@ NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # What JAX raises 
 class _Program:
     """A jaxpr that equals any other that is proved to compute the same."""
 
-    digest: str
-    token: object  # Sets it apart if it depends on something that its digest does not cover.
-    outputs: Any
+    digest: str  # A hash of the operations. See `Capture`.
+    token: object  # None, or a unique object if the program depends on something that its digest does not cover.
+    outputs: Any  # The tree structure of the function's value.
     jaxpr: Any = field(compare=False)
     embedded: list[Any] = field(compare=False)  # The constants of inner functions and of derivative rules.
 
@@ -50,9 +52,10 @@ class Traced:
     program: _Program
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        """Caches, JAX's among them, keep the structures of trees long after a fit has gone.
+        """Split the function into its constants, which are the leaves, and its program.
 
-        A program that no later one can equal is of no use to them, and may hold large arrays, so they hold it weakly.
+        Caches, JAX's among them, keep the structures of trees long after a fit has gone. A program that no later one
+        can equal is of no use to them, and may hold large arrays, so they get only a weak reference to it.
         """
         return self.constants, self.program if self.program.token is None else weakref.ref(self.program)
 
@@ -65,25 +68,31 @@ class Traced:
         return self.program.outputs.unflatten(flat)
 
 
-def trace(function: Callable[..., Any], name: str, *examples: Any, dtype: DTypeLike = np.float64) -> Traced:
-    """Trace `function` at arguments shaped like `examples`. Errors call it `name`."""
+def trace(function: _Function, name: str, *examples: Any, dtype: DTypeLike = np.float64) -> Traced:
+    """Trace `function` at arguments shaped like `examples`. Errors call it `name`.
+
+    If the user's code runs in float32, the traced function keeps the random draws that it makes there.
+    """
     traced = _trace_afresh(function, name, examples, dtype)
-    if ambient_dtype() == np.float64 or not has_wide_draws(traced.program.jaxpr):
+    if ambient_dtype() == np.float64 or not has_64_bit_draws(traced.program.jaxpr):
         return traced
-    narrow, wide = _trace_afresh(function, name, examples, np.float32).program, traced.program
+    float32, float64 = _trace_afresh(function, name, examples, np.float32).program, traced.program
     with precision():
-        jaxpr = with_draws_of(narrow.jaxpr, wide.jaxpr, name)
-    return Traced(traced.constants, replace(wide, digest=wide.digest + narrow.digest, jaxpr=jaxpr))
+        jaxpr = with_draws_of(float32.jaxpr, float64.jaxpr, name)
+    return Traced(traced.constants, replace(float64, digest=float64.digest + float32.digest, jaxpr=jaxpr))
 
 
-def _trace_afresh(function: Callable[..., Any], name: str, examples: Any, dtype: DTypeLike) -> Traced:
-    # JAX remembers one conversion of each NumPy array for as long as any compiled function uses it,
-    # whatever the precision. Ours must not be the user's rounded one, nor theirs be ours.
+def _trace_afresh(function: _Function, name: str, examples: Any, dtype: DTypeLike) -> Traced:
+    """Trace `function`, and clear JAX's caches if they hold its arrays in the wrong precision.
+
+    JAX remembers one conversion of each NumPy array for as long as any compiled function uses it, whatever the
+    precision. This trace must not get the user's rounded conversion, nor the user's code get this trace's.
+    """
     try:
         traced, cached = _trace_once(function, name, examples, dtype)
         stale = any(kind != dtype for kind in cached)
     except InputError as error:
-        if not (stale := "the same dtypes" in str(error)):  # That is how an array of indices shows it.
+        if not (stale := "the same dtypes" in str(error)):  # A stale array of indices raises this error.
             raise
     if stale:
         jax.clear_caches()
@@ -93,38 +102,38 @@ def _trace_afresh(function: Callable[..., Any], name: str, examples: Any, dtype:
     return traced
 
 
-def restore_closure(narrower: Any, now: Any, original: Any) -> None:
+def restore_closure(in_float32: Any, now: Any, original: Any) -> None:
     """Give functions just traced in float32 the values that they closed over at the fit.
 
-    `now` holds the same functions traced in float64 just now, and `original` those of the fit.
+    Each argument is a pytree of the same functions. `in_float32` is changed in place, `now` was traced in float64 just
+    now, and `original` was traced at the fit.
     """
 
     def traced(tree: Any) -> list[Traced]:
-        return [
-            node for node in jax.tree.leaves(tree, lambda node: isinstance(node, Traced)) if isinstance(node, Traced)
-        ]
+        nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
+        return [node for node in nodes if isinstance(node, Traced)]
 
     def arrays(tree: Any) -> list[np.ndarray]:
         every = (array for function in traced(tree) for array in (*function.constants, *function.program.embedded))
         return [array for array in every if isinstance(array, np.ndarray)]
 
-    if any(has_wide_draws(function.program.jaxpr) for function in traced(original)):
+    if any(has_64_bit_draws(function.program.jaxpr) for function in traced(original)):
         raise other_draws("The problem's function")
     same_code = all(a.program.digest == b.program.digest for a, b in zip(traced(now), traced(original), strict=True))
     if same_code and all(map(np.array_equal, arrays(now), arrays(original))):
         return
-    if not same_code or [array.shape for array in arrays(narrower)] != [array.shape for array in arrays(original)]:
+    if not same_code or [array.shape for array in arrays(in_float32)] != [array.shape for array in arrays(original)]:
         raise InputError(
             "The problem's function must be traced again for float32, but a variable that it uses has changed since "
             "the fit. Fit again, or make this call under `jax.enable_x64(True)` on a float64 fit."
         )
-    for target, source in zip(arrays(narrower), arrays(original), strict=True):
+    for target, source in zip(arrays(in_float32), arrays(original), strict=True):
         target[...] = source
 
 
 @contextmanager
 def differentiating() -> Iterator[None]:
-    """Around the first derivatives of a problem's function, which show an operation that has none."""
+    """Wrap the first derivatives of a problem's function, so that an operation with none gives a clear error."""
     try:
         yield
     except NO_DERIVATIVE as error:
@@ -145,13 +154,11 @@ def check_callable(function: Any, name: str, signature: str) -> None:
 
 
 def one_row(data: Any) -> Any:
-    """The shapes of one row of `data`, as an example for `trace`."""
+    """Zeros with the shapes and types of one row of `data`, as an example for `trace`."""
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), data)
 
 
-def _trace_once(
-    function: Callable[..., Any], name: str, examples: Any, dtype: DTypeLike
-) -> tuple[Traced, list[np.dtype]]:
+def _trace_once(function: _Function, name: str, examples: Any, dtype: DTypeLike) -> tuple[Traced, list[np.dtype]]:
     """The traced function, and the types of its NumPy constants that JAX still holds on to."""
     with precision(dtype):
         shapes = jax.tree.map(
@@ -181,7 +188,7 @@ def _trace_once(
 
 
 def explain(error: Exception, name: str) -> InputError:
-    """Why the user's function `name` raised `error`."""
+    """An `InputError` that says why the user's function `name` raised `error`, and where."""
     libraries = (PACKAGE, JAX_SOURCE, os.path.dirname(np.__file__))
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)]
     where = f" at line {frames[-1].lineno} of {os.path.basename(frames[-1].filename)}" if frames else ""
