@@ -1,6 +1,10 @@
-"""`refit`, and `collect`, which gathers the engine's stream into a `Refits` for every kind of inference."""
+"""The public `refit`, and `collect`, which gathers the engine's stream into a `Refits` for every kind of inference.
 
-from typing import Any, Protocol
+D is the number of coordinates in which the fit was solved. For a wide problem the user's theta has more entries, and an
+`Embedding` gives them from those coordinates.
+"""
+
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +27,14 @@ from hoij._refit.state import Method, Reason
 from hoij._refit.store import store_for
 from hoij._refit.traced import traced_refits
 from hoij._runtime.precision import without_numpy_warnings
-from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._types import Numbers
 from hoij._weights.sets import Given, Weights, check_shape
 
 
 def refit(
     fit: Fit,
-    weights: Any,
+    weights: Numbers,
     *,
     order: int | None = None,
     tol: float = 1e-3,
@@ -88,6 +92,7 @@ def refit(
 
 
 def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
+    """`refit` for weights that JAX is tracing, of shape (n,) or (B, n)."""
     check_shape(weights.shape, fit.n)
     found = traced_refits(fit._centre, jnp.atleast_2d(weights), options)
     flat, error, method, reason = found if weights.ndim == 2 else (part[0] for part in found)
@@ -97,42 +102,46 @@ def _traced(fit: Fit, weights: jax.Array, options: Options) -> TracedRefits:
 
 
 class Consumer(Protocol):
-    """Something that is computed from refits as they arrive."""
+    """Something that is computed from refits as they arrive, such as a statistic or a held-out loss."""
 
-    fate: str  # Tells the user what becomes of a value that is missing, after "is NaN".
+    fate: str  # What becomes of a missing value, for the warning. It follows "is NaN", as " and left out" does.
 
     def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """Some refits that exist, with their flat theta, and what gives the user's own from that."""
+        """Take in the refits `ids`, which all have a solution. `thetas` has shape (len(ids), D)."""
 
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """Some that have lost directions, with flat theta at each of their `RankDeficientRefits.points`."""
+        """Take in the rank-deficient refits `ids`.
+
+        `thetas`, of shape (len(ids), points, D), holds each one's root and probes, as in `RankDeficientRefits.points`.
+        """
 
 
 def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
-    """Run the engine and warn once."""
-    refits, doubts = _gathered(fit, weights, options, consumer)
-    if doubts:
-        warn(doubts)
+    """Run the engine, pass its refits to any `consumer`, and warn once if some are not `ok`."""
+    refits, warning = _gather(fit, weights, options, consumer)
+    if warning:
+        warn(warning)
     return refits
 
 
-def _gathered(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None) -> tuple[Refits, str]:
-    """With the text of any warning."""
-    centre: Centre = fit._centre
+def _gather(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None) -> tuple[Refits, str]:
+    """The refits, and the text of the warning about them, which is empty if all are `ok`."""
+    centre = fit._centre
     count = weights.count
     check_memory(count, 1, "Use fewer refits")
-    error, (method, reason) = np.empty(count), np.empty((2, count), np.int8)
+    error = np.empty(count)
+    method, reason = np.empty((2, count), np.int8)
     store = store_for(fit, count, wanted=consumer is None)
     for outcome in stream(centre, weights, options):
-        (theta, embedding), where = outcome.thetas(centre), as_slice(outcome.ids)
+        theta, embedding = outcome.thetas(centre)
+        where = as_slice(outcome.ids)
         error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
         store.add(outcome.ids, theta, embedding)
         whole = outcome.method != Method.FAILED
         if (deficient := outcome.deficient) is not None:
-            # A refit that has lost only absorbed effects counts as whole, whatever its error.
-            ids, points, _ = take_rows(
-                deficient, (deficient.error <= options.tol) | np.isin(deficient.ids, outcome.ids[whole])
-            )
+            # A refit that has lost only absorbed effects has not failed, and is kept whatever its error.
+            kept = (deficient.error <= options.tol) | np.isin(deficient.ids, outcome.ids[whole])
+            ids, points, _ = take_rows(deficient, kept)
             whole &= ~np.isin(outcome.ids, ids)
             store.add_rank_deficient(ids, *(at_points := outcome.thetas(centre, points)))
             if consumer is not None and len(ids):
@@ -141,10 +150,10 @@ def _gathered(fit: Fit, weights: Weights, options: Options, consumer: Consumer |
         if consumer is not None and whole.any():
             with without_numpy_warnings():
                 consumer.use(outcome.ids[whole], theta if whole.all() else theta[whole], embedding)
-    ok, doubts = error <= options.tol, ""
+    ok, warning = error <= options.tol, ""
     if not ok.all():
         reason[~ok & (reason == Reason.NONE)] = Reason.ROUNDING
         fate = "" if consumer is None else consumer.fate
-        doubts = " ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate))
-    solutions = store.solutions(method == Method.FAILED, lambda: _gathered(fit, weights, options, None)[0]._solutions)
-    return Refits(error, ok, METHODS[method], reasons.named(reason), fit.names, solutions), doubts
+        warning = " ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate))
+    solutions = store.solutions(method == Method.FAILED, lambda: _gather(fit, weights, options, None)[0]._solutions)
+    return Refits(error, ok, METHODS[method], reasons.named(reason), fit.names, solutions), warning

@@ -13,11 +13,12 @@ from hoij._refit.options import Options
 from hoij._solve.centre import Centre
 from hoij._weights.sets import Given
 
-_NEAR_ONE = 2.0  # A mean within this factor of one is left alone, unless it is further off than the weights spread.
+# A mean within this factor of one is left alone, unless it is further from one than the weights' standard deviation.
+_NEAR_ONE = 2.0
 
 
 def common_factors(weights: Any) -> Any:
-    """For each row of a `(B, n)` matrix in NumPy or JAX: its mean if that is far from one, and otherwise one."""
+    """The `(B,)` divisors of `(B, n)` weights in NumPy or JAX: a vector's mean if that is far from one, or else one."""
     xp, mean = weights.__array_namespace__(), weights.mean(axis=1)
     relative = weights / xp.where(mean > 0, mean, 1)[:, None]
     far = (mean > _NEAR_ONE) | (mean < 1 / _NEAR_ONE) | (abs(mean - 1) > mean * relative.std(axis=1))
@@ -26,14 +27,19 @@ def common_factors(weights: Any) -> Any:
 
 
 def without_common_factor(centre: Centre, given: Given, options: Options) -> tuple[Given, Options]:
-    """Weights with the same refits, and options under which those meet `tol` in the unit of either set of weights."""
+    """Weights with the same refits, and options under which those meet `tol` in the unit of either set of weights.
+
+    The unit of error grows with the distance |w - 1|. If dividing lengthens any distance, the aim is made stricter by
+    the largest such ratio.
+    """
     if options.order is not None:  # The polynomial does depend on the factor.
         return given, options
     with np.errstate(all="ignore"):
         factors = np.concatenate([common_factors(part) for part in given.parts()])
         if np.all(factors == 1) or not centre.homogeneous:
             return given, options
-        divided, most = replace(given, divisors=factors), centre.metric.unit.most_distance
+        divided = replace(given, divisors=factors)
+        most = centre.metric.unit.most_distance
         before, after = (
             np.concatenate([np.fmin(np.linalg.norm(part - 1, axis=1), most) for part in each.parts()])
             for each in (given, divided)

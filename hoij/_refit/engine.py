@@ -1,4 +1,9 @@
-"""The engine's entry: it cuts a set of weights into batches and streams back checked refits."""
+"""The engine's entry: it cuts a set of weights into batches and streams back checked refits.
+
+A job first tries a shortcut, which finds refits without a pass over the data for each. The refits that are left go
+through the phases of a plan (`plan.py`). L1 and sparse problems have an engine of their own (`l1/`). z is a position in
+whitened coordinates, where the fit is at zero, and D is the number of those coordinates.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -32,17 +37,18 @@ from hoij._solve.l1.support import SparseCentre
 from hoij._weights.schemes import LONGEST_RUN
 from hoij._weights.sets import Weights
 
-Step = Callable[[Any], Any]
+Step = Callable[[Any], Any]  # One part of the work on a batch. See `_map_batches`.
 
+# A job takes the first of these that applies to it.
 SHORTCUTS: tuple[type[Shortcut], ...] = (DroppedSpan, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums)
 
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
-    """Every refit under the contract, in groups whose order does not depend on timing."""
-    # Trial points may overflow. The caller's own setting is back in force whenever it has an outcome.
+    """Yield every refit once, with its error or the reason that it failed. The order does not depend on timing."""
+    # Trial points may overflow, so NumPy's warnings are off, but only until each outcome is handed to the caller.
     quietly = np.errstate(all="ignore")
     with progress_bar(weights.count, options.progress) as bar:
-        outcomes = quietly(_outcomes if centre.embedding is IDENTITY else _embedded)(centre, weights, options)
+        outcomes = quietly(_outcomes if centre.embedding is IDENTITY else _embedded_outcomes)(centre, weights, options)
         while (outcome := quietly(next)(outcomes, None)) is not None:
             bar.update(len(outcome.ids))
             yield outcome
@@ -72,8 +78,11 @@ def _outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Ou
     yield from map(shortcut.reported, _by_phases(job.without_order(), np.flatnonzero(left)))
 
 
-def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
-    """The outcomes of a problem that is solved in other coordinates, with their errors in the user's theta."""
+def _embedded_outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
+    """The outcomes of a problem that is solved in fewer coordinates, with their errors in the user's theta.
+
+    With a given `order`, each polynomial is compared with its checked refit in the user's theta too.
+    """
     polynomials = np.zeros((weights.count, centre.raw.size if options.order is not None else 0))
     if options.order:
         batches = _derivatives(Job(centre, weights, options), options.order)
@@ -84,7 +93,8 @@ def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Ou
         if options.order is None:
             yield outcome
             continue
-        (thetas, embedding), ids, miss = outcome.thetas(centre), outcome.ids, np.empty(len(outcome.ids))
+        thetas, embedding = outcome.thetas(centre)
+        ids, miss = outcome.ids, np.empty(len(outcome.ids))
         for part in blocks(len(ids), max(centre.layout.size, centre.recipe.n)):
             shifts = centre.embedding.full(centre.frame.theta(polynomials[ids[part]])) - embedding.full(thetas[part])
             miss[part] = centre.sizes(shifts, np.linalg.norm(weights.batch(ids[part]) - 1.0, axis=1)).max(axis=1)
@@ -93,7 +103,7 @@ def _embedded(centre: Centre, weights: Weights, options: Options) -> Iterator[Ou
 
 
 def _derivatives(job: Job, order: int) -> Iterator[np.ndarray]:
-    """Those of z."""
+    """The series' derivatives in whitened coordinates, in batches of shape (refits, order, D)."""
     count = job.weights.count
     if uses_tensors(job, order):
         tensors = derivative_tensors(job.fast, range(2, order + 1))
@@ -101,17 +111,12 @@ def _derivatives(job: Job, order: int) -> Iterator[np.ndarray]:
         return (derivatives for _, derivatives in pairs)
     shape = job.fast.pass_shape(count, job.options.batch)
     shape = shape._replace(size=shape.lanes * job.fast.devices.refit_shards)  # No refit finishes early.
-    return _map_batches(
-        job,
-        np.arange(count),
-        shape.size,
-        job.weights.batch,
-        lambda w: job.fast.map(series, w, shape=shape, order=order),
-    )
+    evaluate = partial(job.fast.map, series, shape=shape, order=order)
+    return _map_batches(job, np.arange(count), shape.size, job.weights.batch, evaluate)
 
 
 def _by_phases(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
-    """The refits `ids`, each by passes over the data."""
+    """The refits `ids`, each taken through the phases of one plan."""
     if not len(ids):
         return iter(())
     plan = make_plan(job, len(ids))
@@ -124,24 +129,29 @@ def _by_phases(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
 def _map_batches(
     job: Job, ids: np.ndarray, size: int, draw: Step, launch: Step, finish: Step = lambda result: result
 ) -> Iterator[Any]:
-    """`finish(launch(draw(some ids)))` for each batch in order, with later batches already under way."""
+    """Yield `finish(launch(draw(batch)))` for each batch of at most `size` of the `ids`, in order.
+
+    `draw` prepares a batch on the host, `launch` starts its work on the devices, and `finish` waits for the result.
+    Later batches are under way while an earlier one is yielded.
+    """
 
     def finished(launched: Any) -> Any:
         with np.errstate(all="ignore"):  # A refit that overflows fails its check.
             return finish(launched)
 
-    count = workers(job.fast.devices.mesh)
-    step = _even_batches(len(ids), size, count)
+    threads = workers(job.fast.devices.mesh)
+    step = _even_batch_size(len(ids), size, threads)
     parts = (ids[part] for part in slices(len(ids), step))
-    if count == 1:  # Programs must reach a mesh in one order, so one thread starts them all.
+    if threads == 1:  # Programs must reach a mesh in one order, so one thread starts them all.
         return map(finished, one_ahead(map(launch, ahead(draw, parts, 1))))
-    return ahead(lambda part: finished(launch(draw(part))), parts, count, job.stopped.set)
+    return ahead(lambda part: finished(launch(draw(part))), parts, threads, job.stopped.set)
 
 
-def _even_batches(count: int, size: int, workers: int) -> int:
-    """How many refits to put in a batch of at most `size`, so that every worker has about the same.
+def _even_batch_size(count: int, size: int, workers: int) -> int:
+    """How many of `count` refits to put in a batch of at most `size`, so that every worker has about the same.
 
-    A large batch ends where a scheme's run of resamples does, so that none is drawn twice.
+    A scheme draws its resamples in runs that share a random stream. A large batch ends where a run does, so that no run
+    is drawn twice.
     """
     rounds = -(-count // (size * workers))
     even = -(-count // (rounds * workers))

@@ -1,4 +1,9 @@
-"""What is learnt once about a fit, by looking around it, so that each refit need not learn it again."""
+"""What is learnt once about a fit, by evaluating its equation nearby, so that each refit need not learn it again.
+
+z is a position in whitened coordinates, where the fit is at zero and its Jacobian is the identity I. J is a refit's
+Jacobian there, n is the number of rows and D the number of parameters. A *bootstrap shift* is the move that a typical
+resample causes. `runner` evaluates the fit's own equation in float64, and results are remembered on the `Centre`.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,38 +19,43 @@ from hoij._series import indices
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 
-_LINES = 4  # Random directions. Every row is tested along each.
-# Along a line, in bootstrap shifts: about as far as refits go. From afar a curved valley looks convex, so one is near.
+_LINES = 4  # The number of random lines through the fit along which convexity and the change in J are measured.
+# The points at which slopes are compared on a line, in bootstrap shifts. They reach about as far as refits go. One is
+# near the fit, since from afar a curved valley looks convex.
 _STOPS = np.array([-2.5, -1.0, 0.0, 0.02, 1.0, 2.5])
-_SHORTENINGS = 3  # Of a line that is not finite throughout, each to a quarter.
-_SLOPE_ROUNDING = 1e-9  # Relative to the terms that make up a slope.
-_ROUNDING_SAFETY = 100.0  # Times what the conditioning and the rounding of theta add to that.
-_MOST_ROUNDING = 1e-4  # A slope that falls by more is taken to fall, however ill-conditioned the fit.
-_DRIFT_SAFETY = 4.0  # All the lines miss three quarters of some direction's spread with a chance of 0.2%.
-_SPREAD_FLOOR = 1e-10  # Of the largest variance. A direction with less is one that the lines did not explore.
-_SAMPLES = 24  # Resamples. They all miss a pair of rows that matter with a chance of 2^-24.
-_SPREADS = 6.0  # If one row makes all the spread, its count is further out 1e-5 of the time. The margin covers that.
+_SHORTENINGS = 3  # How often a line that is not finite throughout may be cut to a quarter.
+_SLOPE_ROUNDING = 1e-9  # The rounding in a slope, relative to the terms that make it up.
+_ROUNDING_SAFETY = 100.0  # A factor on what the fit's conditioning and the rounding of theta add to a slope's rounding.
+_MOST_ROUNDING = 1e-4  # A slope that falls by more than this share is taken to fall, however ill-conditioned the fit.
+# A factor on the measured change in J. The chance that no line covers a quarter of a given direction's spread is 0.2%.
+_DRIFT_SAFETY = 4.0
+_LEAST_VARIANCE = 1e-10  # The lines did not explore a direction with less than this share of the largest variance.
+_SAMPLES = 24  # The number of sampled resamples. They all miss a pair of rows that matter with a chance of 2^-24.
+# The bound on |J - I|, in spreads. If one row makes all the spread, its count is further out 1e-5 of the time, and the
+# margin of `rules.allowed_error` covers that.
+_SPREADS = 6.0
 
 
 class Sample(NamedTuple):
     """What resampling does to the Jacobian J."""
 
-    deviation: float  # Above |J - I|, for all but a negligible share of independent weights with a variance of one.
+    deviation: float  # It bounds |J - I| for all but a negligible share of independent weights with a variance of one.
     inverse_norm: float  # The largest norm of J^-1 that was seen.
 
 
 class Certificate(NamedTuple):
-    """For dropping row i, |J - I| <= leverage[i] + |drift_form @ z| at the position z."""
+    """A bound for each dropped row: without row i, |J - I| <= leverage[i] + |drift_form @ z| at the position z."""
 
-    leverage: np.ndarray
-    drift_form: np.ndarray
+    leverage: np.ndarray  # Of shape (n,).
+    drift_form: np.ndarray  # Of shape (D, D).
 
 
 def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     """Whether any weights that are not negative leave at most one strict minimum near the fit.
 
-    That is so if each row's loss, and the penalty, is convex. A ready-made model knows. Otherwise the slope of each
-    must not fall along a few random lines through the fit. With so many rows, a loss that bends down is soon caught.
+    That is so if each row's loss, and the penalty, is convex. A ready-made model declares it. Otherwise the slope of
+    each must not fall along a few random lines through the fit. Every row is tested, so a loss that bends down is soon
+    caught.
     """
     structure = centre.local
     if structure.convex or centre.recipe.unimodal:
@@ -57,7 +67,8 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     rounding = min(_SLOPE_ROUNDING + _ROUNDING_SAFETY * own_rounding, _MOST_ROUNDING)
 
     def slopes_rise(direction: np.ndarray, tries: int = _SHORTENINGS) -> bool:
-        points, (slopes, sizes) = np.outer(_STOPS, direction), np.empty((2, len(_STOPS), centre.recipe.n))
+        points = np.outer(_STOPS, direction)
+        slopes, sizes = np.empty((2, len(_STOPS), centre.recipe.n))
         for k, terms in enumerate(scores(structure, runner, z) for z in points):
             slopes[k], sizes[k] = terms @ direction, np.abs(terms) @ np.abs(direction)
         # A row's slope can be the small difference of terms that are as large as any other row's.
@@ -73,7 +84,11 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
 
 
 def self_concordance(centre: Centre) -> float:
-    """`Contract.sharpness`. A step of length one moves a row's index by at most the length of its x."""
+    """The most that a step of length one changes any row's log curvature, or infinity if no bound is known.
+
+    The recipe gives that bound for each unit of a row's linear index, and such a step moves the index by at most the
+    length of the row's x in whitened coordinates.
+    """
     if np.isinf(per_index := centre.recipe.self_concordance):
         return np.inf
     longest = centre.remembered(self_concordance, centre.local.longest_row)
@@ -81,10 +96,12 @@ def self_concordance(centre: Centre) -> float:
 
 
 def certificate(centre: Centre, runner: Runner) -> Certificate:
-    """Dropping a row changes J at the fit by that row's own Jacobian. Moving changes it about in proportion.
+    """The bound on J for leave-one-out refits.
 
-    The proportion is measured at random shifts of a bootstrap's size, with the move measured by the same spread. A kink
-    makes J jump however short the move, by at most the largest leverage.
+    Dropping a row changes J at the fit by that row's own Jacobian, whose Frobenius norm is its leverage. Moving from
+    the fit changes J about in proportion to the move. That proportion is measured at random bootstrap shifts, with
+    moves scaled by the covariance of such shifts. A kink makes J jump however short the move, by at most the largest
+    leverage.
     """
 
     def measure() -> Certificate:
@@ -93,18 +110,18 @@ def certificate(centre: Centre, runner: Runner) -> Certificate:
         changes = runner.linearisations(np.vstack([shifts, -shifts])).jacobian.as_matrix() - np.eye(structure.size)
         drift = np.linalg.norm(changes, 2, axis=(1, 2)).max() if np.isfinite(changes).all() else np.inf
         variances, axes = np.linalg.eigh(centre.local_influence.T @ centre.local_influence)
-        whitening = axes.T / np.sqrt(np.maximum(variances, _SPREAD_FLOOR * variances[-1]))[:, None]
+        whitening = axes.T / np.sqrt(np.maximum(variances, _LEAST_VARIANCE * variances[-1]))[:, None]
         return Certificate(leverage + (0 if centre.smooth else leverage.max()), _DRIFT_SAFETY * drift * whitening)
 
     return centre.remembered(certificate, measure)
 
 
 def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) -> Sample:
-    """From the real Jacobians of some resamples of the rows or `groups`, each at the first term of its series.
+    """Bounds from the real Jacobians of some resamples of the rows or `groups`, each at the first term of its series.
 
     To first order E = J - I is a sum of independent matrices, each a weight less one times what its rows do to J, both
-    directly and by moving theta. By the matrix Bernstein inequality, |E| is a few times s = |mean E'E|^(1/2). A rare
-    level or an extreme row makes s large, and then the bound is of no use.
+    directly and by moving theta. By the matrix Bernstein inequality, |E| is a few times the *spread*
+    s = |mean E'E|^(1/2). A rare level or an extreme row makes s large, and then the bound is of no use.
     """
 
     def measure() -> Sample:
@@ -124,36 +141,39 @@ def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) 
     return centre.remembered((sample_jacobians, None if groups is None else groups.tobytes()), measure)
 
 
-def polynomials(centre: Centre, runner: Runner, user: Runner) -> indices.Polynomials | None:
-    """The rows' terms as polynomials in a few indices, if they have that form. They are placed for `user`."""
+def polynomials(centre: Centre, runner: Runner, target: Runner) -> indices.Polynomials | None:
+    """The rows' terms as polynomials in a few linear indices, or None if they do not have that form.
+
+    `runner` finds them, and they are placed on the devices of `target`, which will use them.
+    """
 
     def find() -> indices.Polynomials | None:
         terms_at, shifts = partial(scores, centre.local, runner), centre.random_shifts(indices.SHIFTS)
         found = indices.find_polynomials(terms_at, shifts, runner.profile.residual_seconds / runner.padded_rows)
-        return None if found is None else user.keep_rows(found._replace(rest=None))._replace(rest=found.rest)
+        return None if found is None else target.keep_rows(found._replace(rest=None))._replace(rest=found.rest)
 
-    return centre.remembered((polynomials, user), find)
+    return centre.remembered((polynomials, target), find)
 
 
 def sign_weights(n: int, groups: np.ndarray | None, count: int) -> np.ndarray:
-    """Fixed resamples in which each row, or each group, is dropped or doubled."""
+    """Fixed `(count, n)` resamples, in which each row, or each group, has a weight of 0 or 2 at random."""
     weights = 2 * np.random.default_rng(0).integers(2, size=(count, n), dtype=np.uint8)
     return weights if groups is None else weights[:, groups]
 
 
 def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
-    """For each coordinate, the `(n, D)` derivatives of the rows' terms in it."""
+    """For each coordinate of z: the `(n, D)` derivatives of the rows' terms in it, by a forward difference."""
     at_fit = scores(centre.local, runner, np.zeros(centre.local.size))
     return ((scores(centre.local, runner, step) - at_fit) / step.sum() for step in np.diag(centre.axis_steps))
 
 
 def _rising(slopes: np.ndarray, rounding: np.ndarray) -> bool:
-    """Whether no slope is seen to fall from one stop to the next, by more than the `rounding` at both."""
+    """Whether no slope is seen to fall from one stop to the next, on axis 0, by more than the `rounding` at both."""
     return not np.any(np.diff(slopes, axis=0) < -(rounding[1:] + rounding[:-1]))
 
 
 def residuals(centre: Centre, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:
-    """At a few points, by whichever kernel costs less."""
+    """The equation at a few `(points, D)` positions, by whichever kernel costs less. `weights` default to ones."""
     if has_cheap_jacobian(centre.raw):
         return runner.linearisations(points, weights).residual
     return runner.residuals(points, weights)

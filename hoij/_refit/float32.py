@@ -1,4 +1,7 @@
-"""How far float32 arithmetic moves a refit. That is always measured against float64, and added to its error."""
+"""How far float32 arithmetic moves a refit. That is always measured against float64, and added to its error.
+
+The *noise* is that rounding error in each of the D entries of theta, as an array of shape (D,).
+"""
 
 from typing import Any
 
@@ -10,14 +13,14 @@ from hoij._refit import evidence
 from hoij._refit.phases.stages import Plan
 from hoij._solve.centre import Centre
 
-_POINTS = 4
-_TRIAL_REFITS = 8
-_TRIAL_DEVIATION = np.array(0.5)  # With any bound on J, every refit of the trial makes a pass.
-_SAFETY = 3.0  # A few points do not show the largest rounding error.
+_POINTS = 4  # The number of points at which `noise_of_fit` compares the precisions.
+_TRIAL_REFITS = 8  # The number of resamples at which `noise_of_passes` does.
+_TRIAL_DEVIATION = np.array(0.5)  # A made-up bound on the Jacobian. With any, every refit of the trial makes a pass.
+_SAFETY = 3.0  # A factor on the largest gap, since a few points do not show the largest rounding error.
 
 
 def noise_of_fit(centre: Centre, mesh: Mesh | None) -> np.ndarray:
-    """For a problem that is traced in float32: at a few points as far from the fit as a resample is."""
+    """The noise of a problem that is traced in float32, from a few points as far from the fit as a resample is."""
 
     def measure() -> np.ndarray:
         points = np.random.default_rng(0).normal(size=(_POINTS, centre.local.size))
@@ -29,7 +32,11 @@ def noise_of_fit(centre: Centre, mesh: Mesh | None) -> np.ndarray:
 
 
 def noise_of_passes(centre: Centre, plan: Plan, *, floating: bool) -> np.ndarray:
-    """For a plan whose opening is narrowed: by a trial of that very program, with weights that may be `floating`."""
+    """The noise of a plan whose opening has float32 passes, from a trial of that very program.
+
+    `floating` says whether the job's weights are floats rather than counts, so that the trial compiles the program that
+    the job will run.
+    """
     runner, count = plan.runner, min(_TRIAL_REFITS, plan.shape.size)
 
     def measure() -> np.ndarray:
@@ -43,5 +50,5 @@ def noise_of_passes(centre: Centre, plan: Plan, *, floating: bool) -> np.ndarray
 
 
 def _noise(centre: Centre, gaps: Any) -> np.ndarray:
-    """In each entry of theta, from the gaps between some residuals in the two precisions."""
+    """The noise that `gaps`, the `(points, D)` differences between residuals in the two precisions, imply."""
     return np.nan_to_num(_SAFETY * np.abs(centre.frame.shift(np.asarray(gaps))).max(axis=0), nan=np.inf)

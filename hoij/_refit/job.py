@@ -1,4 +1,7 @@
-"""What every batch of one call shares."""
+"""A job: one call's fit, weights and options, and what all of its batches share.
+
+J is a refit's Jacobian in whitened coordinates, where the fit's Jacobian is the identity.
+"""
 
 import copy
 import threading
@@ -23,23 +26,25 @@ from hoij._solve.centre import Centre
 from hoij._weights.sets import Weights
 from hoij._weights.supply import Supply
 
-# The least curvature that counts, as a share of that at the fit. It is a multiple of the rounding in a Jacobian.
+# `Contract.singular`, the least curvature that counts, as a share of that at the fit. It is a multiple of the rounding
+# in a Jacobian, which grows with the fit's condition number, and is clipped to this range.
 _SINGULAR_PER_CONDITION, _SINGULAR_RANGE = 10 * EPS, (1e-12, 1e-4)
 
 
 @dataclass
 class Job:
+    """The refits of the fit `centre` for one set of `weights`. Making a float32 job warns if `tol` is out of reach."""
+
     centre: Centre
     weights: Weights
     options: Options
-    stopped: threading.Event = field(default_factory=threading.Event)
+    stopped: threading.Event = field(default_factory=threading.Event)  # Set when the caller leaves, to end the workers.
 
     def __post_init__(self) -> None:
         self.supply = Supply(self.weights)
         if self.centre.dtype != np.float64:
-            self._review_float32(
-                "Refits that need more are solved in float64, which is slow.", "fit with dtype='float64'"
-            )
+            fate = "Refits that need more are solved in float64, which is slow."
+            self._review_float32(fate, "fit with dtype='float64'")
 
     @property
     def thresholds(self) -> Thresholds:
@@ -47,12 +52,12 @@ class Job:
 
     @cached_property
     def exact(self) -> Runner:
-        """Evaluates the equation in float64. The devices get the data only once some refit needs them."""
+        """The runner that evaluates the equation in float64. The devices get the data only once a refit needs them."""
         return self.weights.runner(self.centre, self.options.mesh, np.float64)
 
     @cached_property
     def fast(self) -> Runner:
-        """Evaluates the equation in the fit's working precision. If that is float64, it is `exact` itself."""
+        """The runner in the fit's working precision. If that is float64, it is `exact` itself."""
         dtype = self.centre.dtype
         return self.exact if dtype == np.float64 else self.weights.runner(self.centre, self.options.mesh, dtype)
 
@@ -62,7 +67,7 @@ class Job:
         return self.weights.structure(self.centre, self.centre.dtype)
 
     def contract(self, runner: Runner, noise: np.ndarray | float = 0.0) -> Contract:
-        """The contract for work on `fast` or on `exact`. `noise` is any further rounding error in theta."""
+        """The contract for work on `runner`, which is `fast` or `exact`. `noise` is any further rounding in theta."""
         centre, thresholds = self.centre, self.thresholds
         singular = np.clip(_SINGULAR_PER_CONDITION * centre.condition, *_SINGULAR_RANGE)
         if runner.dtype == np.float32:
@@ -83,13 +88,16 @@ class Job:
         return jax.tree.map(np.asarray, contract)
 
     def without_order(self) -> "Job":
-        """The same job, for checked refits."""
+        """The same job with no `order`, so that it gives checked refits rather than polynomials."""
         job = copy.copy(self)
         job.options = replace(self.options, order=None)
         return job
 
     def measured(self, checked: Outcome, polynomial: np.ndarray, distance: np.ndarray) -> Outcome:
-        """The polynomial in place of a checked refit, with its distance from that refit as its error."""
+        """The outcome that reports each `polynomial` in place of its `checked` refit, with their gap in its error.
+
+        `polynomial` has shape (refits, D), in whitened coordinates, and `distance` is each refit's norm of w - 1.
+        """
         miss = self.centre.metric.gauge(distance).measure(polynomial - checked.z)
         error, reason = polynomial_error(miss, checked.error, checked.reason, self.options.tol)
         return Outcome(checked.ids, polynomial, error, np.full(len(error), Method.SERIES), reason)
@@ -97,14 +105,17 @@ class Job:
     def _sampled_inverse_norm(self) -> float:
         """The largest norm of J^-1 in a sample. A small job takes none, and each refit confirms its own last step."""
         centre = self.centre
-        # The sample spares each refit one cheap check; or, if there may be a kink, being solved outright.
-        repaid = self.thresholds.inverse_norm_refits * (max(1, self.structure.size / SMALL_D) if centre.smooth else 1)
-        if self.structure.affine or self.weights.count < repaid:
+        # The sample spares each refit one cheap check. If there may be a kink, it spares an outright solve instead.
+        fewest = self.thresholds.inverse_norm_refits * (max(1, self.structure.size / SMALL_D) if centre.smooth else 1)
+        if self.structure.affine or self.weights.count < fewest:
             return rules.UNKNOWN_INVERSE_NORM
         return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).inverse_norm
 
     def _review_float32(self, fate: str, remedy: str) -> None:
-        """Warn if float32 arithmetic moves a step too far."""
+        """Warn if float32 rounding puts the tolerance out of reach.
+
+        The message tells the `fate` of the refits that need more accuracy, and ends with the `remedy`.
+        """
         centre, options = self.centre, self.options
         noise = float32.noise_of_fit(centre, options.mesh)
         reached = np.max(noise / centre.bootstrap_gauge.unit) / rules.allowed_rounding(1.0)
@@ -118,7 +129,7 @@ class Job:
 
 @dataclass
 class TracedJob(Job):
-    """A job within the user's own program, all of which is in that program's precision."""
+    """A job within the user's own JAX program. Even `exact` is in that program's precision, `dtype`."""
 
     dtype: DTypeLike = np.float64
 
@@ -130,7 +141,11 @@ class TracedJob(Job):
 
 
 def polynomial_error(miss: Any, error: Any, reason: Any, tol: float) -> tuple[Any, Any]:
-    """The error and reason of polynomials that are `miss` away from checked refits with this `error` and `reason`."""
+    """The error and reason of polynomials that are `miss` away from checked refits with this `error` and `reason`.
+
+    A polynomial outside `tol` is blamed on its order, unless the checked refit is outside `tol` too and accounts for at
+    least half of the total. The arrays may be NumPy's or JAX's.
+    """
     xp, total = miss.__array_namespace__(), miss + error
     truncated = (total > tol) & ((error <= tol) | (miss > error))
     return xp.where(xp.isnan(total), xp.inf, total), xp.where(truncated, Reason.SERIES_ORDER.value, reason)

@@ -12,22 +12,27 @@ from hoij._runtime.devices import check_mesh
 from hoij._series.terms import MAX_ORDER
 from hoij._solve.centre import Centre
 
-DEFAULT_TOL = 1e-3  # That of `refit`, for the calls that take no `tol`.
-_MAX_AIM = 1e-2  # Estimates from a local step mean little above this.
+DEFAULT_TOL = 1e-3  # The default of `refit`, for the calls that take no `tol`.
+_MAX_AIM = 1e-2  # The cap on the aim, in the unit of error. An estimate from a local step means little above this.
 
 
 @dataclass(frozen=True)
 class Options:
+    """The keyword options of one call, as `refit` documents them, and the fit's settings that go with them."""
+
     order: int | None
     tol: float
     progress: bool | None
     batch: int | None
     mesh: Mesh | None
-    strictness: float = 1.0  # That of the `Centre`.
+    # The user's error is at most this many times the one that the engine measures. It is `Centre.strictness`, and more
+    # if the weights were divided by a common factor.
+    strictness: float = 1.0
     thresholds: Thresholds = field(default_factory=Thresholds)
 
     @classmethod
     def checked(cls, centre: Centre, order: Any, tol: Any, progress: Any, batch: Any, mesh: Any) -> "Options":
+        """Validate the user's arguments, and take from the fit what they leave out."""
         check_mesh(mesh)
         return cls(
             None if order is None else check_order(order),
@@ -41,7 +46,7 @@ class Options:
 
     @property
     def aim(self) -> float:
-        """What an error estimate must reach."""
+        """The tolerance that the engine works to: `tol`, capped and then divided by `strictness`."""
         return min(self.tol, _MAX_AIM) / self.strictness
 
 
@@ -50,7 +55,7 @@ def check_order(order: Any) -> int:
 
 
 def progress_bar(total: int | None, progress: bool | None, unit: str = "refit") -> Any:
-    """By default the bar appears after a second, and only on a terminal or in a notebook."""
+    """A tqdm bar. If `progress` is None, it appears after a second, and only on a terminal or in a notebook."""
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

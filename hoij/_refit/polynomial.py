@@ -1,4 +1,8 @@
-"""The series itself, unchecked: its derivatives, its value and the paper's bound on its error."""
+"""The series itself, unchecked: its derivatives, its value and the paper's bound on its error.
+
+The series is the Taylor expansion of the solution in the weights, about weights of one. The paper is Giordano, Jordan
+and Broderick (2019). n is the number of rows, and B the number of weight vectors.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,18 +24,19 @@ from hoij._series.bounds import given_constants, glm_bound, recursion
 from hoij._series.evaluators import series
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of, in_own_coordinates
+from hoij._types import Numbers, PyTree
 from hoij._weights.sets import Given, check_shape
 
 
 def derivatives(
     fit: Fit,
-    weights: Any,
+    weights: Numbers,
     order: int,
     *,
     progress: bool | None = None,
     batch: int | None = None,
     mesh: Mesh | None = None,
-) -> tuple[Any, ...]:
+) -> tuple[PyTree, ...]:
     """The directional derivatives of the solution along `weights - 1`, of orders 1 to `order`.
 
     Each is shaped like theta, with a leading axis if `weights` has shape (B, n). These are the paper's
@@ -44,13 +49,13 @@ def derivatives(
 
 def taylor(
     fit: Fit,
-    weights: Any,
+    weights: Numbers,
     order: int,
     *,
     progress: bool | None = None,
     batch: int | None = None,
     mesh: Mesh | None = None,
-) -> Any:
+) -> PyTree:
     """The Taylor polynomial of the solution in the weights, with no check of its error.
 
     This is Algorithm 4 of Giordano, Jordan and Broderick (2019). It works under `jit`, `vmap` and `grad`, and then
@@ -68,7 +73,7 @@ def taylor(
     return centre.layout.unravel(origin + sum(increments(values), values[..., :0, :].sum(axis=-2)))
 
 
-def error_bound(fit: Fit, weights: Any, order: int, *, constants: Mapping[str, Any] | None = None) -> Any:
+def error_bound(fit: Fit, weights: Numbers, order: int, *, constants: Mapping[str, Numbers] | None = None) -> Numbers:
     """A guaranteed bound on the Euclidean error of `taylor`, or infinity where the paper's Condition 1 fails.
 
     Parameters
@@ -99,8 +104,8 @@ def error_bound(fit: Fit, weights: Any, order: int, *, constants: Mapping[str, A
     return bound[0] if given.single else bound
 
 
-def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
-    """The derivatives of the user's flat theta, with shape `(..., order, D)`."""
+def _shifts(centre: Centre, weights: Numbers, options: Options) -> Any:
+    """The derivatives of the user's flat theta, of shape (order, parameters), or (B, order, parameters)."""
     order, size = options.order or 0, centre.raw.size
     if is_traced(weights):
         return centre.embedding.traced(traced_shifts(centre, jnp.asarray(weights), order))
@@ -117,12 +122,13 @@ def _shifts(centre: Centre, weights: Any, options: Options) -> Any:
     return centre.embedding.full(values[0] if given.single else values)
 
 
-def is_traced(weights: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weights))
+def is_traced(values: PyTree) -> bool:
+    """Whether JAX is tracing any of the values, as it does under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def traced_shifts(centre: Centre, weights: jax.Array, order: int) -> jax.Array:
-    """`_shifts` within the user's own program."""
+    """The derivatives for traced weights, shaped as in `_shifts` but before any embedding into the user's theta."""
     check_shape(weights.shape, centre.recipe.n)
     dtype = ambient_dtype()
     if not order:

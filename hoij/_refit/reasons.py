@@ -12,6 +12,7 @@ from hoij._refit.state import Reason
 from hoij._solve.centre import Centre
 from hoij._weights.sets import Weights
 
+# Why a refit has no solution. Each text follows a subject such as "3 of 100 refits".
 _CAUSES = {
     Reason.LOST_DIRECTION: "have no unique finite solution, since the rows that are left do not determine some "
     "direction of theta, as when a factor level is lost or a row has leverage one",
@@ -22,6 +23,7 @@ _CAUSES = {
     Reason.WORK_LIMIT: "were given up at the work limit, although a solution may exist",
     Reason.NOT_FINITE: "have no solution, since the equation is not finite at their weights",
 }
+# The remedies for a problem with an L1 penalty or a sparse design.
 _SPARSE_REMEDIES = {
     Reason.LOST_DIRECTION: "Columns that are equal in those rows tie under an L1 penalty. Drop repeated columns, merge "
     "rare levels, or add a ridge penalty.",
@@ -32,17 +34,17 @@ _SPARSE_REMEDIES = {
 
 
 def named(reason: np.ndarray) -> np.ndarray:
-    """Codes as the words that users see, in an array no wider than they need."""
+    """An array of `Reason` codes as the words that users see, in a string type no wider than the largest code needs."""
     names = ["" if why is Reason.NONE else why.name.lower().replace("_", " ") for why in Reason]
     return np.array(names[: reason.max() + 1])[reason]
 
 
 class Losses(NamedTuple):
-    """Refits that have lost only some directions."""
+    """What the rank-deficient refits of a call have lost, for the warning."""
 
     ids: np.ndarray
-    missing: Matrix  # For each, which entries of theta are not identified.
-    names: tuple[str, ...]
+    missing: Matrix  # Whether each entry of theta is not identified, of shape (len(ids), len(names)).
+    names: tuple[str, ...]  # The names of theta's entries.
 
 
 def doubts(
@@ -55,7 +57,10 @@ def doubts(
     *,
     fate: str,
 ) -> Iterator[str]:
-    """Sentences for each reason that occurs."""
+    """Yield the warning's sentences for each reason that occurs.
+
+    `error` and `reason` have an entry for every refit. `fate` is `Consumer.fate`, or is empty.
+    """
     for why in map(Reason, np.unique(reason[reason != Reason.NONE])):
         ids = np.flatnonzero(reason == why)
         who = f"{len(ids):,} of {weights.count:,} refits ({weights.noun} {listed(weights.label(ids))})"
@@ -72,6 +77,7 @@ def doubts(
 
 
 def _what_is_left(ids: np.ndarray, losses: Losses | None, fate: str) -> str:
+    """Sentences that say which values of the failed refits `ids` are NaN, and whether `identified` keeps any."""
     if losses is None or not len(chosen := np.flatnonzero(np.isin(losses.ids, ids))):
         return f"They are NaN{fate}."
     count, times = len(chosen), losses.missing[chosen].sum(axis=0)
@@ -92,15 +98,13 @@ def _remedy(centre: Centre, why: Reason) -> str:
     if centre.sparse_cause:
         return _SPARSE_REMEDIES[why]
     if why is Reason.LOST_DIRECTION:
-        return f"Merge rare levels{f', or add {penalty}' * bool(penalty)}."
+        return f"Merge rare levels, or add {penalty}." if penalty else "Merge rare levels."
     if why is Reason.NO_FINITE_ROOT:
         return f"Add {penalty} to keep it finite." if penalty else "Simplify the model, or merge rare levels."
     if centre.raw.minimises and not centre.descends:
         return "Fit with follow='descent' to get the minimum that a warm-started optimiser would reach."
     if why is Reason.BRANCH_ENDS:
         return "Weights nearer to one, as in the jackknife, are more likely to keep the root."
-    return (
-        "Add a penalty, or rescale the parameters."
-        if centre.smooth
-        else "Smooth the function's kinks, or add a penalty."
-    )
+    if centre.smooth:
+        return "Add a penalty, or rescale the parameters."
+    return "Smooth the function's kinks, or add a penalty."

@@ -1,4 +1,4 @@
-"""`Refits`, the result that every kind of inference shares. `solutions.py` has the ways in which it holds theta."""
+"""`Refits`, the result that every kind of inference shares. `solutions.py` has the forms in which it holds theta."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,9 +13,10 @@ from hoij._refit.polynomial import is_traced
 from hoij._refit.solutions import Solutions, Whole, opened
 from hoij._refit.state import Method
 from hoij._stored import FORMAT, PublicClass, check_format
+from hoij._types import PyTree
 
-METHODS = np.array([method.name.lower() for method in Method])
-_STATUS = ("error", "ok", "method", "reason")
+METHODS = np.array([method.name.lower() for method in Method])  # The word for each `Method` code.
+_STATUS = ("error", "ok", "method", "reason")  # The attributes that say how each refit went.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,12 +43,12 @@ class Refits(Result):
         "not finite", "rounding", or "series order" if the polynomial of a given `order` is too far from the refit.
     """
 
-    theta: Any = field(init=False)  # `__getattr__` asks `_solutions` for this and for `identified`.
+    theta: PyTree = field(init=False)  # `__getattr__` asks `_solutions` for this and for `identified`.
     error: np.ndarray
     ok: np.ndarray
     method: np.ndarray
     reason: np.ndarray
-    identified: Any = field(init=False)
+    identified: PyTree = field(init=False)
     _names: tuple[str, ...]
     _solutions: Solutions
 
@@ -61,7 +62,7 @@ class Refits(Result):
         return {"format": FORMAT, "names": self._names, **status, **self._solutions.stored()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first format has no number and no reasons, and its private keys begin with an underscore.
+        # A pickle of format 1 has no format number and no reasons, and its private keys begin with an underscore.
         keys: dict[str, Any] = {"format": 1, "reason": None}
         keys |= {key.lstrip("_"): value for key, value in state.items()}
         check_format(keys)
@@ -77,7 +78,7 @@ class Refits(Result):
 
     @property
     def _lost_directions(self) -> np.ndarray:
-        """For each refit: whether it has lost some directions, and has a root in the others."""
+        """For each refit: whether it is rank-deficient, having lost some directions but with a root in the others."""
         deficient = self._solutions.deficient
         return np.isin(np.arange(np.size(self.ok)), [] if deficient is None else deficient["ids"])
 
@@ -101,8 +102,11 @@ class Refits(Result):
         inexact = np.count_nonzero(~self.ok) - failed
         partly = np.count_nonzero(self._lost_directions & (self.method == "failed"))
         notes = [f"Refits: {', '.join(counts)}{' and left out' if failed and not partly else ''}."]
-        notes += [f"{partly:,} of those lost directions, and count wherever they are still identified."] * bool(partly)
-        return " ".join(notes + ([f"{inexact:,} are above the tolerance."] if inexact else []))
+        if partly:
+            notes.append(f"{partly:,} of those lost directions, and count wherever they are still identified.")
+        if inexact:
+            notes.append(f"{inexact:,} are above the tolerance.")
+        return " ".join(notes)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -110,9 +114,8 @@ class TracedRefits(Refits):
     """The `Refits` of traced weights, which `jit` and `vmap` can return. `method` and `reason` can then be read."""
 
     def __init__(self, names: tuple[str, ...], *parts: Any) -> None:
-        vars(self).update(
-            zip(("theta", "error", "ok", "_values", "_method", "_reason"), parts, strict=True), _names=names
-        )
+        fields = ("theta", "error", "ok", "_values", "_method", "_reason")
+        vars(self).update(zip(fields, parts, strict=True), _names=names)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str, ...]]:
         return tuple(value for name, value in vars(self).items() if name != "_names"), self._names
@@ -126,7 +129,7 @@ class TracedRefits(Refits):
         return np.reshape(np.asarray(vars(self)["_values"]), (-1, len(self._names)))
 
     @property
-    def identified(self) -> Any:
+    def identified(self) -> PyTree:
         return self.theta
 
     @property
@@ -138,11 +141,13 @@ class TracedRefits(Refits):
         return reasons.named(self._codes("reason"))
 
     def _codes(self, name: str) -> np.ndarray:
+        """The integer codes of "method" or of "reason", which can be read only once they are no longer traced."""
         if is_traced(codes := vars(self)[f"_{name}"]):
             raise InputError(f"`{name}` is text, which JAX cannot trace. Return the refits whole, and read it outside.")
         return np.asarray(codes)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as a plain `Refits`, with its values on the host."""
         theta, error, ok = jax.device_get((self.theta, self.error, self.ok))
         solutions = Whole(theta=theta, identified=theta, flat=self._flat)
         plain = Refits(error, ok, self.method, self.reason, self._names, solutions)

@@ -1,6 +1,21 @@
-"""When a refit is accepted. docs/rules.md lists these rules by name.
+"""The rules by which a refit is accepted. docs/rules.md lists them by name, with what each rests on.
 
-Sizes are in the contract's unit, in which a whole refit moves by about one. J is the refit's Jacobian.
+Most rules estimate the error that a step leaves, and `accepts` or `settles` then compares that with the tolerance. The
+rest say whether an estimate can be trusted, or whether a root is on the fit's branch.
+
+    z         a position, of shape (D,), in whitened coordinates: the fit is at 0, and its Jacobian is the identity I
+    J         the refit's Jacobian in those coordinates
+    residual  the equation's value at z. A *pass* subtracts it from z, and a *Newton step* subtracts J^-1 times it
+    length    the Euclidean norm |.| of a vector in those coordinates
+    size      a vector's magnitude in the unit of error, in which a whole refit moves by about one. Errors and
+              tolerances are sizes
+
+Several arguments recur. `contract` holds what is asked and known of all the job's refits (`state.py`), including the
+user's `tol` and the `aim`, which is `tol` or less and is what estimates are held to. `gauge` turns one refit's vectors
+into sizes, and `start` is what the series gave for that refit. `step` and `last_step` are the sizes of the present step
+and of the one before it, and `last_step` is infinite if there was none. `inverse_norm` estimates the norm of J^-1.
+
+A rule whose arguments are `Array`s judges one refit within a JAX program. The others can judge NumPy batches.
 """
 
 from typing import Any
@@ -14,75 +29,95 @@ from hoij._series.starts import Start
 from hoij._solve.l1.active_set import TIED
 from hoij._solve.unit import Gauge
 
-_MARGIN = 0.75  # The share of the tolerance that an estimate may use. Rounding may have the rest.
-SHORT = 0.02  # A move this small is taken to stay on its branch. Across a kink nothing else can be tested.
+# The tolerance.
+_MARGIN = 0.75  # The share of the aim that an error estimate may use. Rounding may have the rest.
+_POLYNOMIAL_ACCURACY = 0.2  # The share by which the reported error of a polynomial that is not `ok` may be off.
+_TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the aim from `tol` may be reported as outside `tol`.
 
-UNKNOWN_INVERSE_NORM = (
-    1e8  # It stands for an unknown norm of J^-1. Only a step that is all rounding is then accepted unconfirmed.
-)
-_ROUGHLY = 0.2  # The share by which the error of a polynomial that is not `ok` may be off.
-_TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the tolerance may be reported as outside it.
-_UNSEEN_RESIDUAL = 0.01  # Tolerances. A residual that exceeds its bound by less may be the fit's own.
-_LEAST_MIN_EIGENVALUE = 0.05  # A lower floor asks for more passes than a Newton step costs.
-# What a last step may leave, as a multiple of itself. If the curvature rises within it, as at the foot of a wall, the
-# whole step may have been too much. If a kink or a sharp bend takes 80% of the curvature, four more steps are needed.
+# What a step leaves.
+# The next two are the error after a last step, as a multiple of that step. If the curvature rises within the step, as
+# at the foot of a wall in the loss, the whole step may have been too much. If a kink or a sharp bend takes away 80% of
+# the curvature, four more such steps are needed.
 LEFT_IF_RISING, LEFT_IF_FALLING = 1.0, 4.0
-_MAX_RATE = 0.95  # Newton's method leaves an exponential wall in equal steps; this allows for twenty of them.
-_JACOBIAN_ROUNDING = 1e-4  # Relative: the most that float32, or the worst conditioning of a fit, leaves in J.
-_ROUNDING_SAFETY = 3.0  # Two steps do not show the largest rounding error.
-_STALLED = 5e-4  # A step this small that no longer shrinks is rounding error.
-_STEADY_DRIFT = 0.1  # J is steady if it changed by less over a step. Down an exponential wall it changes by 0.63.
-_STEADY_RATE = 0.02  # A step that changed J by less than that is followed by one about this much shorter.
-_SAMPLE_SAFETY = 2.0  # For a refit that loses more curvature than any in the sample.
-_NEAR_SERIES = 0.3  # Of the first term.
-_MAX_BEND = 1.0  # Of a stage: how far its two tangents may differ.
-_MAX_DEFECT = 0.2  # Of a stage: how far their mean may miss it.
-_AFFINE_DRIFT = 1e-7  # Rounding, for a fit with a condition number up to 1e9.
-_ARMIJO = 1e-4  # The usual share of the promised decrease.
-_VALUE_ROUNDING = {"float64": 1e-10, "float32": 1e-5}  # Relative; a sum of many rows can be off by this much.
+# This stands for a norm of J^-1 that is unknown. It is so large that only a step that is all rounding is then accepted
+# without another to confirm it.
+UNKNOWN_INVERSE_NORM = 1e8
+_SAMPLE_SAFETY = 2.0  # A factor on the sampled norm of J^-1, for a refit that loses more curvature than any sampled.
+# A lower bound on J's eigenvalues is used only above this. A smaller one asks for more passes than a Newton step costs.
+_LEAST_MIN_EIGENVALUE = 0.05
+_UNSEEN_RESIDUAL = 0.01  # A residual that exceeds its bound by less than this share of the aim may be the fit's own.
+# The cap on the ratio of successive steps. Newton's method leaves an exponential wall in equal steps, and this allows
+# for twenty of them.
+_MAX_RATE = 0.95
+# J is steady if its relative change over a step is below this. Down an exponential wall that change is 0.63.
+_STEADY_DRIFT = 0.1
+_STEADY_RATE = 0.02  # A step over which J is steady is followed by one of about this share of its size.
+
+# Rounding.
+_JACOBIAN_ROUNDING = 1e-4  # The most relative error that float32, or the worst conditioning of a fit, leaves in J.
+_ROUNDING_SAFETY = 3.0  # A factor on the rounding that two steps show, since two do not show the largest.
+_STALLED = 5e-4  # A step below this size that no longer shrinks is rounding error.
+_VALUE_ROUNDING = {"float64": 1e-10, "float32": 1e-5}  # The relative error that a sum over many rows can have.
+
+# Staying on the fit's branch.
+SHORT = 0.02  # A move below this size is taken to stay on its branch. Across a kink nothing else can be tested.
+_NEAR_SERIES = 0.3  # How far a root may be from the series, as a share of the length of the series' first term.
+_MAX_BEND = 1.0  # How far the predictions of the tangents at a move's two ends may differ, as a share of the move.
+_MAX_DEFECT = 0.2  # How far the mean of those predictions may miss the move, as a share of the move.
+_AFFINE_DRIFT = 1e-7  # A relative change in J up to this is rounding, for a fit with a condition number up to 1e9.
+
+_ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve. This is the customary value.
 
 
 def allowed_error(aim: Any) -> Any:
-    """The most that an accepted refit's estimated error may be."""
+    """The most that an accepted refit's estimated error may be: 3/4 of the aim."""
     return _MARGIN * aim
 
 
 def allowed_rounding(aim: Any) -> Any:
-    """The share of the tolerance that `allowed_error` leaves for rounding."""
+    """The most that rounding may add to that error: the other 1/4 of the aim."""
     return (1 - _MARGIN) * aim
 
 
 def accepts(aim: Any, error: Any) -> Any:
-    """Whether each estimated error is small enough. Every phase, shortcut and engine asks this. NaN is never enough."""
+    """Whether error <= 3/4 aim, which is false for NaN. Every phase, shortcut and engine accepts refits by this."""
     return error <= allowed_error(aim)
 
 
 def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
-    """Whether a refit at `z` with this error needs no more work.
+    """Whether a refit at `z`, with this estimated `error`, needs no more work. Usually that is just `accepts`.
 
-    If it only measures a polynomial, that is off by `miss`, give or take `error`. Then the error must say on which
-    side of the tolerance the polynomial is, and roughly how far outside it.
+    If the user gave an `order`, the result is the polynomial of that order, and the refit serves only to measure it.
+    The polynomial is `miss` away from z, so its own error is miss +- error. Any one of these is then enough:
+
+        error <= 3/4 min(tol - miss, aim)           the polynomial is inside the tolerance
+        error <= min(miss - tol, miss / 5, SHORT)   it is outside, and its error is known to within a fifth
+        error <= aim / 20                           it is too near to the tolerance to tell
     """
     if start.polynomial is None:
         return accepts(contract.aim, error)
     miss = gauge.measure(z - start.polynomial)
     inside = allowed_error(jnp.minimum(contract.tol - miss, contract.aim))
-    outside = jnp.minimum(miss - contract.tol, jnp.minimum(_ROUGHLY * miss, SHORT))
+    outside = jnp.minimum(miss - contract.tol, jnp.minimum(_POLYNOMIAL_ACCURACY * miss, SHORT))
     return error <= jnp.maximum(jnp.maximum(inside, outside), _TOO_CLOSE_TO_TELL * contract.aim)
 
 
 def resolvable(contract: Contract, rounding: Array) -> Array:
-    """Whether a rounding error of this size fits in the share of the tolerance that the margin leaves."""
+    """Whether a rounding error of this size leaves the aim within reach: rounding <= aim / 4."""
     return rounding <= allowed_rounding(contract.aim)
 
 
 def error_after_pass(residual: Any, min_eigenvalue: Any, deviation: Any, least: Any) -> Any:
-    """The error of z - r, for a residual r of size `residual`. It is (J^-1 - I) r, with J averaged from z to the root.
+    """The error of z - r, where the residual r at z has the size `residual`. It takes NumPy or JAX arrays.
 
-    If J's eigenvalues are at least m = `min_eigenvalue`, |J^-1 - I| <= max(1 / m - 1, 1).
-    If |J - I| <= `deviation` < 1, it is
-    at most deviation / (1 - deviation). With neither, a small residual proves nothing: a lost direction has none.
-    Those bounds come from other points than the rest of the way, so the factor is never below `least`.
+    That error is (J^-1 - I) r, with J averaged between z and the root. The better of two bounds is used:
+
+        |J^-1 - I| <= max(1 / m - 1, 1)   if J's eigenvalues are at least m = `min_eigenvalue` > 0
+        |J^-1 - I| <= d / (1 - d)         if |J - I| <= d = `deviation` < 1
+
+    With neither, the result is infinite. A small residual alone proves nothing, since a direction in which J is
+    singular leaves no residual. The bounds were found at other points than those between z and the root, so the factor
+    is never taken to be below `least`, such as `least_left` gives.
     """
     xp = np if isinstance(residual, np.ndarray) else jnp
     by_eigenvalue = xp.where(min_eigenvalue > _LEAST_MIN_EIGENVALUE, xp.maximum(1 / min_eigenvalue - 1, 1), xp.inf)
@@ -92,124 +127,170 @@ def error_after_pass(residual: Any, min_eigenvalue: Any, deviation: Any, least: 
 
 
 def least_left(contract: Contract) -> Array:
-    """The least that a step is taken to leave, as a multiple of itself, until the refit's own steps confirm it.
+    """The least error that a step is taken to leave, as a multiple of itself, until the refit's own steps confirm it.
 
-    Rows whose sharpness is known cannot lose their curvature within a short step. Any others may, and J may then be as
-    small as it has been seen to get in other resamples. That is tiny if the fit itself sits on a spike of curvature.
+    It is 1 for self-concordant losses, which cannot lose their curvature within a short step. Any other loss may, and J
+    may then be as small as it has been seen to get in other resamples, so it is max(4, 2 * sampled_inverse_norm). That
+    is huge if the fit itself sits on a spike of curvature.
     """
     unproved = jnp.maximum(LEFT_IF_FALLING, _SAMPLE_SAFETY * contract.sampled_inverse_norm)
     return jnp.where(jnp.isfinite(contract.self_concordance), LEFT_IF_RISING, unproved)
 
 
 def may_be_flat(contract: Contract) -> Array:
-    """Whether a refit may end on the kink at which a flat stretch of minima begins, where J is regular on one side.
+    """Whether a refit may end on the kink at which a flat stretch of minima begins.
 
-    Only descent looks on both sides. It is ruled out if the equation has no kink, or no sampled J was singular.
+    J is regular on one side of such a kink, so the minimum looks unique, and only descent looks on both sides. It is
+    ruled out if the equation is smooth, or if Jacobians were sampled and none was singular.
     """
     return ~contract.smooth & (contract.sampled_inverse_norm >= UNKNOWN_INVERSE_NORM)
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
-    """A pass multiplies the residual by I - J. If that leaves over `deviation` of it, that was no bound on |J - I|."""
+    """Whether the residual vectors `before` and `after` a pass disprove the bound |J - I| <= `deviation`.
+
+    A pass multiplies the residual by I - J, so the bound implies |after| <= deviation * |before|. It is disproved if
+    that fails by more than rounding and the fit's own residual can explain.
+    """
     excess = jnp.linalg.norm(after) - deviation * jnp.linalg.norm(before)
     return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
 
 
 def is_steady(drift: Array, step: Array, last_step: Array) -> Array:
-    """Whether the refit's own last Newton step barely changed J; or, if J is not formed, left next to nothing."""
-    return jnp.isfinite(last_step) & jnp.where(
-        jnp.isinf(drift), step <= _STEADY_RATE * last_step, drift < _STEADY_DRIFT
-    )
+    """Whether J barely changed over the refit's last Newton step: drift < 0.1, where `drift` is J's relative change.
+
+    If J is not formed, `drift` is infinite, and the last step must instead have left next to nothing:
+    step <= last_step / 50. J is never steady at a refit's first step.
+    """
+    steady = jnp.where(jnp.isinf(drift), step <= _STEADY_RATE * last_step, drift < _STEADY_DRIFT)
+    return jnp.isfinite(last_step) & steady
 
 
 def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_norm: Array, steady: Array) -> Array:
-    """What a Newton step of size `step` leaves, if nothing is known of J beyond the points that the refit has visited.
+    """The error that a Newton step leaves, if nothing is known of J beyond the points that the refit has visited.
 
-    The error is never below the step, so the equation has been evaluated within the tolerance of an accepted refit. On
-    a spike of curvature every step is short, so the step through the fit's J, the `residual`, must be short too. A J
-    whose inverse has grown by `inverse_norm` may lose as much again, as on the way to infinity, until it is `steady`.
+        error = max(factor * step, residual)
+        factor = 1, or 4 if the equation may have a kink   if J is `steady`, as `is_steady` says
+        factor = max(least_left, inverse_norm - 1)         otherwise
+
+    The factor is at least one, so the equation has been evaluated within the tolerance of an accepted refit. Until J is
+    steady, an inverse that has grown by `inverse_norm` since the fit may grow as much again, as it does on the way to
+    infinity. `residual` is the size of the residual, which is the step through the fit's Jacobian. It must be short
+    too, because on a spike of curvature every Newton step is short.
     """
     confirmed = jnp.where(contract.smooth, LEFT_IF_RISING, LEFT_IF_FALLING)
-    return jnp.maximum(
-        step * jnp.where(steady, confirmed, jnp.maximum(least_left(contract), inverse_norm - 1)), residual
-    )
+    factor = jnp.where(steady, confirmed, jnp.maximum(least_left(contract), inverse_norm - 1))
+    return jnp.maximum(step * factor, residual)
 
 
 def error_by_rows(
     contract: Contract, gauge: Gauge, start: Start, step: Array, length: Array, inverse_norm: Array
 ) -> Array:
-    """What a Newton step of this size and `length` leaves, where the rows' losses have a known sharpness.
+    """The error that a Newton step of size `step` and this `length` leaves, if every row's loss is self-concordant.
 
-    Within the step no row's curvature changes by more than a factor of exp(sharpness * length), and so nor does J,
-    unless some weight is negative. The next step is at most half of that change, in J's own norm. The other half, and
-    the root of `inverse_norm`, about the norm of J^-1, convert that to a length. An affine equation leaves only J's
-    rounding. If steps shrink by `rate`, all those that are still to come add up to step * rate / (1 - rate).
+    With c = `contract.self_concordance`, no row's curvature changes within the step by more than a factor of
+    exp(c * length). Nor then does J, unless some weight is negative. So steps shrink at least at the rate
+
+        rate = (exp(c * length) - 1) * sqrt(inverse_norm) + (J's relative rounding) * inverse_norm
+
+    The next step is at most half of J's relative change times this step, in J's own norm. The other half, and the
+    square root, convert that to a length. For an affine equation only the rounding term is left. All the steps that are
+    still to come add up to
+
+        error = step * rate / (1 - rate)
+
+    where the step counts as the largest size that its length allows. The error is infinite unless rate < 1.
     """
-    inverse_norm, bounded = jnp.maximum(inverse_norm, 1), start.nonnegative | (contract.self_concordance == 0)
+    inverse_norm = jnp.maximum(inverse_norm, 1)
+    bounded = start.nonnegative | (contract.self_concordance == 0)
     change = jnp.where(bounded, jnp.expm1(contract.self_concordance * length), jnp.inf)
-    rate = jnp.where(
-        contract.affine,
-        contract.singular * inverse_norm,
-        change * jnp.sqrt(inverse_norm) + _JACOBIAN_ROUNDING * inverse_norm,
-    )
+    rate_if_affine = contract.singular * inverse_norm
+    rate = change * jnp.sqrt(inverse_norm) + _JACOBIAN_ROUNDING * inverse_norm
+    rate = jnp.where(contract.affine, rate_if_affine, rate)
     return jnp.where(rate < 1, jnp.maximum(step, gauge.most_per_length * length) * rate / (1 - rate), jnp.inf)
 
 
 def error_after_proximal_step(step: Any, last_step: Any) -> Any:
-    """With an L1 penalty a coefficient may enter or leave in any step, so every step may have crossed a kink."""
+    """The error that a proximal Newton step leaves, with an L1 penalty.
+
+        error = step * max(rate / (1 - rate), 4),   rate = min(step / last_step, 0.95)
+
+    The first term sums a geometric series of later steps. The second allows for a kink, which any step may have
+    crossed, since a coefficient may enter or leave the active set in any step.
+    """
     rate = np.fmin(step / last_step, _MAX_RATE)
     return step * np.maximum(rate / (1 - rate), LEFT_IF_FALLING)
 
 
 def energy_of_mismatch(mismatch: np.ndarray, inverse_norm: float) -> np.ndarray:
-    """For a quadratic loss a step is exact, and the gradient after it differs from the model's only by rounding.
+    """For a quadratic loss with an L1 penalty: a bound on each refit's error d, as an energy sqrt(d' J d).
 
-    The position is then the refit of a loss that is tilted by that `mismatch`. It is off by no more than the mismatch
-    times the most that an inverse is allowed to enlarge a vector, so no second step need be solved for.
+        energy <= inverse_norm * |mismatch|
+
+    `mismatch`, of shape (refits, columns), is the gradient after a step less the gradient that the step was to lead to.
+    For such a loss a step is exact, so the mismatch is only rounding, and the position is the exact refit of a loss
+    that is tilted by it. Here `inverse_norm` is no estimate, but the most that an inverse is allowed to enlarge a
+    vector, so no second step need be solved for.
     """
     return inverse_norm * np.linalg.norm(mismatch, axis=1)
 
 
 def room_at_zero(penalty: np.ndarray, norm: np.ndarray, energy: Any) -> np.ndarray:
-    """A coefficient stays at zero, and is not tied with another, while the size of its gradient is below this.
+    """A coefficient stays at zero, and is not tied with another, if the absolute value of its gradient is below this.
 
-    That gradient was seen a step d from the refit. By Cauchy and Schwarz, d changes it by at most the square root of
-    the column's curvature, its `norm`, times the `energy` sqrt(d' J d).
+        |gradient| + norm * energy < TIED * penalty
+
+    `penalty` is the coefficient's L1 penalty, and `TIED` is just under one. The gradient was evaluated a step d away
+    from the refit. By the Cauchy-Schwarz inequality, d changes it by at most the square root of the column's curvature,
+    `norm`, times the `energy` sqrt(d' J d).
     """
     return TIED * penalty - norm * energy
 
 
 def rounding_seen(contract: Contract, bound: Array, step: Array, last_step: Array) -> Array:
-    """The rounding error of a refit, if its `bound` does not fit in what the margin leaves; otherwise zero.
+    """The rounding error that a refit's estimate must include, given a worst-case `bound` on its size.
 
-    For a nearly singular J that bound is often hundreds of times too high, so the steps must show the rounding. One
-    can be short by chance, and two in a row seldom are.
+    It is zero if the bound is `resolvable`, and otherwise min(bound, 3 * max(step, last_step)). For a nearly singular J
+    the bound is often hundreds of times too high, so the steps must show the rounding. One step can be short by chance,
+    but two in a row seldom are.
     """
     seen = jnp.minimum(bound, _ROUNDING_SAFETY * jnp.maximum(step, last_step))
     return jnp.where(resolvable(contract, bound), 0, seen)
 
 
 def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:
-    """With J steady, Newton's steps shrink fast. If they do not, rounding in the residual is driving them."""
+    """Whether more steps would not help: both steps are tiny, step >= last_step / 2, and J is `steady`.
+
+    With J steady, Newton's steps shrink fast. If they do not, rounding in the residual is driving them.
+    """
     return (step < _STALLED) & (last_step < _STALLED) & (step >= last_step / 2) & steady
 
 
 def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
-    """The series follows the fit's branch, so a root close to it is on that branch, if few rows change."""
+    """Whether a root `z` is close to the series: |z - start.z| <= 0.3 |first term|, or the gap is `SHORT`.
+
+    The series follows the fit's branch, so such a root is on that branch, if the weights change few rows.
+    """
     allowed = jnp.maximum(_NEAR_SERIES * jnp.linalg.norm(start.tangent), SHORT / gauge.size_per_length)
     return jnp.linalg.norm(z - start.z) <= allowed
 
 
 def bend(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
-    """How much of its allowance for curving a stage has used. See `same_branch`."""
+    """How much the path curves over a move, as a share of what `same_branch` allows. The arguments are the same."""
     return gauge.size(after - before) / (_MAX_BEND * gauge.size(move))
 
 
 def same_branch(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
-    """Whether two roots that are `move` apart lie on one branch, given the moves that their tangents predict.
+    """Whether two roots on the path of weights 1 + t (w - 1) lie on one branch.
 
-    Along a branch the trapezoid rule holds, move = (before + after) / 2, up to third order. A jump between branches
-    adds a move that neither tangent predicts.
+    `move` is the vector from the first root to the second. `before` and `after` are the moves that the tangents dz/dt
+    at the first and the second predict. Unless the move is `SHORT`, both of these must hold:
+
+        size(move - (before + after) / 2) <= 0.2 size(move)
+        size(after - before) <= size(move)
+
+    The first is the trapezoid rule, which holds along a branch up to third order, and the second limits how much the
+    path curves. A jump between branches adds a move that neither tangent predicts.
     """
     size = gauge.size(move)
     trapezoid = gauge.size(move - (before + after) / 2) <= _MAX_DEFECT * size
@@ -217,16 +298,21 @@ def same_branch(gauge: Gauge, move: Array, before: Array, after: Array) -> Array
 
 
 def is_affine(contract: Contract, drift: Array, travelled: Array) -> Array:
-    """An equation whose J does not change has one root, even if the way to it passes through infinity."""
+    """Whether a smooth equation has shown itself affine in theta: drift <= 1e-7 and travelled > SHORT.
+
+    `drift` is the relative change in J over a move of size `travelled`. An equation whose J does not change has only
+    one root, even if the path to it passes through infinity.
+    """
     return contract.smooth & (drift <= _AFFINE_DRIFT) & (travelled > SHORT)
 
 
 def sufficient_decrease(before: Array, after: Array, slope_before: Array, slope_after: Array) -> Array:
-    """Armijo's test of a step, from the objective and its slope along the step at both ends.
+    """The Armijo test of a step: after - before <= 1e-4 * slope_before.
 
-    Where the values cannot tell, because they are equal to rounding or the first is NaN for unknown, the trapezoid
-    rule gives their difference from the slopes.
+    `before` and `after` are the objective at the step's two ends, and the slopes are its derivatives there along the
+    whole step. The values cannot give their difference if they are equal to rounding, or if `before` is NaN, which
+    means unknown. The trapezoid rule then gives it from the slopes.
     """
-    untold = ~(jnp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * jnp.abs(before))
-    inverse_norm = jnp.where(untold, (slope_before + slope_after) / 2, after - before)
-    return jnp.isfinite(after) & jnp.isfinite(slope_after) & (inverse_norm <= _ARMIJO * slope_before)
+    unresolved = ~(jnp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * jnp.abs(before))
+    change = jnp.where(unresolved, (slope_before + slope_after) / 2, after - before)
+    return jnp.isfinite(after) & jnp.isfinite(slope_after) & (change <= _ARMIJO * slope_before)

@@ -1,4 +1,10 @@
-"""The host's part: it takes one batch through a plan, and gathers the refits that each stage has left."""
+"""Running a plan from the host: one batch of refits goes through the start and then through each stage in turn.
+
+`plan.py` defines plans, stages and openings. Each stage gets only the refits that are still pending, and those that
+fail are then examined for lost directions (`singular/`). Positions z are in whitened coordinates, where the fit is at
+zero. In this file a `Start`, `Refit` or `Guarantees` holds a whole batch, on its arrays' first axis, and `chosen` is a
+boolean mask over refits.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,15 +29,18 @@ from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection
 from hoij._series.starts import Start
 
-_SMALL_MATRIX = 12  # With no more parameters, a solve is quick however it is compiled.
+_SMALL_MATRIX = 12  # With at most this many parameters, a linear solve is quick however it is compiled.
 
 
 class Cancelled(Exception):
-    """Ends a worker whose caller has stopped."""
+    """Raised in a worker thread to end it, once the caller has stopped reading refits."""
 
 
 class Batch:
-    """Making one draws its weights if that is done on the host. `launch` does not wait, and `finish` does."""
+    """The refits `ids` of a job, on their way through its plan.
+
+    Making a batch draws its weights, if that is done on the host. Then call `launch`, and then `outcome`.
+    """
 
     def __init__(self, job: Job, plan: Plan, ids: np.ndarray) -> None:
         self.job, self.plan, self.ids = job, plan, ids
@@ -39,14 +48,17 @@ class Batch:
         self.deficient: list[RankDeficientRefits] = []
 
     def launch(self) -> Self:
+        """Set off the plan's first program, which is the start and any opening, without waiting for it."""
         plan, everyone = self.plan, np.arange(len(self.ids))
         weights = self.weights.placed(plan.runner, everyone, plan.shape.size, plan.opening is None)
         self._launched = plan.launch(weights, self.ids)
         return self
 
     def finish(self) -> tuple[Start, Refit]:
-        start, refit = _opened(self._launched, len(self.ids))
+        """Wait for the first program, run the other stages, and return the batch's start and final state."""
+        start, refit = _fetch(self._launched, len(self.ids))
         guarantees = self.plan.guarantees(self.ids).given(start)
+        # A refit with one root, whose weights drop a level, is searched for lost directions before any further stage.
         if (one_root := refit.pending & (guarantees.unique | self.job.structure.affine)).any():
             reason = self._find_rank_deficient(self._dropping_a_level(one_root), start, refit.z)
             lost = reason != Reason.NONE
@@ -65,6 +77,7 @@ class Batch:
         return start, refit
 
     def outcome(self) -> Outcome:
+        """Finish the batch and report it. A refit that no stage accepted has NaN for its position."""
         start, refit = self.finish()
         exists = refit.status == Status.ACCEPTED
         by_series = self.job.centre.metric.gauge(start.distance).measure(refit.z - start.z) <= self.job.options.aim
@@ -74,42 +87,53 @@ class Batch:
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
 
     def _confirm_runaways(self, start: Start, refit: Refit) -> None:
-        """A ready-made model has no flat stretch between two walls, but a user's loss may."""
+        """Report a refit that seemed to run to infinity as a lost direction, if its loss rises again further on.
+
+        Such a refit is on a flat stretch between two walls. A ready-made model has none, but a user's loss may.
+        """
         chosen = np.flatnonzero((refit.reason == Reason.NO_FINITE_ROOT) & (refit.status != Status.ACCEPTED))
         if len(chosen) and not self.job.centre.recipe.ready_made:
             walled = are_walled_in(self.job, self.ids[chosen], refit.z[chosen], start.distance[chosen])
             refit.reason[chosen[walled]] = Reason.LOST_DIRECTION
 
     def _dropping_a_level(self, chosen: np.ndarray) -> np.ndarray:
-        """Those of the `chosen` refits that do."""
+        """A mask of the `chosen` refits that give no weight to any row of some level of a factor."""
         dropping = np.zeros_like(chosen)
         if (supports := level_supports(self.job)) is not None:
             dropping[chosen] = drops_a_level(supports, self.job.weights.batch(self.ids[chosen]))
         return dropping
 
     def _find_last_rank_deficient(self, start: Start, refit: Refit) -> None:
-        """For the refits that every stage has failed."""
+        """Look for rank-deficient refits among those that no stage has accepted."""
         recipe, failed = self.job.centre.recipe, refit.status != Status.ACCEPTED
-        if recipe.jumps_when_lost:
+        if recipe.jumps_when_lost:  # The solve may have run away from the root, so this search begins at the start.
             self._find_rank_deficient(failed & start.nonnegative, start, start.z)
             refit.reason[self._is_rank_deficient()] = Reason.LOST_DIRECTION
-        singular = np.isin(refit.reason, [Reason.LOST_DIRECTION] + [Reason.NO_FINITE_ROOT] * recipe.keeps_limits)
-        self._find_rank_deficient(failed & singular, start, refit.z)
+        singular = [Reason.LOST_DIRECTION, Reason.NO_FINITE_ROOT] if recipe.keeps_limits else [Reason.LOST_DIRECTION]
+        self._find_rank_deficient(failed & np.isin(refit.reason, singular), start, refit.z)
 
     def _find_rank_deficient(self, chosen: np.ndarray, start: Start, z: np.ndarray) -> np.ndarray:
-        """Looks near `z` for those of the `chosen` refits. Each that gains some has a `Reason`, and the rest `NONE`."""
+        """Search near `z` for roots of the `chosen` refits that leave out some directions, and record those found.
+
+        The result has a `Reason` for every refit of the batch. It is `NONE` unless this search found such a root.
+        """
         chosen, reason = chosen & ~self._is_rank_deficient(), np.full(len(self.ids), Reason.NONE)
         found, reason[chosen] = find_rank_deficient(self.job, self.ids[chosen], z[chosen], start.distance[chosen])
         self.deficient += found
         return reason
 
     def _is_rank_deficient(self) -> np.ndarray:
+        """A mask of the refits that have so far been found to be rank-deficient."""
         return np.isin(self.ids, [i for each in self.deficient for i in each.ids])
 
     def _run_stage(
         self, stage: Stage, part: np.ndarray, chosen: np.ndarray, start: Start, refit: Refit, guarantees: Guarantees
     ) -> Refit:
-        """The loop of one phase. The state stays on the devices, and the host sees only which refits are active."""
+        """Loop over one stage's phase for the `chosen` refits among those at the positions `part` of the batch.
+
+        The other arguments and the result have an entry for each of `part`. The state stays on the devices during the
+        loop, and the host sees only which refits are active.
+        """
         start, refit, guarantees = pad_rows((stage.sees(start), refit, guarantees), stage.shape.size)
         state = _begin(stage, start, refit.only(np.pad(chosen, (0, stage.shape.size - len(part)))), guarantees)
         while (active := np.asarray(state.active)).any():
@@ -121,20 +145,20 @@ class Batch:
 
 
 def precompile(plan: Plan, place: Callable[[Runner, np.ndarray, int, bool], Any]) -> None:
-    """Within a `ParallelCompile`: the plan's first program, and one step of each stage that it is likely to need.
+    """Within a `ParallelCompile`: compile the plan's first program, and one step of each stage in `plan.likely`.
 
-    `place` is `BatchWeights.placed` for one refit.
+    `place` is `BatchWeights.placed` for a batch of one refit.
     """
     one = np.arange(1)
-    start, refit = _opened(plan.launch(place(plan.runner, one, plan.shape.size, plan.opening is None), one), 1)
+    start, refit = _fetch(plan.launch(place(plan.runner, one, plan.shape.size, plan.opening is None), one), 1)
     for stage in plan.likely:
-        known = pad_rows((stage.sees(start), refit, plan.guarantees(one).given(start)), stage.shape.size)
-        state = _begin(stage, *known)
-        _advance(stage, place(stage.runner, one, stage.shape.size, stage.outright), known[0], state, state.active)
+        inputs = pad_rows((stage.sees(start), refit, plan.guarantees(one).given(start)), stage.shape.size)
+        state = _begin(stage, *inputs)
+        _advance(stage, place(stage.runner, one, stage.shape.size, stage.outright), inputs[0], state, state.active)
 
 
-def _opened(launched: tuple[Start, Any], count: int) -> tuple[Start, Refit]:
-    """What a first program found for `count` refits, as copies on the host in float64."""
+def _fetch(launched: tuple[Start, Any], count: int) -> tuple[Start, Refit]:
+    """The start and state of the first `count` refits, from what `Plan.launch` gave, as float64 host copies."""
     start, state = launched
     found = take_rows(to_host((start, None if state is None else state.refit)), np.arange(count))
     start, refit = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, found)
@@ -142,16 +166,18 @@ def _opened(launched: tuple[Start, Any], count: int) -> tuple[Start, Refit]:
 
 
 def _advance(stage: Stage, weights: Any, start: Start, state: Any, active: np.ndarray) -> Any:
+    """One step of the stage's phase: evaluate the `active` refits, and return the batch's next state."""
     devices = stage.runner.devices
     calls = _Calls(stage, stage.contract, stage.runner.placed.minimises, start, weights, devices.select(active))
     arguments = Arguments(shared=(stage.contract,), each=(start, state, stage.phase.evaluate(calls, state)))
-    small = SMALL_D if stage.contract.smooth else _SMALL_MATRIX  # Across kinks a refit takes several times the steps.
+    # A nonsmooth refit takes several times as many steps, so optimising pays with fewer parameters.
+    small = SMALL_D if stage.contract.smooth else _SMALL_MATRIX
     return devices.run(masked, arguments, effort=_effort(stage, small), advance=stage.phase.advance)
 
 
 @dataclass
 class _Calls:
-    """The `Calls` of one step of a phase."""
+    """The `phases.phase.Calls` of one step of a phase, which runs each kernel as a compiled call of its own."""
 
     stage: Stage
     contract: Contract
@@ -177,23 +203,26 @@ class _Calls:
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         devices = self.stage.runner.devices
         effort = _effort(self.stage, _SMALL_MATRIX)
-        selection = self.selection if devices.is_cpu else None
-        return devices.run(
-            kernel, Arguments(shared=shared, each=each, selection=selection), lanes=1, effort=effort, **static
-        )
+        arguments = Arguments(shared=shared, each=each, selection=self.selection if devices.is_cpu else None)
+        return devices.run(kernel, arguments, lanes=1, effort=effort, **static)
 
 
 def _effort(stage: Stage, small: int) -> Effort:
+    """How hard the compiler should optimise a kernel of the engine: least, with at most `small` parameters."""
     return Effort.LEAST if stage.runner.size <= small else Effort.SOME
 
 
 def _begin(stage: Stage, start: Start, refit: Refit, guarantees: Guarantees) -> Any:
+    """The first state of the stage's phase, on the devices."""
     arguments = Arguments(shared=(stage.contract,), each=(start, refit, guarantees))
     return stage.runner.devices.run(stage.phase.begin, arguments, effort=_effort(stage, SMALL_D))
 
 
 def _parts(chosen: np.ndarray, size: int) -> list[np.ndarray]:
-    """Positions in groups of at most `size`. A batch that is small enough stays whole, and its weights in place."""
+    """The positions of the `chosen` refits, in groups of at most `size`.
+
+    A batch that is small enough stays whole, chosen or not, so that its weights need not be placed again.
+    """
     if not chosen.any():
         return []
     if len(chosen) <= size:

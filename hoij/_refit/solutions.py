@@ -1,6 +1,7 @@
-"""The ways in which a `Refits` holds its values of theta: whole, compact until they are read, or not at all.
+"""The forms in which a `Refits` holds its values of theta: whole, compact until they are read, or not at all.
 
-Each way gives the keys that docs/saving.md lists for a pickle, and `opened` chooses the way again from those keys.
+Each form gives the keys that docs/saving.md lists for a pickle, and `opened` chooses the form again from those keys. D
+is the number of coordinates in which the fit was solved, which for a wide problem is less than theta has.
 """
 
 from collections.abc import Callable
@@ -15,11 +16,14 @@ from hoij._inputs.layout import Layout
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._inputs.matrices import unpacked
 from hoij._linalg.embedded import Embedding, Span
+from hoij._types import PyTree
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solutions:
-    # The "ids" of the refits that lost directions and, unless they have an L1 penalty, one flat "root" of each.
+    """The values of theta for all the refits of one call. Each subclass is one form of holding them."""
+
+    # The "ids" of the rank-deficient refits and, unless they have an L1 penalty, one flat "root" of each.
     deficient: dict[str, np.ndarray] | None = None
 
     @property
@@ -32,10 +36,11 @@ class Solutions:
         return None
 
     def stored(self) -> dict[str, Any]:
+        """The keys and values that these solutions add to a pickle of `Refits`."""
         raise NotImplementedError
 
     def roots(self, ids: np.ndarray, embedding: Embedding) -> tuple[np.ndarray, np.ndarray]:
-        """For the refits `ids`: a root of each in the fit's `embedding`, and whether it is one of many."""
+        """For the refits `ids`: a root of each in the `embedding`'s D coordinates, and whether it is one of many."""
         coordinates = self.coordinates()
         assert coordinates is not None
         roots, lost = coordinates[ids], np.zeros(len(ids), bool)
@@ -45,6 +50,7 @@ class Solutions:
         return roots, lost
 
     def _keys(self, **values: Any) -> dict[str, Any]:
+        """Every key of `stored`, with None where `values` has no entry. The file format fixes their names."""
         return dict.fromkeys(("theta", "identified", "flat", "compact")) | {"remnants": self.deficient} | values
 
 
@@ -52,9 +58,9 @@ class Solutions:
 class Whole(Solutions):
     """Every value is held as the user reads it. All are None if they did not fit in memory."""
 
-    theta: Any = None
-    identified: Any = None
-    flat: np.ndarray | None = None  # Of shape (refits, D), with any auxiliary parameters after theta.
+    theta: PyTree = None
+    identified: PyTree = None
+    flat: np.ndarray | None = None  # A row for each refit: the user's flat theta, then any auxiliary parameters.
 
     def __post_init__(self) -> None:
         make_read_only((self.theta, self.identified))
@@ -78,8 +84,12 @@ class Whole(Solutions):
 class Compact(Solutions):
     """The refits of a wide problem, as coordinates in the span of its rows or as a sparse matrix.
 
-    `parts` has the "coordinates", which are NaN where they are not identified; the "span", if any; which refits are
-    "missing" altogether; and a theta that the values are shaped "like".
+    `parts` is stored as it is, and has these keys:
+
+        coordinates  each refit's coordinates, which are NaN where they are not identified
+        span         the stored `Span` that they are in, or None for a sparse matrix
+        missing      whether each refit has no values at all
+        like         a theta whose structure the values are given
     """
 
     parts: dict[str, Any]
@@ -98,7 +108,7 @@ class Compact(Solutions):
         return self._keys(compact=self.parts)
 
     def _identified(self) -> np.ndarray:
-        """What each refit identifies of the user's flat theta."""
+        """The user's flat theta for every refit, as a dense matrix with NaN where an entry is not identified."""
         coordinates, missing = unpacked(self.parts["coordinates"]), self.parts["missing"]
         span = self.parts["span"] and Span.opened(self.parts["span"])
         check_memory(len(missing), coordinates.shape[1] if span is None else span.size, FEWER_VALUES)

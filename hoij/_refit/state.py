@@ -1,7 +1,9 @@
-"""The state of one refit, and what it is measured against.
+"""The engine's records: the state of one refit, what it is measured against, and how it is reported.
 
-Every step of the engine is a pure JAX function of these records, written for one refit. Positions are in the fit's
-coordinates, where the fit is at zero and its Jacobian is the identity.
+Every step of the engine is a pure JAX function of these records, written for one refit. A batch is the same record with
+a leading axis on every field. A position z has shape (D,), and is in whitened coordinates, where the fit is at zero and
+its Jacobian is the identity. J is the refit's own Jacobian there. Errors and tolerances are in the unit of error, which
+is the typical shift of a refit.
 """
 
 from enum import IntEnum
@@ -17,10 +19,12 @@ from hoij._series.starts import Start
 from hoij._solve.centre import Centre
 from hoij._solve.unit import Gauge, Metric
 
-_CORRECTING_JACOBIANS = 2  # A refit that needed more is reported as solved.
+_CORRECTING_JACOBIANS = 2  # A refit that formed more Jacobians is reported as "solved" rather than "corrected".
 
 
 class Status(IntEnum):
+    """Where a refit stands. Phases take up only the refits that are pending."""
+
     PENDING = 0
     ACCEPTED = 1
     FAILED = 2
@@ -40,12 +44,14 @@ class Reason(IntEnum):
 
 
 class Refit(NamedTuple):
-    z: Any  # The result if it is accepted, and until then the next point to evaluate.
-    error: Any  # Infinite until it is accepted.
-    rate: Any  # At which its last passes or terms shrank.
-    jacobians: Any  # How often its own Jacobian has been formed.
-    status: Any
-    reason: Any  # The latest obstacle, which becomes the verdict if no phase gets past it.
+    """The state of one refit, which each phase hands on to the next."""
+
+    z: Any  # The result once the refit is accepted, and until then the next point to evaluate.
+    error: Any  # The estimated error, which is infinite until the refit is accepted.
+    rate: Any  # The ratio by which the refit's last residuals, or the terms of its series, shrank.
+    jacobians: Any  # How often J has been formed.
+    status: Any  # A `Status`.
+    reason: Any  # The `Reason` for the latest obstacle, which becomes the verdict if no phase gets past it.
 
     @classmethod
     def at(cls, start: Start) -> "Refit":
@@ -61,17 +67,18 @@ class Refit(NamedTuple):
         )
 
     def only(self, chosen: Any) -> "Refit":
-        """A batch in which no phase takes up the refits that are not `chosen`."""
+        """The batch with every refit that is not `chosen` marked as failed, so that no phase takes it up."""
         xp = self.status.__array_namespace__()
         return self._replace(status=xp.where(chosen, self.status, Status.FAILED.value))
 
     def accepted(self, where: Array, error: Array) -> "Refit":
+        """The state with the refit accepted at this `error`, if `where` is true."""
         return self._replace(
             error=jnp.where(where, error, self.error), status=jnp.where(where, Status.ACCEPTED.value, self.status)
         )
 
     def stopped(self, where: Array, reason: Any, *, for_good: Any = True) -> "Refit":
-        """Give up, `for_good` or to let a later phase try."""
+        """The state with this `reason`, if `where` is true. The refit fails `for_good`, or awaits a later phase."""
         return self._replace(
             reason=jnp.where(where, reason, self.reason).astype(self.reason.dtype),
             status=jnp.where(where & for_good, Status.FAILED.value, self.status),
@@ -83,32 +90,36 @@ class Refit(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Finished refits, on the host."""
+    """A batch of finished refits, on the host. Each array has an entry for each refit."""
 
-    ids: np.ndarray
-    z: np.ndarray
+    ids: np.ndarray  # The refits' numbers within the job's weights.
+    z: np.ndarray  # Of shape (refits, D), with NaN for a refit that has failed.
     error: np.ndarray
-    method: np.ndarray
-    reason: np.ndarray
-    deficient: RankDeficientRefits | None = None
-    embedding: Embedding | None = None  # If given, `z` and the remnants' points are theta itself, in its coordinates.
+    method: np.ndarray  # `Method` codes.
+    reason: np.ndarray  # `Reason` codes.
+    deficient: RankDeficientRefits | None = None  # The refits that have lost only some directions, if any.
+    # If this is given, `z` and `deficient.points` are not whitened: they are theta, in this embedding's coordinates.
+    embedding: Embedding | None = None
 
     @classmethod
     def accepted(
         cls, ids: np.ndarray, z: np.ndarray, error: np.ndarray, by_series: Any, embedding: Embedding | None = None
     ) -> "Outcome":
-        """Refits that needed no Jacobian of their own. `by_series` says where the series was already within `tol`."""
+        """The outcome of refits that needed no J of their own. `by_series` marks where the series met `tol`."""
         method = np.where(np.broadcast_to(by_series, len(ids)), Method.SERIES, Method.CORRECTED)
         return cls(ids, z, error, method, np.full(len(ids), Reason.NONE), None, embedding)
 
     def thetas(self, centre: Centre, z: np.ndarray | None = None) -> tuple[np.ndarray, Embedding]:
-        """Flat theta at its own `z`, or at another such as the remnants', and what gives the user's theta from that."""
+        """Flat theta at the positions `z`, and the embedding that gives the user's theta from it.
+
+        `z` defaults to the outcome's own, and may instead be `deficient.points`.
+        """
         z = self.z if z is None else z
         return (centre.frame.theta(z), centre.embedding) if self.embedding is None else (z, self.embedding)
 
 
 class Method(IntEnum):
-    """What a refit took. Users see the name in lower case."""
+    """How much work a refit took. Users see the name in lower case."""
 
     SERIES = 0
     CORRECTED = 1
@@ -117,7 +128,7 @@ class Method(IntEnum):
 
     @classmethod
     def of(cls, refit: Refit, by_series: Any) -> Any:
-        """For a finished batch. `by_series` says where the start was already within the tolerance."""
+        """The code for each refit of a finished batch. `by_series` marks where the start was already within the aim."""
         xp = refit.status.__array_namespace__()
         kinds = [refit.status != Status.ACCEPTED.value, by_series, refit.jacobians <= _CORRECTING_JACOBIANS]
         return xp.select(kinds, [cls.FAILED.value, cls.SERIES.value, cls.CORRECTED.value], cls.SOLVED.value)
@@ -126,18 +137,18 @@ class Method(IntEnum):
 class Contract(NamedTuple):
     """What all the refits of a job are held to, and what is known of all their equations. It is passed to kernels."""
 
-    metric: Metric  # Normalised, so that float32 can hold it.
+    metric: Metric  # The unit of error, normalised so that float32 can hold it.
     aim: Any  # What an error estimate must reach. It is less than `tol` if that is large, or the problem is wide.
     tol: Any  # The user's tolerance.
-    smooth: Any  # The equation has no kink.
-    affine: Any  # Its Jacobian does not change with theta.
+    smooth: Any  # Whether the equation is known to have no kink.
+    affine: Any  # Whether J is known not to change with theta.
     # A step of length one changes no row's log curvature by more than this. It is infinite if no such bound is known.
     self_concordance: Any
-    sampled_inverse_norm: Any  # The largest norm of J^-1 in a sample of resamples.
-    singular: Any  # A Jacobian is singular once some direction keeps less than this share of its curvature.
-    max_jacobians: Any  # The work limit of one refit.
-    drift_form: Any = None  # `Certificate.drift_form`, for residual passes.
+    sampled_inverse_norm: Any  # The largest norm of J^-1 in some resamples, or `rules.UNKNOWN_INVERSE_NORM`.
+    singular: Any  # J counts as singular once some direction keeps less than this share of its curvature at the fit.
+    max_jacobians: Any  # The work limit: how many Jacobians one refit may form.
+    drift_form: Any = None  # For residual passes: |drift_form @ z| bounds the change in J between the fit and z.
 
     def gauge(self, distance: Array) -> Gauge:
-        """Measures the steps of a refit whose weights are at this distance from one."""
+        """The gauge that measures the steps of a refit whose weights are at this distance from one."""
         return self.metric.gauge(distance)

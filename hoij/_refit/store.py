@@ -1,4 +1,7 @@
-"""Keeping the refits of a call as they arrive. Those of a wide problem stay compact until the user reads them."""
+"""Keeping the refits of a call as they arrive, until they become the `Solutions` of its result.
+
+A wide problem's refits stay compact until the user reads them. D is the number of coordinates that a refit has.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +18,13 @@ from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._refit.solutions import Compact, Deferred, Solutions, Whole
 from hoij._solve.fit import Fit
 
-_UNASKED_VALUES = 2**24  # With a large support, the refits would take as much room as a dense design.
+# The most nonzero values of sparse refits that are kept if the caller did not ask for theta. With a large support, the
+# refits would otherwise take as much room as a dense design.
+_UNASKED_VALUES = 2**24
 
 
 class Store:
-    """For refits that all have the fit's own coordinates."""
+    """Keeps `count` refits that share the fit's D coordinates, in one dense array if that fits in memory."""
 
     def __init__(self, fit: Fit, count: int) -> None:
         self.fit, self.centre, size = fit, fit._centre, fit._centre.raw.size
@@ -27,17 +32,17 @@ class Store:
         self.lost: list[dict[str, np.ndarray]] = []
 
     def add(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """They are NaN where there is no refit."""
+        """Keep the refits `ids`. `thetas` has shape (len(ids), D), and is NaN where a refit has failed."""
         if self.flat is not None:
             self.flat[as_slice(ids)] = thetas
 
     def add_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """With theta at each of their `RankDeficientRefits.points`."""
-        self.lost.append(
-            {"ids": ids, "root": thetas[:, 0].copy(), "identified": RankDeficientRefits.where_identified(thetas)}
-        )
+        """Keep what rank-deficient refits identify, from `(len(ids), points, D)` thetas at their roots and probes."""
+        identified = RankDeficientRefits.where_identified(thetas)
+        self.lost.append({"ids": ids, "root": thetas[:, 0].copy(), "identified": identified})
 
     def losses(self, ok: np.ndarray) -> Losses | None:
+        """The entries of theta that each rank-deficient refit has lost, unless that refit is `ok`."""
         if not self.lost:
             return None
         found, names = join(self.lost), self.centre.recipe.names or self.fit.names
@@ -63,10 +68,11 @@ class Store:
 
 
 class SparseStore:
-    """For refits that each have their own few columns. It has the methods of `Store`."""
+    """Keeps refits that each have their own few columns, as sparse rows. It has the methods of `Store`."""
 
     def __init__(self, fit: Fit, count: int, wanted: bool) -> None:
-        self.fit, self.count, self.room = fit, count, np.inf if wanted else _UNASKED_VALUES
+        self.fit, self.count = fit, count
+        self.room = np.inf if wanted else _UNASKED_VALUES  # How many more nonzero values may be kept.
         self.whole: list[tuple[np.ndarray, Matrix]] = []
         self.lost: list[tuple[np.ndarray, Matrix]] = []
 
@@ -85,30 +91,31 @@ class SparseStore:
         if not self.lost:
             return None
         ids, rows = _stacked(self.lost)
-        return Losses(
-            ids, sparse.csr_array((np.isnan(rows.data), rows.indices, rows.indptr), rows.shape), self.fit.names
-        )
+        missing = sparse.csr_array((np.isnan(rows.data), rows.indices, rows.indptr), rows.shape)
+        return Losses(ids, missing, self.fit.names)
 
     def solutions(self, failed: np.ndarray, run_again: Callable[[], Solutions]) -> Solutions:
         deficient = {"ids": _stacked(self.lost)[0]} if self.lost else None
         if self.room < 0:
             return Deferred(run_again=run_again, deficient=deficient)
         ids, rows = _stacked(self.whole + self.lost)
+        # This matrix moves each kept row to its refit's position, and leaves an empty row for a refit with no values.
         placing = sparse.csr_array((np.ones(len(ids)), (ids, np.arange(len(ids)))), (self.count, len(ids)))
         parts = _compact_parts(self.fit, placing @ rows, np.diff(placing.indptr) == 0)
         return Compact(parts=parts, failed=failed, deficient=deficient)
 
 
 def store_for(fit: Fit, count: int, *, wanted: bool) -> Store | SparseStore:
-    """Unless theta is `wanted`, too many sparse refits are not kept at all."""
+    """The store that suits the fit. Unless theta is `wanted`, sparse refits are dropped once they are too many."""
     return SparseStore(fit, count, wanted) if fit._centre.sparse_cause else Store(fit, count)
 
 
 def _compact_parts(fit: Fit, coordinates: Matrix, missing: np.ndarray) -> dict[str, Any]:
-    """`Compact.parts`, which are stored as they are."""
+    """The dictionary that `Compact.parts` describes."""
     span = fit._centre.embedding.stored()
     return {"like": fit.theta, "coordinates": packed(coordinates), "missing": missing, "span": span}
 
 
 def _stacked(parts: list[tuple[np.ndarray, Matrix]]) -> tuple[np.ndarray, Matrix]:
+    """Batches of ids and their sparse rows, joined into one."""
     return np.concatenate([ids for ids, _ in parts]), sparse.vstack([rows for _, rows in parts], format="csr")

@@ -1,4 +1,9 @@
-"""`refit` within the user's own program: the whole plan under masks, and the implicit derivative."""
+"""`refit` within the user's own JAX program, as under `jit`, `vmap` or `grad`.
+
+The host cannot see which refits are finished, so every stage of the plan (`plan.py`) is traced, and masks skip the
+finished refits. Derivatives come from the implicit function theorem, and never from those loops. G is the equation, z a
+position in whitened coordinates, and J = dG/dz. There are B weight vectors, n rows and D parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,20 +35,20 @@ from hoij._series.starts import Start
 from hoij._solve.centre import Centre
 from hoij._weights.sets import Unknown
 
-_JACOBIAN_VALUES = 2**22  # Of the refits that go through the plan together.
+_JACOBIAN_VALUES = 2**22  # The most Jacobian entries, over all the refits that go through the plan together.
 
 
 class Found(NamedTuple):
-    """For each refit."""
+    """The results of traced refits. Each field has a leading axis for the B refits."""
 
-    theta: Any  # Flat, with any auxiliary parameters.
+    theta: Any  # Flat theta with any auxiliary parameters, of shape (B, D).
     error: Any
-    method: Any
-    reason: Any
+    method: Any  # `Method` codes.
+    reason: Any  # `Reason` codes.
 
 
 def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
-    """For a matrix of traced weights, in the precision of the surrounding program."""
+    """The refits for `(B, n)` traced weights, in the precision of the surrounding program."""
     if centre.sparse_cause:
         raise InputError(
             f"With {centre.sparse_cause}, refits are solved outside JAX, so their weights cannot be traced. Call "
@@ -55,8 +60,11 @@ def traced_refits(centre: Centre, weights: Array, options: Options) -> Found:
 
 
 def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -> Found:
-    job = on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
+    """The function of the weights that `traced_refits` compiles.
 
+    Planning evaluates the equation for real, so it runs `on_the_side`, outside the trace.
+    """
+    job = on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
     homogeneous = on_the_side(lambda: centre.homogeneous)
 
     @cache
@@ -93,7 +101,10 @@ def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -
 
 
 def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of batches, to which `vmap` gives a longer batch. Its loops then still skip finished refits."""
+    """Wrap a function of batches so that `vmap` folds its axis into the batch axis, giving one longer batch.
+
+    The function's loops then still skip finished refits.
+    """
     folded = jax.custom_batching.custom_vmap(function)
 
     @folded.def_vmap
@@ -110,13 +121,16 @@ def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
-    """With z in place of theta. A `homogeneous` equation is solved without the weights' common factor."""
+    """Run the plan on `(B, n)` weights. The result has z in place of theta.
+
+    A `homogeneous` equation is solved without the weights' common factor (`common_factor.py`).
+    """
     runner, count = plan.runner, len(weights)
     size = power_below(min(plan.shape.size, _JACOBIAN_VALUES / runner.size**2, 2 * count - 1))
     stages = [stage for stage in (plan.opening, *plan.stages) if stage is not None]
 
     def in_batches(weights: Array) -> Found:
-        # As constants, the data would have the compiler work out at length all that depends on it alone.
+        # Without the barrier the data are constants, and the compiler spends long on folding all that depends on them.
         structure, start_data = jax.lax.optimization_barrier((runner.placed, plan.start_data))
 
         def batch(weights: Array) -> Found:
@@ -125,9 +139,8 @@ def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
                 weights = weights.at[:, : runner.n].divide(common_factors(given)[:, None])
 
             def program(lanes: int, float32_passes: bool = False) -> Program:
-                return Program(
-                    replace(structure, lanes=min(lanes, size)), weights, runner.devices.is_cpu, float32_passes
-                )
+                with_lanes = replace(structure, lanes=min(lanes, size))
+                return Program(with_lanes, weights, runner.devices.is_cpu, float32_passes)
 
             finite = jnp.isfinite(weights).all(axis=1)
             start = program(plan.shape.lanes).start(plan.start_method, start_data, jnp.zeros(size, jnp.int32), finite)
@@ -136,11 +149,8 @@ def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
             guarantees = Guarantees(*map(jnp.asarray, plan.guarantees(np.zeros(size, int)))).given(start)
             for stage in stages:
                 contract = jax.tree.map(jnp.asarray, stage.contract)
-                refit = (
-                    program(stage.shape.lanes, stage.float32_passes)
-                    .run(stage.phase, contract, start, refit, guarantees)
-                    .refit
-                )
+                stage_program = program(stage.shape.lanes, stage.float32_passes)
+                refit = stage_program.run(stage.phase, contract, start, refit, guarantees).refit
             return _found(stages[-1], start, refit)
 
         filled = jnp.pad(weights, ((0, -count % size), (0, runner.padded_rows - runner.n)), constant_values=1)
@@ -152,14 +162,19 @@ def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
 
 
 def _found(stage: Stage, start: Start, refit: Refit) -> Found:
-    contract, exists = jax.tree.map(jnp.asarray, stage.contract), refit.status == Status.ACCEPTED.value
+    """The results of a batch that has been through its last `stage`, with z in place of theta."""
+    contract = jax.tree.map(jnp.asarray, stage.contract)
+    exists = refit.status == Status.ACCEPTED.value
     moved = jax.vmap(lambda distance, move: contract.gauge(distance).measure(move))(start.distance, refit.z - start.z)
     method, reason = Method.of(refit, moved <= contract.aim), jnp.where(exists, Reason.NONE.value, refit.reason)
     return Found(jnp.where(exists[:, None], refit.z, jnp.nan), jnp.where(exists, refit.error, jnp.inf), method, reason)
 
 
 def _implicit_change(runner: Runner, z: Array, weights: Array, change: Array) -> Array:
-    """dz = -J^-1 (dG/dw) dw. It is NaN where there is no refit, and can be differentiated again."""
+    """The `(B, D)` change dz = -J^-1 (dG/dw) dw in the roots `z`, for the `(B, n)` `change` dw in the weights.
+
+    It is NaN where there is no refit, and can be differentiated again.
+    """
 
     def for_each(function: Callable[..., Any], z: Array, weights: Array) -> Any:
         def mapped(z: Array, weights: Array) -> Any:
