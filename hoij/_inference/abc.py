@@ -16,12 +16,12 @@ from hoij._refit.options import Options
 from hoij._solve.fit import Fit
 from hoij._weights.sets import DroppedRows, Given, Weights
 
-_TOL = 1e-4  # Each limit is a single refit, whose error no average hides.
+_TOL = 1e-4  # The refits' tolerance. It is tight because each limit is a single refit, whose error no average hides.
 
 
 @dataclass
 class _Tilted(Weights):
-    """Weights moved by `lengths[j]` along column j of `directions`."""
+    """Weights of one plus `lengths[j]` times column j of the `(n, size)` `directions`, whose columns repeat."""
 
     directions: np.ndarray
     lengths: np.ndarray
@@ -54,16 +54,18 @@ def abc_interval(
     >>> np.round(hoij.abc_interval(fit), 1)
     array([14.2, 48.1])
     """
-    measure = Statistic(fit, statistic)
-    options = Options.checked(measure.centre, None, _TOL, progress, batch, mesh)
-    check_memory(2 * measure.layout.size, measure.layout.size, FEWER_VALUES)
+    stat = Statistic(fit, statistic)
+    options = Options.checked(stat.centre, None, _TOL, progress, batch, mesh)
+    size = stat.layout.size
+    check_memory(2 * size, size, FEWER_VALUES)
     warn_of_zeros(fit._zeros)
-    z, size = ndtri(tail_levels(confidence_level))[:, None], measure.layout.size
+    normal_quantiles = ndtri(tail_levels(confidence_level))[:, None]
 
     def curvatures(weights: Weights) -> Iterator[np.ndarray]:
-        return map(measure.second_derivatives, stream_derivatives(measure.centre, weights, 2, options))
+        """The statistic's second derivatives along each vector w - 1, in batches of shape (batch, size)."""
+        return map(stat.second_derivatives, stream_derivatives(stat.centre, weights, 2, options))
 
-    influence = measure.centre.recipe.centred(measure.influence)
+    influence = stat.centre.recipe.centred(stat.influence)
     sigma = np.linalg.norm(influence, axis=0)
     sigma = np.where(sigma > 0, sigma, 1)
     least_favourable = influence / sigma
@@ -71,14 +73,14 @@ def abc_interval(
     # The bias is half the trace of the second derivative, over directions that keep the total weight.
     each_row = sum(part.sum(axis=0) for part in curvatures(DroppedRows(fit.n)))
     all_rows = next(curvatures(Given(np.full((1, fit.n), 2.0), True)))[0]
-    bias = (each_row - all_rows / measure.centre.recipe.count) / 2
+    bias = (each_row - all_rows / stat.centre.recipe.count) / 2
     quadratic = np.diag(np.concatenate(list(curvatures(_Tilted(least_favourable, np.ones(size)))))) / (2 * sigma)
-    shifted = z + ndtri(2 * ndtr(acceleration) * ndtr(quadratic - bias / sigma))
+    shifted = normal_quantiles + ndtri(2 * ndtr(acceleration) * ndtr(quadratic - bias / sigma))
     defined = np.isfinite(shifted) & (acceleration * shifted < 1)
     if not defined.all():
-        names = listed(measure.names[j] for j in np.flatnonzero(~defined.all(axis=0)))
+        names = listed(stat.names[j] for j in np.flatnonzero(~defined.all(axis=0)))
         warn(f"The ABC limits of {names} are NaN: the bias or skewness is too large for this method. Use `bootstrap`.")
     shifted = np.where(defined, shifted, 0)
     lengths = shifted / (1 - acceleration * shifted) ** 2
-    values = measure.replicate(_Tilted(least_favourable, lengths.ravel()), options)[1].reshape(2, size, size)
-    return Interval(*map(measure.layout.unravel, np.where(defined, np.diagonal(values, axis1=1, axis2=2), np.nan)))
+    values = stat.replicate(_Tilted(least_favourable, lengths.ravel()), options)[1].reshape(2, size, size)
+    return Interval(*map(stat.layout.unravel, np.where(defined, np.diagonal(values, axis1=1, axis2=2), np.nan)))

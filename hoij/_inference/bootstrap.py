@@ -1,35 +1,24 @@
-"""The bootstrap."""
+"""The bootstrap: checking its options, making its scheme of weights, and summarising the replicates.
+
+A *unit* is a row or a group that is resampled whole, and `size` is the number of entries of the statistic. A result
+stores its seed and options in place of the weights, and draws those again when an interval needs them.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from jax.sharding import Mesh
 from scipy.special import ndtri
 
-from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
-from hoij._inference.intervals import (
-    Interval,
-    corrected_levels,
-    deviations,
-    quantiles,
-    resolution,
-    simultaneous_limits,
-    tail_levels,
-)
-from hoij._inference.reweighted import resample_errors
-from hoij._inference.statistic import (
-    Spread,
-    Statistic,
-    StatisticFunction,
-    most_selected_first,
-    table_notes,
-    warn_of_zeros,
-)
+from hoij._inference import intervals
+from hoij._inference.intervals import Alternative, Interval, quantiles
+from hoij._inference.reweighted import resample_standard_errors
+from hoij._inference.statistic import ReplicateSummary, Spread, Statistic, StatisticFunction, warn_of_zeros
 from hoij._inputs.arrays import first_rows, floats
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
@@ -39,10 +28,17 @@ from hoij._refit.refits import Refits
 from hoij._runtime.devices import has_accelerator
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of, in_own_coordinates
+from hoij._types import ColumnLike, Numbers, PyTree, Seed
 from hoij._weights import schemes
 from hoij._weights.device import MAX_UNITS
 from hoij._weights.seeds import entropy
 from hoij._weights.smoothing import Smoothed
+
+_WeightScheme: TypeAlias = Literal["multinomial", "poisson", "bayesian", "gaussian", "rademacher", "subsample"]
+SchemeName: TypeAlias = Literal[_WeightScheme, "moving", "circular", "stationary", "jackboot", "smoothed"]
+_Method: TypeAlias = Literal["bca", "bc", "percentile", "basic", "normal", "studentized", "max-t"]
+CIMethod: TypeAlias = Literal[_Method, "BCa"]  # Case is ignored, so SciPy's spelling works too.
+DrawOn: TypeAlias = Literal["host", "device"]
 
 SCHEMES: dict[str, type[schemes.Scheme]] = {
     "multinomial": schemes.Multinomial,
@@ -57,13 +53,14 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     "jackboot": schemes.Jackboot,
     "smoothed": Smoothed,
 }
-_METHODS = ("bca", "bc", "percentile", "basic", "normal", "studentized", "max-t")
-_SAME = 1e-3  # Standard errors, by which an opened result's statistic may differ from the stored one.
-_LEAST_VARIANCE = 0.89  # The share that strata must leave, as those of ten do. A standard error is then within 6%.
+_SAME_ESTIMATE = 1e-3  # After unpickling, the statistic may differ from the stored estimate by so many standard errors.
+# Resampling within strata must keep this share of the variance, or the user is warned. Strata of ten units do, and a
+# standard error is then within 6%.
+_LEAST_VARIANCE = 0.89
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Result):
+class Bootstrap(ReplicateSummary):
     """The result of `hoij.bootstrap`.
 
     Attributes
@@ -75,10 +72,10 @@ class Bootstrap(Result):
     refits : Refits
     """
 
-    estimate: Any
-    standard_error: Any
-    bias: Any
-    distribution: Any
+    estimate: PyTree
+    standard_error: PyTree
+    bias: PyTree
+    distribution: PyTree
     refits: Refits
     _table: dict[str, Any]
     _fit: Fit
@@ -91,7 +88,7 @@ class Bootstrap(Result):
         return self._scheme.matrix()
 
     def confidence_interval(
-        self, confidence_level: float = 0.95, method: str = "bca", *, alternative: str = "two-sided"
+        self, confidence_level: float = 0.95, method: CIMethod = "bca", *, alternative: Alternative = "two-sided"
     ) -> Interval:
         """`(low, high)`, each shaped like the estimate.
 
@@ -106,10 +103,11 @@ class Bootstrap(Result):
         """
         return Interval(*map(Layout.of(self.estimate).unravel, self._limits(confidence_level, method, alternative)))
 
-    def _limits(self, confidence_level: float, method: str, alternative: str = "two-sided") -> np.ndarray:
+    def _limits(self, confidence_level: float, method: str, alternative: Alternative = "two-sided") -> np.ndarray:
+        """The low and high limits of the flat statistic, of shape (2, size)."""
         method = method.lower() if isinstance(method, str) else method
-        check_choice("method", method, _METHODS)
-        levels = tail_levels(confidence_level, alternative)
+        check_choice("method", method, get_args(_Method))
+        levels = intervals.tail_levels(confidence_level, alternative)
         warn_of_zeros(self._fit._zeros)
         finite = (levels > 0) & (levels < 1)
         limits = np.outer([-np.inf, np.inf], np.ones(len(self._table["name"])))
@@ -117,6 +115,7 @@ class Bootstrap(Result):
         return limits
 
     def _finite_limits(self, levels: np.ndarray, method: str) -> np.ndarray:
+        """The `(levels, size)` limits at one or two `levels` that lie strictly between zero and one."""
         replicates, estimate, se = self._replicates, self._table["estimate"], self._table["standard_error"]
         if method == "normal":
             return estimate + ndtri(levels)[:, None] * se
@@ -125,7 +124,7 @@ class Bootstrap(Result):
         if method == "basic":
             return 2 * estimate - quantiles(replicates, 1 - levels, levels)
         if method == "max-t":
-            return simultaneous_limits(replicates, estimate, self._resolution, se, levels)
+            return intervals.simultaneous_limits(replicates, estimate, self._resolution, se, levels)
         if method == "studentized":
             return estimate - quantiles(self._pivots, 1 - levels, levels) * np.sqrt(self._moments[0])
         acceleration = np.zeros_like(estimate)
@@ -135,25 +134,27 @@ class Bootstrap(Result):
         # Replicates that tie at a zero of an L1 penalty have had their warning, and get the percentile interval.
         quiet = self._table["selected"] < 1 if "selected" in self._table else np.zeros(len(estimate), bool)
         skewness, names = self._scheme.skewness, self._measure.names
-        corrected = corrected_levels(
+        corrected = intervals.corrected_levels(
             replicates, estimate, self._resolution, levels, acceleration, skewness, names, quiet
         )
         return quantiles(replicates, corrected, levels)
 
     @cached_property
     def _measure(self) -> Statistic:
-        measure = Statistic(_as_drawn(self._fit, self._drawing["name"]), self._statistic)
+        """The statistic. An unpickled result builds it again, and checks that the user's function has not changed."""
+        stat = Statistic(_fit_for_scheme(self._fit, self._drawing["name"]), self._statistic)
         estimate, se = self._table["estimate"], np.nan_to_num(self._table["standard_error"])
-        if measure.estimate.shape != estimate.shape or not np.allclose(measure.estimate, estimate, 1e-6, _SAME * se):
+        if stat.estimate.shape != estimate.shape or not np.allclose(stat.estimate, estimate, 1e-6, _SAME_ESTIMATE * se):
             raise InputError("`statistic` no longer gives the stored estimate, so it has changed. Bootstrap again.")
-        return measure
+        return stat
 
     @cached_property
     def _scheme(self) -> schemes.Scheme:
-        return make_scheme(_as_drawn(self._fit, self._drawing["name"])._centre, **self._drawing)
+        return make_scheme(_fit_for_scheme(self._fit, self._drawing["name"])._centre, **self._drawing)
 
     @cached_property
     def _values(self) -> np.ndarray:
+        """`distribution` as one array of shape (resamples, size)."""
         count = self._drawing["count"]
         values, layout = flatten(self.distribution, "distribution")
         parts = np.split(values, np.cumsum([np.prod(shape) for shape in layout.shapes])[:-1])
@@ -161,12 +162,13 @@ class Bootstrap(Result):
 
     @cached_property
     def _replicates(self) -> np.ndarray:
-        """With NaN for whatever is not finite, and for every value of an entry that has fewer than two."""
+        """`_values`, with NaN for any that is not finite, and throughout an entry with fewer than two finite values."""
         known = np.isfinite(self._values)
         return self._values if known.all() else np.where(known & (known.sum(axis=0) > 1), self._values, np.nan)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The second and third moments of the linearised statistic under the scheme, each of shape (size,)."""
         return self._scheme.moments(self._measure.influence)
 
     @cached_property
@@ -177,46 +179,39 @@ class Bootstrap(Result):
             linearised = np.sqrt(self._moments[0])
             spread = np.where(linearised > 0, np.minimum(spread, linearised), spread)
         error = np.max(self.refits.error, where=self.refits.ok, initial=0)
-        return resolution(self._table["estimate"], spread, error)
+        return intervals.resolution(self._table["estimate"], spread, error)
 
     @cached_property
     def _pivots(self) -> np.ndarray:
+        """The `(resamples, size)` bootstrap t-statistics: each deviation over its own resample's standard error."""
         known, errors = ~np.isnan(self._replicates), np.ones_like(self._replicates)
         ids = np.flatnonzero(known.any(axis=1))
-        errors[ids] = resample_errors(self._measure, self._scheme, self.refits, ids)
-        spread = errors > self._resolution
-        if flat := np.count_nonzero(np.any(known & ~spread, axis=1)):
+        errors[ids] = resample_standard_errors(self._measure, self._scheme, self.refits, ids)
+        varies = errors > self._resolution
+        if flat := np.count_nonzero(np.any(known & ~varies, axis=1)):
             warn(f"{flat:,} resamples have a standard error of zero, and count as extreme. Use method='bca' instead.")
-        return deviations(self._replicates, self._measure.estimate, self._resolution) / np.where(spread, errors, 1e-150)
+        deviations = intervals.deviations(self._replicates, self._measure.estimate, self._resolution)
+        return deviations / np.where(varies, errors, 1e-150)
 
     def _title(self) -> str:
         return f"Bootstrap with {self._drawing['count']:,} resamples"
-
-    def _columns(self) -> dict[str, Any]:
-        return self._table
-
-    def _shown_columns(self) -> dict[str, Any]:
-        return most_selected_first(self._table)
-
-    def _notes(self) -> Sequence[str]:
-        return table_notes(self.refits, self._table)
 
 
 def bootstrap(
     fit: Fit,
     *,
     n_resamples: int = 2000,
-    rng: Any = None,
-    scheme: str = "multinomial",
-    groups: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    scheme: SchemeName = "multinomial",
+    groups: ColumnLike = None,
+    strata: ColumnLike = None,
     statistic: StatisticFunction | None = None,
     subsample_size: int | None = None,
     block_length: int | None = None,
     omit: int | None = None,
     columns: Sequence[str] | None = None,
-    noise_covariance: Any = None,
-    draw_on: str | None = None,
+    noise_covariance: Numbers = None,
+    draw_on: DrawOn | None = None,
     order: int | None = None,
     tol: float = 1e-3,
     progress: bool | None = None,
@@ -263,9 +258,9 @@ def bootstrap(
     >>> bool(low < x.mean() < high)
     True
     """
-    centre = centre_of(drawn := _as_drawn(fit, scheme))
+    centre = centre_of(drawn := _fit_for_scheme(fit, scheme))
     options = Options.checked(centre, order, tol, progress, batch, mesh)
-    measure = Statistic(drawn, statistic)
+    stat = Statistic(drawn, statistic)
     drawing = _drawing(
         centre.recipe,
         scheme,
@@ -282,27 +277,27 @@ def bootstrap(
     )
     weights = make_scheme(centre, **drawing)
     if strata is not None:
-        _review_strata(weights, scheme)
-    refits, values = measure.replicate(weights, options)
-    selection = measure.selection(values)
+        _warn_of_small_strata(weights, scheme)
+    refits, values = stat.replicate(weights, options)
+    selection = stat.selection(values)
     if weights.spread != 1:
-        values = measure.estimate + weights.spread * (values - measure.estimate)
+        values = stat.estimate + weights.spread * (values - stat.estimate)
     spread = Spread.of(values)
     if groups is not None:
-        measure.review_clusters(weights.units, spread)
+        stat.warn_of_few_clusters(weights.units, spread)
     summaries = {
-        "estimate": measure.estimate,
+        "estimate": stat.estimate,
         "standard_error": np.sqrt(np.sum(spread.deviations**2, axis=0) / np.maximum(spread.counts - 1, 1)),
         # A curvature bias grows with the variance of the weights, and so needs the rescaling twice.
-        "bias": (spread.mean - measure.estimate) * weights.spread,
+        "bias": (spread.mean - stat.estimate) * weights.spread,
     }
-    estimate, se, bias, distribution = map(measure.layout.unravel, (*summaries.values(), values))
-    table = {"name": measure.names, **summaries, **selection, **spread.column(weights.count)}
+    estimate, se, bias, distribution = map(stat.layout.unravel, (*summaries.values(), values))
+    table = {"name": stat.names, **summaries, **selection, **spread.column(weights.count)}
     result = Bootstrap(estimate, se, bias, distribution, refits, table, fit, statistic, drawing)
-    return result._having(_measure=measure, _scheme=weights, _values=values)
+    return result._having(_measure=stat, _scheme=weights, _values=values)
 
 
-def _review_strata(scheme: schemes.Scheme, name: str) -> None:
+def _warn_of_small_strata(scheme: schemes.Scheme, name: str) -> None:
     """Warn if strata are so small that resampling within them misses much of some parameter's variance.
 
     Drawing a stratum's m units with replacement gives (m - 1) / m of their variance, and Dirichlet weights give
@@ -328,21 +323,24 @@ def _review_strata(scheme: schemes.Scheme, name: str) -> None:
         )
 
 
-def _as_drawn(fit: Fit, scheme: str) -> Fit:
-    """Smoothing moves rows out of the span in which a wide problem is solved."""
+def _fit_for_scheme(fit: Fit, scheme: str) -> Fit:
+    """The fit that `scheme` resamples. Smoothing moves rows out of their span, so it needs a fit in all of theta."""
     return in_own_coordinates(fit, "scheme='smoothed'") if scheme == "smoothed" else fit
 
 
 def _drawing(
-    recipe: Recipe, name: str, count: int, seed: tuple[int, ...], draw_on: str | None, **options: Any
+    recipe: Recipe, name: str, count: int, seed: tuple[int, ...], draw_on: DrawOn | None, **options: Any
 ) -> dict[str, Any]:
-    """The user's options as checked copies, with codes for labels. They make the same scheme again at any time."""
+    """The arguments of `make_scheme`, which give the same weights again at any time.
+
+    They are checked copies of the user's options, with integer codes in place of labels.
+    """
     check_choice("scheme", name, SCHEMES)
     given = {key: value for key, value in options.items() if value is not None}
     for key in given:
         if key not in SCHEMES[name].options:
-            takers = listed((repr(other) for other, kind in SCHEMES.items() if key in kind.options), 11)
-            raise InputError(f"`{key}` has no meaning for scheme={name!r}. Omit it, or choose from {takers}.")
+            accepting = listed((repr(other) for other, kind in SCHEMES.items() if key in kind.options), 11)
+            raise InputError(f"`{key}` has no meaning for scheme={name!r}. Omit it, or choose from {accepting}.")
     units = recipe.count
     if "strata" in given:
         given["strata"] = recipe.labels(given["strata"], "strata", as_declared=False).codes
@@ -351,8 +349,8 @@ def _drawing(
         given["groups"], units = codes, len(levels)
         strata = given.get("strata")
         if strata is not None and (split := (codes >= 0) & (strata[first_rows(codes)][codes] != strata)).any():
-            spread = listed(levels[np.unique(codes[split])])
-            raise InputError(f"Groups {spread} span several strata. Give each group one stratum.")
+            spanning = listed(levels[np.unique(codes[split])])
+            raise InputError(f"Groups {spanning} span several strata. Give each group one stratum.")
     if "noise_covariance" in given:
         given["noise_covariance"] = np.array(floats(given["noise_covariance"], "noise_covariance"))
     if "columns" in given:
@@ -363,7 +361,7 @@ def _drawing(
 def make_scheme(
     centre: Centre, name: str, count: int, seed: tuple[int, ...], on_device: bool | None = None, **options: Any
 ) -> schemes.Scheme:
-    """From what `_drawing` gives."""
+    """The scheme `name`, set up to draw `count` resamples. `options` are already checked, as by `_drawing`."""
     recipe = centre.recipe
     groups = options.get("groups", recipe.rows_as_groups())
     strata = options.get("strata", np.zeros(recipe.n, int))
@@ -376,15 +374,15 @@ def make_scheme(
     return scheme
 
 
-def _draws_on_device(name: str, units: int, draw_on: str | None) -> bool:
-    able = [other for other, kind in SCHEMES.items() if kind.device_draw is not None]
+def _draws_on_device(name: str, units: int, draw_on: DrawOn | None) -> bool:
+    """Whether the weights are drawn on the device. It raises if `draw_on` asks for that and it cannot be done."""
+    capable = [other for other, kind in SCHEMES.items() if kind.device_draw is not None]
     if draw_on is None:
-        return has_accelerator() and name in able and units <= MAX_UNITS
-    check_choice("draw_on", draw_on, ("host", "device"))
-    if draw_on == "device" and name not in able:
-        raise InputError(
-            f"scheme={name!r} cannot be drawn on the device. Omit `draw_on`, or choose from {listed(map(repr, able))}."
-        )
+        return has_accelerator() and name in capable and units <= MAX_UNITS
+    check_choice("draw_on", draw_on, get_args(DrawOn))
+    if draw_on == "device" and name not in capable:
+        choices = listed(map(repr, capable))
+        raise InputError(f"scheme={name!r} cannot be drawn on the device. Omit `draw_on`, or choose from {choices}.")
     if draw_on == "device" and units > MAX_UNITS:
         raise InputError(f"At most {MAX_UNITS:,} rows or groups can be resampled on the device. Omit `draw_on`.")
     return draw_on == "device"

@@ -1,7 +1,6 @@
 """Prediction intervals by jackknife+ and CV+ (Barber, Candès, Ramdas and Tibshirani, 2021)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -17,22 +16,23 @@ from hoij._problem.recipe import Recipe
 from hoij._refit.collect import collect
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit, centre_of
-from hoij._weights.folds import Folds
+from hoij._types import ColumnLike, Folds, Numbers, Seed, TableLike
+from hoij._weights import folds
 
-_WHOLE = 1e-9  # A rank that exceeds a whole number by less is that number, as 0.9 * 20 is.
-_MOST_PASSED = 2**32  # Passes times rows, where effects are absorbed. That many take minutes.
+_RANK_ROUNDING = 1e-9  # A rank that exceeds a whole number by less is that number, since level * (n + 1) is rounded.
+_MAX_ROW_EVALUATIONS = 2**32  # With absorbed effects, the limit on passes times rows. So many take minutes.
 
 
 def prediction_interval(
     fit: Fit,
-    X: Any,
+    X: TableLike,
     *,
     confidence_level: float = 0.9,
-    cv: Any = None,
-    groups: Any = None,
-    rng: Any = None,
-    offset: Any = None,
-    absorb: Any = None,
+    cv: Folds = None,
+    groups: ColumnLike = None,
+    rng: Seed = None,
+    offset: Numbers = None,
+    absorb: ColumnLike | TableLike = None,
     tol: float = 1e-3,
     progress: bool | None = None,
     batch: int | None = None,
@@ -83,16 +83,17 @@ def prediction_interval(
             "the uncertainty of the prediction itself, use `hoij.bootstrap(fit, statistic=fit.predictor(X))`."
         )
     rows, split = reader.read(X, offset, absorb), make_split(centre, cv, groups, rng=rng)
-    owners, rank = _owners(split, recipe), max(math.ceil(level * (recipe.count + 1) - _WHOLE), 1)
+    owners = _owners(split, recipe)
+    rank = max(math.ceil(level * (recipe.count + 1) - _RANK_ROUNDING), 1)
     if rank > recipe.count:
-        needed = math.ceil(level / (1 - level) - _WHOLE)
+        needed = math.ceil(level / (1 - level) - _RANK_ROUNDING)
         warn(
             f"With {recipe.count:,} rows the limits are infinite: a level of {level:g} needs {needed:,}. Lower "
             "`confidence_level`."
         )
         return Interval(*np.where(rows.missing, np.nan, [[-np.inf], [np.inf]]))
     passes = split.weights.count * math.ceil(split.weights.count * len(rows.offset) / TABLE_VALUES)
-    if recipe.panel is not None and passes * recipe.n > _MOST_PASSED:
+    if recipe.panel is not None and passes * recipe.n > _MAX_ROW_EVALUATIONS:
         raise InputError(
             f"With `absorb`, each of these {split.weights.count:,} refits fits its effects to all the rows, "
             "which would take too long. Use CV+ with shuffled folds, such as `cv=20, rng=0`."
@@ -111,10 +112,10 @@ def prediction_interval(
 
 
 def _owners(split: Split, recipe: Recipe) -> np.ndarray:
-    """For each row that counts, the refit that holds it out."""
+    """For each row of nonzero weight, the number of the one refit that holds it out."""
     rows, owners = split.held_out(np.arange(split.weights.count))
-    trains_on_others = not isinstance(split.weights, Folds) or all(train is None for train in split.weights.trains)
-    if not trains_on_others or np.any(np.bincount(rows, minlength=recipe.n)[recipe.counted] != 1):
+    omits_rows = isinstance(split.weights, folds.Folds) and any(train is not None for train in split.weights.trains)
+    if omits_rows or np.any(np.bincount(rows, minlength=recipe.n)[recipe.counted] != 1):
         raise InputError(
             "CV+ needs folds that hold out each row once, and that train on all the other rows. Pass a number as "
             "`cv`, or a splitter such as `KFold` or `GroupKFold`."

@@ -1,4 +1,8 @@
-"""Information criteria that do not assume the model is true: Konishi and Kitagawa's GIC, and EIC."""
+"""Information criteria that do not assume the model is true: Konishi and Kitagawa's GIC, and EIC.
+
+Both estimate the *optimism*: how much higher the log-likelihood is on the rows that were fitted than on new rows. GIC
+does so from the influence function, and EIC from bootstrap refits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +26,7 @@ from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
+from hoij._types import Seed
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights
 
@@ -54,11 +59,7 @@ class InformationCriteria(Result):
 
     def _columns(self) -> dict[str, Any]:
         values = np.array([self.gic, self.eic])
-        return {
-            "criterion": ["GIC", "EIC"],
-            "value": values,
-            "effective_parameters": values / 2 + self.log_likelihood,
-        }
+        return {"criterion": ["GIC", "EIC"], "value": values, "effective_parameters": values / 2 + self.log_likelihood}
 
     def _notes(self) -> Sequence[str]:
         return [self.refits._summary()]
@@ -68,7 +69,7 @@ def information_criteria(
     fit: Fit,
     *,
     n_resamples: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
     batch: int | None = None,
     mesh: Mesh | None = None,
@@ -91,17 +92,18 @@ def information_criteria(
     refits = collect(fit, scheme, options, optimism)
     draws = np.concatenate(optimism.parts) if sum(map(len, optimism.parts)) > 1 else np.full(2, np.nan)
     total, parameters = float(losses.sum()), -float(slopes.sum())
-    noise = float(2 * draws.std(ddof=1) / np.sqrt(len(draws)))
-    return InformationCriteria(
-        2 * (total + parameters), 2 * float(total + draws.mean()), -total, parameters, noise, refits
-    )
+    standard_error = float(2 * draws.std(ddof=1) / np.sqrt(len(draws)))
+    gic, eic = 2 * (total + parameters), 2 * float(total + draws.mean())
+    return InformationCriteria(gic, eic, -total, parameters, standard_error, refits)
 
 
 @dataclass
 class _Optimism:
+    """A `Consumer` for `collect`, which computes each resample's optimism as its refit arrives."""
+
     shared: tuple[Any, ...]  # The first arguments of `resample_optimism`.
     scheme: Weights
-    parts: list[np.ndarray]
+    parts: list[np.ndarray]  # The optimisms so far, with an array for each batch of refits.
     fate: str = " and left out"
 
     def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
@@ -109,9 +111,8 @@ class _Optimism:
 
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         weights = self.scheme.batch(ids)
-        values = RankDeficientRefits.where_identified(
-            np.column_stack([self._at(each, weights) for each in thetas.swapaxes(0, 1)])
-        )
+        at_probes = np.column_stack([self._at(each, weights) for each in thetas.swapaxes(0, 1)])
+        values = RankDeficientRefits.where_identified(at_probes)
         self.parts.append(values[~np.isnan(values)])
 
     def _at(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -125,7 +126,10 @@ def loss_and_slope(function: Any, theta: Array, each: Any) -> tuple[Array, Array
 
 
 def resample_optimism(function: Any, rows: Any, losses: Array, each: Any) -> Array:
-    """How much better a refit does on its resample than on the data, less the same for the fit, which is noise."""
+    """One resample's optimism: how much lower its refit's loss is on the resample than on the data.
+
+    The same difference for the fit, whose rows have these `losses`, is only noise, and is subtracted.
+    """
     theta, w = each
     return (1 - w.astype(theta.dtype)) @ (jax.vmap(function, (None, 0))(theta, rows) - losses)
 

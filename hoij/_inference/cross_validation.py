@@ -1,6 +1,6 @@
-"""Cross-validation."""
+"""Cross-validation: choosing the folds, scoring each held-out row at its refit, and comparing two models."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inference.held_out.pairing import describe_rows, paired_rows
-from hoij._inference.held_out.scorer import Scorer
+from hoij._inference.held_out.scorer import Loss, Scorer
 from hoij._inference.held_out.tally import Split, Tally
 from hoij._inputs.arrays import rows_by_code
 from hoij._refit.collect import collect
@@ -18,6 +18,7 @@ from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
+from hoij._types import ColumnLike, Folds, Seed
 from hoij._weights.folds import make_folds
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
@@ -62,9 +63,9 @@ class CrossValidation(Result):
     losses: np.ndarray
     predictions: np.ndarray | None
     refits: Refits
-    _clusters: np.ndarray | None
-    _name: str
-    _rows: dict[str, Any] | None = None  # From `describe_rows`. The first release did not store it.
+    _clusters: np.ndarray | None  # Each row's cluster for the standard error, or None if the rows are independent.
+    _name: str  # The name of the loss. It is "loss" for one that the user gave.
+    _rows: dict[str, Any] | None = None  # The result of `describe_rows`. The first release did not store it.
 
     def compare(self, other: "CrossValidation") -> Difference:
         """This model's loss minus another's, on the rows that both held out. Use the same folds for both.
@@ -100,11 +101,11 @@ class CrossValidation(Result):
 def cross_validate(
     fit: Fit,
     *,
-    cv: Any = None,
-    groups: Any = None,
-    loss: Callable[[Any, Any], Any] | None = None,
+    cv: Folds = None,
+    groups: ColumnLike = None,
+    loss: Loss | None = None,
     repeats: int = 1,
-    rng: Any = None,
+    rng: Seed = None,
     order: int | None = None,
     tol: float = 1e-3,
     progress: bool | None = None,
@@ -142,7 +143,8 @@ def cross_validate(
     return held_out(fit, make_split(centre, cv, groups, repeats, rng), loss, options)
 
 
-def make_split(centre: Centre, cv: Any, groups: Any, repeats: int = 1, rng: Any = None) -> Split:
+def make_split(centre: Centre, cv: Folds, groups: ColumnLike, repeats: int = 1, rng: Seed = None) -> Split:
+    """The training weights and held-out rows that these arguments of `cross_validate` ask for."""
     recipe, consecutive = centre.recipe, isinstance(cv, int | np.integer)
     if (check_count("repeats", repeats, 1) > 1 or rng is not None) and not consecutive:
         raise InputError("`repeats` and `rng` shuffle a number of folds. Pass `cv` as a number, or omit them.")
@@ -153,23 +155,25 @@ def make_split(centre: Centre, cv: Any, groups: Any, repeats: int = 1, rng: Any 
         codes, levels = recipe.groups(groups, as_declared=cv is None or (consecutive and rng is None and repeats == 1))
         if cv is None:
             return Split(DroppedGroups(codes, levels), rows_by_code(codes), codes)
-    y = centre.scoring.observed
-    folds = make_folds(
-        cv, recipe.n, y if isinstance(y, np.ndarray) else None, codes, repeats, rng, recipe.rows_as_groups()
-    )
+    observed = centre.scoring.observed
+    y = observed if isinstance(observed, np.ndarray) else None
+    folds = make_folds(cv, recipe.n, y, codes, repeats, rng, recipe.rows_as_groups())
     weights = folds.simplified()
     return Split(weights, None if weights.drops_single_rows else folds.tests, codes)
 
 
-def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValidation:
+def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> CrossValidation:
+    """Run the refits of `split`, and average each row's held-out loss and prediction over those that hold it out."""
     centre, n = fit._centre, fit.n
     scorer = Scorer(centre, loss)
-    scoring, present = scorer.scoring, np.ones(n, bool) if centre.recipe.present is None else centre.recipe.present
+    scoring = scorer.scoring
+    present = np.ones(n, bool) if centre.recipe.present is None else centre.recipe.present
     tally = Tally(scorer, split)
     refits = collect(fit, split.weights, options, tally)
     times, totals = tally.times, tally.totals
     means = {key: (total.T / np.where(times > 0, times, np.nan)).T for key, total in totals.items()}
-    if "prediction" in means and len(absent := np.flatnonzero(~present & (times == 0))):  # The fit has held these out.
+    # A row of zero weight is held out of the fit itself, which therefore predicts it.
+    if "prediction" in means and len(absent := np.flatnonzero(~present & (times == 0))):
         at_fit = np.tile(centre.frame.origin, (len(absent), 1))
         means["prediction"][absent] = scorer.scores(at_fit, absent)["prediction"]
     losses = np.where(present, means["loss"], np.nan) * (1 if scoring.weight is None else scoring.weight)
@@ -187,13 +191,14 @@ def held_out(fit: Fit, split: Split, loss: Any, options: Options) -> CrossValida
         clusters = np.zeros(n, int)  # The rows of a fold share one value.
         for fold, test in enumerate(split.tests):
             clusters[test] = fold
-    name, rows = scoring.name if loss is None else "loss", describe_rows(centre.recipe, scoring)
-    return CrossValidation(
-        *_mean_and_error(losses, clusters), losses, means.get("prediction"), refits, clusters, name, rows
-    )
+    name = scoring.name if loss is None else "loss"
+    rows = describe_rows(centre.recipe, scoring)
+    mean, standard_error = _mean_and_error(losses, clusters)
+    return CrossValidation(mean, standard_error, losses, means.get("prediction"), refits, clusters, name, rows)
 
 
 def _mean_and_error(losses: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:
+    """The mean of the losses that are not NaN, and its standard error, which is cluster-robust given `clusters`."""
     kept = ~np.isnan(losses)
     if not kept.any():
         return np.nan, np.nan

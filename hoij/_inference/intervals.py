@@ -1,19 +1,25 @@
-"""Confidence limits from replicates. `levels` are the probabilities below each limit.
+"""Confidence limits from the replicates of a statistic.
 
-A replicate may be NaN in some columns. Each column uses the values that it has.
+`replicates` has shape (resamples, size), with a column for each entry of the statistic. A replicate may be NaN in some
+columns, and each column uses the values that it has. `levels` are the probabilities below each of one or two limits,
+and the limits have shape (levels, size).
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hoij._errors import check_between, check_choice, listed, warn
+from hoij._types import Numbers
 
-_ROUNDING = 16 * np.finfo(float).eps  # Relative, of a statistic that takes a few operations.
-_LARGEST_SHIFT = 2  # A typical shift is at most so many standard errors.
-# An estimated error can be zero, although sums are rounded. Under a loose `tol`, it would tie distinct values.
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
+
+_ROUNDING = 16 * np.finfo(float).eps  # The relative rounding error of a statistic that takes a few operations.
+_MAX_TYPICAL_SHIFT = 2  # The unit of a refit's error is at most so many standard errors.
+# A refit's error, in typical shifts, is clipped to this range before it decides ties. An estimated error can be zero,
+# although sums are rounded. Under a loose `tol`, it can be so large that it would tie distinct values.
 _LEAST_ERROR, _MOST_ERROR = 1e-9, 1e-2
 
 
@@ -24,7 +30,7 @@ class Interval(NamedTuple):
     high: Any
 
 
-def tail_levels(confidence_level: float, alternative: str = "two-sided") -> np.ndarray:
+def tail_levels(confidence_level: float, alternative: Alternative = "two-sided") -> np.ndarray:
     """The levels of the low and high limits; 0 or 1 stands for no limit."""
     alpha = 1 - check_between("confidence_level", confidence_level, 0, 1)
     levels = {"two-sided": (alpha / 2, 1 - alpha / 2), "less": (0, 1 - alpha), "greater": (alpha, 1)}
@@ -32,15 +38,19 @@ def tail_levels(confidence_level: float, alternative: str = "two-sided") -> np.n
     return np.array(levels[alternative], float)
 
 
-def normal_interval(estimate: Any, standard_error: Any, confidence_level: float) -> Interval:
+def normal_interval(estimate: Numbers, standard_error: Numbers, confidence_level: float) -> Interval:
     return Interval(*(estimate + z * standard_error for z in ndtri(tail_levels(confidence_level))))
 
 
 def quantiles(replicates: np.ndarray, levels: np.ndarray, nominal: np.ndarray) -> np.ndarray:
-    """Each column's quantiles at its own levels, with a warning if few replicates lie beyond them."""
+    """Each column's quantiles, with a warning if few replicates lie beyond them.
+
+    `levels` may have a column for each entry. `nominal` are the levels that the user asked for, before any correction.
+    """
     levels = np.broadcast_to(levels.reshape(len(levels), -1), (len(levels), replicates.shape[1]))
     columns = [column[~np.isnan(column)] for column in replicates.T]
     counts = np.array([len(column) or np.inf for column in columns])
+    # A tail is thin if it expects under 2.45 replicates beyond a nominal level, or under one beyond a corrected level.
     beyond = np.minimum(np.minimum(nominal, 1 - nominal).min() / 2.45, np.minimum(levels, 1 - levels).min(axis=0))
     if len(thin := np.flatnonzero(counts * np.maximum(beyond, np.finfo(float).tiny) < 1)):
         enough = 4 / max(beyond[thin].min(), 4e-6) * len(replicates) / counts[thin].min()
@@ -52,9 +62,9 @@ def quantiles(replicates: np.ndarray, levels: np.ndarray, nominal: np.ndarray) -
     return np.column_stack([np.quantile(column, at) if len(column) else np.nan * at for column, at in each])
 
 
-def resolution(value: Any, standard_error: Any, error: Any) -> Any:
+def resolution(value: Numbers, standard_error: Numbers, error: Numbers) -> Numbers:
     """The most that a statistic near `value` is moved by rounding, and by a refit's `error` in typical shifts."""
-    return _ROUNDING * np.abs(value) + _LARGEST_SHIFT * np.clip(error, _LEAST_ERROR, _MOST_ERROR) * standard_error
+    return _ROUNDING * np.abs(value) + _MAX_TYPICAL_SHIFT * np.clip(error, _LEAST_ERROR, _MOST_ERROR) * standard_error
 
 
 def deviations(replicates: np.ndarray, value: np.ndarray, resolution: np.ndarray) -> np.ndarray:
@@ -73,12 +83,14 @@ def corrected_levels(
     names: Sequence[str],
     quiet: np.ndarray,
 ) -> np.ndarray:
-    """Efron's BCa levels; with no acceleration, the bias-corrected ones.
+    """Efron's BCa levels, of shape (levels, size). With no acceleration they are the bias-corrected levels.
 
-    Efron's formula assumes weights of skewness one, as multinomial counts have. Other weights put `skewness` times
-    the acceleration into the replicates, and the two constants make up the difference to the same order.
+    Efron's formula assumes weights of skewness one, as multinomial counts have. Other weights put `skewness` times the
+    acceleration into the replicates, and the bias and acceleration constants are adjusted to make up the difference to
+    the same order.
 
-    A replicate that ties with the estimate counts as half below it. A column that is `quiet` gets no warning.
+    A replicate that ties with the estimate counts as half below it. Where the correction is undefined, a column keeps
+    `levels`, with a warning unless it is marked in `quiet`.
     """
     with np.errstate(all="ignore"):
         counts = np.sum(~np.isnan(replicates), axis=0)
@@ -102,7 +114,7 @@ def corrected_levels(
 def simultaneous_limits(
     replicates: np.ndarray, estimate: np.ndarray, resolution: np.ndarray, standard_error: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """Max-t: limits that hold for all columns at once. A replicate's maximum is over the values that it has."""
+    """Max-t limits, which hold for all columns at once. A replicate's maximum is over the values that it has."""
     signs = np.sign(levels - 0.5) if len(levels) == 1 else np.array([-1.0, 1.0])
     pivots = deviations(replicates, estimate, resolution) / np.where(standard_error > 0, standard_error, 1)
     largest = np.fmax.reduce([np.fmax.reduce(-sign * pivots, axis=1) for sign in signs])

@@ -1,6 +1,5 @@
-"""The jackknife."""
+"""The jackknife: standard errors, bias and covariance from the refits that leave out each row or group."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,27 +7,20 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.special import stdtrit
 
-from hoij._display import Result
 from hoij._inference.intervals import Interval, tail_levels
-from hoij._inference.statistic import (
-    Spread,
-    Statistic,
-    StatisticFunction,
-    most_selected_first,
-    table_notes,
-    warn_of_zeros,
-)
+from hoij._inference.statistic import ReplicateSummary, Spread, Statistic, StatisticFunction, warn_of_zeros
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory, fits_in_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.fit import Fit, centre_of
+from hoij._types import ColumnLike, PyTree
 from hoij._weights.sets import DroppedGroups, Weights, leave_one_out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Jackknife(Result):
+class Jackknife(ReplicateSummary):
     """The result of `hoij.jackknife`.
 
     Attributes
@@ -40,14 +32,15 @@ class Jackknife(Result):
     refits : Refits
     """
 
-    estimate: Any
-    standard_error: Any
-    bias: Any
+    estimate: PyTree
+    standard_error: PyTree
+    bias: PyTree
     covariance: np.ndarray | None
     refits: Refits
     _table: dict[str, Any]
-    _units: int | None = None  # The rows or groups that count. An older result has one for each refit.
-    _zeros: int = 0  # The coefficients that an L1 penalty holds at zero.
+    # The number of rows or groups that count. An older pickle lacks it, and then every refit counts.
+    _units: int | None = None
+    _zeros: int = 0  # The number of coefficients that an L1 penalty holds at zero.
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
         """`(low, high)`, each shaped like the estimate.
@@ -69,20 +62,11 @@ class Jackknife(Result):
     def _title(self) -> str:
         return "Jackknife"
 
-    def _columns(self) -> dict[str, Any]:
-        return self._table
-
-    def _shown_columns(self) -> dict[str, Any]:
-        return most_selected_first(self._table)
-
-    def _notes(self) -> Sequence[str]:
-        return table_notes(self.refits, self._table)
-
 
 def jackknife(
     fit: Fit,
     *,
-    groups: Any = None,
+    groups: ColumnLike = None,
     statistic: StatisticFunction | None = None,
     order: int | None = None,
     tol: float = 1e-3,
@@ -110,30 +94,30 @@ def jackknife(
     """
     centre = centre_of(fit)
     options = Options.checked(centre, order, tol, progress, batch, mesh)
-    measure = Statistic(fit, statistic)
+    stat = Statistic(fit, statistic)
     if statistic is not None:
-        check_memory(measure.layout.size, measure.layout.size, "Return fewer values from `statistic`")
+        check_memory(stat.layout.size, stat.layout.size, "Return fewer values from `statistic`")
     weights = leave_one_out(centre, groups)
-    refits, values = measure.replicate(weights, options)
+    refits, values = stat.replicate(weights, options)
     values = values[_informative(centre.recipe, weights)]
     spread = Spread.of(values)
     if groups is not None:
-        measure.review_clusters(len(values), spread)
+        stat.warn_of_few_clusters(len(values), spread)
     # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
     scaled = spread.deviations * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
-    covariance = _covariance(scaled) if fits_in_memory(measure.layout.size**2) else None
+    covariance = _covariance(scaled) if fits_in_memory(stat.layout.size**2) else None
     summaries = {
-        "estimate": measure.estimate,
+        "estimate": stat.estimate,
         "standard_error": np.linalg.norm(scaled, axis=0),
-        "bias": (spread.counts - 1) * (spread.mean - measure.estimate),
+        "bias": (spread.counts - 1) * (spread.mean - stat.estimate),
     }
-    estimate, standard_error, bias = map(measure.layout.unravel, summaries.values())
-    table = {"name": measure.names, **summaries, **measure.selection(values), **spread.column(len(values))}
+    estimate, standard_error, bias = map(stat.layout.unravel, summaries.values())
+    table = {"name": stat.names, **summaries, **stat.selection(values), **spread.column(len(values))}
     return Jackknife(estimate, standard_error, bias, covariance, refits, table, len(values), fit._zeros)
 
 
 def _covariance(deviations: np.ndarray) -> np.ndarray:
-    """With an L1 penalty, most entries never move."""
+    """`deviations.T @ deviations`, skipping the columns of zeros. With an L1 penalty, most entries never move."""
     moves = np.any(deviations, axis=0)
     if moves.all():
         return deviations.T @ deviations

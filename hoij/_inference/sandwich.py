@@ -1,7 +1,7 @@
 """Influence values and the sandwich covariances that are built from them."""
 
 from functools import partial
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from jax.sharding import Mesh
@@ -15,9 +15,12 @@ from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.fit import Fit
+from hoij._types import ColumnLike, TableLike
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
-_NEGATIVE = 1e-10  # An eigenvalue of a correlation matrix that is further below zero is not rounding.
+CovarianceKind: TypeAlias = Literal["HC0", "HC1", "HC3"]
+
+_EIGENVALUE_ROUNDING = 1e-10  # Rounding can take an eigenvalue of a correlation matrix this far below zero.
 
 
 def influence(fit: Fit, *, statistic: StatisticFunction | None = None) -> np.ndarray:
@@ -31,9 +34,9 @@ def influence(fit: Fit, *, statistic: StatisticFunction | None = None) -> np.nda
 def covariance(
     fit: Fit,
     *,
-    groups: Any = None,
+    groups: ColumnLike | TableLike = None,
     statistic: StatisticFunction | None = None,
-    kind: str = "HC0",
+    kind: CovarianceKind = "HC0",
     lags: int = 0,
     progress: bool | None = None,
     batch: int | None = None,
@@ -64,59 +67,64 @@ def covariance(
     >>> hoij.covariance(fit, kind="HC1").round(3)  # 7 / 3
     array([[2.333]])
     """
-    measure = Statistic(fit, statistic)
-    check_choice("kind", kind, ("HC0", "HC1", "HC3"))
-    check_memory(measure.layout.size, measure.layout.size, FEWER_VALUES)
-    ways = _clusterings(measure.centre.recipe, groups)
-    fewest = min((len(levels) for _, levels in ways), default=measure.centre.recipe.count)
+    stat = Statistic(fit, statistic)
+    check_choice("kind", kind, get_args(CovarianceKind))
+    check_memory(stat.layout.size, stat.layout.size, FEWER_VALUES)
+    clusterings = _clusterings(stat.centre.recipe, groups)
+    fewest = min((len(levels) for _, levels in clusterings), default=stat.centre.recipe.count)
     lags = check_count("lags", lags, 0, fewest - 1)
-    if ways:
-        measure.review_clusters(fewest)
-    options = Options.checked(measure.centre, None, DEFAULT_TOL, progress, batch, mesh) if kind == "HC3" else None
-    one_way = partial(_one_way, measure, options, _parameters(fit, ways) if kind == "HC1" else None)
-    if len(ways) < 2:
-        return one_way(ways[0] if ways else None, lags)
+    if clusterings:
+        stat.warn_of_few_clusters(fewest)
+    options = Options.checked(stat.centre, None, DEFAULT_TOL, progress, batch, mesh) if kind == "HC3" else None
+    one_way = partial(_one_way, stat, options, _parameter_count(fit, clusterings) if kind == "HC1" else None)
+    if len(clusterings) < 2:
+        return one_way(clusterings[0] if clusterings else None, lags)
     if lags:
         raise InputError("`lags` needs one order in time, and `groups` gives two. Pass one of them, or omit `lags`.")
-    (first, _), (second, levels) = ways
+    # Two-way clustering adds the two one-way covariances, and subtracts the one for their intersections.
+    (first, _), (second, levels) = clusterings
     counted, codes = first >= 0, np.full(fit.n, -1)
     cells, codes[counted] = np.unique((first * len(levels) + second)[counted], return_inverse=True)
-    total = sum(one_way(way, 0) for way in ways) - one_way(Labels(codes, cells), 0)
+    total = sum(one_way(clusters, 0) for clusters in clusterings) - one_way(Labels(codes, cells), 0)
     known = np.ix_(*[np.isfinite(np.diag(total))] * 2)
     if total[known].size:
         total[known] = _semidefinite(total[known])
     return total
 
 
-def _clusterings(recipe: Recipe, groups: Any) -> list[Labels]:
+def _clusterings(recipe: Recipe, groups: ColumnLike | TableLike) -> list[Labels]:
+    """The cluster labels in the user's `groups`, as a list of zero, one or two clusterings."""
     if groups is None:
         return []
     if is_into_dataframe(groups) and groups.shape[1] == 2:
         return [recipe.groups(series) for _, series in frame_columns(groups, "groups")]
-    if isinstance(groups, tuple | list) and len(groups) == 2 and all(np.ndim(way) for way in groups):
-        return [recipe.groups(way) for way in groups]
+    if isinstance(groups, tuple | list) and len(groups) == 2 and all(np.ndim(clusters) for clusters in groups):
+        return [recipe.groups(clusters) for clusters in groups]
     if isinstance(groups, list) and groups and isinstance(groups[0], list | np.ndarray):
         groups = np.array(groups, object)
-    return [
-        recipe.groups(way) for way in (np.asarray(groups).T if getattr(groups, "shape", ())[1:] == (2,) else [groups])
-    ]
+    columns = np.asarray(groups).T if getattr(groups, "shape", ())[1:] == (2,) else [groups]
+    return [recipe.groups(clusters) for clusters in columns]
 
 
-def _parameters(fit: Fit, ways: list[Labels]) -> int:
+def _parameter_count(fit: Fit, clusterings: list[Labels]) -> int:
+    """The number of parameters in HC1's correction. It includes absorbed effects that no clustering nests."""
     centre, panel = fit._centre, fit._centre.recipe.panel
-    return centre.parameter_count + (0 if panel is None else panel.parameters([way.codes for way in ways]))
+    return centre.parameter_count + (0 if panel is None else panel.parameters([each.codes for each in clusterings]))
 
 
 def _one_way(
-    measure: Statistic, options: Options | None, size: int | None, way: Labels | None, lags: int
+    stat: Statistic, options: Options | None, size: int | None, clusters: Labels | None, lags: int
 ) -> np.ndarray:
-    """`options` are given for HC3, and `size`, the number of parameters, for HC1."""
-    recipe = measure.centre.recipe
+    """The covariance for one clustering, or for independent rows if `clusters` is None.
+
+    `options` is given only for HC3, which needs refits. `size`, the number of parameters, is given only for HC1.
+    """
+    recipe = stat.centre.recipe
     if options is not None:
-        shifts = _jackknife_shifts(measure, options, way)
+        shifts = _jackknife_shifts(stat, options, clusters)
     else:
-        shifts = recipe.centred(measure.influence)
-        shifts = shifts[recipe.counted] if way is None else sum_by(way.codes, shifts)
+        shifts = recipe.centred(stat.influence)
+        shifts = shifts[recipe.counted] if clusters is None else sum_by(clusters.codes, shifts)
     total = shifts.T @ shifts
     for lag in range(1, lags + 1):
         product = shifts[lag:].T @ shifts[:-lag]
@@ -124,38 +132,39 @@ def _one_way(
     if size is None:
         return total
     n, units = recipe.count, len(shifts)
-    if recipe.panel is not None:  # Rows that their own effects fit count for nothing.
+    if recipe.panel is not None:  # A row that its own absorbed effects fit exactly does not count.
         n = int(recipe.panel.used.sum())
-        units = n if way is None else max(len(recipe.panel.informative(way.codes)), 2)
+        units = n if clusters is None else max(len(recipe.panel.informative(clusters.codes)), 2)
     if n <= size:
         raise InputError(f"HC1 divides by n - D, and there are {n} rows for {size} parameters. Use 'HC0' or 'HC3'.")
     return total * units / (units - 1) * (n - 1) / (n - size)
 
 
-def _jackknife_shifts(measure: Statistic, options: Options, way: Labels | None) -> np.ndarray:
-    """For HC3. An entry that some refits lose is scaled up, so that those do not count as shifts of zero.
+def _jackknife_shifts(stat: Statistic, options: Options, clusters: Labels | None) -> np.ndarray:
+    """The statistic's shifts when each row or cluster is left out, of shape (refits, entries), for HC3.
 
-    An entry that runs to infinity has an infinite shift, and of a refit that failed otherwise nothing is known. Both
+    An entry that some refits do not identify is scaled up, so that those refits do not count as shifts of zero. An
+    entry that runs to infinity has an infinite shift, and nothing is known of a refit that failed in another way. Both
     are left as NaN.
     """
-    recipe = measure.centre.recipe
-    weights = DroppedRows(recipe.n) if way is None else DroppedGroups(*way)
+    recipe = stat.centre.recipe
+    weights = DroppedRows(recipe.n) if clusters is None else DroppedGroups(*clusters)
     fate = ", and HC3 is then NaN too, or too small if it rests on the other refits"
-    refits, values = measure.replicate(weights, options, fate)
+    refits, values = stat.replicate(weights, options, fate)
     undetermined = refits._lost_directions & (refits.reason != "no finite root")
-    shifts, lost = values - measure.estimate, np.isnan(values) & undetermined[:, None]
-    if way is None:
+    shifts, lost = values - stat.estimate, np.isnan(values) & undetermined[:, None]
+    if clusters is None:
         shifts, lost = shifts[recipe.counted], lost[recipe.counted]
     counts = len(shifts) - lost.sum(axis=0)
     return np.where(lost, 0, shifts) * np.sqrt(len(shifts) / np.where(counts > 1, counts, np.nan))
 
 
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:
-    """Negative eigenvalues set to zero, on a scale that is free of the parameters' units."""
+    """`matrix` with its negative eigenvalues set to zero, on a scale that is free of the parameters' units."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
     values, vectors = np.linalg.eigh(matrix / scale)
-    if values[0] >= -_NEGATIVE:
+    if values[0] >= -_EIGENVALUE_ROUNDING:
         return matrix
     warn(
         "Two-way clustering gave a negative variance in some direction, which was set to zero. It happens with few "

@@ -1,4 +1,7 @@
-"""A statistic or a held-out loss, which may be any Python function. If JAX cannot trace it, it runs on the host."""
+"""Calling a user's statistic or held-out loss, which may be any Python function.
+
+A function that JAX can trace is compiled. Any other is called on the host, for one value at a time.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,18 +16,22 @@ from hoij._runtime.precision import precision, without_numpy_warnings
 
 
 class OnHost:
-    """A function that is called for one value at a time, with NumPy arguments."""
+    """A user's function that is called for one value at a time, with NumPy arguments.
+
+    It runs with JAX in float64 until that fails and the user's own precision succeeds. `name` is its name in messages.
+    """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self._function, self._name, self._in_float64 = function, name, True
 
     def __call__(self, *args: Any, may_fail: bool = False) -> Any:
-        """If it `may_fail`, an argument out of its range gives None, as it would give NaN in JAX."""
+        """Call the function. With `may_fail`, an argument out of its range gives None, where JAX would give NaN."""
         with without_numpy_warnings():
             if self._in_float64:
                 with suppress(Exception), precision():
                     return jax.block_until_ready(self._function(*args))
-            try:  # A callback's thread does not share that precision, and its result may then have the wrong type.
+            # The thread of a JAX callback does not share `precision()`, so its result may have had the wrong type.
+            try:
                 value = jax.block_until_ready(self._function(*args))
             except (InputError, FloatingPointError):
                 raise
@@ -36,14 +43,15 @@ class OnHost:
         return value
 
 
-def prepared(traceable: Callable[..., Any], plain: Callable[..., Any], name: str, *examples: Any) -> Traced | OnHost:
-    """`traceable` and `plain` wrap the user's function, for JAX's arrays and for NumPy's.
+def prepared(traceable: Callable[..., Any], on_host: Callable[..., Any], name: str, *examples: Any) -> Traced | OnHost:
+    """The user's function, traced at the arguments `examples` if that is possible, and otherwise run on the host.
 
-    A function that is simply wrong is left to the host too, where its first call says why.
+    `traceable` wraps the function for JAX's arrays, and `on_host` for NumPy's. A function that is simply wrong is left
+    to the host too, where its first call says why.
     """
     try:
         traced = trace(traceable, name, *examples)
     except InputError:
-        return OnHost(plain, name)
+        return OnHost(on_host, name)
     calls_back = any("callback" in each.primitive.name for each in equations(traced.program.jaxpr))
     return OnHost(jax.jit(traceable), name) if calls_back else traced

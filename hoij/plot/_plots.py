@@ -7,85 +7,86 @@ from typing import Any
 import numpy as np
 
 from hoij._errors import InputError, check_count, listed
-from hoij._inference.bootstrap import Bootstrap
+from hoij._inference.bootstrap import Bootstrap, CIMethod
 from hoij._inference.statistic import Statistic, StatisticFunction
 from hoij._refit.collect import collect
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_order
 from hoij._series.algorithm import increments
 from hoij._solve.fit import Fit, centre_of
+from hoij._types import Numbers
 from hoij._weights.sets import Given
-from hoij.plot._drawing import BLUE, GREY, ORANGE, axes, checked, legend, plain
+from hoij.plot._drawing import BLUE, GREY, ORANGE, Axes, Key, axes, checked, escaped, legend
 
 _METHOD_NAMES = {"bca": "BCa", "bc": "bias-corrected"}
 
-_EXACT = 1e-6  # The tolerance of the refits that the series is measured against.
+_REFERENCE_TOL = 1e-6  # The tolerance of the refits that the series is measured against.
 
 
 def distribution(
-    result: Bootstrap, entry: int | str = 0, *, confidence_level: float = 0.95, method: str = "bca", ax: Any = None
-) -> Any:
+    result: Bootstrap, entry: Key = 0, *, confidence_level: float = 0.95, method: CIMethod = "bca", ax: Axes = None
+) -> Axes:
     """A histogram of the bootstrap replicates of one entry, chosen by position or name, with its interval."""
-    measure = checked(result, Bootstrap, "bootstrap")._measure
-    j, ax = _position(entry, measure.names), axes(ax)
+    stat = checked(result, Bootstrap, "bootstrap")._measure
+    j, ax = _position(entry, stat.names), axes(ax)
     low, high = result._limits(confidence_level, method)[:, j]
     values = result._replicates[~np.isnan(result._replicates[:, j]), j]
     ax.hist(values, bins=min(40, len(values) // 5 + 1), color=BLUE, alpha=0.75)
-    ax.axvspan(
-        low, high, color=ORANGE, alpha=0.15, linewidth=0, zorder=0, label=_interval_name(confidence_level, method)
-    )
-    ax.axvline(measure.estimate[j], color="black", label="estimate")
-    ax.set(xlabel=plain(measure.names[j]), ylabel="resamples")
+    label = _interval_name(confidence_level, method)
+    ax.axvspan(low, high, color=ORANGE, alpha=0.15, linewidth=0, zorder=0, label=label)
+    ax.axvline(stat.estimate[j], color="black", label="estimate")
+    ax.set(xlabel=escaped(stat.names[j]), ylabel="resamples")
     legend(ax)
     return ax
 
 
 def intervals(
     result: Bootstrap,
-    entries: Sequence[int | str] | None = None,
+    entries: Sequence[Key] | None = None,
     *,
     confidence_level: float = 0.95,
-    method: str = "bca",
-    ax: Any = None,
-) -> Any:
+    method: CIMethod = "bca",
+    ax: Axes = None,
+) -> Axes:
     """The estimate and bootstrap interval of every entry, or of those chosen by position or name."""
-    measure = checked(result, Bootstrap, "bootstrap")._measure
-    shown = [_position(entry, measure.names) for entry in (range(len(measure.names)) if entries is None else entries)]
-    ax = _labelled_rows(ax, [measure.names[j] for j in shown])
+    stat = checked(result, Bootstrap, "bootstrap")._measure
+    shown = [_position(entry, stat.names) for entry in (range(len(stat.names)) if entries is None else entries)]
+    ax = _labelled_rows(ax, [stat.names[j] for j in shown])
     ax.hlines(range(len(shown)), *result._limits(confidence_level, method)[:, shown], color=BLUE, linewidth=2)
-    ax.plot(measure.estimate[shown], range(len(shown)), "o", color=BLUE)
+    ax.plot(stat.estimate[shown], range(len(shown)), "o", color=BLUE)
     ax.set_xlabel(f"estimate and {_interval_name(confidence_level, method)}")
     return ax
 
 
 def influence(
-    fit: Fit, entry: int | str = 0, *, statistic: StatisticFunction | None = None, count: int = 10, ax: Any = None
-) -> Any:
+    fit: Fit, entry: Key = 0, *, statistic: StatisticFunction | None = None, count: int = 10, ax: Axes = None
+) -> Axes:
     """The `count` rows with the most influence on one entry of theta, or of `statistic(theta)`."""
-    measure = Statistic(fit, statistic)
-    j = _position(entry, measure.names)
-    change = -measure.influence[:, j]
+    stat = Statistic(fit, statistic)
+    j = _position(entry, stat.names)
+    change = -stat.influence[:, j]
     rows = np.argsort(-np.abs(change), kind="stable")[: check_count("count", count, 1)]
-    labels = measure.centre.recipe.source.pandas_index()
+    labels = stat.centre.recipe.source.pandas_index()
     ax = _labelled_rows(ax, [str(row if labels is None else labels[row]) for row in rows])
     ax.barh(range(len(rows)), change[rows], color=np.where(change[rows] > 0, BLUE, ORANGE))
-    ax.set(xlabel=f"change in {plain(measure.names[j])} without the row, to first order", ylabel="row")
+    ax.set(xlabel=f"change in {escaped(stat.names[j])} without the row, to first order", ylabel="row")
     ax.locator_params(axis="x", nbins=5)  # These are small numbers with long labels.
     return ax
 
 
-def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3, ax: Any = None) -> Any:
+def error_by_order(fit: Fit, weights: Numbers, *, order: int = 5, tol: float = 1e-3, ax: Axes = None) -> Axes:
     """The error of the bare series at orders 1 to `order`, for the median and the worst of the weight vectors."""
     centre = centre_of(fit)
     given = Given.checked(weights, centre.recipe)
     options = Options.checked(centre, None, tol, None, None, None)
     orders = np.arange(1, check_order(check_count("order", order, 1)) + 1)
-    exact = collect(fit, given, Options.checked(centre, None, _EXACT, None, None, None))._flat
+    exact = collect(fit, given, Options.checked(centre, None, _REFERENCE_TOL, None, None, None))._flat
     derivatives = np.concatenate(list(stream_derivatives(centre, given, order, options)))
     polynomials = centre.embedding.full(centre.frame.origin + np.cumsum(increments(derivatives), axis=0))
     distance = np.linalg.norm(given.array - 1.0, axis=1)
     errors = np.array([centre.sizes(each - exact, distance).max(axis=1) for each in polynomials])
-    errors, ax = np.maximum(errors, np.finfo(float).eps), axes(ax)  # A log scale cannot show zero.
+    errors = np.maximum(errors, np.finfo(float).eps)  # A log scale cannot show zero.
+    ax = axes(ax)
     ax.semilogy(orders, np.nanmax(errors, axis=1), "o-", color=ORANGE, label="worst")
     ax.semilogy(orders, np.nanmedian(errors, axis=1), "o-", color=BLUE, label="median")
     ax.axhline(tol, color=GREY, linestyle="--", label="tolerance")
@@ -94,15 +95,17 @@ def error_by_order(fit: Fit, weights: Any, *, order: int = 5, tol: float = 1e-3,
     return ax
 
 
-def _labelled_rows(ax: Any, labels: Sequence[str]) -> Any:
+def _labelled_rows(ax: Axes, labels: Sequence[str]) -> Axes:
+    """Axes with a horizontal row for each label, from the top down, and a vertical line at zero."""
     ax = axes(ax, height=max(2.0, 0.8 + 0.25 * len(labels)))
-    ax.set_yticks(range(len(labels)), map(plain, labels))
+    ax.set_yticks(range(len(labels)), map(escaped, labels))
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.axvline(0, color=GREY, linewidth=0.8)
     return ax
 
 
 def _position(entry: Any, names: Sequence[str]) -> int:
+    """The position among `names` of an entry that the user chose by position or by name."""
     if isinstance(entry, Integral) and -len(names) <= int(entry) < len(names):
         return int(entry)
     if entry not in names:

@@ -14,15 +14,16 @@ from hoij._inputs.columns import Column, Kind, is_series
 from hoij._inputs.encoding import columns_by_name
 from hoij._inputs.matrices import dense
 from hoij._solve.fit import Fit
-from hoij.plot._drawing import BLUE, GREY, axes, checked, legend, plain
+from hoij._types import TableLike
+from hoij.plot._drawing import BLUE, GREY, Axes, Key, axes, checked, escaped, legend
 
-_BINS, _LEAST_IN_BIN = 10, 10
-_MANY_POINTS = 2000  # More are drawn smaller, and as an image within a vector file.
+_BINS, _LEAST_IN_BIN = 10, 10  # A calibration plot's most bins, and the fewest rows that it aims to put in each.
+_MANY_POINTS = 2000  # A scatter plot of more points has smaller markers, and is an image within a vector file.
 
 
 def prediction_band(
-    fit: Fit, X: Any, along: int | str | None = None, *, confidence_level: float = 0.9, ax: Any = None, **options: Any
-) -> Any:
+    fit: Fit, X: TableLike, along: Key | None = None, *, confidence_level: float = 0.9, ax: Axes = None, **options: Any
+) -> Axes:
     """The predictions for the new rows `X` against one of their columns, with the band of `hoij.prediction_interval`.
 
     `along` is that column's name or position, and may be omitted if no other varies. `options`, such as `cv` and
@@ -39,12 +40,12 @@ def prediction_band(
     method = "jackknife+" if options.get("cv") is None and options.get("groups") is None else "CV+"
     label = f"{100 * confidence_level:g}% {method} interval"
     ax.fill_between(x[order], *limits, color=BLUE, alpha=0.15, linewidth=0, label=label)
-    ax.set(xlabel=plain(name), ylabel="response")
+    ax.set(xlabel=escaped(name), ylabel="response")
     legend(ax)
     return ax
 
 
-def held_out(result: CrossValidation, *, ax: Any = None) -> Any:
+def held_out(result: CrossValidation, *, ax: Axes = None) -> Axes:
     """The response against its held-out prediction. A good model follows the diagonal.
 
     For a classifier the rows are put in up to ten bins by their predicted probability, and each bin shows its share of
@@ -73,14 +74,16 @@ def held_out(result: CrossValidation, *, ax: Any = None) -> Any:
     return ax
 
 
-def _draw_bins(ax: Any, probabilities: np.ndarray, outcomes: np.ndarray, **style: Any) -> None:
+def _draw_bins(ax: Axes, probabilities: np.ndarray, outcomes: np.ndarray, **style: Any) -> None:
+    """Draw a calibration curve: each bin's share of true `outcomes` against its mean predicted probability."""
     bins = np.array_split(np.argsort(probabilities), np.clip(len(outcomes) // _LEAST_IN_BIN, 1, _BINS))
     means, shares = (np.array([values[rows].mean() for rows in bins]) for values in (probabilities, outcomes))
     errors = np.sqrt(shares * (1 - shares) / [len(rows) for rows in bins])
     ax.errorbar(means, shares, errors, fmt="o-", markersize=4, elinewidth=1, **style)
 
 
-def _axis_column(X: Any, along: int | str | None) -> tuple[str, np.ndarray]:
+def _axis_column(X: TableLike, along: Key | None) -> tuple[str, np.ndarray]:
+    """The name and values of the column of `X` that `along` chooses, or of the only one that varies."""
     if is_into_dataframe(X) or isinstance(X, Mapping):
         columns = {key: Column.of(values, key) for key, values in columns_by_name(X, None).items()}
     elif is_series(X):

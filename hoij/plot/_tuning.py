@@ -1,16 +1,14 @@
 """The picture of a tuning."""
 
-from typing import Any
-
 import numpy as np
 
 from hoij._inference.tuning.tune import Tuning
-from hoij.plot._drawing import BLUE, ORANGE, axes, checked, legend
+from hoij.plot._drawing import BLUE, ORANGE, Axes, axes, checked, legend
 
 _LOG_RANGE = 20  # Values that span a larger ratio get a log scale.
 
 
-def tuning(result: Tuning, *, ax: Any = None) -> Any:
+def tuning(result: Tuning, *, ax: Axes = None) -> Axes:
     """Held-out loss against the tuned value, with one standard error either side.
 
     With several values there is no band. Each has a colour, and shows the least loss found at each of its settings: as
@@ -24,17 +22,17 @@ def tuning(result: Tuning, *, ax: Any = None) -> Any:
     return ax
 
 
-def _draw_curve(ax: Any, result: Tuning) -> None:
+def _draw_curve(ax: Axes, result: Tuning) -> None:
     order = np.argsort(result.values)
     values, scores, errors = result.values[order], result.scores[order], result.standard_errors[order]
-    ax.fill_between(
-        values, scores - errors, scores + errors, color=BLUE, alpha=0.15, linewidth=0, label="± 1 standard error"
-    )
+    low, high = scores - errors, scores + errors
+    ax.fill_between(values, low, high, color=BLUE, alpha=0.15, linewidth=0, label="± 1 standard error")
     ax.plot(values, scores, "o-", color=BLUE, markersize=4)
     ax.axvline(result.best, color=ORANGE, label=f"best: {result.best:.3g}")
 
 
-def _draw_profiles(ax: Any, result: Tuning) -> None:
+def _draw_profiles(ax: Axes, result: Tuning) -> None:
+    """For each of several tuned values, draw the least loss that was found at each of its settings."""
     style = "o-" if result._doubts is None else "o"  # A search moves all values at once, so no curve joins its trials.
     for k, (column, best) in enumerate(zip(result.values.T, result.best, strict=True)):
         settings, which = np.unique(column, return_inverse=True)

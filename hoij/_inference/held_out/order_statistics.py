@@ -17,19 +17,22 @@ from hoij._problem.new_effects import NewEffects
 from hoij._problem.prediction import MEANS
 from hoij._refit.singular.probes import RankDeficientRefits
 
-_SHARING = 256  # So many new rows share one set of bounds, which costs a pass over the residuals.
-TABLE_VALUES = 2**24  # With absorbed effects: the predictions that are held at once.
+_ROWS_PER_BOUND = 256  # So many new rows share one set of bounds, which costs a pass over the residuals.
+TABLE_VALUES = 2**24  # With absorbed effects, about so many predictions (refits times new rows) are held at once.
 
 
 class Ranked(NamedTuple):
-    """The rows of the fit that count."""
+    """The fit's rows of nonzero weight, or some of them, and the rank among them that gives a limit."""
 
-    residuals: np.ndarray  # Their sizes.
-    owners: np.ndarray  # The refit that holds out each.
-    rank: int  # From one, of the upper limit among the predictions plus the residuals.
+    residuals: np.ndarray  # Each row's absolute held-out residual.
+    owners: np.ndarray  # The number of the refit that holds out each row.
+    rank: int  # The upper limit has this rank, counted from one, among the predictions plus the residuals.
 
     def limits(self, predictions: np.ndarray) -> np.ndarray:
-        """From an array with a row for each new row, and a column for each of these. NaN is infinitely far off."""
+        """The `(2, new rows)` limits, from `predictions` of shape (new rows, rows) by each row's refit.
+
+        A prediction of NaN counts as infinitely far off.
+        """
         sides = np.stack([self.residuals - predictions, self.residuals + predictions])
         sides[np.isnan(sides)] = np.inf
         sides.partition(self.rank - 1, axis=2)
@@ -39,53 +42,63 @@ class Ranked(NamedTuple):
         """The rows that may give a limit, if each refit's prediction is within `moves` of a common value."""
         moves = np.where(np.isinf(self.residuals), 0, moves[self.owners])
         least, most = self.residuals - moves, self.residuals + moves
-        floor, ceiling = (np.partition(each, self.rank - 1)[self.rank - 1] for each in (least, most))
-        rows = np.flatnonzero((most >= floor) & (least <= ceiling))
-        return Ranked(self.residuals[rows], self.owners[rows], self.rank - int(np.count_nonzero(most < floor)))
+        lower, upper = (np.partition(each, self.rank - 1)[self.rank - 1] for each in (least, most))
+        rows = np.flatnonzero((most >= lower) & (least <= upper))
+        return Ranked(self.residuals[rows], self.owners[rows], self.rank - int(np.count_nonzero(most < lower)))
 
 
 def regression_limits(kept: KeptRefits, ranked: Ranked, rows: NewRows) -> np.ndarray:
-    """`(2, new rows)`, for a prediction that is a function of one index."""
-    refits, limits = _Refitted(kept), np.empty((2, len(rows.offset)))
-    for block in blocks(len(rows.offset), refits.shifts.whole.shape[1]):
+    """The `(2, new rows)` limits, for a prediction that is a function of one linear index."""
+    refits, limits = _RefitPredictor(kept), np.empty((2, len(rows.offset)))
+    for block in blocks(len(rows.offset), refits.shifts.full_rank.shape[1]):
         with np.errstate(over="ignore", invalid="ignore"):
             limits[:, block] = refits.limits(ranked, rows.x[block], rows.offset[block])
     return limits
 
 
-class _Refitted:
-    """With the shifts as QR, refit i moves the index of a row x by Q[i] @ (R x). Their lengths bound that."""
+class _RefitPredictor:
+    """Predicts new rows by those refits that can affect the limits.
+
+    With the refits' shifts factorized as QR, refit i moves the index of a new row x by Q[i] @ (R x). The product of
+    those two vectors' lengths bounds the move.
+    """
 
     def __init__(self, kept: KeptRefits) -> None:
         self.shifts, self.prediction = kept.shifts(), kept.centre.recipe.predicting()[1]
         self.theta, self.mean = kept.centre.estimate, MEANS[self.prediction.link].on_host
-        self.q, self.r = linalg.qr(self.shifts.whole, mode="economic", check_finite=False)
+        self.q, self.r = linalg.qr(self.shifts.full_rank, mode="economic", check_finite=False)
         self.lengths = np.linalg.norm(self.q, axis=1)
-        self.lengths[self.shifts.lost] = np.inf
+        self.lengths[self.shifts.deficient] = np.inf
 
     def limits(self, ranked: Ranked, x: Matrix, offset: np.ndarray) -> np.ndarray:
+        """The `(2, new rows)` limits for the regressors `x`. New rows with similar slopes share their bounds."""
         index = self.prediction.indices(self.theta, x, offset)[:, 0]
-        own = _in_coordinates(x, self.prediction.intercept, self.shifts)
-        directions, limits = own @ self.r.T, np.empty((2, len(index)))
+        design = _in_coordinates(x, self.prediction.intercept, self.shifts)
+        directions, limits = design @ self.r.T, np.empty((2, len(index)))
         lengths, is_exponential = np.linalg.norm(directions, axis=1), self.prediction.link == "log"
-        slopes = lengths * np.exp(index) if is_exponential else lengths  # Of the prediction, in a refit's length.
-        for alike in np.array_split(np.argsort(slopes), -(-len(index) // _SHARING)):
+        # A slope bounds the prediction's move for each unit of |Q[i]|, to first order.
+        slopes = lengths * np.exp(index) if is_exponential else lengths
+        for alike in np.array_split(np.argsort(slopes), -(-len(index) // _ROWS_PER_BOUND)):
             moves = slopes[alike].max() * self.lengths
-            if is_exponential:  # Its slope grows on the way.
+            if is_exponential:  # The exponential's slope grows along the move.
                 moves *= np.exp(lengths[alike].max() * self.lengths)
             undecided = ranked.undecided(np.where(np.isnan(moves), np.inf, moves))
             ids, owners = np.unique(undecided.owners, return_inverse=True)
-            for part in (alike[block] for block in blocks(len(alike), len(owners) * self.shifts.points.shape[1])):
-                changes = self._changes(ids, directions[part], own[part])
+            for part in (alike[block] for block in blocks(len(alike), len(owners) * self.shifts.probes.shape[1])):
+                changes = self._changes(ids, directions[part], design[part])
                 limits[:, part] = undecided.limits(self.mean(index[part, None] + changes)[:, owners])
         return limits
 
-    def _changes(self, ids: np.ndarray, directions: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """In some new rows' indices, by each of these refits. They are NaN where it does not identify them."""
+    def _changes(self, ids: np.ndarray, directions: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """How far each of the refits `ids` moves each new row's index, of shape (new rows, refits).
+
+        `design` holds the rows x, and `directions` their R x. A change is NaN if the refit does not identify that
+        index.
+        """
         changes = directions @ self.q[ids].T
-        _, columns, lost = np.intersect1d(ids, self.shifts.lost, assume_unique=True, return_indices=True)
-        if len(lost):
-            changes[:, columns] = RankDeficientRefits.where_identified(self.shifts.points[lost] @ own.T).T
+        _, columns, deficient = np.intersect1d(ids, self.shifts.deficient, assume_unique=True, return_indices=True)
+        if len(deficient):
+            changes[:, columns] = RankDeficientRefits.where_identified(self.shifts.probes[deficient] @ design.T).T
         return changes
 
 
@@ -94,15 +107,19 @@ def _in_coordinates(x: Matrix, intercept: bool, shifts: Shifts) -> np.ndarray:
     ones = np.ones((x.shape[0], int(intercept)))
     design = sparse.hstack([sparse.csr_array(ones), x], format="csr") if is_sparse(x) else np.hstack([ones, x])
     design = dense(shifts.embedding.pulled(design))
-    return np.pad(design, ((0, 0), (0, shifts.whole.shape[1] - design.shape[1])))  # A scale, or auxiliary parameters.
+    # The index does not depend on a scale or on auxiliary parameters, which come last.
+    return np.pad(design, ((0, 0), (0, shifts.full_rank.shape[1] - design.shape[1])))
 
 
 def limits_with_effects(kept: KeptRefits, ranked: Ranked, rows: NewRows) -> np.ndarray:
-    """`(2, new rows)`. A refit's effects are no linear function of theta, so every refit predicts every row."""
+    """The `(2, new rows)` limits, for a model with absorbed effects.
+
+    A refit's effects are not a linear function of theta, so no bound applies, and every refit predicts every new row.
+    """
     centre, weights, shifts = kept.centre, kept.split.weights, kept.shifts()
-    thetas, count = shifts.whole + centre.frame.origin, len(rows.offset)
-    if len(shifts.lost):
-        thetas[shifts.lost] = RankDeficientRefits.where_identified(shifts.points + centre.frame.origin)
+    thetas, count = shifts.full_rank + centre.frame.origin, len(rows.offset)
+    if len(shifts.deficient):
+        thetas[shifts.deficient] = RankDeficientRefits.where_identified(shifts.probes + centre.frame.origin)
     thetas, ids, limits = thetas[:, : centre.layout.size], np.arange(weights.count), []
     for chunk in np.array_split(np.arange(count), min(-(-count * weights.count // TABLE_VALUES), count)):
         effects = NewEffects(centre.recipe, take_rows(rows, chunk))

@@ -9,27 +9,35 @@ from hoij._errors import InputError, listed
 from hoij._inputs.source import Source
 from hoij._problem.recipe import Recipe, Scoring
 
-_MARKED_COLUMNS = 8
+_CHECKED_COLUMNS = 8  # At most so many columns of a user's data get checksums.
 _REMEDY = "Fit both models to one frame, in one order"
-_SAME_RESPONSE = 1e-6  # Relative. It allows for a copy in float32.
+_SAME_RESPONSE = 1e-6  # The relative difference at which two responses are equal. It allows for a copy in float32.
 
 
 def describe_rows(recipe: Recipe, scoring: Scoring) -> dict[str, Any]:
-    """Plain values, which are stored with the result."""
+    """What identifies a problem's rows, as plain values that are stored with a cross-validation.
+
+    "source" says where the rows came from. "response" has shape (n, columns), or is None if the problem has no known
+    response. "marks" then holds the checksums of some columns of the data.
+    """
     leaves = jax.tree.leaves(scoring.observed)
     response, marks = None, []
     if scoring.observes_response:
         response = np.column_stack(leaves)
     else:
         columns = [column for leaf in leaves for column in leaf.reshape(len(leaf), -1).T[:2] if np.ptp(column)]
-        marks = [_marks(column) for column in columns[-_MARKED_COLUMNS:]]
+        marks = [_checksums(column) for column in columns[-_CHECKED_COLUMNS:]]
     return {"source": recipe.source.stored(), "response": response, "marks": marks}
 
 
 def paired_rows(
     first: dict[str, Any] | None, second: dict[str, Any] | None, scored: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions in each result of the rows that both have `scored`. An old result has no description."""
+    """The positions, in each of two results, of the rows that both have scored.
+
+    `first` and `second` come from `describe_rows`, and are None for a result that the first release stored. `scored`
+    holds each result's mask of the rows that have a loss.
+    """
     sources = [Source() if rows is None else Source(**rows["source"]) for rows in (first, second)]
     ours, theirs = _matched(sources[0], sources[1], (len(scored[0]), len(scored[1])))
     both = scored[0][ours] & scored[1][theirs]
@@ -42,10 +50,12 @@ def paired_rows(
 
 
 def _matched(first: Source, second: Source, lengths: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """By position in the user's frame, unless the rows' labels say otherwise."""
-    kept = [
-        np.ones(n, bool) if each.kept is None else each.kept for each, n in zip((first, second), lengths, strict=True)
-    ]
+    """The positions, in each of two sources with these numbers of rows, of the rows that they share.
+
+    Rows are matched by their position in the user's frame, unless their labels say otherwise.
+    """
+    sources = zip((first, second), lengths, strict=True)
+    kept = [np.ones(n, bool) if source.kept is None else source.kept for source, n in sources]
     labelled = first.row_labels is not None and second.row_labels is not None
     if len(kept[0]) == len(kept[1]):
         ours, theirs = (np.flatnonzero((kept[0] & kept[1])[each]) for each in kept)
@@ -57,21 +67,21 @@ def _matched(first: Source, second: Source, lengths: tuple[int, int]) -> tuple[n
             return np.flatnonzero(positions >= 0), positions[positions >= 0]
     same_labels = not labelled or first.pandas_index().equals(second.pandas_index())
     if lengths[0] == lengths[1] and same_labels and (first.kept is None or second.kept is None or labelled):
-        return np.arange(lengths[0]), np.arange(lengths[0])  # One was given the rows that the other's formula kept.
+        # One model was given only the rows that the other's formula kept.
+        return np.arange(lengths[0]), np.arange(lengths[0])
     raise InputError(f"`other` is not a cross-validation of the same rows, or they cannot be matched. {_REMEDY}.")
 
 
 def _check_response(ours: np.ndarray, theirs: np.ndarray, rows: np.ndarray) -> None:
+    """Raise unless the two models' responses in the paired `rows` agree, up to a renumbering of classes."""
     if ours.shape != theirs.shape:
         raise InputError("The two models have different kinds of response, so their losses cannot be compared.")
     differs = ~np.isclose(ours, theirs, rtol=_SAME_RESPONSE, atol=0).all(axis=1)
     if not differs.any():
         return
     classes = np.unique(ours)  # The same classes may be numbered in another order.
-    if (
-        np.array_equal(classes, np.unique(theirs))
-        and len(np.unique(np.hstack([ours, theirs]), axis=0)) == len(classes) < len(ours) / 2
-    ):
+    same_classes = np.array_equal(classes, np.unique(theirs))
+    if same_classes and len(np.unique(np.hstack([ours, theirs]), axis=0)) == len(classes) < len(ours) / 2:
         return
     raise InputError(
         f"The two models' responses differ in rows {listed(rows[differs])}, so either the rows are in another order "
@@ -79,8 +89,8 @@ def _check_response(ours: np.ndarray, theirs: np.ndarray, rows: np.ndarray) -> N
     )
 
 
-def _marks(column: np.ndarray) -> tuple[int, int]:
-    """Two checksums: of a column's values in any order, and in their own."""
+def _checksums(column: np.ndarray) -> tuple[int, int]:
+    """Two checksums of a column's values. The first ignores their order, and the second depends on it."""
     bits = np.array(column, float).view(np.uint64)
     mixed = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed ^= mixed >> np.uint64(32)
@@ -88,6 +98,9 @@ def _marks(column: np.ndarray) -> tuple[int, int]:
 
 
 def _check_order(first: list[tuple[int, int]], second: list[tuple[int, int]]) -> None:
-    """A user's own data has no known response, but columns that both problems have must not all be reordered."""
+    """Raise if two problems share some columns, by their `_checksums`, and have every one of them in another order.
+
+    This check serves a user's own data, in which no column is known to be the response.
+    """
     if dict(first).keys() & dict(second).keys() and not set(first) & set(second):
         raise InputError(f"The two problems have the same data, with its rows in another order. {_REMEDY}.")

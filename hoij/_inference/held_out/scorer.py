@@ -1,6 +1,7 @@
-"""Predictions and losses for held-out rows."""
+"""Predictions and losses for held-out rows, each at the theta of the refit that holds it out."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -19,9 +20,15 @@ from hoij._runtime.precision import precision
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 
+# A user's loss for one held-out row. It takes a prediction or theta, and then the row's response or data.
+Loss: TypeAlias = Callable[[Any, Any], Any]
+
 
 class Scorer:
-    """`loss` is the user's, if any. A `scoring` is given for other rows than those of the fit."""
+    """Scores rows by the user's `loss`, or by the problem's own if that is None.
+
+    `scoring` replaces the fit's `Scoring`, so that other rows than the fit's can be scored.
+    """
 
     def __init__(self, centre: Centre, loss: Any, scoring: Scoring | None = None) -> None:
         self.centre, self.loss = centre, loss
@@ -29,13 +36,14 @@ class Scorer:
         self.by_difference = scoring.by_difference and loss is None
         if loss is None and scoring.loss is None and not self.by_difference:
             raise InputError("This problem has no loss for a held-out row. Pass one: `loss=lambda theta, row: ...`.")
-        # The functions of a wide problem take the fit's own coordinates, unless each refit has its own columns.
-        self.example = self._as_read(centre.frame.origin[None], [0], centre.embedding)[0]
+        # An example of the theta that the scoring's functions take. For a wide problem that is in the coordinates in
+        # which it is solved, unless each refit has its own columns.
+        self.example = self._scoring_thetas(centre.frame.origin[None], [0], centre.embedding)[0]
         self.width = len(self.example) + sum(leaf[0].size for leaf in jax.tree.leaves(scoring.inputs))
-        own = None if loss is None else self._prepared()
-        self.traced: Traced | None = own if isinstance(own, Traced) else None
-        self.on_host: OnHost | None = own if isinstance(own, OnHost) else None
-        if self.on_host is not None:  # A mistake in it shows before any refit is made.
+        user_loss = None if loss is None else self._prepared_loss()
+        self.traced: Traced | None = user_loss if isinstance(user_loss, Traced) else None
+        self.on_host: OnHost | None = user_loss if isinstance(user_loss, OnHost) else None
+        if self.on_host is not None:  # Score one row now, so that a mistake in the loss shows before any refit.
             first = np.arange(centre.recipe.n)[centre.recipe.counted][:1]
             given: dict[str, Any] = {} if centre.recipe.panel is None else {"prediction": np.ones(1)}
             self.scores(centre.frame.origin[None], first, may_fail=False, **given)
@@ -43,9 +51,13 @@ class Scorer:
     def scores(
         self, thetas: np.ndarray, rows: Any, embedding: Embedding | None = None, *, may_fail: bool = True, **given: Any
     ) -> dict[str, np.ndarray]:
-        """Of each row at its own theta. `given` replaces some of those rows' inputs."""
+        """The "loss" and any "prediction" of each of `rows`, at the matching row of `thetas`.
+
+        `rows` is an index array or a slice. `given` replaces some of those rows' inputs. With `may_fail`, a loss on the
+        host that is out of its range gives NaN, and does not raise.
+        """
         scoring, scores = self.scoring, {}
-        thetas = self._as_read(thetas, rows, embedding or self.centre.embedding)
+        thetas = self._scoring_thetas(thetas, rows, embedding or self.centre.embedding)
         inputs, observed = take_rows((scoring.inputs, None if self.loss is None else scoring.observed), rows)
         inputs = inputs | given if given else inputs
         shared = (scoring.predict, scoring.loss if self.loss is None else None, self.traced)
@@ -60,57 +72,62 @@ class Scorer:
     def predictions(
         self, thetas: np.ndarray, owners: np.ndarray, rows: np.ndarray, embedding: Embedding | None = None
     ) -> np.ndarray:
-        """Of each of `rows`, by its owner among `thetas`."""
+        """The prediction for each `rows[i]`, at `thetas[owners[i]]`."""
         parts = blocks(len(rows), max(self.width, thetas.shape[1]))
-        return np.concatenate(
-            [self.scores(thetas[owners[part]], rows[part], embedding)["prediction"] for part in parts]
-        )
+        scores = (self.scores(thetas[owners[part]], rows[part], embedding) for part in parts)
+        return np.concatenate([each["prediction"] for each in scores])
 
     @property
     def prediction_shape(self) -> tuple[int, ...]:
         with precision():
             return _predict.eval_shape(self.scoring.predict, self.example, one_row(self.scoring.inputs)).shape
 
-    def _as_read(self, thetas: np.ndarray, rows: Any, embedding: Embedding) -> np.ndarray:
-        """What the scoring's functions take for theta."""
+    def _scoring_thetas(self, thetas: np.ndarray, rows: Any, embedding: Embedding) -> np.ndarray:
+        """What the scoring's functions take as theta, for each of `rows`.
+
+        That is `thetas` itself, unless the refits have their own columns. It is then the user's whole theta, or each
+        row's linear indices if the scoring has a `design`.
+        """
         if not isinstance(embedding, Columns):
             return thetas
         if (design := self.scoring.design) is None:
             return embedding.full(thetas)
         indices, columns = np.divmod(embedding.positions, design.shape[1])
-        own = (
-            design[rows][:, columns].toarray()
-            if is_sparse(design)
-            else design[np.ix_(np.arange(len(design))[rows], columns)]
-        )
+        if is_sparse(design):
+            x = design[rows][:, columns].toarray()
+        else:
+            x = design[np.ix_(np.arange(len(design))[rows], columns)]
         if self.scoring.design_origin is not None:
-            own = own - self.scoring.design_origin[columns]
-        return (own * thetas) @ (indices[:, None] == np.arange(embedding.size // design.shape[1]))
+            x = x - self.scoring.design_origin[columns]
+        return (x * thetas) @ (indices[:, None] == np.arange(embedding.size // design.shape[1]))
 
-    def _prepared(self) -> Traced | OnHost:
+    def _prepared_loss(self) -> Traced | OnHost:
+        """The user's loss, traced if JAX can trace it, and otherwise wrapped to run on the host."""
         centre, takes_theta = self.centre, self.scoring.predict is None
         check_callable(self.loss, "loss", "theta, row" if takes_theta else "prediction, y")
 
         def loss(value: Any, row: Any) -> Any:
             return self.loss(centre.layout.unravel(value) if takes_theta else value, row)
 
-        def plain(value: np.ndarray, row: Any) -> float:
+        def on_host(value: np.ndarray, row: Any) -> float:
             flat = flatten(loss(*jax.tree.map(lambda leaf: leaf.copy(), (value, row))), "loss")[0]
             if len(flat) != 1:
                 raise InputError(f"`loss` returns {len(flat)} values, not one number. Sum it, or select one entry.")
             return flat[0]
 
-        first = self.example if takes_theta else np.zeros(self.prediction_shape)
-        return prepared(lambda *args: scalar(loss(*args), "loss"), plain, "loss", first, one_row(self.scoring.observed))
+        example = self.example if takes_theta else np.zeros(self.prediction_shape)
+        row = one_row(self.scoring.observed)
+        return prepared(lambda *args: scalar(loss(*args), "loss"), on_host, "loss", example, row)
 
 
-def score_row(predict: Any, default: Any, own: Any, row: Any) -> dict[str, Array]:
+def score_row(predict: Any, default_loss: Any, user_loss: Any, row: Any) -> dict[str, Array]:
+    """One row's "prediction" and "loss", as far as the functions for them are not None. `user_loss` has priority."""
     theta, inputs, observed = row
     scores = {} if predict is None else {"prediction": predict(theta, inputs)}
-    if own is not None:
-        scores["loss"] = own(scores.get("prediction", theta), observed)
-    elif default is not None:
-        scores["loss"] = default(theta, inputs)
+    if user_loss is not None:
+        scores["loss"] = user_loss(scores.get("prediction", theta), observed)
+    elif default_loss is not None:
+        scores["loss"] = default_loss(theta, inputs)
     return scores
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hoij._inference.held_out.effects import held_out_predictions
+from hoij._inference.held_out.effects import residuals_with_effects
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.matrices import blocks
@@ -15,11 +15,11 @@ from hoij._weights.sets import Weights
 
 @dataclass
 class Split:
-    """Weights, the rows that each vector holds out (None for its own row), and clusters for the standard error."""
+    """The refits of a cross-validation, and the rows that each holds out."""
 
-    weights: Weights
-    tests: list[np.ndarray] | None
-    clusters: np.ndarray | None
+    weights: Weights  # The training weights of each refit.
+    tests: list[np.ndarray] | None  # The rows that each refit holds out. None means that refit i holds out row i.
+    clusters: np.ndarray | None  # Each row's cluster for the standard error, or None if the rows are independent.
 
     def held_out(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows that these refits hold out, and the position among `ids` of each one's refit."""
@@ -30,13 +30,19 @@ class Split:
 
 
 class Tally:
+    """A `Consumer` for `collect`, which sums each row's scores over the refits that hold it out.
+
+    `totals` holds the sums of the "loss" and of any "prediction", and `times` how many terms each of the n rows has.
+    """
+
     fate = " and left out"
 
     def __init__(self, scorer: Scorer, split: Split) -> None:
         self.scorer, self.split, self.centre = scorer, split, scorer.centre
         n = self.centre.recipe.n
         self.times, self.totals = np.zeros(n), {"loss": np.zeros(n)}
-        self.without_effects = np.zeros(n, bool)  # In some refit that held the row out, although it has theta.
+        # These rows were held out by a refit that identifies theta, but not their absorbed effects.
+        self.without_effects = np.zeros(n, bool)
         if scorer.scoring.predict is not None:
             self.totals["prediction"] = np.zeros((n, *scorer.prediction_shape))
 
@@ -51,13 +57,11 @@ class Tally:
             self.without_effects[rows[~known]] = True
 
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        """A row counts if the refit identifies its prediction and its loss."""
+        """Add the scores of the rows whose prediction and loss these rank-deficient refits identify."""
         rows, owner = self.split.held_out(ids)
-        at_points = [self._scores(ids, each, embedding, rows, owner) for each in thetas.swapaxes(0, 1)]
-        scores = {
-            key: RankDeficientRefits.where_identified(np.stack([each[key] for each in at_points], 1))
-            for key in self.totals
-        }
+        at_probes = [self._scores(ids, each, embedding, rows, owner) for each in thetas.swapaxes(0, 1)]
+        stacked = {key: np.stack([each[key] for each in at_probes], 1) for key in self.totals}
+        scores = {key: RankDeficientRefits.where_identified(values) for key, values in stacked.items()}
         known = ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1)
         self._add(*take_rows((rows, scores), known))
         has_theta = ~np.isnan(RankDeficientRefits.where_identified(thetas)[:, : self.centre.layout.size]).any(axis=1)
@@ -71,15 +75,16 @@ class Tally:
     def _scores(
         self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding, rows: np.ndarray, owner: np.ndarray
     ) -> dict[str, np.ndarray]:
+        """The scores of each `rows[i]` by the refit `ids[owner[i]]`, whose theta is `thetas[owner[i]]`."""
         scores = {key: np.empty((len(rows), *total.shape[1:])) for key, total in self.totals.items()}
         if self.scorer.by_difference:
             present = self.centre.recipe.present
-            sharers = np.maximum(np.bincount(owner, None if present is None else present[rows]), 1)
-            scores["loss"] = (self._added_objective(ids, thetas, embedding) / sharers)[owner]
+            fold_sizes = np.maximum(np.bincount(owner, None if present is None else present[rows]), 1)
+            scores["loss"] = (self._added_objective(ids, thetas, embedding) / fold_sizes)[owner]
         given = {}
         if self.centre.recipe.panel is not None:
-            y = self.scorer.scoring.observed
-            given["prediction"] = held_out_predictions(self.centre, self.split.weights, ids, thetas, rows, owner, y)
+            residuals = residuals_with_effects(self.centre, self.split.weights, ids, thetas, rows, owner)
+            given["prediction"] = self.scorer.scoring.observed[rows] + residuals
         for part in blocks(len(rows), max(self.scorer.width, thetas.shape[1])):
             where, whose = (as_slice(rows[part]), part) if self.split.tests is None else (rows[part], owner[part])
             for key, values in self.scorer.scores(thetas[whose], where, embedding, **take_rows(given, part)).items():

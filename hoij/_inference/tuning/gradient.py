@@ -1,8 +1,9 @@
 """How a held-out loss changes with the problem, to first order, with no refitting.
 
-Refit b solves G(z, w_b) = 0. If the equation changes by dG there, the refit moves by -J_b^-1 dG. So with g_b the
-gradient of its held-out rows' loss, and the adjoint a_b = J_b'^-1 g_b, that loss changes by -a_b . dG, and by whatever
-the scoring itself does. One adjoint for each refit serves every problem that is asked about.
+Refit b has the weights w_b and the Jacobian J_b, and solves G(z, w_b) = 0 for its position z in whitened coordinates,
+of dimension D. If the equation changes by dG there, the refit moves by -J_b^-1 dG. So with g_b the gradient of its
+held-out rows' loss, and the adjoint a_b = J_b'^-1 g_b, that loss changes by -a_b . dG, and by whatever the scoring
+itself does. One adjoint for each refit serves every problem that is asked about.
 """
 
 from dataclasses import replace
@@ -64,7 +65,7 @@ def keeps_coordinates(centre: Centre) -> bool:
 
 
 class _HeldOutRows:
-    """The scoring's side: each held-out row, at the refit that holds it out."""
+    """The scoring's part of the change: each held-out row's loss, at the refit that holds it out."""
 
     def __init__(self, scorer: Scorer, split: Split, result: CrossValidation) -> None:
         thetas = result.refits._flat
@@ -73,11 +74,12 @@ class _HeldOutRows:
         rows, owner = split.held_out(np.arange(len(thetas)))
         counted = ~np.isnan(result.losses)
         self.scorer, self.thetas, self.rows, self.owner = scorer, thetas, rows[counted[rows]], owner[counted[rows]]
-        self.shares = 1 / (np.bincount(self.rows)[self.rows] * counted.sum())  # A row's repeats are averaged.
+        # Each loss has this weight in the mean. A row that is held out several times is averaged.
+        self.shares = 1 / (np.bincount(self.rows)[self.rows] * counted.sum())
         self.parts = list(blocks(len(self.rows), scorer.width))
 
     def gradients(self) -> np.ndarray:
-        """Of the mean loss, in each refit's theta."""
+        """The gradients of the mean loss in each refit's theta, of shape (refits, D)."""
         scorer, scoring, totals = self.scorer, self.scorer.scoring, np.zeros(self.thetas.shape)
         shared, shares = (scoring.predict, scoring.loss, scorer.traced), self._weighted_shares(scoring)
         for part in self.parts:
@@ -92,7 +94,7 @@ class _HeldOutRows:
         return totals
 
     def change(self, scoring: Scoring) -> float:
-        """In the mean loss, if the same refits are scored in this way."""
+        """The change in the mean loss if the same refits are scored by another problem's `scoring`."""
         if _are_equal(scoring, self.scorer.scoring):
             return 0.0
         return self._mean(Scorer(self.scorer.centre, self.scorer.loss, scoring)) - self._own_mean
@@ -110,7 +112,7 @@ class _HeldOutRows:
 
 
 class _Refits:
-    """The equation's side, in the fit's coordinates."""
+    """The equation's part of the change: its value at each refit, in whitened coordinates."""
 
     def __init__(self, job: Job, result: CrossValidation) -> None:
         assert result.refits._flat is not None
@@ -121,11 +123,14 @@ class _Refits:
         self.passes_are_costly = linear_time and len(self.z) * each > job.thresholds.adjoint_passes_seconds
 
     def differs_in_prior(self, other: Structure) -> bool:
-        """Whether it differs in nothing else. Its change then needs no pass over the rows."""
+        """Whether `other` differs from the fit's structure only in its prior, the term that no weight multiplies.
+
+        The change in the equation then needs no pass over the rows.
+        """
         return other.sums_rows and _are_equal(replace(other, prior=None), replace(self.centre.raw, prior=None))
 
     def change(self, other: Structure) -> np.ndarray:
-        """In the equation, at each refit."""
+        """The change dG in the equation at each refit, of shape (refits, D), if the structure becomes `other`."""
         if self.differs_in_prior(other):
             return self._priors(other) - self._own_priors
         return self._equations(Runner(other.around(self.centre.frame), self.job.options.mesh)) - self._own_equations
@@ -145,13 +150,13 @@ class _Refits:
     def _equations(self, runner: Runner) -> np.ndarray:
         ids, shape = np.arange(len(self.z)), runner.pass_shape(len(self.z), self.job.options.batch)
         parts = blocks(len(ids), runner.n)
-        return np.concatenate(
-            [runner.map(equation, self.job.weights.batch(ids[part]), self.z[part], shape=shape) for part in parts]
-        )
+        values = [runner.map(equation, self.job.weights.batch(ids[part]), self.z[part], shape=shape) for part in parts]
+        return np.concatenate(values)
 
 
-def loss_gradient(predict: Any, default: Any, own: Any, row: Any) -> Array:
-    return jax.grad(lambda theta: score_row(predict, default, own, (theta, *row[1:]))["loss"])(row[0])
+def loss_gradient(predict: Any, default_loss: Any, user_loss: Any, row: Any) -> Array:
+    """The gradient in theta of one row's held-out loss. The arguments are the same as for `score_row`."""
+    return jax.grad(lambda theta: score_row(predict, default_loss, user_loss, (theta, *row[1:]))["loss"])(row[0])
 
 
 def prior_equation(structure: Structure, z: Array) -> Array:
@@ -159,7 +164,7 @@ def prior_equation(structure: Structure, z: Array) -> Array:
 
 
 def _structure_like(centre: Centre, recipe: Recipe) -> Structure:
-    """That of a nearby problem, which must have the fit's rows and parameters."""
+    """The structure of a nearby problem. It raises `Unavailable` unless that has the fit's rows and parameters."""
     own = centre.recipe
     same_theta = recipe.start is None or Layout.of(recipe.start) == centre.layout
     if recipe.n != own.n or not same_theta or recipe.wide or not _are_equal(recipe.present, own.present):
@@ -175,5 +180,6 @@ def _structure_like(centre: Centre, recipe: Recipe) -> Structure:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
+    """Whether two pytrees have the same structure and equal leaves."""
     ours, theirs = jax.tree.flatten(first), jax.tree.flatten(second)
     return ours[1:] == theirs[1:] and all(map(np.array_equal, ours[0], theirs[0]))

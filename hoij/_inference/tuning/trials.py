@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax.sharding import Mesh
@@ -20,12 +20,14 @@ from hoij._runtime.threads import ahead, workers
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, fit
 
-Value = float | tuple[float, ...]
+Value: TypeAlias = float | tuple[float, ...]  # A vector is held as a tuple, so that it can be a dictionary's key.
 
-_SMALL_FIT = 2**20  # Rows times parameters. Scoring such a fit does not fill the cores, and several fit in memory.
-_RECENT = 32  # A vector starts from the nearest of so many fits, which keeps a large grid's time linear.
-_NEARBY = 2.0**-12  # Relative. It balances the error of a secant against that of values rounded to float32.
-_FARTHEST = 20 * DECADE  # From the start of a search with no bounds. Such values still fit in float32.
+# A fit is small up to so many rows times parameters. Scoring one does not fill the cores, and several fit in memory.
+_SMALL_FIT = 2**20
+_RECENT = 32  # A vector's fit starts from the nearest of so many recent fits, which keeps a large grid's time linear.
+# The relative step to a nearby value. It balances the error of a secant against that of values rounded to float32.
+_NEARBY = 2.0**-12
+_FARTHEST = 20 * DECADE  # With no bounds, a logarithm stays this near to its start. Such values still fit in float32.
 _NO_FIT = Score(np.inf, np.inf, np.nan)
 
 
@@ -54,7 +56,10 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """The values tried so far. Only the leader and the latest keep their fits. `tick` is called after each."""
+    """The values tried so far, with their thetas, scores and errors. `tick` is called after each trial.
+
+    Only the `leader`, which has the best score, and the `latest` trial keep their fits.
+    """
 
     def __init__(self, settings: Settings, tick: Callable[[], Any]) -> None:
         self.settings, self.tick = settings, tick
@@ -66,7 +71,7 @@ class Trials:
         self.latest: Trial | None = None
 
     def run(self, values: Iterable[Value]) -> list[float]:
-        """The mean loss at each value. Without a mesh, values are scored while the next is fitted."""
+        """Try these values, and return their mean losses. Without a mesh, one is scored while the next is fitted."""
         fits: Iterator[tuple[Value, Fit | None]] = map(self._fit, values)
         first, mesh = next(fits), self.settings.mesh
         small = first[1] is not None and first[1].n * first[1]._centre.raw.size <= _SMALL_FIT
@@ -75,7 +80,7 @@ class Trials:
         return [self._record(value, trial) for value, trial in scored]
 
     def trial(self, value: Value) -> Trial | None:
-        """It is run again if it has not been kept."""
+        """The trial at `value`, which is run again if it has not been kept. It is None if there is no fit."""
         if self.leader is not None and self.leader.value == value:
             return self.leader
         if self.latest is None or self.latest.value != value:
@@ -83,7 +88,10 @@ class Trials:
         return self.latest
 
     def _start(self, value: Value, problem: Problem) -> Any:
-        """The nearest fit of the same shape. For one value, it is moved along the line through the next nearest."""
+        """A warm start for the fit at `value`: the theta of the nearest value tried, among those of the same shape.
+
+        If the value is one number, that theta is moved along the line through the next nearest fit.
+        """
         own = problem._recipe.start if isinstance(problem, Problem) else None
         known = islice(reversed(self.thetas), _RECENT) if isinstance(value, tuple) else self.thetas
         alike: list[Any] = [other for other in known if own is None or Layout.of(self.thetas[other]) == Layout.of(own)]
@@ -103,6 +111,7 @@ class Trials:
         return layout.unravel(moved)
 
     def _fit(self, value: Value) -> tuple[Value, Fit | None]:
+        """Fit the problem at `value`, or record why there is no fit. The first fit also decides the folds."""
         settings = self.settings
         try:
             problem = settings.problem(value)
@@ -138,9 +147,10 @@ class Trials:
 
 
 class LogSurface:
-    """The trials as a `Surface`, whose points are the logarithms of the values over `start`.
+    """The trials as a `Surface` for the search. Its points are the logarithms of the values divided by `start`.
 
-    `start` has no axis if there is one value that is not a vector.
+    `start` has no axis if the user tunes one number, and not a vector. `least` and `most` bound the values, and `low`
+    and `high` bound the points.
     """
 
     def __init__(self, trials: Trials, start: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -150,7 +160,7 @@ class LogSurface:
         self.low, self.high = np.log(self.least) - np.log(self.start), np.log(self.most) - np.log(self.start)
 
     def value(self, point: np.ndarray) -> Value:
-        """The start and the bounds are not rounded."""
+        """The value at a point. The start and the bounds are returned exactly, with no rounding from the logarithm."""
         inside = np.clip(self.start * np.exp(point), self.least, self.most)
         values = np.select([point <= self.low, point >= self.high], [self.least, self.most], inside).tolist()
         return tuple(values) if self.is_vector else values[0]
@@ -159,10 +169,13 @@ class LogSurface:
         values, known = [self.value(point) for point in points], self.trials.scores
         if new := [value for value in dict.fromkeys(values) if value not in known]:
             self.trials.run(new)
-        return [_with_unit(known[value]) for value in values]
+        return [_with_positive_se(known[value]) for value in values]
 
     def gradient(self, point: np.ndarray) -> np.ndarray | None:
-        """The user's function cannot be traced, so the equation's derivative comes from problems at nearby values."""
+        """The implicit gradient of the held-out loss at `point`, or None if it is unavailable.
+
+        `make_problem` cannot be traced, so the equation's derivative comes from the problems at nearby values.
+        """
         trials, settings = self.trials, self.trials.settings
         if trials.leader is None or not keeps_coordinates(trials.leader.fit._centre):
             return None
@@ -180,6 +193,6 @@ class LogSurface:
         return changes / np.expm1(steps)  # This is exact for an equation that is linear in the values.
 
 
-def _with_unit(score: Score) -> Score:
-    """One held-out row or group gives no standard error."""
-    return score if 0 < score.unit < np.inf else score._replace(unit=abs(score.mean) or 1.0)
+def _with_positive_se(score: Score) -> Score:
+    """`score`, with the size of its mean in place of an unusable standard error, as from one held-out row or group."""
+    return score if 0 < score.se < np.inf else score._replace(se=abs(score.mean) or 1.0)

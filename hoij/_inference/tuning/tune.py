@@ -1,4 +1,4 @@
-"""Choosing penalties by cross-validation."""
+"""Choosing penalties by cross-validation: over a grid, within an interval, or by a local search from a start."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from hoij._display import Result
 from hoij._errors import FitError, InputError, listed, warn
 from hoij._inference.cross_validation import make_split
+from hoij._inference.held_out.scorer import Loss
 from hoij._inference.tuning.search import Ending, Search
 from hoij._inference.tuning.trials import LogSurface, Settings, Trials, Value
 from hoij._inputs.arrays import check_finite, floats, vector
@@ -18,8 +19,9 @@ from hoij._problem.problem import Problem
 from hoij._problem.tracing import check_callable
 from hoij._refit.options import progress_bar
 from hoij._solve.fit import Fit
+from hoij._types import ColumnLike, Folds, Numbers, PyTree, Seed
 
-_FIRST_GRID = 9
+_FIRST_GRID = 9  # The number of values in the coarse grid that begins a search between `bounds`.
 _NO_VALUES = "There are no values to try. Pass a `grid` of numbers, or `bounds=(low, high)` in that order."
 
 
@@ -43,8 +45,9 @@ class Tuning(Result):
     values: np.ndarray
     scores: np.ndarray
     standard_errors: np.ndarray
-    _summary: str
-    _doubts: tuple[str, ...] | None = None  # Of a search from `start`, and None otherwise.
+    _summary: str  # The summary of the best value's refits.
+    # Notes on where a search from `start` has ended. It is None for any other tuning.
+    _doubts: tuple[str, ...] | None = None
 
     def _title(self) -> str:
         return f"Tuning over {len(self.values)} values: best {described(self.best, 5)}"
@@ -62,25 +65,25 @@ class Tuning(Result):
         if self._doubts is not None:
             return [self._summary, *self._doubts]
         if self.values.ndim == 1:
-            edges = ["value"] * (len(self.values) > 2 and self.best in (self.values.min(), self.values.max()))
+            edges = ["value"] if len(self.values) > 2 and self.best in (self.values.min(), self.values.max()) else []
         else:
             tried = enumerate(map(np.unique, self.values.T))
             edges = [f"value[{k}]" for k, each in tried if len(each) > 2 and self.best[k] in each[[0, -1]]]
         note = f"The best {listed(edges)} is at an end of the range; a wider one may do better."
-        return [self._summary, *[note] * bool(edges)]
+        return [self._summary, note] if edges else [self._summary]
 
 
 def tune(
     make_problem: Callable[[Any], Problem],
     *,
-    grid: Any = None,
-    bounds: tuple[Any, Any] | None = None,
-    start: Any = None,
-    cv: Any = None,
-    groups: Any = None,
-    loss: Callable[[Any, Any], Any] | None = None,
-    rng: Any = None,
-    init: Any = None,
+    grid: Numbers = None,
+    bounds: tuple[Numbers, Numbers] | None = None,
+    start: Numbers = None,
+    cv: Folds = None,
+    groups: ColumnLike = None,
+    loss: Loss | None = None,
+    rng: Seed = None,
+    init: PyTree = None,
     tol: float = 1e-3,
     progress: bool | None = None,
     batch: int | None = None,
@@ -145,7 +148,7 @@ def tune(
 
 
 def described(value: Any, digits: int = 6) -> str:
-    """A number, or a vector in brackets."""
+    """A value as text for messages: a number, or a vector in brackets."""
     shown = listed(f"{each:.{digits}g}" for each in np.ravel(value))
     return f"({shown})" if np.ndim(value) else shown
 
@@ -155,21 +158,21 @@ def _as_values(values: np.ndarray) -> list[Value]:
 
 
 def _summary(trials: Trials, values: np.ndarray, doubts: tuple[str, ...] | None) -> Tuning:
+    """The result, with a row for each of `values`. It warns of those that have no fit, and raises if none has one."""
     errors = trials.errors
     if trials.leader is None:
         raise next(iter(errors.values()))
     if errors:
         warn(f"There is no fit at {listed(map(described, errors))}. {next(iter(errors.values()))}")
-    lost, scores, spreads = np.array([trials.scores[value] for value in _as_values(values)]).T
+    unscored, scores, standard_errors = np.array([trials.scores[value] for value in _as_values(values)]).T
     value, fitted, result = trials.leader
     best = np.array(value) if isinstance(value, tuple) else value
-    return Tuning(
-        best, fitted, values, np.where(lost < np.inf, scores, np.nan), spreads, result.refits._summary(), doubts
-    )
+    scores = np.where(unscored < np.inf, scores, np.nan)
+    return Tuning(best, fitted, values, scores, standard_errors, result.refits._summary(), doubts)
 
 
 def _checked_grid(grid: Any) -> np.ndarray:
-    """A single column holds numbers, and not vectors of length one."""
+    """The grid as an array of shape (trials,) or (trials, values). A single column holds numbers, and not vectors."""
     nested = isinstance(grid, list | tuple) and any(np.ndim(row) for row in grid)
     values = np.array(floats(grid, "grid")) if nested or len(getattr(grid, "shape", ())) > 1 else None
     if values is None or values.shape[1:] == (1,):
@@ -194,7 +197,7 @@ def _checked_interval(bounds: Any) -> np.ndarray:
 
 
 def _checked_box(start: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The start, and a vector each of lower and upper bounds."""
+    """The checked start of a search, and a vector each of lower and upper bounds."""
     start = np.array(floats(start, "start"))
     if start.ndim > 1 or not start.size:
         raise InputError(f"`start` has shape {start.shape}. Pass a number or a vector; rows of values are a `grid`.")
@@ -219,7 +222,7 @@ def _checked_box(start: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 def _search_from(surface: LogSurface) -> tuple[str, ...]:
-    """It returns what the user should know of where the search has ended."""
+    """Run the local search, and return any notes for the user on where it has ended."""
     search = Search(surface, surface.low, surface.high)
     if not np.isfinite(search.best.mean):
         cause = next(iter(surface.trials.errors.values()), "The held-out loss is not finite there.")
@@ -241,7 +244,10 @@ def _search_from(surface: LogSurface) -> tuple[str, ...]:
 
 
 def _search_between(scores: Callable[[Iterable[float]], list[float]], low: float, high: float) -> None:
-    """A coarse grid, since the curve can have several dips, and then Brent's method around its best point."""
+    """Try a coarse grid, since the curve can have several dips, and then Brent's method around its best point.
+
+    Nothing is returned, since `scores` records every trial.
+    """
     from scipy.optimize import minimize_scalar  # Slow to import.
 
     forward, back = (np.log, np.exp) if low > 0 else (np.asarray, np.asarray)
@@ -249,9 +255,5 @@ def _search_between(scores: Callable[[Iterable[float]], list[float]], low: float
     best = int(np.argmin(np.nan_to_num(scores(coarse), nan=np.inf)))
     bracket = forward(coarse[[min(best + 1, _FIRST_GRID - 1), max(best - 1, 0)]])
     with np.errstate(invalid="ignore"):
-        minimize_scalar(
-            lambda u: scores([float(back(u))])[0],
-            bounds=bracket,
-            method="bounded",
-            options={"xatol": np.ptp(bracket) / 200},
-        )
+        options = {"xatol": np.ptp(bracket) / 200}
+        minimize_scalar(lambda u: scores([float(back(u))])[0], bounds=bracket, method="bounded", options=options)
