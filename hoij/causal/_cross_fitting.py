@@ -1,4 +1,4 @@
-"""Which rows a nuisance model must not have seen when it predicts a row."""
+"""Cross-fitting: which rows a nuisance model must not have seen when it predicts a row."""
 
 from typing import Any, NamedTuple
 
@@ -7,21 +7,25 @@ import numpy as np
 from hoij._errors import InputError, listed
 from hoij._inputs.columns import Labels
 from hoij._inputs.source import Source
+from hoij._types import ColumnLike, Seed
 from hoij._weights.folds import Folds, make_folds
 from hoij._weights.sets import DroppedGroups, DroppedRows, Given, Weights
 
-_DEFAULT_FOLDS = 5
+_DEFAULT_FOLDS = 5  # For scikit-learn's estimators, which must be fitted anew for each part.
 
 
 class CrossFitting(NamedTuple):
-    """The rows in parts that are held out together: folds, or else clusters, or else single rows."""
+    """A partition of the n rows into *parts* that are held out together: folds, else clusters, else single rows."""
 
-    parts: np.ndarray  # The part of each row.
-    folds: Folds | None
+    parts: np.ndarray  # The part of each row, of shape (n,).
+    folds: Folds | None  # None if each cluster, or each row, is left out in turn.
     clusters: Labels | None
 
     @classmethod
-    def of(cls, cv: Any, clusters: Labels | None, rng: Any, treatment: np.ndarray, needs_folds: bool) -> "CrossFitting":
+    def of(
+        cls, cv: Any, clusters: Labels | None, rng: Seed, treatment: np.ndarray, needs_folds: bool
+    ) -> "CrossFitting":
+        """Check `dml`'s arguments. With `needs_folds`, no `cv` means a few folds rather than leave-one-out."""
         n, codes = len(treatment), None if clusters is None else clusters.codes
         if cv is None and needs_folds:
             cv = _DEFAULT_FOLDS if clusters is None else min(_DEFAULT_FOLDS, len(clusters.levels))
@@ -41,7 +45,10 @@ class CrossFitting(NamedTuple):
         return cls(parts, folds, clusters)
 
     def refits(self, kept: np.ndarray) -> tuple[np.ndarray, Weights]:
-        """For a model of the rows `kept`: the parts that need a refit, and their weights. The fit serves the others."""
+        """The parts that need a refit of a model fitted on the row numbers `kept`, and the weights of those refits.
+
+        Without folds, a part that has none of those rows needs no refit, since the fit never saw it.
+        """
         if self.folds is not None:
             every = np.arange(self.folds.count)
             return every, Given(self.folds.batch(every)[:, kept], False)
@@ -58,8 +65,8 @@ class CrossFitting(NamedTuple):
         return f"{how} of {len(self.clusters.levels):,} groups, which also cluster the standard error"
 
 
-def read_clusters(groups: Any, source: Source, n: int) -> Labels | None:
-    """They are sorted, so that a seed's folds do not depend on the labels' type."""
+def read_clusters(groups: ColumnLike, source: Source, n: int) -> Labels | None:
+    """`groups` as labels. Their levels are sorted, so that a seed's folds do not depend on the labels' type."""
     if groups is None:
         return None
     clusters = source.column(groups, "groups", n).labels(None, as_declared=False)
@@ -72,7 +79,7 @@ def read_clusters(groups: Any, source: Source, n: int) -> Labels | None:
 
 
 def _check_whole(clusters: Labels, folds: Folds, parts: np.ndarray) -> None:
-    """Every cluster must be held out by one fold, which trains on none of its rows."""
+    """Raise unless every cluster is held out by one fold, which trains on none of its rows."""
     codes, fold_of = clusters.codes, np.empty(len(clusters.levels), int)
     fold_of[codes] = parts
     leaks = [train[fold_of[codes[train]] == fold] for fold, train in enumerate(folds.trains) if train is not None]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -24,9 +24,13 @@ from hoij._refit.engine import stream
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.centre import Centre
 from hoij._solve.fit import fit
+from hoij._types import ColumnLike, Folds, PyTree, Seed, TableLike
 from hoij.causal._cross_fitting import CrossFitting, read_clusters
 from hoij.causal._study import check_clip, check_treatment, no_overlap, review_overlap
+from hoij.models._families import FamilyName
 from hoij.models._glm import glm
+
+Learner: TypeAlias = Any  # A function `(X, y) -> Problem`, or a scikit-learn estimator.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +47,7 @@ class Debiased(Result):
     estimate: float
     standard_error: float
     predictions: dict[str, np.ndarray]
-    _how: str
+    _how: str  # How it was cross-fitted, in words.
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
         """The normal interval, as `(low, high)`."""
@@ -61,18 +65,18 @@ class Debiased(Result):
 
 
 def dml(
-    X: Any,
-    y: Any,
-    treatment: Any,
+    X: TableLike,
+    y: ColumnLike,
+    treatment: ColumnLike,
     *,
-    model: str = "average_effect",
-    outcome: Any = None,
-    propensity: Any = None,
-    moment: Callable[[Any, Any], Any] | None = None,
-    nuisances: Mapping[str, tuple[Any, Any]] | None = None,
-    cv: Any = None,
-    groups: Any = None,
-    rng: Any = None,
+    model: Literal["average_effect", "partially_linear"] = "average_effect",
+    outcome: Learner = None,
+    propensity: Learner = None,
+    moment: Callable[[Array, PyTree], Any] | None = None,
+    nuisances: Mapping[str, tuple[Learner, ColumnLike]] | None = None,
+    cv: Folds = None,
+    groups: ColumnLike = None,
+    rng: Seed = None,
     clip: float | None = None,
     progress: bool | None = None,
     batch: int | None = None,
@@ -110,30 +114,32 @@ def dml(
     check_choice("model", model, _MOMENTS)
     source = Source.shared_by(X=X, y=y, treatment=treatment)
     x = matrix(X, "X").values
-    n, average, edge = len(x), model == "average_effect", check_clip(clip)
-    if edge and not average:
+    n, average = len(x), model == "average_effect"
+    margin = check_clip(clip)
+    if margin and not average:
         raise InputError("The partially linear model does not divide by the propensity. Omit `clip`.")
-    y, treatment = vector(y, "y", n), check_treatment(treatment, n) if average else vector(treatment, "treatment", n)
+    y = vector(y, "y", n)
+    treatment = check_treatment(treatment, n) if average else vector(treatment, "treatment", n)
     everyone = np.ones(n, bool)
     arms = {"outcome_control": treatment == 0, "outcome_treated": treatment == 1} if average else {"outcome": everyone}
-    family = "binomial" if np.isin(treatment, (0, 1)).all() else "gaussian"
-    tasks = {name: (_or_glm(outcome, "gaussian"), y, rows) for name, rows in arms.items()}
-    tasks["propensity"] = (_or_glm(propensity, family), treatment, everyone)
+    family: FamilyName = "binomial" if np.isin(treatment, (0, 1)).all() else "gaussian"
+    tasks = {name: _Task(_or_glm(outcome, "gaussian"), y, rows) for name, rows in arms.items()}
+    tasks["propensity"] = _Task(_or_glm(propensity, family), treatment, everyone)
     for name, (learner, target) in (nuisances or {}).items():
         Source.shared_by(X=X, **{f"nuisances[{name!r}]": target})
-        tasks[name] = (_or_glm(learner, "gaussian"), vector(target, name, n), everyone)
+        tasks[name] = _Task(_or_glm(learner, "gaussian"), vector(target, name, n), everyone)
 
-    clusters, has_estimator = read_clusters(groups, source, n), any(hasattr(task[0], "fit") for task in tasks.values())
-    split = CrossFitting.of(cv, clusters, rng, treatment, needs_folds=has_estimator)
+    clusters = read_clusters(groups, source, n)
+    estimators = [name for name, task in tasks.items() if hasattr(task.learner, "fit")]
+    split = CrossFitting.of(cv, clusters, rng, treatment, needs_folds=bool(estimators))
     options_for = partial(Options.checked, order=None, tol=DEFAULT_TOL, progress=progress, batch=batch, mesh=mesh)
-    by_refits = partial(_by_refits, options_for)
     predictions = {
-        name: (_by_estimator if hasattr(learner, "fit") else by_refits)(name, learner, X, target, rows, split)
-        for name, (learner, target, rows) in tasks.items()
+        name: _by_estimator(task, X, split) if name in estimators else _by_refits(name, task, X, split, options_for)
+        for name, task in tasks.items()
     }
     if average:
-        review_overlap(predictions["propensity"], edge)
-        predictions["propensity"] = np.clip(predictions["propensity"], edge, 1 - edge)
+        review_overlap(predictions["propensity"], margin)
+        predictions["propensity"] = np.clip(predictions["propensity"], margin, 1 - margin)
         if len(certain := np.flatnonzero(predictions["propensity"] % 1 == 0)):
             raise FitError(f"There is no overlap: the propensity is 0 or 1 in rows {listed(certain)}. Pass `clip=`.")
     data = {"x": x, "y": y, "treatment": treatment, **predictions}
@@ -142,59 +148,66 @@ def dml(
     return Debiased(float(final.theta), float(np.sqrt(variance)), predictions, split.description)
 
 
-def _average_effect(theta: Array, row: Any) -> Array:
+def _average_effect(theta: Array, row: PyTree) -> Array:
+    """The augmented inverse probability weighted moment of the average treatment effect."""
     treated, control = row["outcome_treated"], row["outcome_control"]
     treated += row["treatment"] * (row["y"] - treated) / row["propensity"]
     control += (1 - row["treatment"]) * (row["y"] - control) / (1 - row["propensity"])
     return treated - control - theta
 
 
-def _partially_linear(theta: Array, row: Any) -> Array:
-    surprise = row["treatment"] - row["propensity"]
-    return (row["y"] - row["outcome"] - theta * surprise) * surprise
+def _partially_linear(theta: Array, row: PyTree) -> Array:
+    """The partialling-out moment, which regresses the outcome's residual on the treatment's."""
+    residual = row["treatment"] - row["propensity"]
+    return (row["y"] - row["outcome"] - theta * residual) * residual
 
 
 _MOMENTS = {"average_effect": _average_effect, "partially_linear": _partially_linear}
 
 
-def _or_glm(learner: Any, family: str) -> Any:
+class _Task(NamedTuple):
+    """A nuisance function to cross-fit."""
+
+    learner: Learner
+    target: np.ndarray  # What the learner predicts, of shape (n,).
+    rows: np.ndarray  # A mask of the rows that it may learn from, such as one arm.
+
+
+def _or_glm(learner: Learner, family: FamilyName) -> Learner:
+    """Check a learner. The default is a `glm` of this family."""
     if learner is not None and not callable(learner) and not hasattr(learner, "fit"):
         raise InputError(f"A learner is a {type(learner).__name__}. Pass `lambda X, y: problem`, or an estimator.")
     return (lambda X, y: glm(X, y, family)) if learner is None else learner
 
 
-def _by_estimator(
-    name: str, learner: Any, X: Any, target: np.ndarray, rows: np.ndarray, split: CrossFitting
-) -> np.ndarray:
+def _by_estimator(task: _Task, X: TableLike, split: CrossFitting) -> np.ndarray:
+    """Cross-fitted predictions of shape (n,), from fitting a clone of a scikit-learn estimator for each fold."""
     base = import_extra("sklearn.base", "sklearn")
     x: Any = matrix(X, "X").values
-    if hasattr(learner, "steps") and is_into_dataframe(X):  # A pipeline may choose and encode columns by name.
+    if hasattr(task.learner, "steps") and is_into_dataframe(X):  # A pipeline may choose and encode columns by name.
         x = X
     predictions, folds = np.empty(len(x)), split.folds
     assert folds is not None
     for fold, test in enumerate(folds.tests):
-        train = np.flatnonzero(folds.batch(np.array([fold]))[0] * rows)
+        train = np.flatnonzero(folds.batch(np.array([fold]))[0] * task.rows)
         x_train, x_test = (getattr(x, "iloc", x)[part] for part in (train, test))
-        model = base.clone(learner).fit(x_train, target[train])
+        model = base.clone(task.learner).fit(x_train, task.target[train])
         is_classifier = hasattr(model, "predict_proba")
         predictions[test] = model.predict_proba(x_test) @ model.classes_ if is_classifier else model.predict(x_test)
     return predictions
 
 
 def _by_refits(
-    options_for: Callable[[Centre], Options],
-    name: str,
-    learner: Any,
-    X: Any,
-    target: np.ndarray,
-    rows: np.ndarray,
-    split: CrossFitting,
+    name: str, task: _Task, X: TableLike, split: CrossFitting, options_for: Callable[[Centre], Options]
 ) -> np.ndarray:
-    """The problem is made on all rows, so that it can predict them all, and is fitted on `rows`."""
-    problem = learner(X, target)
+    """Cross-fitted predictions of shape (n,), from one fit of the learner's problem and its refits.
+
+    The problem is made on all rows, so that it can predict them all, and is fitted on the task's rows.
+    """
+    problem = task.learner(X, task.target)
     if not isinstance(problem, Problem):
         raise InputError(f"The learner for {name} returned a {type(problem).__name__}. Return a `hoij.Problem`.")
-    recipe, kept = problem._recipe, np.flatnonzero(rows)
+    recipe, kept = problem._recipe, np.flatnonzero(task.rows)
     remedy = f"The problem for {name} makes no single prediction for each row. Use a ready-made regression."
 
     def build(layout: Any, dtype: DTypeLike) -> Any:
@@ -214,10 +227,11 @@ def _by_refits(
     predictions = scorer.predictions(centre.frame.origin[None], np.zeros(recipe.n, int), np.arange(recipe.n))
     refitted, weights = split.refits(kept)
     for outcome in stream(centre, weights, options_for(centre)):
-        owners = np.full(split.parts.max() + 1, -1)
+        owners = np.full(split.parts.max() + 1, -1)  # The refit of this batch that holds out each part, or -1.
         owners[refitted[outcome.ids]] = np.arange(len(outcome.ids))
-        own, (thetas, embedding) = np.flatnonzero(owners[split.parts] >= 0), outcome.thetas(centre)
-        predictions[own] = scorer.predictions(thetas, owners[split.parts[own]], own, embedding)
+        held_out = np.flatnonzero(owners[split.parts] >= 0)
+        thetas, embedding = outcome.thetas(centre)
+        predictions[held_out] = scorer.predictions(thetas, owners[split.parts[held_out]], held_out, embedding)
     if len(lost := np.flatnonzero(np.isnan(predictions))):
         raise FitError(
             f"The model for {name} cannot be fitted without rows {listed(lost)}. Either they are all that a column of "

@@ -1,4 +1,8 @@
-"""Estimators whose nuisance models are stacked with the effect, so that every refit estimates them again."""
+"""Estimators whose nuisance models are stacked with the effect, so that every refit estimates them again.
+
+The nuisance models are a logistic regression for the propensity, and a linear regression of the outcome in each *arm*.
+The arms are control and treated or, for a mean with missing outcomes, only the observed rows.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +18,24 @@ from hoij._inputs.layout import Layout, ravel
 from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Call, Recipe, Scoring
 from hoij._solve.fit import Fit, fit
+from hoij._types import ColumnLike, PyTree, TableLike
 from hoij.causal._study import check_clip, check_treatment, no_overlap, observed_outcome, review_overlap
 from hoij.models._design import Design, summed
+from hoij.models._families import FamilyName
 from hoij.models._glm import glm
 
-_CLEARLY_INDEPENDENT = 1e-5  # Of the largest singular value, with columns of length one.
+# Columns of length one are clearly independent if their least singular value is above this share of the largest.
+_CLEARLY_INDEPENDENT = 1e-5
 
 
 def ipw(
-    X: Any, y: Any, treatment: Any, *, missing: bool = False, normalize: bool = False, clip: float | None = None
+    X: TableLike,
+    y: ColumnLike,
+    treatment: ColumnLike,
+    *,
+    missing: bool = False,
+    normalize: bool = False,
+    clip: float | None = None,
 ) -> Problem:
     """Inverse probability weighting, with a logistic propensity.
 
@@ -32,13 +45,19 @@ def ipw(
     return _problem(X, None, y, treatment, missing, clip, bool(normalize))
 
 
-def outcome_regression(X: Any, y: Any, treatment: Any, *, missing: bool = False) -> Problem:
+def outcome_regression(X: TableLike, y: ColumnLike, treatment: ColumnLike, *, missing: bool = False) -> Problem:
     """The mean prediction of one linear model for each arm. The arguments, and theta, are those of `aipw`."""
     return _problem(None, X, y, treatment, missing, None, False)
 
 
 def aipw(
-    X: Any, y: Any, treatment: Any, *, missing: bool = False, outcome_X: Any = None, clip: float | None = None
+    X: TableLike,
+    y: ColumnLike,
+    treatment: ColumnLike,
+    *,
+    missing: bool = False,
+    outcome_X: TableLike = None,
+    clip: float | None = None,
 ) -> Problem:
     """Augmented inverse probability weighting, which is consistent if either nuisance model is right.
 
@@ -75,11 +94,16 @@ def aipw(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Score:
-    limits: Any  # Of the propensity.
-    layout: Layout = jax.tree.static()
+    """The stacked estimating function of one row: the nuisance models' scores, the arms' means, and the effect.
+
+    A row holds "y", "treated", and each nuisance model's regressors, under "outcome" and "propensity".
+    """
+
+    limits: Any  # The lower and upper limits to which the probability of an arm is clipped.
+    layout: Layout = jax.tree.static()  # The layout of theta, which has an entry for each nuisance model in use.
     normalize: bool = jax.tree.static()
 
-    def __call__(self, flat: Array, row: Any) -> Array:
+    def __call__(self, flat: Array, row: PyTree) -> Array:
         theta, score = self.layout.unravel(flat), {}
         arms = len(theta["mean"])
         in_arm = jnp.stack([1 - row["treated"], row["treated"]])[-arms:]
@@ -97,17 +121,19 @@ class _Score:
 
 
 def _contrast(means: Any) -> Any:
+    """The treated mean less the control mean or, with one arm, that arm's mean."""
     return means[-1] - means[:-1].sum()
 
 
 def _problem(
     propensity_X: Any, outcome_X: Any, y: Any, treatment: Any, missing: bool, clip: float | None, normalize: bool
 ) -> Problem:
+    """The stacked problem of all three estimators. A nuisance model whose covariates are None is left out."""
     given = {"outcome": outcome_X, "propensity": propensity_X}
     designs = {key: Design.of(X, True, None, y=y, treatment=treatment) for key, X in given.items() if X is not None}
     if len({design.n for design in designs.values()}) != 1:
         raise InputError("`X` is missing, or its length differs from that of `outcome_X`. Give both the same rows.")
-    first, edge = next(iter(designs.values())), check_clip(clip)
+    first, margin = next(iter(designs.values())), check_clip(clip)
     treated = check_treatment(treatment, first.n)
     arms = {"observed": 1} if missing else {"control": 0, "treated": 1}
     y = observed_outcome(y, np.isin(treated, list(arms.values())))
@@ -119,7 +145,8 @@ def _problem(
         names += [f"{stem}:{name}" for stem in stems for name in design.names]
     layout = Layout.of(start)
 
-    def nuisance(key: str, response: np.ndarray, family: str, rows: Any = slice(None)) -> np.ndarray:
+    def nuisance(key: str, response: np.ndarray, family: FamilyName, rows: Any = slice(None)) -> np.ndarray:
+        """The coefficients of the nuisance model `key`, fitted alone on some rows."""
         problem = glm(designs[key].x[rows, 1:], response[rows], family)
         try:
             return fit(revised(problem, names=designs[key].names)).theta
@@ -127,14 +154,14 @@ def _problem(
             raise no_overlap(error) from None
 
     def outcome(rows: np.ndarray) -> np.ndarray:
-        """Least squares compiles nothing. Where it is in doubt, a fit says what is wrong."""
+        """One arm's outcome model. Least squares compiles nothing; if its rank is in doubt, a fit says why."""
         x = designs["outcome"].x[rows]
         lengths = np.linalg.norm(x, axis=0) + np.finfo(float).tiny
         found, _, rank, _ = np.linalg.lstsq(x / lengths, y[rows], rcond=_CLEARLY_INDEPENDENT)
         return found / lengths if rank == x.shape[1] else nuisance("outcome", y, "gaussian", rows)
 
     def prepare(flat: np.ndarray, _: Any) -> np.ndarray:
-        """Fitting the nuisance models alone gives a start, and errors that say which of them failed."""
+        """Fit the nuisance models alone, which gives a start, and errors that say which of them failed."""
         theta = layout.unravel(flat)
         if "propensity" in designs:
             theta["propensity"] = nuisance("propensity", treated, "binomial")
@@ -144,10 +171,11 @@ def _problem(
 
     def review(fitted: Fit) -> None:
         if "propensity" in designs:
-            review_overlap(expit(designs["propensity"].x @ fitted.theta["propensity"]), edge, both_sides=not missing)
+            review_overlap(expit(designs["propensity"].x @ fitted.theta["propensity"]), margin, both_sides=not missing)
 
     rows = {"y": y, "treated": treated, **{key: design.x for key, design in designs.items()}}
-    score = _Score(np.array([edge, 1 - edge if edge and not missing else 2]), layout, normalize)
+    # An upper limit of 2 clips nothing.
+    score = _Score(np.array([margin, 1 - margin if margin and not missing else 2]), layout, normalize)
     structure = summed(score, rows, layout.size)
     study = {"X": designs.get("propensity", first).table, "y": y, "treatment": treated, "missing": missing}
     if len(designs) == 2:
@@ -165,7 +193,7 @@ def _problem(
         names=tuple(names),
         prepare=prepare,
         review=review,
-        analytic=not edge,
+        analytic=not margin,
         keeps_limits=False,  # A propensity of zero or one takes a stratum out of one arm's mean.
         source=first.source,
     )

@@ -1,49 +1,57 @@
-"""The estimators of Peng, Mentch and Stefanski (2021), whose equation numbers these are.
+"""The variance estimators of Peng, Mentch and Stefanski (2021). Equation numbers refer to that paper.
 
-Each is a quadratic form in the centred base estimates `s`, of shape `(B, outputs)`, and the form depends on the
-counts alone. It is built once, on whichever of the B and n axes is shorter.
+An ensemble averages B base estimates, each from a resample of k of the n rows. The *counts*, of shape (B, n), say how
+often each row is in each resample. Each estimator is a quadratic form in the centred base estimates `s`, of shape `(B,
+outputs)`, and the form depends on the counts alone. It is built once, on whichever of the B and n axes is shorter.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from hoij._errors import InputError
 
-Form = Callable[[np.ndarray], np.ndarray]
-BOOTSTRAP_METHODS = ("ij_mc", "ij_whe", "ij", "jackknife", "ols")
-SUBSAMPLE_METHODS = ("pseudo_ij_mc", "pseudo_ij", "ij_u", "pseudo_ij_2")
-_KERNEL_ROWS = 512
-_DEPENDENT = 1e-10  # Of the largest singular value of the counts. A smaller one is rounding.
+Form: TypeAlias = Callable[[np.ndarray], np.ndarray]  # It maps `s` to a value for each output.
+SubsampleMethod: TypeAlias = Literal["pseudo_ij_mc", "pseudo_ij", "ij_u", "pseudo_ij_2"]
+Method: TypeAlias = Literal["ij_mc", "ij_whe", "ij", "jackknife", "ols", SubsampleMethod]
+
+_KERNEL_ROWS = 512  # The rows of a (B, B) matrix that `_second_order` holds at once, which bounds its memory.
+_DEPENDENT = 1e-10  # A singular value of the centred counts below this share of the largest is rounding error.
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """`factor * form(s)`. The form adds up squared covariances of `s` with variables whose variances are `spreads`."""
+    """The variance estimate `factor * form(s)`.
+
+    The form adds up the squared covariances of `s` with some variables, such as each row's count.
+    """
 
     form: Form
     factor: float
-    spreads: tuple[float, float]  # Their sum, and the sum of their squares.
-    corrected: bool  # For the Monte Carlo bias, which is `spreads[0] * var(s) / B`.
+    spreads: tuple[float, float]  # The sum of those variables' variances, and the sum of the squared variances.
+    corrected: bool  # Whether the form removes its Monte Carlo bias, which is `spreads[0] * var(s) / B`.
 
 
 class Resamples:
-    """In-bag counts, with shape `(B, n)`."""
+    """The in-bag counts, of shape (B, n), and the estimators that they define."""
 
     def __init__(self, counts: np.ndarray) -> None:
-        self.counts, (self.count, self.n) = counts, counts.shape
-        self.size = int(counts[0].sum())
+        self.counts = counts
+        self.count, self.n = counts.shape
+        self.size = int(counts[0].sum())  # k, if every resample has the size of the first.
+        # Whether the resamples are subsamples of one size, drawn without replacement.
         self.subsampled = bool(counts.max() == 1 and np.all(counts.sum(axis=1) == self.size) and 1 < self.size < self.n)
 
     @cached_property
     def centred(self) -> np.ndarray:
         return self.counts - self.counts.mean(axis=0)
 
-    def estimator(self, method: str) -> Estimator:
+    def estimator(self, method: Method) -> Estimator:
         B, n, k = self.count, self.n, self.size
-        if method in SUBSAMPLE_METHODS and not self.subsampled:
+        if method in get_args(SubsampleMethod) and not self.subsampled:
             raise InputError(
                 f"method={method!r} is for subsamples of one size drawn without replacement, and these are not. "
                 "Omit `method`, or use 'ij_mc'."
@@ -62,7 +70,8 @@ class Resamples:
         spreads = (float(variances.sum()), float(variances @ variances))
         return Estimator(self._form(method, spreads[0]), factor, spreads, method.endswith(("_mc", "_whe")))
 
-    def _form(self, method: str, spread: float) -> Form:
+    def _form(self, method: Method, spread: float) -> Form:
+        """The quadratic form of a first-order method. `spread` is the sum of the variances of the rows' counts."""
         B = self.count
         if method == "ols":  # Eq. 23, third line
             basis, values, _ = np.linalg.svd(self.centred, full_matrices=False)

@@ -10,13 +10,15 @@ from hoij._errors import InputError, check_count, first_line, import_extra, list
 from hoij._inputs.arrays import floats
 from hoij._inputs.columns import Column, Kind, frame_columns
 from hoij._refit.options import progress_bar
+from hoij._types import TableLike
+from hoij.ensemble._estimators import Method
 from hoij.ensemble._variance import EnsembleVariance, summarise
 
-_BATCH_VALUES = 2**23
+_BATCH_VALUES = 2**23  # The base predictions that a batch holds by default, which take 64 MB in float64.
 
 
 def forest_variance(
-    forest: Any, X: Any, *, method: str | None = None, progress: bool | None = None, batch: int | None = None
+    forest: Any, X: TableLike, *, method: Method | None = None, progress: bool | None = None, batch: int | None = None
 ) -> EnsembleVariance:
     """The sampling variance of a fitted forest's predictions at the rows of `X`.
 
@@ -34,12 +36,8 @@ def forest_variance(
         How many rows of `X` to handle at once.
     """
     sklearn = import_extra("sklearn.ensemble", "sklearn")
-    forests = (
-        sklearn.RandomForestRegressor,
-        sklearn.RandomForestClassifier,
-        sklearn.ExtraTreesRegressor,
-        sklearn.ExtraTreesClassifier,
-    )
+    random_forests = (sklearn.RandomForestRegressor, sklearn.RandomForestClassifier)
+    forests = (*random_forests, sklearn.ExtraTreesRegressor, sklearn.ExtraTreesClassifier)
     if not isinstance(forest, (*forests, sklearn.BaggingRegressor, sklearn.BaggingClassifier)):
         raise InputError(
             f"`forest` is a {type(forest).__name__}, not an average over resamples. Pass a scikit-learn forest or "
@@ -50,11 +48,8 @@ def forest_variance(
     counts, is_forest = _counts(forest), isinstance(forest, forests)
     x = _features(forest, X, is_forest)
     shape = _base_prediction(forest, 0, x[:1]).shape[1:]
-    size = (
-        max(1, _BATCH_VALUES // (len(counts) * int(np.prod(shape))))
-        if batch is None
-        else check_count("batch", batch, 1)
-    )
+    values_per_row = len(counts) * int(np.prod(shape))
+    size = max(1, _BATCH_VALUES // values_per_row) if batch is None else check_count("batch", batch, 1)
 
     def batches() -> Iterator[np.ndarray]:
         with progress_bar(x.shape[0], progress, "row") as bar:
@@ -67,7 +62,10 @@ def forest_variance(
 
 
 def _counts(forest: Any) -> np.ndarray:
-    """How often each row that could be drawn is in each resample. scikit-learn draws them again from their seeds."""
+    """How often each row that could be drawn is in each resample, of shape (B, n) for B base estimators.
+
+    scikit-learn draws the resamples again from their seeds.
+    """
     if getattr(forest, "class_weight", None) == "balanced":
         raise InputError(
             "With class_weight='balanced' every tree depends on the classes' shares in all the data, which its "
@@ -82,15 +80,19 @@ def _counts(forest: Any) -> np.ndarray:
 
 
 def _grew_on_other_rows(forest: Any, counts: np.ndarray) -> bool:
-    """A forest's tree knows how many rows it saw. Older versions keep no weights, and skip rows that have none."""
+    """Whether some tree of a forest saw another number of distinct rows than its `counts` say.
+
+    Older versions of scikit-learn keep no sample weights, and their trees skip rows of zero weight. There the numbers
+    are compared only under `warm_start`.
+    """
     if hasattr(forest, "estimators_features_") or not (forest.warm_start or hasattr(forest, "_sample_weight")):
         return False
-    return not np.array_equal(
-        [tree.tree_.n_node_samples[0] for tree in forest.estimators_], np.count_nonzero(counts, axis=1)
-    )
+    rows_seen = [tree.tree_.n_node_samples[0] for tree in forest.estimators_]
+    return not np.array_equal(rows_seen, np.count_nonzero(counts, axis=1))
 
 
-def _features(forest: Any, X: Any, is_forest: bool) -> Any:
+def _features(forest: Any, X: TableLike, is_forest: bool) -> Any:
+    """`X` as the array or sparse matrix that the base estimators take, with its columns in the fit's order."""
     names = list(getattr(forest, "feature_names_in_", ()))
     if names and is_into_dataframe(X):
         if absent := [name for name in names if name not in X.columns]:
@@ -109,13 +111,14 @@ def _features(forest: Any, X: Any, is_forest: bool) -> Any:
     return x.astype(np.float32) if is_forest else x  # Trees compare in float32, so this spares each of them the work.
 
 
-def _holds_only_numbers(X: Any) -> bool:
+def _holds_only_numbers(X: TableLike) -> bool:
     if not is_into_dataframe(X):
         return np.asarray(X).dtype.kind in "biuf"
     return all(Column.of(series, str(key)).kind is Kind.NUMBER for key, series in frame_columns(X, "X"))
 
 
 def _base_prediction(forest: Any, b: int, x: Any) -> np.ndarray:
+    """Base estimator b's predictions at the rows of x. A classifier's are probabilities of all the classes."""
     base, bagged = forest.estimators_[b], hasattr(forest, "estimators_features_")
     try:
         if bagged:
@@ -125,9 +128,9 @@ def _base_prediction(forest: Any, b: int, x: Any) -> np.ndarray:
         if not bagged:
             probabilities = base.predict_proba(x)
             return np.hstack(probabilities) if isinstance(probabilities, list) else probabilities
-        every = np.eye(len(forest.classes_))  # A base classifier knows only the codes that were in its resample.
-        return (
-            base.predict_proba(x) @ every[base.classes_] if hasattr(base, "predict_proba") else every[base.predict(x)]
-        )
+        one_hot = np.eye(len(forest.classes_))
+        if hasattr(base, "predict_proba"):  # A base classifier knows only the classes that were in its resample.
+            return base.predict_proba(x) @ one_hot[base.classes_]
+        return one_hot[base.predict(x)]
     except ValueError as error:
         raise InputError(f"The forest cannot predict at `X`: {first_line(error)}. Clean those rows.") from None

@@ -1,9 +1,13 @@
-"""The variance of an ensemble's mean, and whether there are enough base estimates to trust it."""
+"""The variance of an ensemble's mean, and whether there are enough base estimates to trust it.
+
+There are B base estimates, each from a resample of the same n rows. `_estimators.py` has the estimators, and equation
+numbers refer to Peng, Mentch and Stefanski (2021).
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -11,9 +15,10 @@ from hoij._display import Result
 from hoij._errors import InputError, check_choice, warn
 from hoij._inference.intervals import Interval, normal_interval
 from hoij._inputs.arrays import check_finite, floats
-from hoij.ensemble._estimators import BOOTSTRAP_METHODS, SUBSAMPLE_METHODS, Estimator, Resamples
+from hoij._types import Numbers
+from hoij.ensemble._estimators import Estimator, Method, Resamples
 
-_TOLERATED_NOISE = 0.5  # Monte Carlo error, as a share of the variance that is estimated.
+_TOLERATED_NOISE = 0.5  # The most Monte Carlo error of a `reliable` result, as a share of the estimated variance.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +47,7 @@ class EnsembleVariance(Result):
     resamples_needed: int
     method: str
     _finite_ensemble: np.ndarray  # The variance that averaging only B base estimates adds (Eq. 21).
-    _count: int
+    _count: int  # B
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
         """Normal `(low, high)` limits for the ensemble's expected value. They do not allow for its bias."""
@@ -56,12 +61,11 @@ class EnsembleVariance(Result):
         return {"entry": entries} | {name: np.ravel(getattr(self, name)) for name in ("estimate", "variance", "raw")}
 
     def _notes(self) -> Sequence[str]:
-        return (
-            [] if self.reliable else [f"Not reliable: about {self.resamples_needed:,} trees or resamples are needed."]
-        )
+        note = f"Not reliable: about {self.resamples_needed:,} trees or resamples are needed."
+        return [] if self.reliable else [note]
 
 
-def variance(estimates: Any, counts: Any, *, method: str | None = None) -> EnsembleVariance:
+def variance(estimates: Numbers, counts: Numbers, *, method: Method | None = None) -> EnsembleVariance:
     """The sampling variance of the mean of base estimates, each computed on a resample of the same n rows.
 
     Parameters
@@ -97,9 +101,12 @@ def variance(estimates: Any, counts: Any, *, method: str | None = None) -> Ensem
 
 
 def summarise(
-    batches: Iterable[np.ndarray], shape: tuple[int, ...], counts: np.ndarray, method: Any
+    batches: Iterable[np.ndarray], shape: tuple[int, ...], counts: np.ndarray, method: Method | None
 ) -> EnsembleVariance:
-    """From `(B, outputs)` batches of base estimates, which together fill `shape`; one axis of it may be -1."""
+    """The result for base estimates that come in batches of shape (B, outputs), given `counts` of shape (B, n).
+
+    The outputs of all the batches together fill `shape`, one axis of which may be -1.
+    """
     if len(counts) < 3 or np.all(counts == counts[0]):
         raise InputError(
             "The variance comes from how base estimates differ between resamples, and there are fewer than three, or "
@@ -108,7 +115,7 @@ def summarise(
     resamples, B = Resamples(counts), len(counts)
     if method is None:
         method = "pseudo_ij_mc" if resamples.subsampled else "ij_mc"
-    check_choice("method", method, BOOTSTRAP_METHODS + SUBSAMPLE_METHODS)
+    check_choice("method", method, get_args(Method))
     estimator = resamples.estimator(method)
     parts = []
     for batch in batches:
@@ -127,7 +134,12 @@ def summarise(
 
 
 def _resamples_needed(estimator: Estimator, form: np.ndarray, spread: np.ndarray, B: int) -> int:
-    """Over var(s), the form has the signal r, the bias T / B, and noise sqrt(2 T2) / B + 2 sqrt(r T2 / (T B))."""
+    """About how many resamples bring the Monte Carlo error down to `_TOLERATED_NOISE` times the variance.
+
+    `form` holds the estimator's quadratic form for each output, and `spread` the variance of the base estimates. Let T
+    and T2 be `estimator.spreads`. Divided by `spread`, the form has a signal r, a bias T / B unless it is corrected,
+    and noise of sqrt(2 T2) / B + 2 sqrt(r T2 / (T B)).
+    """
     total, squares = estimator.spreads
     varies = spread > 0
     if not varies.any():
@@ -137,6 +149,7 @@ def _resamples_needed(estimator: Estimator, form: np.ndarray, spread: np.ndarray
     least = min(noise / B / 4, 0.05 * linear)
 
     def enough(signal: float) -> float:
+        """The B at which bias and noise are the tolerated share of this signal, by a quadratic in sqrt(B)."""
         signal = np.clip(signal, least, linear)
         first, second = (noise + (0 if estimator.corrected else total)) / signal, 2 * math.sqrt(linear / signal)
         return ((second + math.sqrt(second**2 + 4 * _TOLERATED_NOISE * first)) / (2 * _TOLERATED_NOISE)) ** 2
@@ -144,5 +157,6 @@ def _resamples_needed(estimator: Estimator, form: np.ndarray, spread: np.ndarray
     if enough(signal) <= B:
         return math.ceil(enough(signal))
     needed = enough(signal - noise / B)  # The signal itself is uncertain, so err towards more.
+    # Round up to two significant digits.
     step = 10 ** max(int(math.log10(needed)) - 1, 0)
     return step * math.ceil(needed / step)

@@ -12,23 +12,31 @@ from hoij._errors import warn
 from hoij._inputs.matrices import dense
 from hoij.models._design import Design
 
-_LEAST_CASES = 4  # In the average row. With fewer, rows are the cases themselves, or the sample is small anyway.
-_MOST_CELLS = 300  # More rows are a data set, whose indicator columns are fixed effects.
-# Rows beyond the parameters. With 10, a standard error is uncertain by over a fifth; with 20, by over a seventh.
-_LEAST_SPARE, _LEAST_SPARE_CELLS = 10, 20
-_CELLS_PER_PARAMETER = 4  # With fewer, the sandwich's standard errors are over an eighth too small on average.
+# The least mean count of a row for a warning. With fewer cases, rows are the cases themselves, or the sample is small
+# anyway.
+_LEAST_CASES = 4
+_MOST_CELLS = 300  # The most rows for a warning. More rows are a data set, whose indicator columns are fixed effects.
+# The residual degrees of freedom (rows less parameters) that need no warning, for rows that may be single subjects and
+# for the cells of a table. With 10, a standard error is uncertain by over a fifth; with 20, by over a seventh.
+_LEAST_DF, _LEAST_TABLE_DF = 10, 20
+# With fewer cells for each parameter, the sandwich's standard errors are over an eighth too small on average.
+_CELLS_PER_PARAMETER = 4
 
 
 def review_cells(design: Design, family: str, counts: np.ndarray, parameters: int, _: Any) -> None:
-    """A recipe's `review`. `counts` are each row's trials, or its Poisson count. `parameters` have no penalty."""
+    """Warn if many cases are counted in few rows. This is a recipe's `review`, whose last argument is the fit.
+
+    `counts`, of shape (n,), holds each row's trials or its Poisson count. `parameters` is the number of parameters that
+    have no penalty.
+    """
     present = design.weight > 0
     rows, counts = int(present.sum()), counts[present]
     if rows > _MOST_CELLS or counts.mean() < _LEAST_CASES or np.any(counts % 1):
         return
     # Poisson counts with a measured regressor may well be single subjects, so they are given the benefit of the doubt.
     is_table = family != "poisson" or _has_only_indicators(design)
-    spare = max(_LEAST_SPARE_CELLS, (_CELLS_PER_PARAMETER - 1) * parameters) if is_table else _LEAST_SPARE
-    if rows - parameters >= spare:
+    least_df = max(_LEAST_TABLE_DF, (_CELLS_PER_PARAMETER - 1) * parameters) if is_table else _LEAST_DF
+    if rows - parameters >= least_df:
         return
     remedy = "Pass one row for each trial, as `np.repeat` makes them."
     if family == "poisson":

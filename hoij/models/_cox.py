@@ -1,6 +1,16 @@
-"""Cox's proportional hazards model, by cumulative sums over sorted times."""
+"""Cox's proportional hazards model, by cumulative sums over sorted times.
 
-from typing import Any
+The n rows are sorted from the latest time to the earliest, so a row's risk set is every row up to the last one that
+ties with it. These arrays, of shape (n,), are in that order:
+
+    order    each row's position in the user's data
+    ends     the position of the last row that ties with it
+    eta      its log hazard, `x @ theta`
+    copies   its weight w in the refit
+    mass     that weight times its sample weight
+"""
+
+from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +26,37 @@ from hoij._problem.problem import Problem
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Opaque
+from hoij._types import ColumnLike, Numbers, TableLike
 from hoij.models._design import Design, ridge
 from hoij.models._formulas.regression import Regression
 from hoij.models._special import mean_log_falling
 from hoij.models._wide import needs_sparse
 
-# Times this close, relative to their size and to the range of all times, differ by the rounding of a subtraction, such
-# as of dates a million times as large. Distinct times are so close too seldom for a tie to move the estimate.
+Ties: TypeAlias = Literal["breslow", "efron"]
+
+# Two times are tied if they differ by less than this share of both their size and the range of all times. So much is
+# the rounding of a subtraction, such as of dates a million times as large. Distinct times are this close too seldom
+# for a tie to move the estimate.
 _SAME_TIME = 1e-9
-# Times a column's median distance from its centre. The fifth derivative of a log risk overflows once the log hazard
-# passes 140, so a nearer row is safe up to a hazard ratio of 100 for each median distance.
+# A value is far out beyond this multiple of its column's median distance from the centre. The fifth derivative of a log
+# risk overflows once the log hazard passes 140, so a nearer row is safe up to a hazard ratio of 100 for each median
+# distance. `_mean_row` uses the same multiple of the interquartile range.
 _FAR_OUT = 30
-_MOST_EXCESS = 30.0  # Of a dropped row's log hazard over any in its risk set. The cap keeps it finite in float32.
+# The cap on how far a dropped row's log hazard exceeds the largest in its risk set. It keeps the hazard finite in
+# float32.
+_MOST_EXCESS = 30.0
 
 
 @Regression
 def cox(
-    X: Any, time: Any, event: Any, *, ties: str = "breslow", l1: Any = 0.0, l2: Any = 0.0, sample_weight: Any = None
+    X: TableLike,
+    time: ColumnLike,
+    event: ColumnLike,
+    *,
+    ties: Ties = "breslow",
+    l1: Numbers = 0.0,
+    l2: Numbers = 0.0,
+    sample_weight: ColumnLike = None,
 ) -> Problem:
     """Cox regression for right-censored times. theta holds the log hazard ratios, with no intercept.
 
@@ -41,7 +65,7 @@ def cox(
     Cross-validation reports Verweij and van Houwelingen's partial likelihood, and predicts the hazard relative to that
     of the mean row. The other arguments are those of `glm`; it takes `l1` to allow any number of columns.
     """
-    check_choice("ties", ties, ("breslow", "efron"))
+    check_choice("ties", ties, get_args(Ties))
     selects = is_penalised(l1=l1)
     # The baseline hazard acts as the intercept.
     design = Design.of(X, True, sample_weight, takes_sparse=True, any_width=selects, time=time, event=event)
@@ -52,7 +76,6 @@ def cox(
     if not design.weight @ event or not names:
         raise InputError("A Cox model needs at least one event and one column of `X`. Check how `event` is coded.")
     order = np.argsort(-time, kind="stable")
-    # From the latest time to the earliest; the risk set of a row is everything up to the end of its ties.
     data = {"order": order, "ends": _ends_of_ties(time[order]), "event": event[order], "weight": design.weight[order]}
     sorted_x = (centred_rows(x.T)[0].T if is_sparse(x) else x - np.median(x, axis=0))[order]
     selecting = {"l1": design.stored(l1, "l1")} if selects else {}
@@ -78,14 +101,9 @@ def cox(
         )
     # Each refit has its own theta, so hazards relative to a far origin would differ mostly by their refits.
     origin = _mean_row(x if design.present is None else x[design.present])
-    scoring = Scoring(
-        {"x": x},
-        {"time": time, "event": event},
-        Partial(_hazard, np.zeros(1) if by_active_sets else origin),
-        name="partial likelihood loss",
-        by_difference=True,
-        design_origin=origin,
-    )
+    hazard = Partial(_hazard, np.zeros(1) if by_active_sets else origin)  # With `Sparse`, `design_origin` does this.
+    times = {"time": time, "event": event}
+    scoring = Scoring({"x": x}, times, hazard, name="partial likelihood loss", by_difference=True, design_origin=origin)
     predicting = design.predicting("log", intercept=False, numeric=False)
     return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names, **predicting)
 
@@ -107,14 +125,14 @@ def _has_far_rows(x: Matrix) -> bool:
 
 
 def _padded(data: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:
-    """With rows that are censored before every other, and so are in no risk set."""
+    """`data`, padded to n rows with rows that are censored before every other, and so are in no risk set."""
     added = np.arange(len(data["order"]), n)
     zeros = {key: np.zeros((len(added), *data[key].shape[1:])) for key in ("x", "event", "weight")}
     return join([data, {"order": added, "ends": added, **zeros}])
 
 
 def _mean_row(x: Matrix) -> np.ndarray:
-    """Each column's mean. Of a dense column, it leaves out any wild values, which would drag it away from the rest."""
+    """Each column's mean. In a dense column it leaves out wild values, which would drag it away from the rest."""
     if is_sparse(x):
         return x.mean(axis=0)
     low, middle, high = np.quantile(x, [0.25, 0.5, 0.75], axis=0)
@@ -122,6 +140,7 @@ def _mean_row(x: Matrix) -> np.ndarray:
 
 
 def _hazard(origin: Array, theta: Array, row: Any) -> Array:
+    """A row's hazard relative to that of the row `origin`."""
     return jnp.exp((row["x"] - origin) @ theta)
 
 
@@ -132,7 +151,8 @@ def _objective(total: Any, penalty: Any, theta: Array, w: Array, data: Any) -> A
 def _total(risks: Any, tie_correction: Any, data: Any, eta: Array, w: Array) -> Array:
     """The negative log partial likelihood: Breslow's, plus any `tie_correction`.
 
-    The log hazards `eta` are sorted as the data are, and the weights `w` are not.
+    `risks` is `_risks` or `_rescaled_risks`. The log hazards `eta` are sorted as the data are, and the weights `w` are
+    in the user's order.
     """
     copies = w[data["order"]]
     mass = copies * data["weight"]
@@ -176,6 +196,7 @@ def _efron(at_risk: Array, hazard: Array, mass: Array, copies: Array, data: Any)
     d counts whole copies. So near unit weights it is fixed, as in the usual weighted likelihood and its sandwich.
     """
     copies = jnp.where(mass == 0, 0, jnp.maximum(jnp.round(copies), 1))
+    # Sums over each set of tied events, at the position of its last row.
     failing, mass, d = (
         jax.ops.segment_sum(data["event"] * values, data["ends"], len(values), indices_are_sorted=True)
         for values in (hazard, mass, copies)

@@ -1,8 +1,12 @@
-"""What the regression models share: a checked design matrix, a ridge penalty, and the recipe around them."""
+"""What the regression models share: a checked design matrix, a ridge penalty, and the `Recipe` around them.
 
-from collections.abc import Callable, Sequence
+A model reads its arguments through a `Design`, builds its structure, and returns `design.problem(...)`. The design has
+n rows and p regressors, and one more column if there is an intercept.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,41 +29,50 @@ from hoij._problem.problem import Problem
 from hoij._problem.recipe import Call, Feature, Recipe, Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Rows, Structure
+from hoij._types import ColumnLike, Numbers, PyTree, TableLike
+
+Absorb: TypeAlias = Any  # The labels of one factor, as a column, or of several, as a tuple of columns or a table.
 
 
 @dataclass(frozen=True)
 class Design:
-    """A row of zero weight is absent. Its values may be unusable, so in the equation another row's stand in."""
+    """A checked design matrix, with its sample weights and what is needed to encode new rows like it.
 
-    x: Matrix  # A copy, with the intercept's column first if there is one.
-    given: Matrix  # The same, with the absent rows' own values.
-    names: tuple[str, ...]
+    A row of zero weight is *absent*. Its values may be unusable, so the equation sees those of the first present row in
+    their place.
+    """
+
+    x: Matrix  # What the equation sees: a copy of the user's X, with the intercept's column first if there is one.
+    given: Matrix  # `x` with the absent rows' own values. It is the same object as `x` if no row is absent.
+    names: tuple[str, ...]  # A name for each column of `x`.
     intercept: bool
-    weight: np.ndarray
-    source: Source
-    encoding: Encoding
+    weight: np.ndarray  # The sample weights, of shape (n,). They are ones by default.
+    source: Source  # Where the rows came from, so that labels given later can be lined up with them.
+    encoding: Encoding  # It turns new rows into regressors.
 
     @classmethod
     def of(
         cls,
-        X: Any,
+        X: TableLike,
         intercept: bool,
-        sample_weight: Any,
+        sample_weight: ColumnLike,
         *,
         name: str = "X",
         absorbs: bool = False,
         takes_sparse: bool = False,
         any_width: bool = False,
-        **others: Any,
+        **others: ColumnLike,
     ) -> "Design":
-        """`others` are the model's other columns, whose pandas index must be that of X.
+        """Check and encode `X`, which error messages call `name`.
 
-        If the model `absorbs` effects, those take the place of the intercept. A model that `takes_sparse` X, or
-        one of `any_width` as a penalty allows, must then go through `_wide.py`.
+        `others` are the model's other columns, whose pandas index must be that of X. If the model `absorbs` effects,
+        those take the place of the intercept. `takes_sparse` allows a sparse X, and `any_width` lifts the limit on its
+        columns, as a penalty allows. A model that passes either must then choose its structure through `_wide.py`.
         """
         source = Source.shared_by(**{name: X}, sample_weight=sample_weight, **others)
         weight = None if sample_weight is None else vector(sample_weight, "sample_weight", None)
-        present, baseline = None if weight is None else _positive(weight), not (intercept or absorbs)
+        present = None if weight is None else _present_rows(weight)
+        baseline = not (intercept or absorbs)
         read = dense_or_sparse if takes_sparse else encoded_matrix
         (features, names), encoding = read(X, name, regressors=not any_width, keep_a_baseline=baseline, present=present)
         n, intercept = features.shape[0], bool(intercept) and not absorbs
@@ -76,7 +89,7 @@ class Design:
             given[:, :intercept], given[:, intercept:] = 1, features
         weight = np.ones(n) if weight is None else vector(weight, "sample_weight", n)
         x = given if present is None else given[np.where(present, np.arange(n), np.argmax(present))]
-        return cls(x, given, (*["intercept"] * intercept, *names), intercept, weight, source, encoding)
+        return cls(x, given, ("intercept", *names) if intercept else tuple(names), intercept, weight, source, encoding)
 
     @property
     def n(self) -> int:
@@ -84,18 +97,22 @@ class Design:
 
     @property
     def present(self) -> np.ndarray | None:
-        """Which rows count; None if all do."""
+        """A mask of the rows with a positive weight, or None if that is all of them."""
         return None if self.x is self.given else self.weight > 0
 
     @property
     def table(self) -> Table:
-        """What gives this design again."""
+        """The regressors without the intercept: the `X` that gives this design again."""
         return Table(self.given[:, self.intercept :], self.names[self.intercept :])
 
     def column(
-        self, value: Any, name: str, allowed: Callable[..., np.ndarray] = np.isfinite, rule: str = ""
+        self, value: ColumnLike, name: str, allowed: Callable[..., np.ndarray] = np.isfinite, rule: str = ""
     ) -> np.ndarray:
-        """A finite number for each row. `rule` says in words which are `allowed`."""
+        """Read the argument `name` as a finite number for each row, of shape (n,).
+
+        `allowed` tests the values, and `rule` says the same in words, for the error. An absent row's value is replaced
+        if it is unusable.
+        """
         values = vector(value, name, self.n, finite=False)
         if (present := self.present) is not None:
             values[~present & ~(np.isfinite(values) & allowed(values))] = values[np.argmax(present)]
@@ -103,90 +120,98 @@ class Design:
         check_range(name, values, allowed(values) | (self.weight == 0), rule)
         return values
 
-    def offset(self, offset: Any) -> np.ndarray:
+    def offset(self, offset: ColumnLike) -> np.ndarray:
         return np.zeros(self.n) if offset is None else self.column(offset, "offset")
 
-    def panel(self, absorb: Any, counts: np.ndarray | None = None) -> Panel:
+    def panel(self, absorb: Absorb, counts: np.ndarray | None = None) -> Panel:
+        """The factors to absorb. `counts` is the response of a Poisson regression."""
         return Panel.of(absorb, self.source, self.weight > 0, counts)
 
     def call(self, model: str, **arguments: Any) -> Call:
+        """The call of `hoij.models.<model>` that makes the problem again, given its arguments beside X and weights."""
         return Call(f"models.{model}", {"X": self.table, "sample_weight": self.weight, **arguments})
 
     def predicting(
         self, link: str, offset: np.ndarray | None = None, panel: Panel | None = None, **options: Any
     ) -> dict[str, Any]:
-        """The fields of a recipe that predict new rows. `offset` is given by a model that takes one."""
+        """The fields of a `Recipe` that predict new rows.
+
+        A model that takes an offset passes it, even if it is zero. `options` are more fields of the `Prediction`.
+        """
         reader = Reader(self.encoding, levels=() if panel is None else tuple(map(plain_labels, panel.labels)))
         if offset is not None:
             reader = replace(reader, offset="required" if offset[self.weight > 0].any() else "optional")
         return {"reader": reader, "prediction": Prediction(link, **{"intercept": self.intercept} | options)}
 
-    def strengths(self, strength: Any, name: str = "l2") -> np.ndarray:
-        """A penalty on each column; none on the intercept."""
+    def strengths(self, strength: Numbers, name: str = "l2") -> np.ndarray:
+        """The penalty argument `name` as a strength for each column of `x`. The intercept's is zero."""
         return for_columns(strength, name, self.names, intercept=self.intercept)
 
-    def stored(self, strength: Any, name: str = "l2") -> float | np.ndarray:
-        """A penalty, as an argument that gives it again."""
+    def stored(self, strength: Numbers, name: str = "l2") -> float | np.ndarray:
+        """The penalty argument `name` as `call` stores it: one number, or an array of shape (p,)."""
         each = self.strengths(strength, name)[self.intercept :]
         return float(strength) if is_one_number(strength) else each
 
     def columns(self, path: str = "['x']") -> tuple[Feature, ...]:
+        """The regressors that the smoothed bootstrap may add noise to. `path` locates `x` in the structure's rows."""
         return tuple(Feature(name, path, j) for j, name in enumerate(self.names) if j >= self.intercept)
 
     def start(self, intercept: float) -> np.ndarray:
-        return np.concatenate([[intercept] * self.intercept, np.zeros(len(self.names) - self.intercept)])
+        """A starting theta with zero slopes, and with this intercept if the design has one."""
+        return np.concatenate([[intercept] if self.intercept else [], np.zeros(len(self.names) - self.intercept)])
 
     def problem(self, structure: Structure | Sparse, scoring: Scoring, **recipe: Any) -> Problem:
-        recipe = {
-            "names": self.names,
-            "analytic": True,
-            "source": self.source,
-            "present": self.present,
-            "penalty": "a penalty (`l2=`)",
-            **recipe,
-        }
+        """The problem on this design's rows. `recipe` holds more fields of its `Recipe`, and overrides the defaults."""
         if isinstance(structure, Sparse):
             recipe["selects"] = bool(structure.l1.any())
             design = self.given[:, 1:] if structure.size < len(self.names) else self.given  # Cox has no intercept.
+            # The scoring functions are given a row's linear indices in place of theta, so their x is 1.
             scoring = scoring._replace(inputs=scoring.inputs | {"x": np.ones((self.n, 1))}, design=design)
         elif self.present is not None and scoring.inputs is not None:  # Absent rows still get their own predictions.
             scoring = scoring._replace(inputs=scoring.inputs | {"x": self.given[:, -scoring.inputs["x"].shape[1] :]})
         scoring = scoring._replace(weight=None if scoring.by_difference else self.weight, observes_response=True)
-        return Problem(_recipe=Recipe(n=self.n, build=lambda *_: structure, scoring=lambda *_: scoring, **recipe))
+        return self.lazy_problem(lambda: structure, scoring, **recipe)
+
+    def lazy_problem(self, build: Callable[[], Structure | Sparse], scoring: Scoring, **recipe: Any) -> Problem:
+        """The problem whose structure `build` makes once it is fitted. Unlike `problem`, it takes `scoring` as is."""
+        recipe = {"names": self.names, "analytic": True, "source": self.source, "present": self.present, **recipe}
+        recipe.setdefault("penalty", "a penalty (`l2=`)")
+        return Problem(_recipe=Recipe(n=self.n, build=lambda *_: build(), scoring=lambda *_: scoring, **recipe))
 
 
-def summed(function: Callable[..., Array], rows: Any, size: int, **options: Any) -> Rows:
-    """The structure of a sum over `rows`."""
+def summed(function: Callable[..., Array], rows: PyTree, size: int, **options: Any) -> Rows:
+    """The structure of the weighted sum of `function(theta, row)` over `rows`, for a theta with `size` entries."""
     return Rows(function=function, rows=rows, present=np.ones(count_rows(rows)), size=size, **options)
 
 
 def ridge(strengths: np.ndarray) -> Partial:
+    """The penalty `sum(strengths * theta**2) / 2` on the first entries of theta, as a callable pytree."""
     return Partial(_ridge, strengths)
 
 
-def linear_prediction(theta: Array, row: Any) -> Array:
-    """Also for a theta that has more entries after the coefficients."""
+def linear_prediction(theta: Array, row: PyTree) -> Array:
+    """`x @ theta` for one row. Any entries of theta after the coefficients are ignored."""
     return row["x"] @ theta[: len(row["x"])]
 
 
-def squared_error(theta: Array, row: Any) -> Array:
+def squared_error(theta: Array, row: PyTree) -> Array:
     return (row["y"] - linear_prediction(theta, row)) ** 2
 
 
-def linear_scoring(rows: Any) -> Scoring:
+def linear_scoring(rows: PyTree) -> Scoring:
     return Scoring(rows, rows["y"], Partial(linear_prediction), Partial(squared_error), name="squared error")
 
 
 def check_range(name: str, values: np.ndarray, allowed: np.ndarray, rule: str) -> None:
+    """Raise unless the mask `allowed` is true in every row. `rule` says in words which values are allowed."""
     if not allowed.all():
         rows = np.flatnonzero(~allowed)
-        shown: Sequence[str] = [f"{value:g}" for value in np.unique(values[rows])]
-        raise InputError(
-            f"`{name}` is {listed(shown, 3)} in rows {listed(rows)}, but {rule}. Recode or drop those rows."
-        )
+        shown = listed([f"{value:g}" for value in np.unique(values[rows])], 3)
+        raise InputError(f"`{name}` is {shown} in rows {listed(rows)}, but {rule}. Recode or drop those rows.")
 
 
-def _positive(weight: np.ndarray) -> np.ndarray | None:
+def _present_rows(weight: np.ndarray) -> np.ndarray | None:
+    """Check the sample weights. Return a mask of the positive ones, or None if all are positive."""
     check_range("sample_weight", weight, weight >= 0, "weights cannot be negative")
     if not weight.any():
         raise InputError("`sample_weight` is zero in every row. Give some rows a positive weight.")

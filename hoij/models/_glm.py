@@ -1,4 +1,9 @@
-"""Generalized linear models."""
+"""Generalized linear models.
+
+`glm` checks its arguments and then chooses how the problem is solved: with absorbed effects (`_absorb.py`), in the span
+of its rows or as a `Sparse` structure (`_wide.py`), or else as a dense linear index. There are n rows, and eta is a
+row's linear predictor. `l1` and `l2`, once checked, hold a penalty for each entry of theta.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,29 +25,31 @@ from hoij._problem.problem import Problem, index_structure, revised
 from hoij._problem.recipe import Feature, Likelihood, Scoring
 from hoij._problem.sparse import RowSum, Sparse
 from hoij._problem.structure import Structure
+from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 from hoij.models._absorb import absorbed_glm
 from hoij.models._cells import review_cells
-from hoij.models._design import Design, check_range, linear_prediction, ridge, summed
-from hoij.models._families import FAMILIES, Family, negative_log_likelihood
+from hoij.models._design import Absorb, Design, check_range, linear_prediction, ridge, summed
+from hoij.models._families import FAMILIES, Family, FamilyName, LinkName, negative_log_likelihood
 from hoij.models._formulas.regression import Regression
 from hoij.models._wide import in_span, needs_sparse, suits_span
 
+# The families and links whose derivatives `error_bound` can bound.
 _BOUNDED = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
 
 
 @Regression
 def glm(
-    X: Any,
-    y: Any,
-    family: str,
+    X: TableLike,
+    y: ColumnLike,
+    family: FamilyName,
     *,
-    link: str | None = None,
-    l1: Any = 0.0,
-    l2: Any = 0.0,
+    link: LinkName | None = None,
+    l1: Numbers = 0.0,
+    l2: Numbers = 0.0,
     intercept: bool = True,
-    offset: Any = None,
-    sample_weight: Any = None,
-    absorb: Any = None,
+    offset: ColumnLike = None,
+    sample_weight: ColumnLike = None,
+    absorb: Absorb = None,
 ) -> Problem:
     """A generalized linear model. theta is flat, with the intercept first.
 
@@ -99,14 +106,17 @@ def glm(
         )
     any_width = (selects or shrinks) and not absorbs
     design = Design.of(X, intercept, sample_weight, absorbs=absorbs, takes_sparse=not absorbs, any_width=any_width)
-    design, model = replace(design, source=source), Glm(family, FAMILIES[family][link])
+    design = replace(design, source=source)
+    model = Glm(family, FAMILIES[family][link])
     data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
+    # The arguments that make the problem again, when a stored one is opened.
     options = {"family": family, "link": link, "l2": design.stored(l2), "intercept": design.intercept}
     options |= {"l1": design.stored(l1, "l1")} if selects else {}
     options |= {"y": data["y"]} if outcomes is None else {"y": outcomes.counts, "sample_weight": outcomes.weight}
     call = partial(design.call, "glm", offset=data["offset"], **options)
     l1, l2 = design.strengths(l1, "l1"), design.strengths(l2)
-    poisson, numeric = family == "poisson", family != "binomial" or not np.isin(data["y"], (0, 1)).all()
+    poisson = family == "poisson"
+    numeric = family != "binomial" or not np.isin(data["y"], (0, 1)).all()  # Zeros and ones are class labels.
     panel = None if absorb is None else design.panel(absorb, data["y"] if poisson else None)
     recipe = design.predicting(link, data["offset"], panel, numeric=numeric)
     if family in ("binomial", "poisson"):
@@ -136,17 +146,16 @@ def sparse_glm(X: Any, y: Any, family: str, *, l1: Any, l2: Any, intercept: bool
 
 
 def _sparse_problem(model: "Glm", data: Any, design: Design, l1: np.ndarray, l2: np.ndarray, **recipe: Any) -> Problem:
+    """The problem with a `Sparse` structure. `data` holds "y", "offset" and "weight", each of shape (n,)."""
     total = RowSum(Partial(Glm.index_loss, model), data)
-    structure = Sparse.of_design(
-        design.x, n=design.n, total=total, l1=l1, l2=l2, convex=True, affine=model.name == "gaussian"
-    )
-    start = design.start(_null_intercept(model, data))
-    return design.problem(
-        structure, _scoring(model, data), start=start, self_concordance=model.family.self_concordance, **recipe
-    )
+    affine = model.name == "gaussian"
+    structure = Sparse.of_design(design.x, n=design.n, total=total, l1=l1, l2=l2, convex=True, affine=affine)
+    recipe |= {"start": design.start(_null_intercept(model, data)), "self_concordance": model.family.self_concordance}
+    return design.problem(structure, _scoring(model, data), **recipe)
 
 
 def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design: Design, l2: np.ndarray) -> Problem:
+    """The problem as a dense linear index with a ridge penalty. `in_span` calls it with a reduced design."""
     rows = {"x": design.x, **data}
     return design.problem(
         index_structure(Partial(Glm.index_loss, model), design.x, data, ridge(l2), convex=True),
@@ -160,42 +169,48 @@ def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design
 
 
 def _scoring(model: "Glm", rows: Any) -> Scoring:
-    return Scoring(
-        rows, rows["y"], Partial(Glm.predict, model), Partial(Glm.score, model), name=model.family.score_name
-    )
+    predict, score = Partial(Glm.predict, model), Partial(Glm.score, model)
+    return Scoring(rows, rows["y"], predict, score, name=model.family.score_name)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Glm:
-    """The functions of one row. A row holds "x", "y", "offset" and "weight"."""
+    """The loss, prediction and score of one row of a GLM. A row holds "x", "y", "offset" and "weight"."""
 
-    name: str
+    name: str  # The family's key in `FAMILIES`.
     family: Family
 
-    def index_loss(self, eta: Array, data: Any) -> Array:
+    def index_loss(self, eta: Array, data: PyTree) -> Array:
+        """The row's weighted loss, given `x @ theta`. The offset is added here."""
         return data["weight"] * self.family.loss(eta + data["offset"], data["y"])
 
-    def loss(self, theta: Array, row: Any) -> Array:
+    def loss(self, theta: Array, row: PyTree) -> Array:
         return self.index_loss(linear_prediction(theta, row), row)
 
-    def predict(self, theta: Array, row: Any) -> Array:
+    def predict(self, theta: Array, row: PyTree) -> Array:
         return self.family.mean(linear_prediction(theta, row) + row["offset"])
 
-    def score(self, theta: Array, row: Any) -> Array:
+    def score(self, theta: Array, row: PyTree) -> Array:
+        """The loss that cross-validation reports for a held-out row."""
         return self.family.score(linear_prediction(theta, row) + row["offset"], row["y"])
 
-    def full_loss(self, theta: Array, row: Any) -> Array:
-        """The last entry of theta is the log dispersion, in families that have one."""
+    def full_loss(self, theta: Array, row: PyTree) -> Array:
+        """The row's weighted negative log-likelihood, with every constant.
+
+        The last entry of theta is the log dispersion, in families that have one.
+        """
         eta = linear_prediction(theta, row) + row["offset"]
         loss = row["weight"] * negative_log_likelihood(self.name, self.family, eta, row["y"], theta[-1])
         return loss - row.get("log_coefficient", 0)
 
-    def score_with_dispersion(self, theta: Array, row: Any) -> Array:
+    def score_with_dispersion(self, theta: Array, row: PyTree) -> Array:
+        """The row's estimating function for the coefficients, followed by that for the log dispersion."""
         return jax.grad(self.loss)(theta, row).at[-1].set(jax.grad(self.full_loss)(theta, row)[-1])
 
 
-def response(y: Any, family: str, design: Design) -> np.ndarray:
+def response(y: ColumnLike, family: str, design: Design) -> np.ndarray:
+    """`y` as numbers of shape (n,), checked against the family's range. Two binomial labels become 0 and 1."""
     column = Column.of(y, "y", design.n)
     if family == "gaussian":
         return design.column(column, "y")
@@ -223,11 +238,11 @@ def _has_two_columns(y: Any) -> bool:
 class _Outcomes(NamedTuple):
     """A binomial response that is given as successes and failures."""
 
-    counts: np.ndarray  # Of shape (n, 2).
+    counts: np.ndarray  # Each row's successes and failures, of shape (n, 2).
     weight: np.ndarray  # The user's own `sample_weight`.
 
     @classmethod
-    def of(cls, y: Any, sample_weight: Any) -> "_Outcomes":
+    def of(cls, y: TableLike, sample_weight: ColumnLike) -> "_Outcomes":
         counts = np.array(floats(y, "y"))
         check_finite(counts, "y")
         check_range("y", counts.min(axis=1), counts.min(axis=1) >= 0, "successes and failures cannot be negative")
@@ -249,6 +264,7 @@ class _Outcomes(NamedTuple):
 
 
 def _null_intercept(model: Glm, data: Any) -> float:
+    """A start for the intercept: the link of the mean response, kept finite, less the mean offset."""
     mean = np.average(data["y"], weights=data["weight"])
     if model.name != "gaussian":
         mean = np.clip(mean, 1e-3, 1 - 1e-3) if model.name == "binomial" else mean or 1e-3
@@ -258,6 +274,10 @@ def _null_intercept(model: Glm, data: Any) -> float:
 def _likelihood(
     model: Glm, design: Design, rows: Any, outcomes: _Outcomes | None, structure: Structure, theta: np.ndarray
 ) -> Likelihood:
+    """The full likelihood of a fitted `theta`, for information criteria.
+
+    For a family with a dispersion, it includes the problem that estimates the log dispersion together with theta.
+    """
     function = Partial(Glm.full_loss, model)
     if not np.isin(design.weight if outcomes is None else outcomes.weight, (0, 1)).all():
         warn(
@@ -271,9 +291,8 @@ def _likelihood(
     eta = design.x @ theta + rows["offset"]
     residuals = rows["y"] - eta if model.name == "gaussian" else rows["y"] / np.exp(eta) - 1
     start = np.append(theta, np.log(np.average(residuals**2, weights=design.weight) + 1e-300))
-    joint = summed(
-        Partial(Glm.score_with_dispersion, model), rows, len(start), prior=Partial(gradient, structure.prior)
-    )
+    prior = Partial(gradient, structure.prior)
+    joint = summed(Partial(Glm.score_with_dispersion, model), rows, len(start), prior=prior)
     names = (*design.names, "log_dispersion")
     return Likelihood(function, rows, design.problem(joint, Scoring(), start=start, names=names))
 

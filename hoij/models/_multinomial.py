@@ -1,4 +1,8 @@
-"""Multinomial logistic regression."""
+"""Multinomial logistic regression.
+
+The first class is the reference, and its logit is zero. Each other class has a *contrast*: a vector of coefficients
+that gives its log odds against the first. Flat theta holds the contrasts in turn.
+"""
 
 from functools import partial
 from typing import Any
@@ -18,6 +22,7 @@ from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem, own_likelihood, revised
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
+from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 from hoij.models._cells import review_cells
 from hoij.models._design import Design, summed
 from hoij.models._formulas.regression import Regression
@@ -25,7 +30,9 @@ from hoij.models._wide import in_span, suits_span
 
 
 @Regression
-def multinomial(X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, sample_weight: Any = None) -> Problem:
+def multinomial(
+    X: TableLike, y: ColumnLike, *, l2: Numbers = 0.0, intercept: bool = True, sample_weight: ColumnLike = None
+) -> Problem:
     """Multinomial logistic regression for labels `y` of any type.
 
     theta has shape `(classes - 1, 1 + p)`: log odds against the first class, in declared or sorted order. The penalty
@@ -39,23 +46,22 @@ def multinomial(X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, sample
         raise InputError(f"`y` has the one class {classes[0]!r}. Pass rows from two or more.")
     if column.kind is Kind.NUMBER and np.any(classes.astype(float) % 1):
         raise InputError("`y` has fractional values, which are not class labels. Bin it, or use `models.glm`.")
-    count, codes, strengths = len(classes) - 1, np.maximum(codes, 0), design.strengths(l2)
-    recipe = design.predicting("logit", contrasts=count, numeric=False)
+    contrasts, strengths = len(classes) - 1, design.strengths(l2)
+    codes = np.maximum(codes, 0)  # An absent row may have no class.
+    recipe = design.predicting("logit", contrasts=contrasts, numeric=False)
     recipe["call"] = design.call("multinomial", y=codes, l2=design.stored(l2), intercept=design.intercept)
-    dense_problem, size = partial(_dense_problem, codes, classes), count * len(design.names)
-    recipe["review"] = partial(review_cells, design, "multinomial", design.weight, count * int(np.sum(strengths == 0)))
-    if len(design.names) > design.n and suits_span(design, 0 * strengths, strengths, count):
-        return in_span(design, strengths, dense_problem, count, names=_names(classes, design), **recipe)
-    check_parameters(
-        size,
-        f"`y` has {len(classes):,} classes, which need {size:,} coefficients",
-        "Merge classes, or use fewer features",
-    )
+    dense_problem, size = partial(_dense_problem, codes, classes), contrasts * len(design.names)
+    unpenalised = contrasts * int(np.sum(strengths == 0))
+    recipe["review"] = partial(review_cells, design, "multinomial", design.weight, unpenalised)
+    if len(design.names) > design.n and suits_span(design, 0 * strengths, strengths, contrasts):
+        return in_span(design, strengths, dense_problem, contrasts, names=_names(classes, design), **recipe)
+    subject = f"`y` has {len(classes):,} classes, which need {size:,} coefficients"
+    check_parameters(size, subject, "Merge classes, or use fewer features")
     if not is_sparse(design.x):
         return revised(dense_problem(design, strengths), **recipe)
     rows = {"y": codes, "weight": design.weight}
     structure = Sparse(
-        columns=sparse.block_diag([design.x.T] * count, format="csr"),
+        columns=sparse.block_diag([design.x.T] * contrasts, format="csr"),
         total=Partial(_total, rows),
         n=design.n,
         l1=np.zeros(size),
@@ -63,19 +69,18 @@ def multinomial(X: Any, y: Any, *, l2: Any = 0.0, intercept: bool = True, sample
         prior=Partial(_penalty, strengths),
         convex=True,
     )
-    start = np.zeros((count, len(design.names)))
+    start = np.zeros((contrasts, len(design.names)))
     return design.problem(structure, _scoring(rows), start=start, names=_names(classes, design), **recipe)
 
 
 def _dense_problem(codes: np.ndarray, classes: np.ndarray, design: Design, l2: np.ndarray) -> Problem:
-    rows, start = {"x": design.x, "y": codes, "weight": design.weight}, np.zeros((len(classes) - 1, len(l2)))
+    """The problem on a dense design. `codes`, of shape (n,), holds each row's position in `classes`."""
+    rows = {"x": design.x, "y": codes, "weight": design.weight}
+    start, names = np.zeros((len(classes) - 1, len(l2))), _names(classes, design)
+    prior = Partial(_penalty, l2)
+    structure = summed(Partial(_weighted_loss), rows, start.size, prior=prior, minimises=True, convex=True)
     return design.problem(
-        summed(Partial(_weighted_loss), rows, start.size, prior=Partial(_penalty, l2), minimises=True, convex=True),
-        _scoring(rows),
-        start=start,
-        names=_names(classes, design),
-        likelihood=own_likelihood,
-        columns=design.columns(),
+        structure, _scoring(rows), start=start, names=names, likelihood=own_likelihood, columns=design.columns()
     )
 
 
@@ -88,26 +93,27 @@ def _names(classes: np.ndarray, design: Design) -> tuple[str, ...]:
 
 
 def _total(rows: Any, logits: Array, w: Array) -> Array:
-    """From the logits of every row, class by class."""
+    """The weighted sum of the rows' losses, from flat `logits` of shape (contrasts * n,), one class after another."""
     return w @ jax.vmap(_weighted_loss)(logits.reshape(-1, len(w)).T, rows | {"x": jnp.ones((len(w), 1))})
 
 
-def _logits(theta: Array, row: Any) -> Array:
+def _logits(theta: Array, row: PyTree) -> Array:
+    """One row's log odds against the first class, of shape (contrasts,)."""
     return theta.reshape(-1, len(row["x"])) @ row["x"]
 
 
-def _probabilities(theta: Array, row: Any) -> Array:
+def _probabilities(theta: Array, row: PyTree) -> Array:
     return jax.nn.softmax(jnp.append(0.0, _logits(theta, row)))
 
 
-def _log_loss(theta: Array, row: Any) -> Array:
+def _log_loss(theta: Array, row: PyTree) -> Array:
     logits = _logits(theta, row)
-    top = jax.lax.stop_gradient(jnp.maximum(logits.max(), 0))
-    own = jnp.sum(jnp.where(jnp.arange(1, len(logits) + 1) == row["y"], logits, 0))
-    return top + jnp.log(jnp.exp(-top) + jnp.sum(jnp.exp(logits - top))) - own
+    largest = jax.lax.stop_gradient(jnp.maximum(logits.max(), 0))
+    observed = jnp.sum(jnp.where(jnp.arange(1, len(logits) + 1) == row["y"], logits, 0))
+    return largest + jnp.log(jnp.exp(-largest) + jnp.sum(jnp.exp(logits - largest))) - observed
 
 
-def _weighted_loss(theta: Array, row: Any) -> Array:
+def _weighted_loss(theta: Array, row: PyTree) -> Array:
     return row["weight"] * _log_loss(theta, row)
 
 

@@ -1,4 +1,8 @@
-"""Huber regression with a jointly estimated scale."""
+"""Huber regression with a jointly estimated scale.
+
+A row's loss is `scale * (consistency + huber(residual / scale))`, which is convex in the coefficients and the scale.
+The constant `consistency` makes the scale estimate the standard deviation of normal errors.
+"""
 
 from typing import Any
 
@@ -11,19 +15,20 @@ from scipy.special import ndtr
 from hoij._errors import check_between
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Feature
+from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 from hoij.models._design import Design, linear_prediction, linear_scoring, ridge, summed
 from hoij.models._formulas.regression import Regression
 
 
 @Regression
 def robust(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ColumnLike,
     *,
     threshold: float = 1.345,
-    l2: Any = 0.0,
+    l2: Numbers = 0.0,
     intercept: bool = True,
-    sample_weight: Any = None,
+    sample_weight: ColumnLike = None,
 ) -> Problem:
     """Huber's Proposal 2: regression that limits the pull of residuals beyond `threshold` times the scale.
 
@@ -34,16 +39,17 @@ def robust(
     design = Design.of(X, intercept, sample_weight, y=y)
     rows = {"x": design.x, "y": design.column(y, "y"), "weight": design.weight}
     # Half the mean of the squared clipped residual under normal errors.
-    half = np.array(ndtr(c) - 0.5 - c * np.exp(-(c**2) / 2) / np.sqrt(2 * np.pi) + c**2 * ndtr(-c))
-    root = np.sqrt(design.weight)
-    sizes = np.abs(design.x).max(axis=0) + np.finfo(float).tiny
-    beta = np.linalg.lstsq(design.x / sizes * root[:, None], rows["y"] * root)[0] / sizes
+    consistency = np.array(ndtr(c) - 0.5 - c * np.exp(-(c**2) / 2) / np.sqrt(2 * np.pi) + c**2 * ndtr(-c))
+    # The start is the weighted least-squares fit, found on columns of a common scale.
+    root_weight = np.sqrt(design.weight)
+    scales = np.abs(design.x).max(axis=0) + np.finfo(float).tiny
+    beta = np.linalg.lstsq(design.x / scales * root_weight[:, None], rows["y"] * root_weight)[0] / scales
     spread = np.sqrt(np.average((rows["y"] - design.x @ beta) ** 2, weights=design.weight))
-    count = np.count_nonzero(root)
-    spent = half * design.weight.sum() / count * min(len(beta), count / 2)
-    prior = Partial(_prior, ridge(design.strengths(l2)), np.asarray(spent))
+    count = np.count_nonzero(root_weight)
+    df_correction = consistency * design.weight.sum() / count * min(len(beta), count / 2)
+    prior = Partial(_prior, ridge(design.strengths(l2)), np.asarray(df_correction))
     return design.problem(
-        summed(Partial(_loss, np.array(c), half), rows, len(beta) + 1, prior=prior, minimises=True),
+        summed(Partial(_loss, np.array(c), consistency), rows, len(beta) + 1, prior=prior, minimises=True),
         linear_scoring(rows),
         call=design.call("robust", y=rows["y"], threshold=c, l2=design.stored(l2), intercept=design.intercept),
         start=np.append(beta, np.log(spread or 1.0)),
@@ -56,13 +62,13 @@ def robust(
     )
 
 
-def _loss(threshold: Array, half: Array, theta: Array, row: Any) -> Array:
+def _loss(threshold: Array, consistency: Array, theta: Array, row: PyTree) -> Array:
     scale = jnp.exp(theta[-1])
     u = (row["y"] - linear_prediction(theta, row)) / scale
     huber = jnp.where(jnp.abs(u) <= threshold, u**2 / 2, threshold * (jnp.abs(u) - threshold / 2))
-    return row["weight"] * scale * (half + huber)
+    return row["weight"] * scale * (consistency + huber)
 
 
-def _prior(penalty: Any, spent: Array, theta: Array) -> Array:
-    """The penalty, and the degrees of freedom that the coefficients take from the scale."""
-    return penalty(theta) - spent * jnp.exp(theta[-1])
+def _prior(penalty: Any, df_correction: Array, theta: Array) -> Array:
+    """The ridge penalty, and a correction for the degrees of freedom that the coefficients take from the scale."""
+    return penalty(theta) - df_correction * jnp.exp(theta[-1])

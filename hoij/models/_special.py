@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-_LAST_FACTORS = 8  # Beyond so many, Stirling's series with these coefficients of 1 / x, 1 / x^3, ... is good to 1e-13.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-_SMALL, _SMALL_TERMS = 0.01, 7  # Below this, so many terms of a power series are good to float64.
+# The terms of `mean_log_falling` that are summed one by one. That leaves Stirling's series an argument x of at least 8,
+# where it is good to 1e-13.
+_LAST_FACTORS = 8
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)  # The coefficients of 1 / x, 1 / x^3, ...
+# For u below `_SMALL`, a power series in u with `_SMALL_TERMS` terms is good to float64, and replaces the closed form.
+_SMALL, _SMALL_TERMS = 0.01, 7
 
 
 @jax.custom_jvp
@@ -23,7 +26,10 @@ softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))  # One expon
 
 @jax.custom_jvp
 def _mills(x: Array) -> Array:
-    """The normal density over its distribution function."""
+    """The inverse Mills ratio: the normal density over the normal distribution function.
+
+    In the far left tail, where both would underflow, it is evaluated as a continued fraction.
+    """
     edge = -30 if x.dtype == jnp.float64 else -10
     near, u = jnp.maximum(x, edge), -jnp.minimum(x, edge)
     tail = u + 1 / (u + 2 / (u + 3 / (u + 4 / (u + 5 / (u + 6 / u)))))
@@ -62,7 +68,7 @@ def mean_log_falling(step: Array, count: Array) -> Array:
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """By Horner's rule. The constant comes first."""
+    """Evaluate a polynomial at x by Horner's rule. The constant coefficient comes first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient

@@ -6,20 +6,28 @@ from typing import Any
 from hoij._errors import InputError, import_extra, listed
 from hoij._inputs.encoding import Encoded, Encoding
 from hoij._stored import Sealed
+from hoij._types import TableLike
 
 
 @dataclass(frozen=True)
 class ByFormula(Encoding):
-    kind = "formula"
-    terms: list[list[tuple[str, str]]]  # For each factor of each: its expression, and how formulaic evaluates that.
-    offsets: list[tuple[str, str]]
-    columns: tuple[str, ...]  # Those that a new frame must have.
-    levels: dict[str, list[Any]]  # Of the categorical factors.
-    not_by_row: tuple[str, ...]  # The expressions whose value in a row depends on the other rows.
-    context: Sealed  # The variables that the expressions use, each one's `Memory`, and the levels as they were.
+    """Encodes new rows by a fit's formula. Its fields are stored by name.
 
-    def __call__(self, X: Any) -> Encoded:
-        import_extra("pandas", "formula"), import_extra("formulaic", "formula")
+    A factor is kept as two strings: its expression, and how formulaic evaluates it ("lookup", "python" or "literal").
+    """
+
+    kind = "formula"
+    terms: list[list[tuple[str, str]]]  # The factors of each term of the design.
+    offsets: list[tuple[str, str]]  # What each `offset(...)` encloses.
+    columns: tuple[str, ...]  # The columns that a new frame must have.
+    levels: dict[str, list[Any]]  # The levels of each categorical factor, as plain Python values.
+    not_by_row: tuple[str, ...]  # The expressions whose value in a row depends on the other rows.
+    # The user's variables that the expressions read, each expression's `Memory`, and the levels in their own types.
+    context: Sealed
+
+    def __call__(self, X: TableLike) -> Encoded:
+        import_extra("pandas", "formula")
+        import_extra("formulaic", "formula")
         if self.not_by_row:
             raise InputError(
                 f"The value of `{listed(self.not_by_row)}` in a row depends on the other rows, so new rows would get "

@@ -1,6 +1,9 @@
 """The factors of a formula, such as `x`, `np.log(x)` or `C(firm)`, evaluated as columns.
 
 formulaic runs each expression. The variables that go in and the values that come out are read as any other column is.
+
+A *factor* here is any operand of a formula's term, categorical or not. formulaic's record of its text is imported as
+`Symbol`, and `Factor` is its value.
 """
 
 import re
@@ -27,16 +30,17 @@ from hoij._inputs.columns import EXACT_INTEGERS, Column, Kind, Labels, frame_col
 from hoij._inputs.limits import check_parameters
 from hoij._inputs.tables import Table
 
-_LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")  # They take constants from the data.
-_SAME_NUMBER = 1e-13  # Relative. Two evaluations that differ by less differ by rounding.
-_READS_DIGITS = re.compile(r"%|//|\bstr\b")
+# formulaic's transforms that learn constants from the data, such as a mean or a spline's knots.
+_LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_SAME_NUMBER = 1e-13  # Two evaluations whose relative difference is smaller differ only by rounding.
+_READS_DIGITS = re.compile(r"%|//|\bstr\b")  # Operations that depend on every digit of an integer.
 
 
 class Factor(NamedTuple):
     """The value of an expression in every row of the frame."""
 
     columns: dict[Any, Column]  # A single column has the key None.
-    metadata: Any  # formulaic's, which says how to encode them.
+    metadata: Any  # formulaic's metadata, which says how to encode the columns.
 
     @property
     def categorical(self) -> bool:
@@ -44,7 +48,7 @@ class Factor(NamedTuple):
         return None in self.columns and (by_formula or self.columns[None].kind is Kind.CATEGORY)
 
     def for_formulaic(self, kept: np.ndarray, labels: Labels | None) -> FactorValues:
-        """Its values in some rows. A categorical one is given its `labels` there."""
+        """The factor's values in the rows of the mask `kept`. A categorical one needs its `labels` in those rows."""
         if labels is None:
             numbers = {key: column.take(kept).numbers() for key, column in self.columns.items()}
             return FactorValues(numbers.get(None, numbers), metadata=self.metadata)
@@ -54,7 +58,11 @@ class Factor(NamedTuple):
 
 
 def model_matrix(terms: list[Term], values: Mapping[str, FactorValues], n: int) -> Table:
-    """formulaic encodes the factors and names the columns. It is given their values, as if they were variables."""
+    """The model matrix of `terms`, with n rows, from each expression's `values`.
+
+    formulaic encodes the factors and names the columns. It is given their values as if they were variables, so that it
+    evaluates nothing again.
+    """
 
     def as_variable(symbol: Symbol) -> Symbol:
         return Symbol(symbol.expr, eval_method="lookup") if symbol.expr in values else symbol
@@ -65,39 +73,47 @@ def model_matrix(terms: list[Term], values: Mapping[str, FactorValues], n: int) 
 
 
 class Memory(NamedTuple):
-    """What evaluating one expression read and learnt."""
+    """What evaluating one expression read and learnt. A fit stores it as a plain tuple, in this order."""
 
-    columns: set[str]
-    variables: set[str]  # Of the user's scope.
-    constants: list[dict[str, Any]]  # For each call of one of `_LEARNERS`, in turn.
-    state: dict[str, Any]  # formulaic's, for any other stateful transform.
-    exact_integers: bool = False  # Files without this field come from fits that took integers as floats if they could.
+    columns: set[str]  # The names that it read from the frame.
+    variables: set[str]  # The names that it read from the user's scope.
+    constants: list[dict[str, Any]]  # What each call of one of `_LEARNERS` learnt, in turn.
+    state: dict[str, Any]  # formulaic's own state, for any other stateful transform.
+    # Whether integers are kept exact. Files without this field come from fits that took them as floats if they could.
+    exact_integers: bool = False
 
 
 class Evaluation:
-    """Evaluates expressions on one frame, in the scope of the user's call. A fit may have `learnt` for it."""
+    """Evaluates expressions on one frame, in the scope of the user's call, and keeps a `Memory` of each.
+
+    For new rows, `learnt` holds the fit's memories, and transforms use the constants in those instead of learning any.
+    """
 
     def __init__(self, data: Any, scope: Mapping[str, Any], learnt: Mapping[str, Any] | None = None) -> None:
-        self.data, self._learnt = data, learnt
+        self.data, self.scope, self._learnt = data, scope, learnt
         self.memories: dict[str, Memory] = {}
         self._columns = frame_columns(data, "data")
-        self._labelled = isinstance(data, pd.DataFrame)
-        self._index, self.scope = data.index if self._labelled else pd.RangeIndex(len(data)), scope
+        self._is_pandas = isinstance(data, pd.DataFrame)
+        self._index = data.index if self._is_pandas else pd.RangeIndex(len(data))
         self.learn_from = np.ones(len(data), bool)  # The rows from which `scale` and its like take their constants.
 
     def keep_only(self, names: Collection[str]) -> None:
-        """The frame's other columns then hide no variable or transform of the same name."""
+        """Forget the frame's other columns, so that they hide no variable or transform of the same name."""
         self._columns = [(key, series) for key, series in self._columns if key in names]
 
     def series(self, name: str) -> Any:
-        """A column of the frame as it is, or None."""
+        """The frame's column of this name, unconverted, or None if there is none."""
         found = [series for key, series in self._columns if key == name]
         if len(found) > 1:
             raise InputError(f"`data` has several columns named {name!r}. Rename or drop them.")
         return found[0] if found else None
 
     def variables(self, expression: str = "", convert: Callable[[Any], Any] = lambda value: value) -> LayeredMapping:
-        """What `expression` can name. `convert` is applied to each column or variable that it reads."""
+        """The namespace of `expression`: the frame's columns, then the user's variables, then the transforms.
+
+        `convert` is applied to each column or variable that is read. Each call starts a new `Memory` for the
+        expression.
+        """
         memory = self._memory(expression)
         keys = [key for key, _ in self._columns]
         data = _Lazy(keys, lambda key: convert(self._as_pandas(key)), memory.columns)
@@ -108,6 +124,7 @@ class Evaluation:
         return LayeredMapping(LayeredMapping(data, name="data"), scope, learners, own, TRANSFORMS)
 
     def factor(self, expression: str, *, is_name: bool) -> Factor:
+        """Evaluate an expression. With `is_name`, it is the bare name of a column or a variable."""
         if is_name:
             value = self.series(expression)
             if value is None and expression not in self.scope:
@@ -150,11 +167,12 @@ class Evaluation:
         return factor
 
     def _run(self, expression: str, convert: Callable[[Any], Any]) -> FactorValues:
+        """Have formulaic run the expression, with `convert` applied to each column or variable that it reads."""
         variables = self.variables(expression, convert)
         return FactorValues(stateful_eval(expression, variables, {}, self.memories[expression].state, ModelSpec([])))
 
     def _memory(self, expression: str) -> Memory:
-        """For one more evaluation of it."""
+        """Start the memory for one more evaluation of the expression: an empty one, or a copy of the fit's."""
         if self._learnt is None:
             self.memories[expression] = Memory(set(), set(), [], {}, exact_integers=True)
         else:
@@ -162,6 +180,7 @@ class Evaluation:
         return self.memories[expression]
 
     def _read(self, expression: str, value: Any) -> Factor:
+        """Read an expression's `FactorValues` as columns. A scalar is repeated in every row."""
         metadata, plain = value.__formulaic_metadata__, self.aligned(value.__wrapped__)
         if isinstance(plain, dict) or (not is_series(plain) and np.ndim(plain) == 2):
             parts = as_columns(FactorValues(plain, metadata=metadata))
@@ -173,27 +192,28 @@ class Evaluation:
         return Factor(columns, metadata)
 
     def _as_pandas(self, key: str) -> Any:
+        """A column of the frame as a pandas series, which is what expressions see whatever the frame's library."""
         series = self.series(key)
         column = Column.of(series, key)
         if column.kind is Kind.CATEGORY:  # Every kind of text then behaves alike.
             values: Any = np.where(column.missing, None, column.values)  # type: ignore[call-overload]
             if column.declared is None:
                 return pd.Series(values, self._index, object, key)
-            return series if self._labelled else pd.Series(pd.Categorical(values, column.declared, True), name=key)
-        if column.kind is Kind.NUMBER and (column.values.dtype.kind in "iuO" or not self._labelled):
+            return series if self._is_pandas else pd.Series(pd.Categorical(values, column.declared, True), name=key)
+        if column.kind is Kind.NUMBER and (column.values.dtype.kind in "iuO" or not self._is_pandas):
             return pd.Series(_exact_numbers(column), self._index, name=key)
-        return series if self._labelled else pd.Series(series.to_numpy(), name=key)
+        return series if self._is_pandas else pd.Series(series.to_numpy(), name=key)
 
     def aligned(self, value: Any) -> Any:
-        """A pandas object, with its rows matched to the frame's by label."""
-        if not self._labelled or not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(self._index):
+        """`value`, with its rows matched to the frame's by label if both are pandas objects."""
+        if not self._is_pandas or not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(self._index):
             return value
         if value.index.equals(pd.RangeIndex(len(self._index))) and not self._index.isin(value.index).all():
             return value  # It was numbered afresh, as one made from an array is, so only positions can be meant.
         return value.reindex(self._index)
 
     def _learning(self, transform: Callable[..., Any], expression: str, memory: Memory) -> Callable[..., Any]:
-        """`transform`, with its constants from `learn_from` alone. It is missing where its argument is."""
+        """Wrap `transform` to learn its constants from `learn_from` alone, and to be missing where its argument is."""
 
         def apply(values: Any, *args: Any, **options: Any) -> Any:
             for size in (*args[:1], options.get("df"), options.get("degree")):
@@ -214,7 +234,7 @@ class Evaluation:
         return apply
 
     def _recalling(self, transform: Callable[..., Any], expression: str, memory: Memory) -> Callable[..., Any]:
-        """`transform`, with the constants that it learnt in the fit."""
+        """Wrap `transform` to use the constants that it learnt in the fit."""
 
         def apply(values: Any, *args: Any, **options: Any) -> Any:
             x, state = floats(self.aligned(values), expression), memory.constants.pop(0)
@@ -226,6 +246,7 @@ class Evaluation:
 
 
 def _blanked(result: Any, missing: np.ndarray) -> Any:
+    """Set the `missing` rows of a transform's result, an array or a dictionary of them, to NaN in place."""
     for part in result.values() if isinstance(result, dict) else [result]:
         if isinstance(part, np.ndarray):
             part[missing] = np.nan
@@ -233,7 +254,7 @@ def _blanked(result: Any, missing: np.ndarray) -> Any:
 
 
 class _Lazy(Mapping[Any, Any]):
-    """Only the variables that a formula uses are read. Their names are added to `used`."""
+    """A mapping that calls `read` only for the keys that are looked up, and adds those keys to `used`."""
 
     def __init__(self, keys: Any, read: Callable[[Any], Any], used: set[str]) -> None:
         self._keys, self._read, self._used = dict.fromkeys(keys), read, used
@@ -273,7 +294,7 @@ def _exact_numbers(column: Column) -> Any:
 
 
 def _holds_integers(value: Any) -> bool:
-    """Whether it is an array or a series of integers or booleans, of any type."""
+    """Whether `value` is an array or a series of integers or booleans, of any type."""
     if not isinstance(value, pd.Series | np.ndarray):
         return False
     return pd.api.types.infer_dtype(value) == "integer" if value.dtype == object else value.dtype.kind in "biu"
@@ -297,6 +318,7 @@ def _same_values(first: Factor, second: Factor) -> bool:
 
 
 def _as_float64(value: Any) -> Any:
+    """An array or a series of numbers in float64. Anything else is returned as it is."""
     if not isinstance(value, pd.Series | np.ndarray) or not (value.dtype.kind == "f" or _holds_integers(value)):
         return value
     if isinstance(value, pd.Series):
@@ -305,18 +327,20 @@ def _as_float64(value: Any) -> Any:
 
 
 def _as_python_integers(value: Any) -> Any:
+    """An array or a series of integers as Python's, which cannot overflow. Other numbers become float64."""
     if not _holds_integers(value):
         return _as_float64(value)
     return value.astype(object).where(value.notna(), np.nan) if isinstance(value, pd.Series) else value.astype(object)
 
 
 def _as_given(value: Any) -> Any:
-    """Whole numbers stay so, with as much room as they can have."""
-    narrow = isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in "iu" and value.dtype.itemsize < 8
-    return value.astype(np.int64 if isinstance(value.dtype, np.dtype) else "Int64") if narrow else value
+    """`value` with its own kind of type, except that short integers are widened to 64 bits."""
+    is_short = isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in "iu" and value.dtype.itemsize < 8
+    return value.astype(np.int64 if isinstance(value.dtype, np.dtype) else "Int64") if is_short else value
 
 
 def _side_by_side(*columns: Any) -> Any:
+    """A formula's `cbind`, as in `cbind(successes, failures)`."""
     if all(isinstance(column, pd.Series) for column in columns):
         return pd.DataFrame(dict(enumerate(columns)))
     return np.column_stack(columns)

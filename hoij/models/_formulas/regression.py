@@ -1,4 +1,9 @@
-"""`from_formula`, for every regression model."""
+"""`from_formula`, for every regression model.
+
+`terms.py` turns a formula into responses and model matrices, from the expressions that `factors.py` evaluates. This
+file passes those to the model's function. `remember.py` records the formula as an `encoding.ByFormula`, which
+`recall.py` applies to new rows.
+"""
 
 import functools
 import inspect
@@ -15,6 +20,7 @@ from hoij._inputs.panel import MOST_FACTORS, named_factors
 from hoij._inputs.source import Source
 from hoij._inputs.tables import Table
 from hoij._problem.problem import Problem, reading, revised
+from hoij._types import TableLike
 from hoij.models._formulas.encoding import ByFormula
 
 if TYPE_CHECKING:  # These need formulaic, which is optional.
@@ -22,11 +28,15 @@ if TYPE_CHECKING:  # These need formulaic, which is optional.
     from hoij.models._formulas.terms import Model
 
 P = ParamSpec("P")
-_COLUMN_OPTIONS = ("offset", "sample_weight")
+_COLUMN_OPTIONS = ("offset", "sample_weight")  # The options that may name one column of the frame.
 
 
 class Regression(Generic[P]):
-    """A model function that also takes formulas. Its arguments are X, its responses, and maybe Z."""
+    """A decorator that gives a model function a `from_formula` method.
+
+    The function's positional arguments are X, its responses, and maybe the instruments Z. The names of its parameters
+    say which shape of formula it takes.
+    """
 
     def __init__(self, function: Callable[P, Problem]) -> None:
         self._function = function
@@ -42,7 +52,7 @@ class Regression(Generic[P]):
     def __reduce__(self) -> str:
         return self._function.__name__
 
-    def from_formula(self, formula: str, data: Any, *args: Any, **options: Any) -> Problem:
+    def from_formula(self, formula: str, data: TableLike, *args: Any, **options: Any) -> Problem:
         """The same model from a formulaic formula and a pandas or polars frame.
 
         Write "y ~ a + b"; for `cox`, "time + event ~ a + b"; for `iv`, "y ~ a + b | z + b". Rows with missing
@@ -64,7 +74,8 @@ class Regression(Generic[P]):
         wanted = (2 if "event" in self._parameters else 1, 2 if "Z" in self._parameters else 1)
         if (len(responses), len(designs)) != wanted:
             shape = {(1, 1): "y ~ a + b", (2, 1): "time + event ~ a + b", (1, 2): "y ~ a + b | z + b"}[wanted]
-            effects = ", and name any fixed effects in `absorb=`" * ("absorb" in self._parameters and "|" in formula)
+            may_mean_effects = "absorb" in self._parameters and "|" in formula
+            effects = ", and name any fixed effects in `absorb=`" if may_mean_effects else ""
             raise InputError(f"The formula {formula!r} does not suit this model. Write it like {shape!r}{effects}.")
         named = _named_columns(options, has_terms=bool(offsets))
         options |= {name: column.take(kept) for name, column in columns.items()}
@@ -89,8 +100,12 @@ class Regression(Generic[P]):
 
 
 def _named_columns(options: dict[str, Any], *, has_terms: bool) -> dict[str, Any]:
-    """What the options say of where new rows find their offset and absorbed factors, as fields of a `Reader`."""
-    offset, absorb, fields = options.get("offset"), options.get("absorb"), dict[str, Any]()
+    """The fields of a `Reader` that say where new rows find their offset and their absorbed factors.
+
+    `has_terms` is whether the formula has any `offset(...)` terms.
+    """
+    offset, absorb = options.get("offset"), options.get("absorb")
+    fields: dict[str, Any] = {}
     if has_terms and offset is None:
         fields["offset"] = "in the formula"
     if isinstance(offset, str):
@@ -102,9 +117,13 @@ def _named_columns(options: dict[str, Any], *, has_terms: bool) -> dict[str, Any
 
 
 def _evaluate(
-    formula: str, data: Any, scope: dict[str, Any], options: dict[str, Any]
+    formula: str, data: TableLike, scope: dict[str, Any], options: dict[str, Any]
 ) -> tuple["Model", dict[str, Column], list[Column]]:
-    """What the formula gives, those of `options` that are columns of the whole frame, and the factors to absorb."""
+    """Evaluate the formula, and the options that refer to the frame.
+
+    It returns the formula's `Model`, the options that are columns of the whole frame, and the factors to absorb. The
+    last two still have every row of the frame.
+    """
     import_extra("pandas", "formula")
     import_extra("formulaic", "formula")
     from hoij.models._formulas.factors import Evaluation
@@ -127,7 +146,7 @@ def _evaluate(
         raise InputError(f"The formula {formula!r} cannot be evaluated: {cause}. Check its spelling.") from None
 
 
-def _looked_up(value: Any, name: str, evaluation: "Evaluation", data: Any) -> Any:
+def _looked_up(value: Any, name: str, evaluation: "Evaluation", data: TableLike) -> Any:
     """The column of `data` that `value` names, or else `value` itself."""
     found = evaluation.series(value) if isinstance(value, str) else value
     if found is None and value is not None:
@@ -136,15 +155,15 @@ def _looked_up(value: Any, name: str, evaluation: "Evaluation", data: Any) -> An
     return found
 
 
-def _absorbed(absorb: Any, evaluation: "Evaluation", data: Any) -> list[Column]:
+def _absorbed(absorb: Any, evaluation: "Evaluation", data: TableLike) -> list[Column]:
+    """The factors in `absorb`, each given by its labels or by a column's name, as columns of the whole frame."""
     if absorb is None:
         return []
     listed = [absorb] if isinstance(absorb, str) else absorb
     if isinstance(listed, tuple | list) and len(listed) != len(data):
         listed = [_looked_up(each, "absorb", evaluation, data) for each in listed]
-    return [
-        Column.of(_looked_up(value, name, evaluation, data), name, len(data)) for name, value in named_factors(listed)
-    ]
+    factors = named_factors(listed)
+    return [Column.of(_looked_up(value, name, evaluation, data), name, len(data)) for name, value in factors]
 
 
 def _without_intercept(table: Table) -> Table:

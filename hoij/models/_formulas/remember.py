@@ -22,9 +22,14 @@ from hoij.models._formulas.recall import evaluation_methods
 def remembered(
     terms: list[Term], offsets: list[Symbol], factors: Mapping[str, Factor], evaluation: Evaluation, counted: np.ndarray
 ) -> ByFormula:
-    """`factors` are what `evaluation` gave, and only the rows that are `counted` decide anything."""
+    """The encoding that evaluates these `terms` and `offsets` on new rows.
+
+    `factors` holds the value that `evaluation` gave for each expression. `counted` is a mask of the frame's rows that
+    are kept and have a positive weight. Only those rows decide a factor's levels, or whether it is computed row by row.
+    """
     written = [[_written(symbol) for symbol in term.factors] for term in terms]
-    methods = evaluation_methods(written, own_offsets := list(map(_written, offsets)))
+    written_offsets = list(map(_written, offsets))
+    methods = evaluation_methods(written, written_offsets)
     memories = {key: tuple(evaluation.memories[key]) for key in methods}
     columns = {name for key in methods for name in evaluation.memories[key].columns}
     scope = {name: evaluation.scope[name] for key in methods for name in evaluation.memories[key].variables}
@@ -34,12 +39,12 @@ def remembered(
     levels = {key: factors[key].columns[None].labels(counted).levels for key in methods if factors[key].categorical}
 
     def alone(expression: str, row: int) -> Factor:
-        """Its value in a frame that has only that row, twice."""
+        """The expression's value in a frame that has only this row, twice."""
         rows = {name: _twice(evaluation.aligned(value), row) for name, value in outside.items()}
         return Evaluation(_twice(evaluation.data, row), scope | rows, memories).factor(expression, is_name=False)
 
     def filled(expression: str) -> np.ndarray:
-        """A row that counts although it is missing, for each column that the expression reads."""
+        """For each column that the expression reads, the first counted row in which that column is missing."""
         memory = evaluation.memories[expression]
         given = [*columns_by_name(evaluation.data, list(memory.columns)).values()]
         given += [evaluation.aligned(outside[name]) for name in memory.variables if name in outside]
@@ -49,7 +54,7 @@ def remembered(
     computed = [key for key, method in methods.items() if method != "lookup"]
     return ByFormula(
         terms=written,
-        offsets=own_offsets,
+        offsets=written_offsets,
         columns=tuple(sorted(columns | set(outside))),
         levels={key: plain_labels(each) for key, each in levels.items()},
         not_by_row=tuple(key for key in computed if not _is_by_row(key, factors[key], counted, filled(key), alone)),
@@ -62,6 +67,7 @@ def _written(symbol: Symbol) -> tuple[str, str]:
 
 
 def _has_rows(value: Any, n: int) -> bool:
+    """Whether a variable is a column, a frame or an array with n rows."""
     is_column = is_series(value) or is_into_dataframe(value) or isinstance(value, list | np.ndarray)
     return is_column and getattr(value, "ndim", 1) > 0 and len(value) == n
 
@@ -74,6 +80,7 @@ def _has_missing(value: Any) -> np.ndarray:
 
 
 def _twice(value: Any, row: int) -> Any:
+    """A column, frame or array of the same kind that holds two copies of one row."""
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.iloc[[row, row]].reset_index(drop=True)
     if is_into_dataframe(value):
@@ -84,9 +91,11 @@ def _twice(value: Any, row: int) -> Any:
 def _is_by_row(
     expression: str, factor: Factor, counted: np.ndarray, filled: np.ndarray, alone: Callable[[str, int], Factor]
 ) -> bool:
-    """Such as `x - x.mean()` or `x > x.median()` is the same in any row that is alone, and so fails at an extreme.
+    """Whether the expression's value in a row seems to depend on that row only.
 
-    Such as `x.fillna(x.mean())` fails in the rows that it `filled`.
+    The test evaluates a few rows `alone`, and compares them with `factor`, the value on the whole frame. An expression
+    such as `x - x.mean()` or `x > x.median()` is the same in any row that is alone, so it fails at its least or its
+    greatest value. One such as `x.fillna(x.mean())` fails in the rows that it `filled`.
     """
     first = next(iter(factor.columns.values()))
     rows = np.flatnonzero(counted)
@@ -97,12 +106,13 @@ def _is_by_row(
                 found = alone(expression, row).columns
             if not all(_agrees(found[key], column, row, factor.categorical) for key, column in factor.columns.items()):
                 return False
-        except Exception:  # It needs more rows than that, as `pd.qcut` does.
+        except Exception:  # The expression needs more than one distinct row, as `pd.qcut` does.
             return False
     return True
 
 
 def _agrees(alone: Column, column: Column, row: int, categorical: bool) -> bool:
+    """Whether the two values of a row that was evaluated `alone` equal its value in the whole `column`."""
     if categorical:
         return not alone.missing.any() and plain_labels(alone.values) == plain_labels(column.values[[row, row]])
     numbers = column.numbers()

@@ -20,17 +20,24 @@ from hoij.models._formulas.remember import remembered
 
 
 class Model(NamedTuple):
-    responses: list[Column]
-    designs: list[Table]
-    offsets: list[np.ndarray]
-    kept: np.ndarray  # Which rows of the frame these have.
-    encoding: ByFormula | None = None  # Of the first design and the offsets.
+    """What a formula gives on the rows that are kept. Its lists are empty if the formula has no usable left side."""
+
+    responses: list[Column]  # The columns of the left side.
+    designs: list[Table]  # A model matrix for each part of the right side, where `|` divides it.
+    offsets: list[np.ndarray]  # The values of the `offset(...)` terms.
+    kept: np.ndarray  # A mask of the frame's rows that have every value.
+    encoding: ByFormula | None = None  # It gives the first design and the offsets for new rows.
 
 
 def evaluate(
     formula: str, evaluation: Evaluation, scope: Mapping[str, Any], complete: np.ndarray, present: np.ndarray
 ) -> Model:
-    """Only `complete` rows can be kept, and only those that are `present` decide a transform or a factor's levels."""
+    """Evaluate a formula on the frame of `evaluation`.
+
+    `complete` and `present` are masks of the frame's rows. Only `complete` rows, which have a weight, an offset and any
+    absorbed labels, can be kept. Only `present` rows, whose weight is not zero, decide a transform's constants or a
+    factor's levels.
+    """
     parsed = formulaic.Formula(formula, _context=evaluation.variables())
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or any(len(t.factors) > 1 for t in parsed.lhs):
         return Model([], [], [], complete)
@@ -47,7 +54,7 @@ def evaluate(
     kept = complete & ~np.any([column.missing for each in factors.values() for column in each.columns.values()], axis=0)
     if not np.any(kept & present):
         raise InputError(f"No row of `data` has a value for all of {formula!r}, and a weight. Fill in or drop a term.")
-    if np.any(kept != complete):
+    if np.any(kept != complete):  # Transforms learn their constants again, without the rows that were dropped.
         evaluation.learn_from = kept & present
         factors |= evaluated(symbol for symbol in symbols if evaluation.memories[symbol.expr].constants)
 
@@ -56,11 +63,12 @@ def evaluate(
 
     designs = [_design(side, factors, kept, present[kept]) for side in sides]
     encoding = remembered(sides[0], list(offsets.values()), factors, evaluation, kept & present)
-    own_offsets = [each.numbers() for each in columns(offsets.values())]
-    return Model(columns(_symbols(parsed.lhs)), designs, own_offsets, kept, encoding)
+    offset_values = [each.numbers() for each in columns(offsets.values())]
+    return Model(columns(_symbols(parsed.lhs)), designs, offset_values, kept, encoding)
 
 
 def _symbols(terms: Iterable[Term]) -> list[Symbol]:
+    """The distinct factors of these terms, in order, without literals such as the intercept's 1."""
     return list(dict.fromkeys(each for term in terms for each in term.factors if each.eval_method.value != "literal"))
 
 
@@ -78,6 +86,7 @@ def _offsets(terms: list[Term]) -> dict[Term, Symbol]:
 
 
 def _design(terms: list[Term], factors: Mapping[str, Factor], kept: np.ndarray, present: np.ndarray) -> Table:
+    """The model matrix on the rows of the mask `kept`. `present` is a mask of those rows, which decide the levels."""
     values, widths = {}, {}
     for symbol in _symbols(terms):
         factor = factors[symbol.expr]
@@ -89,6 +98,7 @@ def _design(terms: list[Term], factors: Mapping[str, Factor], kept: np.ndarray, 
 
 
 def _check_width(terms: list[Term], widths: Mapping[str, int], n: int) -> None:
+    """Raise before a model matrix is built if it would be too large. `widths` counts each factor's columns."""
     by_term = {term: math.prod(widths.get(each.expr, 1) for each in term.factors) for term in terms}
     if by_term:
         widest = max(by_term, key=by_term.__getitem__)
