@@ -5,7 +5,7 @@ import dataclasses
 import html
 import importlib.util
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias, get_args
 
 import jax
 import numpy as np
@@ -13,7 +13,9 @@ import numpy as np
 from hoij._errors import check_choice, import_extra
 from hoij._stored import FORMAT, check_format
 
-_SHOWN_ROWS = 12
+Backend: TypeAlias = Literal["pandas", "polars"]
+
+_SHOWN_ROWS = 12  # A printed table shows this many rows, and counts the rest.
 
 
 class Result:
@@ -27,7 +29,7 @@ class Result:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not name.startswith("_") and name != "names":  # There may be a million, and none is an array.
+            if not name.startswith("_") and name != "names":  # There may be a million names, and none is an array.
                 make_read_only(value)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -35,7 +37,7 @@ class Result:
         return {"format": FORMAT} | {field.name.lstrip("_"): getattr(self, field.name) for field in fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "format" in state:  # The first format has no number, and its keys are the fields' own names.
+        if "format" in state:  # Format 1 has no number, and its keys are the fields' names with any underscore.
             check_format(state)
             keys = {field.name: field.name.lstrip("_") for field in dataclasses.fields(self)}
             state = {name: state[key] for name, key in keys.items() if key in state}
@@ -48,7 +50,7 @@ class Result:
         return clone
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """What is private never changes, so a copy shares it, and with it the devices and the compiled code."""
+        """Copy the public fields. Private state never changes, so it is shared, with its devices and compiled code."""
         clone = copy.copy(self)
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         vars(clone).update(copy.deepcopy(public, memo))
@@ -56,7 +58,7 @@ class Result:
         return clone
 
     def _having(self, **cached: Any) -> Self:
-        """With the values of some cached properties, which whoever makes the result has already."""
+        """Fill in cached properties whose values the caller has already computed, and return this result."""
         vars(self).update(cached)
         return self
 
@@ -64,24 +66,27 @@ class Result:
         raise NotImplementedError
 
     def _columns(self) -> dict[str, Any]:
+        """The result as a table: a sequence of values for each heading, all of one length."""
         raise NotImplementedError
 
     def _notes(self) -> Sequence[str]:
+        """The lines that are printed below the table."""
         return ()
 
     def _shown_columns(self) -> dict[str, Any]:
+        """The table that is printed, which a subclass may make differ from the one that `to_frame` returns."""
         return self._columns()
 
-    def to_frame(self, *, backend: str | None = None) -> Any:
+    def to_frame(self, *, backend: Backend | None = None) -> Any:
         """The result as a "pandas" or "polars" data frame; by default, the first one installed."""
-        backends = ("pandas", "polars")
         if backend is None:
-            backend = next((name for name in backends if importlib.util.find_spec(name)), "pandas")
-        check_choice("backend", backend, backends)
+            backend = next((name for name in get_args(Backend) if importlib.util.find_spec(name)), "pandas")
+        check_choice("backend", backend, get_args(Backend))
         columns = {name: np.array(column) for name, column in self._columns().items()}
         return import_extra(backend, "formula").DataFrame(columns)
 
     def _cells(self) -> list[list[str]]:
+        """The printed table as rows of text, with the headings first."""
         columns = self._shown_columns()
         count = len(next(iter(columns.values())))
         rows = [[_text(column[i]) for column in columns.values()] for i in range(min(count, _SHOWN_ROWS))]
@@ -96,11 +101,8 @@ class Result:
         return "\n".join([self._title(), *lines, *self._notes()])
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for i, row in enumerate(self._cells())
-            for tag in ["td" if i else "th"]
-        )
+        header, *body = self._cells()
+        rows = _html_row(header, "th") + "".join(_html_row(row, "td") for row in body)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         return f"<table><caption>{html.escape(self._title())}</caption>{rows}</table>{notes}"
 
@@ -112,8 +114,12 @@ def make_read_only(tree: Any) -> None:
 
 
 def rows_of(columns: dict[str, Any], rows: np.ndarray) -> dict[str, Any]:
-    """Some rows of a table, in that order."""
+    """The given rows of a table of columns, in the given order."""
     return {name: [column[i] for i in rows] for name, column in columns.items()}
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def _text(value: Any) -> str:

@@ -41,7 +41,7 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
 
 
 def first_line(error: Exception) -> str:
-    """Of another library's message, to stand within one of ours."""
+    """The first line of another library's error message, with no full stop, to quote within one of hoij's."""
     return (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
@@ -51,6 +51,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_count(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Return `value` as an int, or raise unless it is a whole number from `low` to `high`, both included."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < low or (high is not None and value > high):
         span = f"of at least {low}" if high is None else f"from {low} to {high}"
@@ -59,7 +60,7 @@ def check_count(name: str, value: Any, low: int, high: int | None = None) -> int
 
 
 def check_between(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> float:
-    """A real number above `low` (or equal to it, if `closed`) and below `high`."""
+    """Return `value` as a float, or raise unless it lies in (low, high), or in [low, high) if `closed`."""
     try:
         number = float("nan") if isinstance(value, str) else float(value)
     except (TypeError, ValueError):

@@ -14,8 +14,9 @@ from typing import Any
 
 from hoij._errors import InputError
 
-FORMAT = 2
-# What makes a stored problem again, if that is not the public function of the same name.
+FORMAT = 2  # The version of the format that this release writes, and the newest that it reads.
+# A problem is stored as the name of a *maker* and its arguments, and is opened by calling that maker. A name stands for
+# the public function of that name, unless an adapter has registered another function for it here.
 PRIVATE_MAKERS: dict[str, Callable[..., Any]] = {}
 
 
@@ -28,6 +29,7 @@ def check_format(state: dict[str, Any]) -> None:
 
 
 def maker_named(name: str) -> Callable[..., Any]:
+    """The function that rebuilds a problem which was stored under this name, such as "models.glm"."""
     return PRIVATE_MAKERS.get(name) or reduce(getattr, name.split("."), import_module("hoij"))  # type: ignore[return-value]
 
 
@@ -60,22 +62,24 @@ class PublicClass:
 
 
 class _Package:
+    """Stands for the module `hoij` in a pickle, which imports it when it is opened."""
+
     def __reduce__(self) -> tuple[Any, ...]:
         return import_module, ("hoij",)
 
 
 class Sealed:
-    """Objects of the user's, or of another library, that only predictions need.
+    """Holds objects of the user's, or of another library, that only predictions need.
 
-    They are pickled apart, and opened when they are first used. So a fit can be stored even if they cannot, and it
-    opens even where they do not.
+    They are pickled separately from the fit, and unpickled when they are first used. So a fit can be stored even if
+    they cannot be, and it opens even where they do not.
     """
 
     def __init__(self, value: Any = None, *, data: bytes | None = None) -> None:
         self._value, self._data = value, data
 
     def stored(self) -> bytes | None:
-        """None if they cannot be pickled."""
+        """The contents as a pickle, or None if they cannot be pickled."""
         if self._value is None:
             return self._data
         cloudpickle = sys.modules.get("cloudpickle")  # It stores a lambda, for a user who has it.
@@ -86,6 +90,7 @@ class Sealed:
         return None
 
     def opened(self, subject: str) -> Any:
+        """The contents, which are unpickled on the first call. `subject` describes them in an error message."""
         if self._value is None and self._data is None:
             raise InputError(
                 f"This fit was stored without {subject}, which `pickle` could not write. Fit again to predict. To "
@@ -102,14 +107,14 @@ class Sealed:
 
 
 def snapshot(value: Any) -> Any:
-    """A copy that the user's later changes do not reach. What cannot be copied, such as a module, is itself."""
+    """A deep copy that the user's later changes do not reach, or `value` itself if, like a module, it has none."""
     with suppress(Exception):
         return copy.deepcopy(value)
     return value
 
 
 class _ModulePickler(pickle.Pickler):
-    """A formula may use a module, which is stored by name."""
+    """A pickler that stores modules by name, since a formula may refer to one."""
 
     def reducer_override(self, value: Any) -> Any:
         return (import_module, (value.__name__,)) if isinstance(value, ModuleType) else NotImplemented

@@ -2,10 +2,11 @@
 
 from typing import Any, TypeAlias
 
-PyTree: TypeAlias = Any  # An array, or tuples, lists and dictionaries of arrays, nested to any depth.
+PyTree: TypeAlias = Any  # An array, or arrays nested to any depth in tuples, lists, dictionaries or JAX's other nodes.
 Numbers: TypeAlias = Any  # A number, or an array, list or series of numbers.
-ColumnLike: TypeAlias = Any  # A value or label for each row: an array, a list, or a pandas or polars series.
-TableLike: TypeAlias = Any  # Rows by columns: an array, a pandas or polars frame, or where said a SciPy sparse matrix.
+ColumnLike: TypeAlias = Any  # A value or label for each row: an array, a list, a series, or a frame with one column.
+# Rows by columns: an array, nested lists or a data frame. Some functions also take a SciPy sparse matrix.
+TableLike: TypeAlias = Any
 Data: TypeAlias = Any  # A pytree of arrays that share a first axis of rows, or a data frame.
 Seed: TypeAlias = Any  # None, an integer, a NumPy generator or a JAX key.
-Folds: TypeAlias = Any  # A number of folds, a scikit-learn splitter, or pairs of training and held-out rows.
+Folds: TypeAlias = Any  # A number of folds, a scikit-learn splitter, or (train, test) pairs of row positions.

@@ -1,4 +1,7 @@
-"""Users' numbers as checked NumPy arrays, and the few things that are done to rows of them."""
+"""Converts users' numbers to checked NumPy arrays, and slices, joins and groups the rows of arrays.
+
+*Codes* number the groups of rows from zero, with one code for each row. A code of -1 puts a row in no group.
+"""
 
 import numbers
 from collections.abc import Iterator, Sequence
@@ -24,7 +27,7 @@ def is_number_list(value: Any) -> bool:
 
 
 def floats(value: Any, name: str) -> np.ndarray:
-    """`value` in float64, with NaN for missing cells. May share memory with `value`."""
+    """`value` as a float64 array, with NaN for missing cells. The result may share memory with `value`."""
     if (plain := plain_numbers(value)) is not None:
         return plain
     if is_into_dataframe(value):
@@ -51,6 +54,10 @@ def check_finite(
     *,
     remedy: str = "Drop those rows or fill them in",
 ) -> None:
+    """Raise an `InputError` that lists the rows and columns in which `array` is NaN or infinite.
+
+    `columns` names the columns for that message. If the mask `among` is given, only its rows are checked.
+    """
     finite = np.isfinite(array)
     if among is not None:
         finite[~among] = True
@@ -64,7 +71,7 @@ def check_finite(
 
 
 def vector(value: Any, name: str, n: int | None, *, finite: bool = True) -> np.ndarray:
-    """A float64 copy of shape `(n,)`."""
+    """A float64 copy of a user's column, of shape (n,). With `n=None` any length is accepted."""
     array = np.array(Column.of(value, name, n).numbers())
     if finite:
         check_finite(array, name)
@@ -77,12 +84,12 @@ def as_slice(rows: np.ndarray) -> slice | np.ndarray:
 
 
 def slices(count: int, size: int) -> Iterator[slice]:
-    """Cuts `count` rows into parts of this size. The last may be shorter."""
+    """Cut `count` rows into slices of `size` rows. The last may be shorter."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def runs(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every position in the ranges that have these starts and sizes, and the range that each is from."""
+    """The concatenated positions of the ranges with these starts and sizes, and the number of each position's range."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     earlier = np.cumsum(sizes) - sizes
     return np.arange(len(owners)) + (starts - earlier)[owners], owners
@@ -98,17 +105,17 @@ def join(parts: list[Any]) -> Any:
 
 
 def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
-    """The rows of each code. Those of -1 are left out."""
+    """For each code from zero up, the positions of its rows. Rows with the code -1 are left out."""
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1))[:-1])[1:]
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
-    """The first row of each code, except -1."""
+    """The position of the first row of each code that occurs, except -1."""
     found, first = np.unique(codes, return_index=True)
     return first[found >= 0]
 
 
 def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The rows of `values` added up within each code. Those of -1 are left out."""
+    """Add up the rows of the `(n, k)` values within each code, giving shape (codes, k). The code -1 is left out."""
     shifted = codes + 1
     return np.column_stack([np.bincount(shifted, column)[1:] for column in values.T])

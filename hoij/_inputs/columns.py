@@ -1,4 +1,4 @@
-"""What a column is. Every regressor, response, weight and label is read here, whatever library it comes from."""
+"""Reads a column of n values from any library. Every regressor, response, weight and label goes through `Column`."""
 
 import datetime
 import numbers
@@ -20,28 +20,34 @@ _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, 
 
 
 class Kind(Enum):
+    """What a column holds, which decides whether it can serve as numbers, as labels, or as both."""
+
     NUMBER = auto()  # Booleans and decimals too, and objects that are all numbers.
     CATEGORY = auto()  # Text, and whatever is declared categorical.
     TIME = auto()
-    OTHER = auto()  # Like a time, it can only be a label, and only if it can be sorted.
+    OTHER = auto()  # Such a column, like one of times, can serve only as labels, and only if it can be sorted.
 
 
 class Labels(NamedTuple):
+    """A column as integer codes into its distinct values."""
+
     codes: np.ndarray  # Each row's position in `levels`, or -1 for a row that does not count.
-    levels: np.ndarray
+    levels: np.ndarray  # The distinct values.
 
 
 @dataclass(frozen=True)
 class Column:
-    name: str  # For messages.
+    """A user's column as NumPy arrays of shape (n,), with its missing values marked."""
+
+    name: str  # What error messages call the column.
     kind: Kind
-    values: np.ndarray  # Arbitrary where they are missing. They may share memory with the user's.
+    values: np.ndarray  # Missing entries are arbitrary. The array may share memory with the user's.
     missing: np.ndarray
-    declared: np.ndarray | None = None  # The levels, in an order that the user chose.
+    declared: np.ndarray | None = None  # The levels of a categorical type, in the order that the user chose.
 
     @classmethod
     def of(cls, value: Any, name: str, n: int | None = None) -> "Column":
-        """From a series, an array, a list, or a frame with one column."""
+        """Read a series, an array, a list, or a frame with one column. If `n` is given, it must have n rows."""
         if is_into_dataframe(value):
             _check_shape(value.shape, name, n)
             value = frame_columns(value, name)[0][1]
@@ -66,7 +72,7 @@ class Column:
         return replace(self, values=self.values[rows], missing=self.missing[rows])
 
     def numbers(self) -> np.ndarray:
-        """In float64, with NaN where missing. Where only a number will do, text may spell one."""
+        """The values in float64, with NaN where they are missing. Text that spells a number is converted too."""
         if self.kind is Kind.TIME:
             raise InputError(
                 f"`{self.name}` holds dates or times, which have no one unit. Convert it to a number, such as the days "
@@ -86,7 +92,10 @@ class Column:
         return numbers
 
     def labels(self, among: np.ndarray | None = None, *, as_declared: bool = True) -> Labels:
-        """The levels that occur `among` some rows, in their declared order if there is one, and otherwise sorted."""
+        """Encode the column by the levels that occur in it. Rows outside the mask `among` get the code -1.
+
+        The levels are in their declared order if there is one and `as_declared` is true. Otherwise they are sorted.
+        """
         if len(rows := np.flatnonzero(self.missing if among is None else self.missing & among)):
             raise InputError(f"`{self.name}` is missing in rows {listed(rows)}. Label or drop them.")
         counted = slice(None) if among is None else among
@@ -100,7 +109,7 @@ class Column:
 
 
 def frame_columns(frame: Any, name: str) -> list[tuple[Any, Any]]:
-    """Each column's key, and its series. Nothing is read yet."""
+    """The key and the series of each column of a data frame. No values are read."""
     if is_pandas_dataframe(frame):
         return list(frame.items())
     try:
@@ -110,7 +119,10 @@ def frame_columns(frame: Any, name: str) -> list[tuple[Any, Any]]:
 
 
 def plain_numbers(frame: Any) -> np.ndarray | None:
-    """A frame as float64, if every column is plainly numeric. Reading thousands of them one by one takes seconds."""
+    """A frame of plainly numeric columns as one float64 array, or None for anything else.
+
+    This is a fast path: reading thousands of columns one by one takes seconds.
+    """
     if is_pandas_dataframe(frame):
         plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes))
         return frame.to_numpy(float) if plain else None
@@ -125,7 +137,7 @@ def check_distinct(names: list[str], name: str) -> None:
 
 
 def is_series(value: Any) -> bool:
-    """A column that has a type of its own: a series, or one of pandas' indexes or arrays."""
+    """Whether `value` is a column with a type of its own: a series, or a pandas index or extension array."""
     pandas = sys.modules.get("pandas")
     of_pandas = pandas is not None and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray)
     return of_pandas or is_into_series(value)
@@ -165,6 +177,7 @@ def _contents(value: Any, name: str, n: int | None) -> tuple[np.ndarray, np.ndar
 
 
 def _of_pandas(value: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """A pandas column's values without the missing ones, the mask of missing rows, and any declared levels."""
     series = sys.modules["pandas"].Series(value.to_flat_index() if hasattr(value, "to_flat_index") else value)
     missing = series.isna().to_numpy()
     declared = series.cat.categories.to_numpy() if series.dtype.name == "category" else None
@@ -172,6 +185,7 @@ def _of_pandas(value: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
 
 
 def _of_series(value: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Read a series of another library through narwhals, into the three parts that `_of_pandas` returns."""
     series = nw.from_native(value, series_only=True)
     missing, found = series.is_null().to_numpy(), series.drop_nulls()
     if series.dtype.is_nested():
@@ -182,7 +196,7 @@ def _of_series(value: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
 
 
 def _long_numbers(series: Any) -> np.ndarray:
-    """Numbers of a type that NumPy lacks: in float64 if that tells them apart, and otherwise as Python's objects."""
+    """Decimals or 128-bit integers in float64 if that keeps them distinct, and otherwise as Python objects."""
     rounded = series.cast(nw.Float64).to_numpy()
     if np.all(np.abs(rounded) < EXACT_INTEGERS) and len(np.unique(rounded)) == series.n_unique():
         return rounded
@@ -190,6 +204,7 @@ def _long_numbers(series: Any) -> np.ndarray:
 
 
 def _missing_objects(values: np.ndarray) -> np.ndarray:
+    """Which entries of an object array are None, pandas' NA or NaT, or a NaN."""
     suspects = {kind for kind in set(map(type, values)) if kind.__name__ in _MISSING_TYPES or _is_number(kind)}
     if not suspects:
         return np.zeros(len(values), bool)

@@ -1,4 +1,4 @@
-"""The data of a user's own function, as a pytree of checked copies."""
+"""Checks and copies the `data` of a user's own function: a pytree of arrays whose first axis is the rows."""
 
 from typing import Any
 
@@ -14,10 +14,11 @@ from hoij._inputs.tables import matrix
 
 
 def copy_data(data: Any, **others: Any) -> tuple[Any, Source]:
-    """Finite copies. Integers stay integers, so that they can index; categories become codes; the rest is float64.
+    """A copy of `data` that is checked to be finite, and the `Source` of its rows.
 
-    A frame given as the whole of `data` becomes a dictionary of columns, and one inside it a matrix. `others` must
-    have the same pandas index.
+    Integers stay integers, so that they can index. Categories become codes, and the rest becomes float64. A frame given
+    as the whole of `data` becomes a dictionary of columns, and a frame inside it becomes a matrix. `others` are further
+    arguments, by name, which must have the same pandas index as the data.
     """
     if is_into_dataframe(data):
         columns = frame_columns(data, "data")
@@ -30,11 +31,9 @@ def copy_data(data: Any, **others: Any) -> tuple[Any, Source]:
 
 
 def count_rows(data: Any, n: int | None = None) -> int:
-    """The length of the first axis that every array in `data` shares."""
-    lengths = {
-        "data" + jax.tree_util.keystr(path): len(leaf) if leaf.ndim else 0
-        for path, leaf in jax.tree.leaves_with_path(data)
-    }
+    """The length of the first axis that every array in `data` must share. `n` is that of `X`, if there is one."""
+    leaves = jax.tree.leaves_with_path(data)
+    lengths = {"data" + jax.tree_util.keystr(path): len(leaf) if leaf.ndim else 0 for path, leaf in leaves}
     if n is not None:
         lengths = {"X": n, **lengths}
     if len(set(lengths.values())) > 1:

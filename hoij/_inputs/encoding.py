@@ -14,20 +14,26 @@ from hoij._inputs.columns import Column, frame_columns, is_series, plain_numbers
 from hoij._inputs.matrices import Matrix, by_rows, is_sparse, sparse_copy
 from hoij._stored import Sealed
 
-# Of a column's largest value, when a row is encoded again. A sum in another order differs by less.
+# When a row is encoded again, a value counts as unchanged within this share of its column's largest value. A sum that
+# is taken in another order differs by less.
 SAME_VALUE = 1e-9
 _PLAIN_LABELS = (str, bytes, bool, int, float)
 
 
 class Encoded(NamedTuple):
-    x: Matrix  # With no column for an intercept.
+    """The regressors of m new rows."""
+
+    x: Matrix  # Of shape (m, p), with no column for an intercept.
     offset: Any = 0.0  # What a formula's own terms add to the linear predictor.
-    missing: Any = False  # The rows that a formula would drop. Their values are arbitrary.
+    missing: Any = False  # A mask of the rows that a formula would drop. Their values are arbitrary.
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """A subclass has a `kind` that files name it by. Its fields are plain containers, or `Sealed`."""
+    """A function from a user's new `X` to regressors, which can be stored with a fit.
+
+    A subclass has a `kind`, by which stored files name it. Each of its fields is a plain container, or is `Sealed`.
+    """
 
     kind: ClassVar[str]
     _kinds: ClassVar[dict[str, type["Encoding"]]] = {}
@@ -39,6 +45,7 @@ class Encoding:
         raise NotImplementedError
 
     def stored(self) -> dict[str, Any]:
+        """The encoding as plain containers and bytes, from which `opened` rebuilds it."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         sealed = {name: value.stored() for name, value in values.items() if isinstance(value, Sealed)}
         return {"kind": self.kind, "plain": {k: v for k, v in values.items() if k not in sealed}, "sealed": sealed}
@@ -51,13 +58,14 @@ class Encoding:
 
 @dataclass(frozen=True)
 class ByColumns(Encoding):
-    """Each column is a number, or has an indicator for each of its levels."""
+    """The encoding of a plain table: a numeric column is kept, and a categorical one becomes indicators."""
 
     kind = "columns"
-    width: int  # Of `X` as it was given.
-    keys: tuple[str, ...] | None = None  # Its columns' names, if it had any.
-    levels: dict[int, list[Any]] = field(default_factory=dict)  # For the positions of its categorical columns.
-    with_baseline: int | None = None  # The one of those whose first level has an indicator too.
+    width: int  # The number of columns of the fit's `X`, before encoding.
+    keys: tuple[str, ...] | None = None  # The names of the fit's columns, if they had any.
+    # The levels of each categorical column, by its position.
+    levels: dict[int, list[Any]] = field(default_factory=dict)
+    with_baseline: int | None = None  # The position of the column, if any, whose first level has an indicator too.
 
     def __call__(self, X: Any) -> Encoded:
         if is_sparse(X) and not self.levels:
@@ -71,7 +79,7 @@ class ByColumns(Encoding):
         return Encoded(x)
 
     def _numbers(self, X: Any) -> np.ndarray | None:
-        """All of `X` at once, if that is all there is to do."""
+        """The fast path: all of `X` as one checked array, or None if it must be read column by column."""
         if self.levels or isinstance(X, Mapping):
             return None
         if not is_into_dataframe(X):
@@ -86,6 +94,7 @@ class ByColumns(Encoding):
         return x
 
     def _columns(self, X: Any) -> list[Column]:
+        """The columns of `X` in the fit's order, matched by name if both have names, and otherwise by position."""
         if has_named_columns(X):
             named = columns_by_name(X, self.keys)
         elif is_series(X) and self.width == 1:
@@ -100,6 +109,7 @@ class ByColumns(Encoding):
         return [Column.of(column, column.name, len(columns[0])) for column in columns]
 
     def _indicators(self, j: int, column: Column) -> np.ndarray:
+        """The regressors that column j gives: its indicators if it is categorical, and otherwise its numbers."""
         if j not in self.levels:
             check_finite(numbers := column.numbers(), column.name)
             return numbers
@@ -114,7 +124,7 @@ class ByColumns(Encoding):
 
 
 def has_named_columns(X: Any) -> bool:
-    """Whether it is a frame or a dictionary of columns. SciPy's DOK matrices are dictionaries too, but of entries."""
+    """Whether `X` is a frame or a dictionary of columns. SciPy's DOK matrices are dictionaries too, but of entries."""
     return is_into_dataframe(X) or (isinstance(X, Mapping) and not is_sparse(X))
 
 
@@ -125,6 +135,7 @@ def column_names(frame: Any, name: str = "X") -> list[str]:
 
 
 def check_columns(frame: Any, wanted: Sequence[str]) -> None:
+    """Raise unless `frame` is a frame or a dictionary that has each `wanted` column exactly once."""
     if not has_named_columns(frame):
         raise InputError(f"`X` is a {type(frame).__name__}. Pass a data frame with the columns {listed(wanted)}.")
     counts = Counter(column_names(frame))
@@ -135,7 +146,7 @@ def check_columns(frame: Any, wanted: Sequence[str]) -> None:
 
 
 def columns_by_name(frame: Any, wanted: Sequence[str] | None) -> dict[str, Any]:
-    """Of a frame or a dictionary: those that are `wanted`, in that order, or else all."""
+    """The `wanted` columns of a frame or a dictionary, in that order. With None, all its columns."""
     wanted = column_names(frame) if wanted is None else wanted
     check_columns(frame, wanted)
     pairs = frame.items() if isinstance(frame, Mapping) else frame_columns(frame, "X")
@@ -144,7 +155,7 @@ def columns_by_name(frame: Any, wanted: Sequence[str] | None) -> dict[str, Any]:
 
 
 def count_rows_of(X: Any) -> int:
-    """Of a frame, or of a dictionary of columns."""
+    """The number of rows of a frame, or of a dictionary of columns, which must all have one length."""
     if not isinstance(X, Mapping):
         return len(X)
     shapes = {str(key): np.shape(values)[:1] for key, values in X.items()}
@@ -157,7 +168,7 @@ def count_rows_of(X: Any) -> int:
 
 
 def plain_labels(levels: np.ndarray) -> list[Any]:
-    """Levels in Python's own types, which compare across libraries and can be stored. Any other is its text."""
+    """Levels in Python's own types, which compare across libraries and can be stored. Other types become text."""
     levels = levels.astype(f"{levels.dtype.str[1:3]}[us]") if levels.dtype.kind in "mM" else levels
     labels = levels.tolist()
     return labels if levels.dtype.kind in "biufUS" else [_plain(label) for label in labels]
@@ -171,7 +182,7 @@ def _plain(label: Any) -> Any:
 
 
 def codes_among(levels: list[Any], column: Column, among: np.ndarray | None = None) -> np.ndarray:
-    """Each row's position in the fit's `levels`. It is zero for a row that is not `among` those that count."""
+    """Each row's position in the fit's `levels`, or zero outside the mask `among`. An unseen level raises."""
     codes, own = column.labels(among, as_declared=False)
     position = {level: code for code, level in enumerate(levels)}
     found = np.array([position.get(label, -1) for label in plain_labels(own)] + [0])

@@ -1,4 +1,4 @@
-"""Pytrees as flat vectors, in `ravel_pytree` order, and back."""
+"""Converts between pytrees, such as a user's theta, and flat vectors in the order of JAX's `ravel_pytree`."""
 
 import math
 import numbers
@@ -22,7 +22,7 @@ class Layout:
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
-    fixed: tuple[tuple[int, Any], ...] = ()  # The other leaves, each with its position among all.
+    fixed: tuple[tuple[int, Any], ...] = ()  # The leaves that are not parameters, each after its position among all.
 
     @classmethod
     def of(cls, tree: Any) -> "Layout":
@@ -48,11 +48,9 @@ class Layout:
         names: list[str] = []
         numbered = jax.tree.leaves_with_path(self.treedef.unflatten(range(self.treedef.num_leaves)))
         fixed = dict(self.fixed)
-        for path, shape in zip(
-            (path for path, position in numbered if position not in fixed), self.shapes, strict=True
-        ):
-            keys = (f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path)
-            stem = "".join(keys)
+        paths = (path for path, position in numbered if position not in fixed)
+        for path, shape in zip(paths, self.shapes, strict=True):
+            stem = "".join(f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path)
             stem = stem[1:] if stem.startswith(".") else root + stem
             names += [f"{stem}{list(index)}" if shape else stem for index in np.ndindex(shape)]
         return tuple(names)
@@ -70,7 +68,10 @@ def flatten(tree: Any, name: str, *, from_user: bool = False) -> tuple[np.ndarra
 
 
 def flatten_start(init: Any, *, limited: bool = True) -> tuple[np.ndarray, Layout]:
-    """It is `limited` if every entry is to be in one dense Jacobian."""
+    """Check a user's starting value, and return it as a float64 vector with its layout.
+
+    With `limited`, every entry will be in one dense Jacobian, so there may be at most `MAX_PARAMETERS`.
+    """
     size = _split(init, is_number_list)[1].size
     remedy = "Hold some fixed (for a network, all but the last layers), or use fewer features"
     if limited:
@@ -82,12 +83,13 @@ def flatten_start(init: Any, *, limited: bool = True) -> tuple[np.ndarray, Layou
 
 
 def _split(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Layout]:
-    """The numeric leaves, and the layout."""
+    """The leaves of a pytree that are parameters, and its layout, which keeps the other leaves."""
     parts = jax.tree.leaves(tree, lambda node: _is_module(node) or (is_leaf is not None and is_leaf(node)))
     varies = [flag for part in parts for flag in (_varies(part, is_leaf) if _is_module(part) else [_is_numeric(part)])]
     leaves, treedef = jax.tree.flatten(tree, is_leaf)
     numeric = [leaf for leaf, flag in zip(leaves, varies, strict=True) if flag]
-    fixed = tuple((i, _own_copy(leaf)) for i, leaf in enumerate(leaves) if not varies[i])
+    others = ((i, leaf) for i, leaf in enumerate(leaves) if not varies[i])
+    fixed = tuple((i, leaf.copy() if isinstance(leaf, np.ndarray) else leaf) for i, leaf in others)
     return numeric, Layout(treedef, tuple(tuple(np.shape(leaf)) for leaf in numeric), fixed)
 
 
@@ -100,12 +102,12 @@ def _is_module(node: Any) -> bool:
 
 
 def _varies(module: Any, is_leaf: Callable[[Any], bool] | None) -> list[bool]:
-    """Equinox's parameters are the floating arrays. A module of nothing but floats is a plain record of parameters."""
+    """Which leaves of an Equinox module are parameters.
+
+    By Equinox's convention they are the floating arrays. But a module of nothing but floats is a plain record, and all
+    its leaves are parameters.
+    """
     leaves = jax.tree.leaves(module, is_leaf)
     arrays = [hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
     plain = all(array or isinstance(leaf, float | list) for leaf, array in zip(leaves, arrays, strict=True))
     return [array or plain for array in arrays]
-
-
-def _own_copy(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

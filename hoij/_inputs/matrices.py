@@ -1,4 +1,4 @@
-"""Matrices that may be SciPy's sparse ones. NumPy's operators serve both kinds; these do the rest."""
+"""Operations on a matrix that may be a NumPy array or a SciPy sparse array, where no one operator serves both."""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -11,8 +11,8 @@ from hoij._inputs.arrays import slices
 
 Matrix: TypeAlias = Any  # A NumPy array, or a compressed sparse array.
 
-BLOCK_VALUES = 2**22  # Of a part of a large matrix that is made dense at one time.
-_WILD = 1e3  # Times the spread of a few values.
+BLOCK_VALUES = 2**22  # The most entries of a large matrix that are made dense at one time.
+_OUTLYING_MEAN = 1e3  # A mean this many interquartile ranges from a sample's median has been dragged by an outlier.
 
 
 def is_sparse(value: Any) -> bool:
@@ -20,7 +20,10 @@ def is_sparse(value: Any) -> bool:
 
 
 def sparse_copy(value: Any, name: str) -> Matrix:
-    """A user's sparse matrix as finite float64 columns. Repeated entries are added in its own type, as by `toarray`."""
+    """Copy a user's sparse matrix to a float64 CSC array, and check that it is finite.
+
+    Repeated entries are added up in the matrix's own type, as `toarray` adds them.
+    """
     if value.ndim != 2 or value.dtype.kind not in "biuf":
         raise InputError(
             f"`{name}` is a sparse array of shape {value.shape} and type {value.dtype}. Pass real numbers, of shape "
@@ -42,38 +45,40 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 
 def by_rows(matrix: Matrix) -> Matrix:
-    """Laid out so that rows are quick to take. It is a copy only if it was not."""
+    """The matrix in CSR format or in C order, so that rows are quick to take. It is copied only if necessary."""
     return sparse.csr_array(matrix) if is_sparse(matrix) else np.ascontiguousarray(matrix)
 
 
 def scaled(matrix: Matrix, factors: np.ndarray) -> Matrix:
-    """`matrix * factors`, which broadcast along either axis, by rows."""
+    """`matrix * factors`, laid out `by_rows`. The factors may broadcast along either axis."""
     return by_rows(matrix * factors)
 
 
 def with_ones(matrix: Matrix) -> Matrix:
-    """A copy whose first column is an intercept's."""
+    """A copy of the matrix with a column of ones in front, for an intercept."""
     ones = np.ones((matrix.shape[0], 1))
     return by_rows(sparse.hstack([sparse.csc_array(ones), matrix])) if is_sparse(matrix) else np.hstack([ones, matrix])
 
 
 def squared_lengths(matrix: Matrix) -> np.ndarray:
-    """Of the rows."""
+    """The squared Euclidean norm of each row."""
     return (matrix**2).sum(axis=1) if is_sparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
 
 
 def centred_rows(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
-    """The matrix less a typical value in each row, and those values. A sparse row changes only if it has no zeros."""
+    """The matrix with a typical value subtracted from each row, and those values.
+
+    The typical value is the row's mean, or the median of five of its entries if the mean is far from those. A sparse
+    row is centred only if all its entries are stored, so the matrix stays as sparse as it was.
+    """
     count, means = matrix.shape[1], np.asarray(matrix.mean(axis=1), float)
     if is_sparse(matrix):
         matrix = sparse.csr_array(matrix, copy=True)
         means *= np.diff(matrix.indptr) == count
     # One wild value can drag the mean away from all the rest, and a refit without it would then lose their digits.
     sample = np.sort(dense(matrix[:, np.linspace(0, count - 1, 5).astype(int)]), axis=1)
-    spread = sample[:, 3] - sample[:, 1]
-    centres = np.where(
-        (means != 0) & (spread > 0) & (np.abs(means - sample[:, 2]) > _WILD * spread), sample[:, 2], means
-    )
+    median, spread = sample[:, 2], sample[:, 3] - sample[:, 1]
+    centres = np.where((means != 0) & (spread > 0) & (np.abs(means - median) > _OUTLYING_MEAN * spread), median, means)
     if not is_sparse(matrix):
         return np.subtract(matrix, centres[:, None], order="C"), centres
     matrix.data -= np.repeat(centres, np.diff(matrix.indptr))
@@ -81,12 +86,12 @@ def centred_rows(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
-    """Cuts `count` rows into parts that can be dense at this width."""
+    """Cut `count` rows of `width` entries into slices that are small enough to be made dense."""
     return slices(count, max(1, BLOCK_VALUES // max(width, 1)))
 
 
 def packed(matrix: Matrix) -> Any:
-    """For storing: a sparse matrix as plain arrays, which any version of SciPy can use."""
+    """The matrix as it is stored. A sparse one becomes plain arrays, which any version of SciPy can use."""
     if not is_sparse(matrix):
         return matrix
     rows = by_rows(matrix)
@@ -94,6 +99,7 @@ def packed(matrix: Matrix) -> Any:
 
 
 def unpacked(stored: Any) -> Matrix:
+    """The inverse of `packed`."""
     if not isinstance(stored, dict):
         return stored
     return sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), stored["shape"])

@@ -1,4 +1,4 @@
-"""Rows to predict: their regressors, offsets and absorbed levels, read as those of the fit were."""
+"""Reads the rows that a user wants predictions for, in the way that the fit's rows were read."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, NamedTuple
@@ -17,20 +17,24 @@ _NO_ROWS = "`X` has no rows. Check the step that selected them."
 
 
 class NewRows(NamedTuple):
-    x: Matrix  # With no column for an intercept.
-    offset: np.ndarray
-    codes: np.ndarray  # With a column for each absorbed factor.
-    missing: np.ndarray  # The rows that a formula would drop. They hold zeros.
+    """The m rows to predict, as checked arrays."""
+
+    x: Matrix  # The regressors, of shape (m, p), with no column for an intercept.
+    offset: np.ndarray  # What is added to the linear predictor, of shape (m,).
+    codes: np.ndarray  # Each row's level of each absorbed factor, of shape (m, factors).
+    missing: np.ndarray  # A mask of the rows that a formula would drop. They hold zeros.
 
 
 @dataclass(frozen=True)
 class Reader:
+    """What a regression remembers of its inputs, so that it can `read` new rows."""
+
     encoding: Encoding
     # Whether new rows take an `offset`: the model has none, the fit had none, it had one, or its formula gives one.
     offset: Literal["never", "optional", "required", "in the formula"] = "never"
-    offset_column: str | None = None  # The column that the fit's `offset` named,
-    factor_columns: tuple[str, ...] | None = None  # and those that its `absorb` did.
-    levels: tuple[list[Any], ...] = ()  # Of each absorbed factor.
+    offset_column: str | None = None  # The column of `X` that the fit's `offset` named.
+    factor_columns: tuple[str, ...] | None = None  # The columns of `X` that the fit's `absorb` named.
+    levels: tuple[list[Any], ...] = ()  # The levels of each absorbed factor.
 
     def read(self, X: Any, offset: Any, absorb: Any) -> NewRows:
         Source.shared_by(X=X, offset=offset, absorb=absorb)
@@ -41,7 +45,8 @@ class Reader:
             raise InputError(_NO_ROWS)
         offsets, factors = self._offsets(X, offset, count), self._factors(X, absorb, count)
         missing = np.zeros(count, bool) | missing
-        for column in [offsets] * (offset is None) + factors * (absorb is None):  # A formula named these.
+        # A formula drops a row that is missing in a column that it named. In an argument, a missing value is an error.
+        for column in ([offsets] if offset is None else []) + (factors if absorb is None else []):
             missing |= column.missing
         check_finite(total := offsets.numbers() + own_offset, "offset", among=~missing)
         codes = [codes_among(levels, column, ~missing) for levels, column in zip(self.levels, factors, strict=True)]
@@ -81,6 +86,7 @@ class Reader:
         return [Column.of(labels, name, count) for name, labels in given]
 
     def stored(self) -> dict[str, Any]:
+        """The reader as plain containers and bytes, from which `opened` rebuilds it."""
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"encoding": self.encoding.stored()}
 
     @classmethod

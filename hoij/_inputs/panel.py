@@ -1,4 +1,8 @@
-"""The factors whose effects a model absorbs, and the rows that those effects leave nothing of."""
+"""Reads the factors whose fixed effects a model absorbs, and finds the rows that those effects fit exactly.
+
+Such rows say nothing about theta. They are the *singletons*, which are alone in a level of some factor, and in a
+Poisson regression the rows of any level whose counts are all zero.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,17 +17,21 @@ MOST_FACTORS = 10  # A longer list of text is taken for labels, and not for the 
 
 
 class Panel(NamedTuple):
-    given: tuple[np.ndarray, ...]  # Each factor's codes in every row, as they are stored.
-    used: np.ndarray  # The rows that say something of theta.
-    codes: tuple[np.ndarray, ...]  # In those rows, for the levels that they have. The largest factor is first.
-    singletons: int  # Rows that are alone in a level, perhaps only once other such rows are gone.
-    zero_rows: int  # Rows in levels that have only zero counts.
-    zero_levels: int  # The number of such levels.
-    labels: tuple[np.ndarray, ...]  # What the `given` codes stand for.
+    """The absorbed factors of a problem with n rows, and the rows that are left to estimate theta."""
+
+    given: tuple[np.ndarray, ...]  # Each factor's codes in all n rows, in the user's order. These are what is stored.
+    used: np.ndarray  # A mask of shape (n,): the rows that say something about theta.
+    # Each factor's codes in the used rows, renumbered to the levels that those have. The factor with most levels is
+    # first.
+    codes: tuple[np.ndarray, ...]
+    singletons: int  # The number of rows that are alone in a level, perhaps only once other such rows are gone.
+    zero_rows: int  # The number of rows in levels that have only zero counts.
+    zero_levels: int  # The number of levels that have only zero counts.
+    labels: tuple[np.ndarray, ...]  # Each factor's levels, which the `given` codes index.
 
     @classmethod
     def of(cls, absorb: Any, source: Source, present: np.ndarray, counts: np.ndarray | None = None) -> "Panel":
-        """`counts` is the response of a Poisson regression."""
+        """Read a user's `absorb`. `present` masks the rows with weight, and `counts` is a Poisson response."""
         _refuse_names(absorb, len(present))
         columns = [source.column(value, name, len(present)) for name, value in named_factors(absorb)]
         given, labels = zip(*(column.labels(present) for column in columns), strict=True)
@@ -46,25 +54,27 @@ class Panel(NamedTuple):
 
     @property
     def sizes(self) -> list[int]:
+        """The number of levels of each factor in `codes`."""
         return [int(codes.max()) + 1 for codes in self.codes]
 
     def is_nested(self, factor: int, clusters: np.ndarray) -> bool:
-        """Whether each of its levels lies within one cluster."""
+        """Whether each level of `codes[factor]` lies within one cluster. `clusters` has a code for all n rows."""
         codes, clusters = self.codes[factor], clusters[self.used]
         one_of_each = np.empty(codes.max() + 1, clusters.dtype)
         one_of_each[codes] = clusters
         return np.array_equal(one_of_each[codes], clusters)
 
     def informative(self, groups: np.ndarray) -> np.ndarray:
-        """The codes of the groups that have a row which is used."""
+        """The distinct codes among the `(n,)` groups that have at least one used row."""
         return np.unique(groups[self.used])
 
     def parameters(self, clusterings: list[np.ndarray]) -> int:
-        """What the effects cost in degrees of freedom. A factor that is nested in some clusters costs none."""
+        """The degrees of freedom that the effects cost. A factor nested in any of the clusterings costs none."""
         counted = (size for k, size in enumerate(self.sizes) if not any(self.is_nested(k, way) for way in clusterings))
         return 1 + sum(size - 1 for size in counted)
 
     def notes(self) -> list[str]:
+        """The lines about absorbed effects that are printed below a result."""
         sizes = " and ".join(f"{codes.max() + 1:,}" for codes in self.given)
         notes = [f"Absorbed effects: {sizes} levels."]
         if self.singletons:
@@ -75,7 +85,10 @@ class Panel(NamedTuple):
 
 
 def named_factors(absorb: Any) -> list[tuple[str, Any]]:
-    """One column of labels, or several: in a tuple, a list, a frame, or an array with a column for each."""
+    """Split `absorb` into its factors, each after the name that error messages call it.
+
+    `absorb` is one column of labels, or several in a tuple, a list, a frame, or an array with a column for each.
+    """
     if is_into_dataframe(absorb):
         found = [series for _, series in frame_columns(absorb, "absorb")]
     elif isinstance(absorb, tuple | list) and all(map(_is_column, absorb)):
@@ -94,12 +107,12 @@ def _refuse_names(absorb: Any, n: int) -> None:
 
 
 def _is_column(value: Any) -> bool:
-    """A tuple is one label."""
+    """Whether an item of a list is a whole column, and not one label. A tuple counts as one label."""
     return isinstance(value, Column | list | range) or is_series(value) or getattr(value, "ndim", 0) > 0
 
 
 def _drop_zero_levels(factors: tuple[np.ndarray, ...], counts: np.ndarray, used: np.ndarray) -> int:
-    """Takes their rows out of `used`, and counts the levels."""
+    """Clear the mask `used`, in place, in the levels whose counts are all zero. Return the number of such levels."""
     rows, found = np.flatnonzero(used), 0
     for codes in factors:
         zero = np.bincount(codes[rows], counts[rows])[codes[rows]] == 0
@@ -108,8 +121,12 @@ def _drop_zero_levels(factors: tuple[np.ndarray, ...], counts: np.ndarray, used:
 
 
 def _without_singletons(factors: list[np.ndarray]) -> np.ndarray:
-    """Taking one out can make another, so they are peeled off in rounds. Each looks only at the levels that changed."""
-    count, offsets = len(factors[0]), np.cumsum([0, *(codes.max(initial=0) + 1 for codes in factors)])
+    """A mask of the rows that are left once no level of any factor has a single row.
+
+    Removing a singleton can make another, so they are removed in rounds. Each looks only at the levels that changed.
+    """
+    count = len(factors[0])
+    offsets = np.cumsum([0, *(codes.max(initial=0) + 1 for codes in factors)])  # They number all factors' levels.
     levels, kept = np.column_stack(factors) + offsets[:-1], np.ones(count, bool)
     sizes, row_sums = np.bincount(levels.ravel(), minlength=offsets[-1]), np.zeros(offsets[-1], int)
     # The sum of a level's row numbers is its row, once it has only one.

@@ -1,4 +1,4 @@
-"""The strengths of `l1=` and `l2=`."""
+"""Checks the strengths that users pass as `l1=` and `l2=`, and expands them to one for each coefficient."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ INFINITE_L1 = 1e250
 
 
 def is_penalised(**strengths: Any) -> bool:
-    """Whether any of them is above zero. All are checked."""
+    """Whether any of the strengths is above zero. All of them are checked, whatever the answer."""
     checked = [_values(value, name) for name, value in strengths.items()]
     return any(map(np.any, checked))
 
@@ -26,14 +26,17 @@ def is_one_number(strength: Any) -> bool:
 
 
 def own_copy(strength: Any, name: str) -> Any:
-    """A number, or a pytree of arrays."""
+    """A copy of a user's strength: a checked number, or a pytree of float64 arrays."""
     if is_one_number(strength):
         return _values(strength, name)
     return jax.tree.map(lambda leaf: np.array(floats(leaf, name)), strength, is_leaf=is_number_list)
 
 
 def for_columns(strength: Any, name: str, names: tuple[str, ...], *, intercept: bool = False) -> np.ndarray:
-    """One for each of these coefficients. The first is spared if it is a ready-made `intercept`."""
+    """A strength for each of the named coefficients, from one number, a sequence, or values labelled by name.
+
+    With `intercept`, the first coefficient is an intercept that hoij added, and its strength is zero.
+    """
     values, penalised = _values(strength, name), names[intercept:]
     if is_one_number(strength):
         return values * (np.arange(len(names)) >= intercept)
@@ -45,19 +48,19 @@ def for_columns(strength: Any, name: str, names: tuple[str, ...], *, intercept: 
                 f"for each of {listed(penalised)}."
             )
         values = np.array([by_name[each] for each in penalised])
-    elif intercept and len(values) == len(names) and not values[0]:  # Laid out as theta is.
+    elif intercept and len(values) == len(names) and not values[0]:  # The user gave the intercept its zero.
         return values
     if len(values) != len(penalised):
         raise InputError(
             f"`{name}` has {len(values):,} values, and there are {len(penalised):,} coefficients"
-            f"{' beside the intercept, which is never penalised' * intercept}. Pass one number, or one for each of "
-            f"{listed(penalised)}."
+            f"{' beside the intercept, which is never penalised' if intercept else ''}. Pass one number, or one for "
+            f"each of {listed(penalised)}."
         )
     return np.concatenate([np.zeros(int(intercept)), values])
 
 
 def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
-    """One for each entry of flat theta. `strength` is from `own_copy`: flat, or with theta's structure."""
+    """A strength for each entry of flat theta. `strength` is from `own_copy`: a number, flat, or shaped like theta."""
     if isinstance(strength, float) or (isinstance(strength, np.ndarray) and strength.shape == (layout.size,)):
         return _values(strength, name) * np.ones(layout.size)
     own = Layout.of(strength)
@@ -73,7 +76,10 @@ def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
 
 
 def _labels(strength: Any, names: tuple[str, ...]) -> list[str] | None:
-    """Those of a dictionary or a pandas series. An index of whole numbers that are not names only counts positions."""
+    """The labels of a dictionary or a pandas series, or None if the strengths are to be matched by position.
+
+    An index of whole numbers only counts positions, unless those numbers are the coefficients' `names`.
+    """
     if not (isinstance(strength, dict) or is_pandas_series(strength)):
         return None
     labels = [str(label) for label, _ in strength.items()]
@@ -82,7 +88,7 @@ def _labels(strength: Any, names: tuple[str, ...]) -> list[str] | None:
 
 
 def _values(strength: Any, name: str) -> Any:
-    """A checked number, or a flat array. Only `l1` may be infinite."""
+    """A strength as a checked number or flat array. Only `l1` may be infinite, which becomes `INFINITE_L1`."""
     single = strength is None or is_one_number(strength)
     if single and strength != np.inf:
         return check_between(name, strength, 0, np.inf, closed=True)

@@ -10,12 +10,14 @@ from hoij._inputs.columns import Column
 
 
 class Source(NamedTuple):
-    row_labels: Any = None  # The rows' pandas index, or that as an array once it has been stored.
-    kept: np.ndarray | None = None  # Which rows of the user's frame a formula kept.
+    """What a problem remembers of the user's frame: its pandas index, and the rows that a formula dropped."""
+
+    row_labels: Any = None  # The rows' pandas index, if any. It is an array once it has been stored.
+    kept: np.ndarray | None = None  # A mask over the user's whole frame: the rows that a formula kept.
 
     @classmethod
     def shared_by(cls, **values: Any) -> "Source":
-        """The pandas objects among `values` must have one index."""
+        """The source of these named arguments. It raises if the pandas objects among them differ in their index."""
         indexed = {name: value.index for name, value in values.items() if _is_indexed(value)}
         first = next(iter(indexed), "")
         for name, index in indexed.items():
@@ -33,7 +35,7 @@ class Source(NamedTuple):
             _check_same(self.pandas_index(), "X", value.index, name)
 
     def column(self, value: Any, name: str, n: int) -> Column:
-        """A value for each of the n rows, from one that may also cover the rows that a formula dropped."""
+        """Read a column for the problem's n rows. `value` may also cover the rows that a formula dropped."""
         if isinstance(value, str):
             raise InputError(f"`{name}` is {value!r}, but a fit keeps no frame. Pass the column: `frame[{value!r}]`.")
         whole = self.kept is not None and hasattr(value, "__len__") and len(value) == len(self.kept)
@@ -50,6 +52,7 @@ def _is_indexed(value: Any) -> bool:
 
 
 def _check_same(expected: Any, first: str, index: Any, name: str) -> None:
+    """Raise if two indexes of one length differ. `first` and `name` are the arguments that they belong to."""
     if len(index) != len(expected) or index.equals(expected):
         return
     if len(rows := np.flatnonzero(np.asarray(index, object) != np.asarray(expected, object))):

@@ -1,4 +1,7 @@
-"""Checking that an adapted problem is the one that the other library solved."""
+"""Checks that an adapted problem is the one that the other library solved.
+
+A *gap* is the difference between one of that library's coefficients and hoij's exact solution, in standard errors.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,43 +12,39 @@ from hoij._errors import InputError, warn
 from hoij._interop.dependent import Dependence
 from hoij._solve.fit import Fit
 
-# These are gaps, in standard errors.
-_EXACT = 1e-3  # A direct solver's estimate agrees with the fit within this,
-_CLOSED = 1e-2  # and an iterative solver's, or a tighter fit, within this.
-_HARMLESS = 0.1  # Up to here, a gap that a tighter fit closes is not worth a warning.
+_GapTest = Callable[[float], bool]  # Given a gap, whether the user's solver could have left it.
+
+_EXACT = 1e-3  # The largest gap at which a direct solver's estimate agrees with the fit.
+_CLOSED = 1e-2  # The largest gap at which an iterative solver's estimate, or a tighter fit, agrees with the fit.
+_HARMLESS = 0.1  # Up to this size, a gap that a tighter fit closes is not worth a warning.
 SOLVER_SPREAD = 5.0  # Two runs of a solver on one problem end within this many times each other's gap.
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Of other estimates with a fit, which is the exact solution of the problem as hoij has read it."""
+    """Compares other estimates with a fit, which is the exact solution of the problem as hoij has read it."""
 
     fit: Fit
     dependence: Dependence | None
 
     def gaps(self, coefficients: np.ndarray) -> np.ndarray:
-        """For each coefficient, in standard errors. Where the fit is one solution of many, the others are as good."""
+        """The gap of each coefficient, as a flat array. A move between equally good solutions does not count."""
         centre, shifts = self.fit._centre, self.fit.theta - coefficients
         shifts = np.ravel(shifts if self.dependence is None else self.dependence.determined(shifts))
         with np.errstate(over="ignore"):  # A column of zeros has next to no standard error.
             return centre.sizes(centre.without_ties(shifts)[None], np.sqrt([self.fit.n]))[0]
 
     def check(
-        self,
-        coefficients: np.ndarray,
-        *,
-        iterative: bool,
-        explains: Callable[[float], bool],
-        tighter: Iterable[np.ndarray],
-        causes: str,
+        self, theta: np.ndarray, *, iterative: bool, explains: _GapTest, tighter: Iterable[np.ndarray], causes: str
     ) -> None:
-        """Raise unless the user's `coefficients` agree with the fit, or are a loose solution of the same problem.
+        """Raise unless the user's `theta` agrees with the fit, or is a loose solution of the same problem.
 
-        A gap must pass two tests. `explains` says whether the user's solver can leave one of that size; if not, the
-        data differ, for one of the `causes`. And one of the library's `tighter` estimates from the same data must
-        close it; if none does, the objective differs. These are computed only as they are needed.
+        A gap must pass two tests. First, `explains(gap)` says whether the user's solver can leave a gap of that size.
+        If not, the data differ, and the error suggests the `causes`. Second, one of the library's `tighter` estimates
+        from the same data must close the gap. If none does, the objective differs. `tighter` is lazy, so each estimate
+        is computed only if it is needed.
         """
-        gaps = self.gaps(coefficients)
+        gaps = self.gaps(theta)
         gap, name = gaps.max(), self.fit.names[gaps.argmax()]
         if gap <= (_CLOSED if iterative else _EXACT):
             return

@@ -12,22 +12,27 @@ from scipy import linalg
 from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import Matrix, dense, with_ones
 
-# These are singular values of columns that have length one.
-_REGULAR = 1e-5  # One Cholesky factorization of their Gram matrix shows that all are larger, as they usually are.
-_SMALL = 1e-2  # If not, that matrix finds the directions below this, and the columns themselves then measure those.
-_DEPENDENT = 1e-13  # Times the root of the number of rows. A smaller singular value is rounding.
-_CLEAR = 1e3  # If another is within this factor of that, the columns are only ill conditioned, as high powers are.
+# The first three constants are singular values of the design, with its columns scaled to length one.
+_REGULAR = 1e-5  # One Cholesky factorization of the Gram matrix shows if all exceed this, as they usually do.
+_SMALL = 1e-2  # The Gram matrix finds the directions below this, and the design itself then measures them.
+_DEPENDENT = 1e-13  # A singular value below this times sqrt(n) is rounding error, and counts as zero.
+# The factor by which all other singular values must exceed that rounding level. If one does not, the columns are only
+# ill conditioned, as high powers are.
+_CLEAR = 1e3
 
 
 class Dependence(NamedTuple):
-    """Each array has a row for each undetermined direction, and a column for each coefficient."""
+    """The k directions in which the data leave p coefficients undetermined. Both arrays have shape (k, p)."""
 
     null: np.ndarray  # The moves of theta that change no row's linear predictor.
-    directions: np.ndarray  # `theta @ directions.T` is what is pinned. It leaves out any intercept.
+    directions: np.ndarray  # `theta @ directions.T` is what is pinned. Any intercept's column is zero.
 
     @classmethod
     def of(cls, x: Matrix, weight: np.ndarray, *, intercept: bool) -> "Dependence | None":
-        """Among the rows that have weight. `x` has no column for the `intercept`. None if theta is determined."""
+        """Find the dependence among the columns of `x` in the rows that have weight, or None if there is none.
+
+        `x` has no column for the `intercept`. None is also returned if `x` is too wide to examine, or is not finite.
+        """
         x = x if weight.all() else x[weight != 0]
         n = x.shape[0]
         if not 0 < x.shape[1] < min(n, MAX_PARAMETERS):
@@ -53,10 +58,13 @@ class Dependence(NamedTuple):
         return cls(null, directions * sizes[:, None])
 
     def pinned_at(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The arguments of `held_in_place`. `theta` may have a row for each class."""
+        """The directions and values with which `adaptations.held_in_place` pins the fit at `theta`.
+
+        `theta` has shape (p,), or a row of that length for each class.
+        """
         return self.directions, np.atleast_2d(theta) @ self.directions.T
 
     def determined(self, shift: np.ndarray) -> np.ndarray:
-        """The shift of theta that changes the predictions as this one does, and leaves what is pinned as it is."""
+        """The shift of theta that changes the predictions as `shift` does, but leaves what is pinned as it is."""
         along = np.linalg.solve(self.directions @ self.null.T, self.directions @ shift.T)
         return shift - along.T @ self.null

@@ -1,4 +1,7 @@
-"""Reading a fitted scikit-learn estimator, in the spellings of every supported release."""
+"""Reads the objective and the coefficients of a fitted scikit-learn estimator, as any supported release spells them.
+
+A *CV estimator*, such as LassoCV, chooses its own penalty, and is read at the penalty that it chose.
+"""
 
 import warnings
 from typing import Any, NamedTuple
@@ -10,10 +13,13 @@ from hoij._inputs.matrices import dense
 
 
 class Kind(NamedTuple):
+    """What a class of estimator minimises, as far as that does not depend on its parameters."""
+
     family: str
-    mean_loss: bool  # The penalty is added to the mean of the rows' losses, and not to their sum.
-    l1_ratio: float | None = 0.0  # The penalty's share that is L1. None if that is a parameter.
-    has_cv: bool = True  # The class of this name and "CV" chooses the penalty.
+    mean_loss: bool  # Whether the penalty is added to the mean of the rows' losses, and not to their sum.
+    # The share of the penalty that is L1, or None if the estimator has a parameter for it.
+    l1_ratio: float | None = 0.0
+    has_cv: bool = True  # Whether the class has a CV estimator, with its name followed by "CV".
 
 
 _KINDS = {
@@ -33,7 +39,7 @@ _HANDED_ON = ("fit_intercept", "class_weight", "penalty", "solver", "tol", "max_
 
 
 class Settings(NamedTuple):
-    """What an estimator minimises. These are arguments of `linear_problem`."""
+    """What an estimator minimises. The fields are arguments of `penalised.linear_problem`, which explains them."""
 
     family: str
     l1: float
@@ -45,7 +51,7 @@ class Settings(NamedTuple):
 
 
 def settings_of(estimator: Any) -> Settings:
-    """It raises if refits cannot follow the estimator."""
+    """Read what a fitted estimator minimises, or raise if hoij's refits cannot follow it."""
     kind = _kind(estimator)
     _check_options(estimator)
     strength, ratio = _strength(estimator), _l1_ratio(estimator)
@@ -63,7 +69,7 @@ def settings_of(estimator: Any) -> Settings:
 
 
 def plain_name(estimator: Any) -> str:
-    """Of its class, or for a CV estimator of the class whose penalty it chooses."""
+    """The name of the estimator's class, without the "CV" of a CV estimator."""
     return type(estimator).__name__.removesuffix("CV")
 
 
@@ -80,18 +86,19 @@ def solver_of(estimator: Any) -> str | None:
 
 
 def coefficient_rows(estimator: Any) -> np.ndarray:
-    """One row, or with three or more classes one for each. Any intercept comes first."""
+    """The coefficients as one row, or with three or more classes as a row for each. Any intercept comes first."""
     rows = np.atleast_2d(dense(estimator.coef_)).astype(float)
     return np.column_stack([np.ravel(estimator.intercept_), rows]) if estimator.fit_intercept else rows
 
 
 def theta_of(estimator: Any) -> np.ndarray:
+    """The coefficients as hoij lays out theta: a vector, or each later class's row less the first class's."""
     rows = coefficient_rows(estimator)
     return rows[0] if len(rows) == 1 else rows[1:] - rows[0]
 
 
 def at_its_penalty(estimator: Any) -> Any:
-    """An estimator that is not fitted, and has the penalty that this one was given or chose."""
+    """An unfitted estimator with the same objective, at the penalty that this one was given or chose."""
     clone = import_extra("sklearn.base", "sklearn").clone
     if not chooses_penalty(estimator):
         return clone(estimator)
@@ -104,11 +111,11 @@ def at_its_penalty(estimator: Any) -> Any:
 
 def fit_quietly(copy: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     """Fits a copy of the user's estimator, with no effect that the user could see."""
-    if getattr(copy, "random_state", 0) is None:  # It must not draw from the user's global stream,
+    if getattr(copy, "random_state", 0) is None:  # The copy must not draw from the user's global stream.
         copy.set_params(random_state=0)
-    if not getattr(copy, "copy_X", True):  # nor overwrite the user's data,
+    if not getattr(copy, "copy_X", True):  # It must not overwrite the user's data.
         copy.set_params(copy_X=True)
-    if getattr(copy, "verbose", 0):  # nor print.
+    if getattr(copy, "verbose", 0):
         copy.set_params(verbose=0)
     options = {} if sample_weight is None else {"sample_weight": sample_weight}
     with warnings.catch_warnings(action="ignore"):
@@ -127,7 +134,7 @@ def _kind(estimator: Any) -> Kind:
             "group penalty. Fit, and adapt, a Lasso or an ElasticNet for each target."
         )
     if plain_name(estimator) not in _KINDS or type(estimator) is not getattr(linear_model, name, None):
-        names = [plain + " (or its CV form)" * kind.has_cv for plain, kind in _KINDS.items()]
+        names = [f"{plain} (or its CV form)" if kind.has_cv else plain for plain, kind in _KINDS.items()]
         raise InputError(
             f"{name} is not supported. Pass one of {listed(names, len(names))}, or state it with `hoij.Problem`."
         )
@@ -182,13 +189,16 @@ def _check_classifier(estimator: Any) -> None:
 
 
 def _chosen(estimator: Any, parameter: str) -> Any:
-    """A parameter's value, or None. A CV estimator has it as an attribute, which may repeat it for each class."""
-    value: Any = getattr(estimator, parameter + "_" * chooses_penalty(estimator), None)
+    """A parameter's value, or None. A CV estimator has it as a fitted attribute, which may repeat it for each class."""
+    value: Any = getattr(estimator, f"{parameter}_" if chooses_penalty(estimator) else parameter, None)
     return np.ravel(value)[0]
 
 
 def _strength(estimator: Any) -> float:
-    """scikit-learn 1.10 replaced `C` by `alpha = 1 / C`, but still obeys a `C` that is set."""
+    """The strength of the penalty, as `alpha` or `1 / C`.
+
+    scikit-learn 1.10 replaced `C` by `alpha = 1 / C`, but still obeys a `C` that is set.
+    """
     if getattr(estimator, "penalty", "deprecated") is None:
         return 0.0
     alpha = _chosen(estimator, "alpha")
@@ -199,7 +209,10 @@ def _strength(estimator: Any) -> float:
 
 
 def _l1_ratio(estimator: Any) -> float:
-    """scikit-learn 1.8 replaced `penalty` by `l1_ratio`, but until 1.10 obeys a `penalty` that is set."""
+    """The share of the penalty that is L1.
+
+    scikit-learn 1.8 replaced `penalty` by `l1_ratio`, but until 1.10 obeys a `penalty` that is set.
+    """
     if (fixed := _KINDS[plain_name(estimator)].l1_ratio) is not None:
         return fixed
     penalty = getattr(estimator, "penalty", "deprecated")
@@ -207,7 +220,10 @@ def _l1_ratio(estimator: Any) -> float:
 
 
 def _intercept_scaling(estimator: Any) -> float | None:
-    """Only liblinear has one. LogisticRegressionCV uses its own for the folds, and the default for its last fit."""
+    """The value of the constant column by which liblinear fits an intercept, or None if there is no such column.
+
+    LogisticRegressionCV uses its own `intercept_scaling` for the folds, and the default for its last fit.
+    """
     if not (solver_of(estimator) == "liblinear" and estimator.fit_intercept):
         return None
     scaling = getattr(estimator, "intercept_scaling", "deprecated")
@@ -215,6 +231,7 @@ def _intercept_scaling(estimator: Any) -> float | None:
 
 
 def _class_weight(estimator: Any) -> Any:
+    """The estimator's class weights: None, "balanced", or an array in the order of `classes_`."""
     given = getattr(estimator, "class_weight", None)
     if not isinstance(given, dict):
         return given

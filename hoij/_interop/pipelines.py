@@ -1,4 +1,7 @@
-"""A pipeline or a search, as its last estimator and the features that reach that."""
+"""Splits a scikit-learn pipeline or search into its last estimator and the features that reach that estimator.
+
+`steps` is always a pipeline of the fitted transformers alone, and `keys` names the columns that they were fitted on.
+"""
 
 from contextlib import suppress
 from copy import deepcopy
@@ -18,8 +21,11 @@ from hoij._inputs.tables import Table, matrix, numeric_table, sparse_table
 from hoij._interop.steps import HOLD_FIXED, Scaling, is_a, leaves, scaling_of, supervised, undisturbed
 from hoij._stored import Sealed, snapshot
 
-_DENSE_VALUES, _DENSE_COLUMNS = 2**24, 1000  # An encoder's sparse output is quicker to refit as an array, up to these.
-_SAME_OUTPUT = 1e-5  # Of a column's size. Products of float32 round differently in batches of other sizes.
+# An encoder's sparse output is quicker to refit as a dense array, up to this many entries and this many columns.
+_DENSE_VALUES, _DENSE_COLUMNS = 2**24, 1000
+# Two outputs of a step count as equal within this share of their size. Products of float32 round differently in batches
+# of other sizes.
+_SAME_OUTPUT = 1e-5
 
 
 def unwrapped(estimator: Any) -> tuple[Any, Any]:
@@ -53,11 +59,13 @@ def _best(search: Any) -> Any:
 
 @dataclass(frozen=True)
 class ByPipeline(Encoding):
+    """The encoding that passes new rows through a pipeline's fitted transformers."""
+
     kind = "pipeline"
     steps: Sealed
-    width: int  # Of what they give.
-    keys: tuple[str | int, ...] | None  # The columns that they were fitted on, if those had names,
-    library: str | None  # and the library of that frame.
+    width: int  # The number of features that the steps give.
+    keys: tuple[str | int, ...] | None  # The columns that the steps were fitted on, if those had names.
+    library: str | None  # The library of the frame that the steps were given, such as "pandas", if it was a frame.
 
     def __call__(self, X: Any) -> Encoded:
         steps = self.steps.opened("its pipeline's steps")
@@ -66,16 +74,18 @@ class ByPipeline(Encoding):
 
 
 class Features(NamedTuple):
-    given: Any  # As the last estimator got them.
-    table: Table
-    encoding: Encoding
-    scaling: Scaling | None  # That which each refit does again.
-    doubt: str = ""  # A further reason why they may not be the estimator's.
-    redrawn: bool = False  # They are not: a step drew them at random, and has had to draw them again.
+    """The features that the last estimator was fitted on."""
+
+    given: Any  # The features in the container in which the estimator got them.
+    table: Table  # The same features as a checked matrix with names.
+    encoding: Encoding  # Gives the features of new rows.
+    scaling: Scaling | None  # The standardisation that each refit does again, if any.
+    doubt: str = ""  # A further reason why these may not be the estimator's features, to add to an error message.
+    redrawn: bool = False  # Whether they are known to differ, because a step drew them at random and has drawn again.
 
 
 def plain_features(estimator: Any, X: Any) -> Features:
-    """Of an estimator with no steps before it."""
+    """The features of an estimator with no steps before it: `X`, with its columns in the estimator's order."""
     keys = list(getattr(estimator, "feature_names_in_", ()))
     if is_into_dataframe(X) and keys and set(keys) <= set(column_names(X)) and keys != column_names(X):
         X = X[keys]
@@ -84,8 +94,9 @@ def plain_features(estimator: Any, X: Any) -> Features:
 
 
 def features_of(steps: Any, X: Any, y: Any, *, refitted: bool) -> Features:
+    """The features that the steps make of `X`. With `refitted`, each refit fits their StandardScalers again."""
     scaling = scaling_of(steps) if refitted else None
-    keys = _keys(_first(steps), X)
+    keys = _keys(_first_step(steps), X)
     library = _library(X)
     X, steps = _as_fitted(steps, X, keys, library), snapshot(steps)
     given, doubt, redrawn = _transformed(steps, X), "", False
@@ -99,7 +110,7 @@ def features_of(steps: Any, X: Any, y: Any, *, refitted: bool) -> Features:
         )
     if any(is_a(step, "TargetEncoder") for step in leaves(steps)):
         given, other = (_cross_fitted(steps, X, y, seed) for seed in range(2))
-        redrawn = bool(_largest(_as_matrix(given) - _as_matrix(other)).any())
+        redrawn = bool(_max_abs(_as_matrix(given) - _as_matrix(other)).any())
         doubt = " A TargetEncoder's `random_state` must be a number or None, since a generator has moved on."
     values = _as_matrix(given)
     if is_sparse(values) and values.shape[1] <= min(_DENSE_COLUMNS, _DENSE_VALUES / values.shape[0]):
@@ -120,7 +131,8 @@ def _cross_fitted(steps: Any, X: Any, y: Any, seed: int) -> Any:
         again, plain = clone(encoder), type(encoder).transform(encoder, rows)
         np.random.seed(seed)  # noqa: NPY002 (`_transformed` restores the user's state)
         crossed = again.fit_transform(rows, y)
-        return crossed if np.allclose(again.transform(rows), plain, _SAME_OUTPUT, 0) else plain  # It saw other data.
+        # If the encoder fitted again differs from the original, the original was fitted to other data.
+        return crossed if np.allclose(again.transform(rows), plain, _SAME_OUTPUT, 0) else plain
 
     for step in leaves(steps):
         if is_a(step, "TargetEncoder"):
@@ -128,12 +140,15 @@ def _cross_fitted(steps: Any, X: Any, y: Any, seed: int) -> Any:
     return _transformed(steps, X)
 
 
-def _first(steps: Any) -> Any:
-    return _first(steps.steps[0][1]) if is_a(steps, "Pipeline") else steps
+def _first_step(steps: Any) -> Any:
+    return _first_step(steps.steps[0][1]) if is_a(steps, "Pipeline") else steps
 
 
 def _keys(step: Any, X: Any) -> tuple[str | int, ...] | None:
-    """scikit-learn records names only if they are text. Numbers are taken from `X`."""
+    """The labels of the columns that `step` was fitted on, or None if they had none.
+
+    scikit-learn records labels only if they are text, so integer labels are taken from `X`.
+    """
     if hasattr(step, "feature_names_in_"):
         return tuple(step.feature_names_in_)
     numbered = is_pandas_dataframe(X) and X.columns.dtype.kind in "iu"
@@ -141,24 +156,24 @@ def _keys(step: Any, X: Any) -> tuple[str | int, ...] | None:
 
 
 def _as_fitted(steps: Any, X: Any, keys: tuple[str | int, ...] | None, library: str | None) -> Any:
-    """With the columns of the fit, in their order. An array is matched to them by position."""
+    """`X` with the fit's columns, in their order, in a frame of the fit's library. An array is matched by position."""
     if keys is None:
-        return np.asarray(X) if is_into_dataframe(X) and hasattr(_first(steps), "n_features_in_") else X
+        return np.asarray(X) if is_into_dataframe(X) and hasattr(_first_step(steps), "n_features_in_") else X
     if not has_named_columns(X):
         array = np.asarray(dense(X), None if hasattr(X, "dtype") else object)
         ByColumns(len(keys), tuple(map(str, keys))).check_shape(array.shape)
         X = dict(zip(keys, array.T.tolist(), strict=True))
-    unused = _dropped(_first(steps), keys) - set(column_names(X))
+    unused = _dropped(_first_step(steps), keys) - set(column_names(X))
     wanted = [key for key in keys if key not in unused]
     columns = columns_by_name(X, list(map(str, wanted)))
     if library is not None and _library(X) == library and set(wanted) <= set(X.columns):
         return X[wanted]
-    plain = {key: _values(column) for key, column in zip(wanted, columns.values(), strict=True)}
+    plain = {key: _untyped_values(column) for key, column in zip(wanted, columns.values(), strict=True)}
     return import_extra(library or "pandas", "formula").DataFrame(plain)
 
 
-def _values(column: Any) -> Any:
-    """In a form from which any library finds their type."""
+def _untyped_values(column: Any) -> Any:
+    """A column as a NumPy array or a list, from which any library can infer its type."""
     array = np.asarray(column, object if isinstance(column, list) else None)
     return array.tolist() if array.dtype == object else array
 
@@ -182,7 +197,10 @@ def _dropped(step: Any, keys: tuple[str | int, ...]) -> set[str | int]:
 
 
 def _transformed(steps: Any, X: Any) -> Any:
-    """Step by step, since a pipeline asks its last step to say that it is fitted. A step may overwrite its input."""
+    """Pass a copy of `X` through the steps, since a step may overwrite its input.
+
+    The steps are called one by one, because a pipeline asks its last step to say that it is fitted.
+    """
     try:
         with undisturbed():
             X = snapshot(X)
@@ -201,6 +219,7 @@ def _as_matrix(output: Any) -> Matrix:
 
 
 def _names(steps: Any, width: int) -> tuple[str, ...]:
+    """The names that the steps give their `width` features, if they give distinct ones, and otherwise x0, x1, ..."""
     with suppress(Exception), undisturbed():
         if len(set(names := tuple(map(str, steps.get_feature_names_out())))) == len(names) == width:
             return names
@@ -208,18 +227,22 @@ def _names(steps: Any, width: int) -> tuple[str, ...]:
 
 
 def _check_by_row(steps: Any, X: Any, whole: Any) -> None:
-    """A function that centres or ranks its input is no fixed encoding. Each half of the rows shows that."""
+    """Raise if a FunctionTransformer's output for a row depends on other rows, as centring or ranking does.
+
+    Each half of the rows is transformed alone, and compared with its part of `whole`, the output for all of `X`.
+    """
     if not any(is_a(step, "FunctionTransformer") and step.func is not None for step in leaves(steps)):
         return
     whole, take = _as_matrix(whole), import_extra("sklearn.utils", "sklearn")._safe_indexing
     for rows in np.array_split(np.random.default_rng(0).permutation(whole.shape[0]), 2):
         part, expected = _as_matrix(_transformed(steps, take(X, rows))), whole[rows]
-        if part.shape != expected.shape or np.any(_largest(part - expected) > _SAME_OUTPUT * _largest(expected)):
+        if part.shape != expected.shape or np.any(_max_abs(part - expected) > _SAME_OUTPUT * _max_abs(expected)):
             raise InputError(
                 "The pipeline has a FunctionTransformer whose output for one row depends on the other rows, so each "
                 f"refit would have other features. Use a StandardScaler to centre or scale. {HOLD_FIXED}."
             )
 
 
-def _largest(matrix: Matrix) -> np.ndarray:
+def _max_abs(matrix: Matrix) -> np.ndarray:
+    """The largest absolute value in each column."""
     return dense(abs(matrix).max(axis=0))

@@ -11,22 +11,23 @@ from hoij._interop.estimators import Settings
 from hoij._interop.steps import HOLD_FIXED, Scaling
 from hoij._problem.strengths import Variances
 
-_CONSTANT = 1e-8  # A standardised column with less variance had none, and the scaler left it as it was.
+_CONSTANT = 1e-8  # A standardised column with less variance was constant, and the scaler left it as it was.
 _STANDARD = 1e-4  # How far a standardised column's variance may be from one. It allows for float32.
 
 
 def refitted_scalers(
     scaling: Scaling | None, settings: Settings, x: Matrix, weight: np.ndarray, theta: np.ndarray
 ) -> dict[str, Any]:
-    """An intercept with no penalty takes up any centring, and a model with no penalty any scaling."""
+    """The `scales` and `weighted_scaler` with which each refit fits the scalers again, or nothing if it need not.
+
+    An intercept with no penalty takes up any centring, and a model with no penalty takes up any scaling. `x` holds the
+    scaled features. Whether the scalers were given the sample weights is inferred from the variances of its columns.
+    """
     if scaling is None or weight.min() < 0 or not weight.any():  # It is for the model to refuse such weights.
         return {}
     if scaling.centred.any() and not (settings.intercept and settings.intercept_scaling is None):
-        cause, remedy = (
-            ("liblinear penalises the intercept", "Use another solver")
-            if settings.intercept
-            else ("the model has no intercept", "Use `fit_intercept=True`")
-        )
+        cause = "liblinear penalises the intercept" if settings.intercept else "the model has no intercept"
+        remedy = "Use another solver" if settings.intercept else "Use `fit_intercept=True`"
         raise InputError(
             f"The pipeline's StandardScaler centres each refit's columns afresh, and {cause}, so hoij cannot follow "
             f"it. {remedy}, or `with_mean=False`. {HOLD_FIXED}."

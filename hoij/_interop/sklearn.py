@@ -1,7 +1,7 @@
 """scikit-learn's linear models, as problems whose refits are what `estimator.fit` would give."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -10,25 +10,24 @@ from hoij._inputs.arrays import vector
 from hoij._inputs.columns import Column
 from hoij._inputs.matrices import is_sparse
 from hoij._inputs.source import Source
+from hoij._interop import stopping
 from hoij._interop.agreement import SOLVER_SPREAD, Comparison
 from hoij._interop.dependent import Dependence
 from hoij._interop.estimators import Settings, plain_name, settings_of, theta_of
 from hoij._interop.penalised import linear_problem
 from hoij._interop.pipelines import features_of, plain_features, unwrapped
 from hoij._interop.scalers import refitted_scalers
-from hoij._interop.stopping import (
-    MeanObjective,
-    features_lag_behind,
-    fitted_again,
-    meets_tolerance,
-    ran_out_of_iterations,
-)
 from hoij._interop.tighter import tighter_fits
 from hoij._problem.problem import reading, revised
 from hoij._solve.fit import Fit, fit
+from hoij._types import ColumnLike, TableLike
+
+StepMode: TypeAlias = Literal["refit", "fixed"]  # What each refit does with the fitted steps of a pipeline.
 
 
-def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, preprocessing: str = "refit") -> Fit:
+def from_sklearn(
+    estimator: Any, X: TableLike, y: ColumnLike, *, sample_weight: ColumnLike = None, preprocessing: StepMode = "refit"
+) -> Fit:
     """The fit of a fitted scikit-learn model, checked against its coefficients.
 
     Parameters
@@ -56,7 +55,7 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, p
     >>> hoij.from_sklearn(Ridge(alpha=5.0).fit(X, y), X, y).theta.round(3)
     array([2.575, 0.95 ])
     """
-    check_choice("preprocessing", preprocessing, ("refit", "fixed"))
+    check_choice("preprocessing", preprocessing, get_args(StepMode))
     steps, estimator = unwrapped(estimator)
     settings, coefficients = settings_of(estimator), theta_of(estimator)
     source = Source.shared_by(X=X, y=y, sample_weight=sample_weight)
@@ -77,7 +76,7 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, p
     result = fit(reading(revised(problem, source=source), encoding=features.encoding), coefficients)
     assert problem._recipe.call is not None
     data = problem._recipe.call.arguments
-    objective = MeanObjective(settings, data["X"].values, data["y"], data["sample_weight"])
+    objective = stopping.MeanObjective(settings, data["X"].values, data["y"], data["sample_weight"])
     comparison = Comparison(result, dependence)
     if features.redrawn:
         warn(
@@ -85,14 +84,15 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, p
             f"to those features, and is up to {comparison.gaps(coefficients).max():.2g} standard errors from the "
             "model's coefficients. Seed the encoder's folds to make them agree."
         )
-        estimator = fitted_again(estimator, features.given, y, sample_weight)
+        estimator = stopping.fitted_again(estimator, features.given, y, sample_weight)
 
     def explains(gap: float) -> bool:
-        if ran_out_of_iterations(estimator) or meets_tolerance(estimator, objective, result.theta):
+        """Whether the estimator's solver could have stopped `gap` standard errors from the solution on this data."""
+        if stopping.ran_out_of_iterations(estimator) or stopping.meets_tolerance(estimator, objective, result.theta):
             return True
-        again = fitted_again(estimator, features.given, y, sample_weight)
+        again = stopping.fitted_again(estimator, features.given, y, sample_weight)
         as_near = gap <= SOLVER_SPREAD * comparison.gaps(theta_of(again)).max()
-        return as_near and not features_lag_behind(estimator, again, objective)
+        return as_near and not stopping.features_lag_behind(estimator, again, objective)
 
     comparison.check(
         theta_of(estimator),
@@ -106,7 +106,10 @@ def from_sklearn(estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, p
 
 
 def _classes(estimator: Any, y: Any, settings: Settings, weight: np.ndarray) -> Column:
-    """`y`, in the estimator's order of classes whatever its own."""
+    """`y` as a column whose classes are sorted, as the estimator's are, whatever order it declares.
+
+    It raises if they are not the estimator's classes, or if a class with no weight leaves no finite estimate.
+    """
     column = replace(Column.of(y, "y", len(weight)), declared=None)
     codes, classes = column.labels()
     if not np.array_equal(classes, estimator.classes_):

@@ -1,4 +1,7 @@
-"""statsmodels' regressions, as problems."""
+"""Adapts the results of statsmodels' regressions to fits, and checks that both solve the same problem.
+
+A *gap* is the difference between one of statsmodels' coefficients and hoij's exact solution, in standard errors.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -22,7 +25,7 @@ from hoij._stored import PRIVATE_MAKERS
 from hoij.models._families import FAMILIES
 from hoij.models._glm import glm
 
-_MODELS = {
+_MODELS = {  # The family and link of each class of model but GLM.
     "OLS": ("gaussian", "identity"),
     "WLS": ("gaussian", "identity"),
     "Logit": ("binomial", "logit"),
@@ -31,9 +34,10 @@ _MODELS = {
 }
 # These optimisers may report convergence well short of the solution.
 _LOOSE_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
-_NEWTON_TOL = 1e-8  # statsmodels' default, which leaves no gap.
+_NEWTON_TOL = 1e-8  # statsmodels' default tolerance for Newton's method, which leaves no gap.
+# The values of `cov_type` that treat rows as independent.
 _INDEPENDENT_ERRORS = ("nonrobust", "eim", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
-_DEPENDENT_ERRORS = {  # What hoij's functions take for each `cov_type`.
+_DEPENDENT_ERRORS = {  # The argument of hoij's functions that corresponds to each other `cov_type`.
     "cluster": "`groups=`",
     "cluster-crv3": "`groups=`",
     "cluster-jk": "`groups=`",
@@ -92,13 +96,15 @@ def from_statsmodels(results: Any) -> Fit:
     comparison = Comparison(result, dependence)
 
     def explains(gap: float) -> bool:
+        """Whether the model's solver could have stopped `gap` standard errors from the solution on this data."""
         if _may_stop_short(results):
             return True
-        # IRLS does not keep its `tol`, but one that is loose leaves a gap below its last step.
+        # The results of IRLS do not record its `tol`, but a loose one leaves a gap below the last step.
         iterates = getattr(results, "fit_history", {}).get("params", [])
         if len(iterates) > 1 and gap <= comparison.gaps(result.theta + iterates[-1] - iterates[-2]).max():
             return True
-        return gap <= SOLVER_SPREAD * comparison.gaps(_fitted_again(model, table.values)).max()  # It is rounding.
+        # A gap that a fresh fit leaves too is the solver's rounding error.
+        return gap <= SOLVER_SPREAD * comparison.gaps(_fitted_again(model, table.values)).max()
 
     comparison.check(
         coefficients,
@@ -113,7 +119,7 @@ def from_statsmodels(results: Any) -> Fit:
 
 
 def _pinned_glm(pinned: tuple[np.ndarray, np.ndarray], **arguments: Any) -> Problem:
-    """A `glm` with dependent columns, `held_in_place`. Stored problems call this."""
+    """A `glm` with dependent columns, with theta pinned as `dependent.py` explains. It rebuilds stored problems too."""
     problem = held_in_place(glm(**arguments), *pinned)
     return revised(problem, call=Call("from_statsmodels", {"pinned": pinned, **arguments}))
 
@@ -122,7 +128,7 @@ PRIVATE_MAKERS["from_statsmodels"] = _pinned_glm
 
 
 def _warn_of_covariance(cov_type: str) -> None:
-    """Unless it is known to treat rows as independent, as a fit does."""
+    """Warn that a fit does not carry this `cov_type`, unless it treats rows as independent, as a fit does."""
     if cov_type.lower() not in _INDEPENDENT_ERRORS:
         remedy = _DEPENDENT_ERRORS.get(cov_type.lower(), "`groups=` for clusters, or `lags=` for serial correlation,")
         warn(
@@ -136,6 +142,7 @@ def _is_least_squares(model: Any) -> bool:
 
 
 def _may_stop_short(results: Any) -> bool:
+    """Whether the results did not converge, or come from an optimiser or a tolerance that may leave a gap."""
     returned, settings = (getattr(results, name, None) or {} for name in ("mle_retvals", "mle_settings"))
     converged = getattr(results, "converged", True) and returned.get("converged", True)
     method = str(settings.get("optimizer", getattr(results, "method", None))).lower()
@@ -154,7 +161,10 @@ def _fitted_again(model: Any, design: np.ndarray, start: np.ndarray | None = Non
 
 
 def _tighter_fits(model: Any, x: np.ndarray, exact: np.ndarray, dependence: Dependence | None) -> Iterator[np.ndarray]:
-    """statsmodels' own theta from orthogonal columns with the span of `x`, on which its default methods are exact."""
+    """Yield statsmodels' own theta, fitted on orthogonal columns with the span of `x`, from the `exact` theta.
+
+    On such columns its default methods are exact.
+    """
     lengths = np.linalg.norm(x, axis=0)
     lengths[lengths == 0] = 1
     _, values, vectors = np.linalg.svd(np.linalg.qr(x / lengths, mode="r"))
@@ -166,7 +176,7 @@ def _tighter_fits(model: Any, x: np.ndarray, exact: np.ndarray, dependence: Depe
 
 
 def _checked(results: Any, model: Any) -> tuple[str, str]:
-    """The family and link of results that solve their model's plain equations."""
+    """The results' family and link. It raises unless they solve their model's plain equations, and have their data."""
     if type(results).__name__.startswith(("Regularized", "L1")) or getattr(results, "regularized", False):
         raise InputError(
             f"`results` is a {type(results).__name__} from `fit_regularized`, and hoij would drop the penalty and the "
@@ -200,6 +210,7 @@ def _family(model: Any) -> tuple[str, str]:
 
 
 def _encoding(model: Any) -> Encoding:
+    """The encoding of new rows: by the model's formula if it has one, and otherwise by its columns."""
     if getattr(model.data, "frame", None) is not None:
         return ByModelFormula.of(model)
     given = model.data.orig_exog
@@ -207,5 +218,6 @@ def _encoding(model: Any) -> Encoding:
 
 
 def _source(model: Any, n: int) -> Source:
+    """The labels of the model's n rows, and which rows of the user's frame were not dropped for missing values."""
     labels, dropped = model.data.row_labels, getattr(model.data, "missing_row_idx", None)
     return Source(labels, ~np.isin(np.arange(n + len(dropped)), dropped) if dropped else None)

@@ -1,4 +1,4 @@
-"""What fitting a pipeline's steps again would change, and which of them have seen the response."""
+"""Finds what fitting a scikit-learn pipeline's steps again would change, and which steps have seen the response."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,7 +9,8 @@ import numpy as np
 
 from hoij._errors import InputError, import_extra, listed
 
-# Each row's output depends on that row alone, given the levels. The values are the options with which that is so.
+# The *fixed encodings*: steps whose output for a row depends on that row alone, given the levels. Each has the options
+# with which that is so.
 _FIXED: dict[str, dict[str, Any]] = {
     "OneHotEncoder": {"min_frequency": None, "max_categories": None},
     "OrdinalEncoder": {"min_frequency": None, "max_categories": None},
@@ -28,23 +29,24 @@ HOLD_FIXED = "To hold the fitted steps as they are in every refit, pass preproce
 
 
 class Scaling(NamedTuple):
-    """What StandardScalers do to each column of a step's output."""
+    """What StandardScalers do to the columns of a step's output. Each array has an entry for each column."""
 
-    centred: np.ndarray
-    scale: np.ndarray  # What they divide it by. It is zero if none does.
-    spread: np.ndarray  # The standard deviation that it then has.
+    centred: np.ndarray  # Whether a scaler subtracts the column's mean.
+    scale: np.ndarray  # What the scalers divide the column by, or zero if none does.
+    spread: np.ndarray  # The standard deviation of a scaled column: one, unless `transformer_weights` multiply it.
 
     @classmethod
     def none(cls, width: int) -> "Scaling":
         return cls(np.zeros(width, bool), np.zeros(width), np.ones(width))
 
     def then(self, later: "Scaling") -> "Scaling":
+        """The effect of this scaling followed by a `later` one."""
         scale = np.where((self.scale > 0) & (later.scale > 0), self.scale * later.scale, self.scale + later.scale)
         return Scaling(self.centred | later.centred, scale, np.where(later.scale > 0, later.spread, self.spread))
 
 
 def scaling_of(step: Any) -> Scaling | None:
-    """None if there is no scaler. It raises if any other part of `step` learns from the rows."""
+    """The scaling that a step does, or None if it has no scaler. It raises if any other part learns from the rows."""
     if is_a(step, "Pipeline"):
         return _in_sequence([each for _, each in _parts(step)])
     if is_a(step, "ColumnTransformer") or is_a(step, "FeatureUnion"):
@@ -55,7 +57,8 @@ def scaling_of(step: Any) -> Scaling | None:
     name = type(step).__name__
     options = _FIXED.get(name) if is_a(step, name) else None
     learnt = [key for key, value in (options or {}).items() if getattr(step, key) != value]
-    learnt += ["knots"] * (is_a(step, "SplineTransformer") and isinstance(step.knots, str))
+    if is_a(step, "SplineTransformer") and isinstance(step.knots, str):
+        learnt.append("knots")
     if options is None or learnt:
         settings = f" (with {listed(f'{key}={getattr(step, key)!r}' for key in learnt)})" if learnt else ""
         raise InputError(
@@ -66,6 +69,7 @@ def scaling_of(step: Any) -> Scaling | None:
 
 
 def _in_sequence(steps: list[Any]) -> Scaling | None:
+    """The scaling of a pipeline's steps. It raises if a scaler is followed by anything but more scaling."""
     found = None
     for step in steps:
         own = scaling_of(step)
@@ -85,6 +89,7 @@ def _only_scales(step: Any) -> bool:
 
 
 def _side_by_side(step: Any) -> Scaling | None:
+    """The scaling of a ColumnTransformer or a FeatureUnion, whose parts' outputs are concatenated."""
     found = {name: scaling_of(each) for name, each in _parts(step)}
     if all(each is None for each in found.values()):
         return None
@@ -96,25 +101,24 @@ def _side_by_side(step: Any) -> Scaling | None:
 
 
 def _widths(step: Any) -> dict[str, int]:
-    """Of the parts' outputs, in their order."""
+    """The number of columns that each part of a ColumnTransformer or a FeatureUnion gives, in the output's order."""
     if is_a(step, "ColumnTransformer"):
         places = sorted(step.output_indices_.items(), key=lambda item: item[1].start)
         return {name: place.stop - place.start for name, place in places}
     try:
-        widths = [
-            len(each.get_feature_names_out()) if hasattr(each, "fit") else step.n_features_in_ * (each != "drop")
-            for _, each in step.transformer_list
-        ]
+        return {
+            name: len(each.get_feature_names_out()) if hasattr(each, "fit") else step.n_features_in_ * (each != "drop")
+            for name, each in step.transformer_list
+        }
     except (AttributeError, ValueError):
         raise InputError(
             "A part of the pipeline's FeatureUnion does not name its columns, so hoij cannot tell which ones are "
             "scaled. Give it `feature_names_out`, or use a ColumnTransformer."
         ) from None
-    return dict(zip((name for name, _ in step.transformer_list), widths, strict=True))
 
 
 def is_a(step: Any, name: str) -> bool:
-    """Whether it is scikit-learn's own class of that name. A subclass may do anything."""
+    """Whether `step` has scikit-learn's own class of that name. A subclass does not count, since it may do anything."""
     return type(step).__name__ == name and _is_builtin(step)
 
 
@@ -133,6 +137,7 @@ def _parts(step: Any) -> list[tuple[str, Any]]:
 
 
 def leaves(step: Any) -> Iterator[Any]:
+    """Yield the fitted transformers within `step`, at any depth, that are not composites themselves."""
     if any(is_a(step, name) for name in ("Pipeline", "ColumnTransformer", "FeatureUnion")):
         for _, each in _parts(step):
             yield from leaves(each)
@@ -141,7 +146,10 @@ def leaves(step: Any) -> Iterator[Any]:
 
 
 def supervised(steps: Any, X: Any) -> list[str]:
-    """The names of those whose fit used the response. If they are the user's own, they are tried without it."""
+    """The class names of the steps whose fit used the response.
+
+    scikit-learn's own steps are known. The user's own are all taken to use it if the pipeline cannot be fitted without.
+    """
     if known := [step for step in leaves(steps) if _is_builtin(step) and _uses_response(step)]:
         return [type(step).__name__ for step in known]
     if own := [type(step).__name__ for step in leaves(steps) if not _is_builtin(step)]:
@@ -154,14 +162,14 @@ def supervised(steps: Any, X: Any) -> list[str]:
 
 
 def _uses_response(step: Any) -> bool:
-    """Selectors of features do not say so in their tags."""
+    """Whether one of scikit-learn's steps is fitted to the response. Feature selectors do not say so in their tags."""
     selects = hasattr(step, "get_support") and not is_a(step, "VarianceThreshold")
     return selects or import_extra("sklearn.utils", "sklearn").get_tags(step).target_tags.required
 
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
-    """For fitting a copy of the user's steps, which may warn, or draw from NumPy's global stream."""
+    """A context for running the user's steps, which hides their warnings and restores NumPy's global random state."""
     state = np.random.get_state()  # noqa: NPY002
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,8 @@
-"""Where scikit-learn's solvers may stop, which tells a loose fit from a fit to other data."""
+"""Judges where scikit-learn's solvers may stop, which tells a loose fit from a fit to other data.
+
+`coefficients` is laid out by `estimators.coefficient_rows`: one row, or one for each of three or more classes, with any
+intercept first. A *slope* is the absolute value of an entry of the objective's least subgradient.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,58 +11,52 @@ import numpy as np
 from scipy import special
 
 from hoij._inputs.matrices import Matrix, is_sparse
-from hoij._interop.estimators import (
-    Settings,
-    at_its_penalty,
-    chooses_penalty,
-    coefficient_rows,
-    fit_quietly,
-    plain_name,
-    solver_of,
-)
+from hoij._interop import estimators
 from hoij._interop.penalised import penalty_factors
 
-_GRADIENT_SLACK = 10  # Times `tol`. Some solvers limit the last step, and the gradient only through that.
+# A solver may stop with slopes of this many times its `tol`. Some solvers limit the last step, and the gradient only
+# through that.
+_GRADIENT_SLACK = 10
 _SLOPE_SPREAD = 30  # Two runs of a stochastic solver end with slopes within this many times each other's.
 
 
 @dataclass(frozen=True)
 class MeanObjective:
-    """An estimator's objective for each unit of weight, as a function of its `coefficient_rows`."""
+    """An estimator's objective divided by the total weight, as a function of its coefficients."""
 
-    settings: Settings
+    settings: estimators.Settings
     x: Matrix
     y: np.ndarray  # For a classifier, the codes of the classes.
     sample_weight: np.ndarray
 
-    def slopes(self, rows: np.ndarray) -> np.ndarray:
-        """The size of each entry of the least subgradient. All are zero at the minimum."""
+    def slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        """The slope along each coefficient, in the shape of `coefficients`. All are zero at the minimum."""
         weight = self._weight()
-        residuals = self._residuals(rows) * (weight / weight.sum())[:, None]
+        residuals = self._residuals(coefficients) * (weight / weight.sum())[:, None]
         gradient = (self.x.T @ residuals).T
         if self.settings.intercept:
             gradient = np.column_stack([residuals.sum(axis=0), gradient])
         l1, l2 = self._penalties()
-        gradient += l2 * rows + l1 * np.sign(rows)
-        return np.maximum(np.abs(gradient) - l1 * (rows == 0), 0)
+        gradient += l2 * coefficients + l1 * np.sign(coefficients)
+        return np.maximum(np.abs(gradient) - l1 * (coefficients == 0), 0)
 
-    def least_squares(self, rows: np.ndarray) -> float:
-        """Its value, for the gaussian family."""
+    def least_squares(self, coefficients: np.ndarray) -> float:
+        """The value of the objective, for the gaussian family."""
         l1, l2 = self._penalties()
-        loss = np.average(self._residuals(rows)[:, 0] ** 2, weights=self.sample_weight) / 2
-        return float(loss + np.sum(l1 * np.abs(rows) + l2 * rows**2 / 2))
+        loss = np.average(self._residuals(coefficients)[:, 0] ** 2, weights=self.sample_weight) / 2
+        return float(loss + np.sum(l1 * np.abs(coefficients) + l2 * coefficients**2 / 2))
 
     def mean_square(self) -> float:
-        """Of the response, about its mean if there is an intercept."""
+        """The weighted mean square of the response, about its mean if there is an intercept."""
         centre = np.average(self.y, weights=self.sample_weight) if self.settings.intercept else 0
         return float(np.average((self.y - centre) ** 2, weights=self.sample_weight))
 
-    def _residuals(self, rows: np.ndarray) -> np.ndarray:
-        """The derivatives of each row's loss in its indices."""
+    def _residuals(self, coefficients: np.ndarray) -> np.ndarray:
+        """The derivatives of each row's loss in its linear predictors, of shape (n, len(coefficients))."""
         family, intercept, y = self.settings.family, int(self.settings.intercept), self.y[:, None]
-        eta = self.x @ rows[:, intercept:].T + rows[:, 0] * intercept
-        if len(rows) > 1:
-            return special.softmax(eta, axis=1) - (y == np.arange(len(rows)))
+        eta = self.x @ coefficients[:, intercept:].T + coefficients[:, 0] * intercept
+        if len(coefficients) > 1:
+            return special.softmax(eta, axis=1) - (y == np.arange(len(coefficients)))
         if family == "gaussian":
             return eta - y
         if family == "binomial":
@@ -66,6 +64,7 @@ class MeanObjective:
         return np.exp(eta) - y if family == "poisson" else 1 - y * np.exp(-eta)
 
     def _weight(self) -> np.ndarray:
+        """Each row's sample weight times the weight of its class."""
         by_class = self.settings.class_weight
         if isinstance(by_class, str):
             totals = np.bincount(self.y, self.sample_weight)
@@ -73,6 +72,7 @@ class MeanObjective:
         return self.sample_weight if by_class is None else self.sample_weight * by_class[self.y]
 
     def _penalties(self) -> tuple[np.ndarray, np.ndarray]:
+        """The L1 and L2 strengths of each column of the coefficients, on the scale of the mean loss."""
         settings = self.settings
         factors = penalty_factors(self.x.shape[1], settings.intercept_scaling)[int(not settings.intercept) :]
         total = 1 if settings.mean_loss else self._weight().sum()
@@ -80,7 +80,8 @@ class MeanObjective:
 
 
 def ran_out_of_iterations(estimator: Any) -> bool:
-    if chooses_penalty(estimator) and hasattr(estimator, "classes_"):  # Its `n_iter_` counts only those of the folds.
+    # The `n_iter_` of LogisticRegressionCV counts only the iterations of its folds.
+    if estimators.chooses_penalty(estimator) and hasattr(estimator, "classes_"):
         return False
     iterations = getattr(estimator, "n_iter_", None)
     return iterations is not None and bool(np.max(iterations) >= (estimator.max_iter or np.inf))
@@ -88,37 +89,38 @@ def ran_out_of_iterations(estimator: Any) -> bool:
 
 def meets_tolerance(estimator: Any, objective: MeanObjective, exact: np.ndarray) -> bool:
     """Whether the solver's stopping rule allows the estimator's coefficients, given the `exact` theta."""
-    rows, tol = coefficient_rows(estimator), getattr(estimator, "tol", None)
+    coefficients, tol = estimators.coefficient_rows(estimator), getattr(estimator, "tol", None)
     if tol is None or getattr(estimator, "n_iter_", None) is None:
         return False
     with np.errstate(all="ignore"):  # On other data the coefficients may overflow.
-        if plain_name(estimator) in ("Lasso", "ElasticNet"):
-            # Coordinate descent limits the duality gap, which bounds the excess objective. That allows much, so a run
-            # that `fitted_again` repeats exactly is left to it.
+        if estimators.plain_name(estimator) in ("Lasso", "ElasticNet"):
+            # Coordinate descent limits the duality gap, which bounds the excess objective. That test is loose, so it is
+            # not used for a run that `fitted_again` can repeat exactly.
             repeats = estimator.selection == "cyclic" and not getattr(estimator, "warm_start", False)
-            excess = objective.least_squares(rows) - objective.least_squares(exact[None])
+            excess = objective.least_squares(coefficients) - objective.least_squares(exact[None])
             return not repeats and excess <= tol * objective.mean_square()
-        slopes = objective.slopes(rows)
-        if solver_of(estimator) == "liblinear" and slopes.sum() <= tol * objective.slopes(0 * rows).sum():
+        slopes = objective.slopes(coefficients)
+        is_liblinear = estimators.solver_of(estimator) == "liblinear"  # Its `tol` is relative to the slopes at zero.
+        if is_liblinear and slopes.sum() <= tol * objective.slopes(0 * coefficients).sum():
             return True
         return bool(slopes.max() <= _GRADIENT_SLACK * tol)
 
 
 def fitted_again(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
-    """What the estimator's own solver makes of this data shows how near to the solution it can be expected to get."""
+    """A copy of the estimator, fitted to this data. It shows how near to the solution that solver can get."""
     X = X.copy() if is_sparse(X) else X  # Converting it may add up its repeated entries in place.
     if estimator.coef_.dtype == np.float32:
         X = X.astype(np.float32) if is_sparse(X) else np.asarray(X, np.float32)
-    return fit_quietly(at_its_penalty(estimator), X, y, sample_weight)
+    return estimators.fit_quietly(estimators.at_its_penalty(estimator), X, y, sample_weight)
 
 
 def features_lag_behind(estimator: Any, again: Any, objective: MeanObjective) -> bool:
-    """Whether the features' coefficients are far less settled than those of the estimator that is fitted `again`.
+    """Whether the features' coefficients have far larger slopes than those of the estimator that is fitted `again`.
 
-    The stopping rule of sag and saga ignores the intercept. On any data that may end far from the solution, and so
-    hide a gap in the other coefficients.
+    The stopping rule of sag and saga ignores the intercept. So on any data the intercept may end far from the solution,
+    and hide a gap in the other coefficients.
     """
-    if solver_of(estimator) not in ("sag", "saga") or not estimator.fit_intercept:
+    if estimators.solver_of(estimator) not in ("sag", "saga") or not estimator.fit_intercept:
         return False
-    own, others = (objective.slopes(coefficient_rows(each))[:, 1:].max() for each in (estimator, again))
+    own, others = (objective.slopes(estimators.coefficient_rows(each))[:, 1:].max() for each in (estimator, again))
     return bool(own > _SLOPE_SPREAD * max(others, estimator.tol))

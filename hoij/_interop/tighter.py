@@ -9,8 +9,9 @@ from hoij._errors import import_extra
 from hoij._inputs.matrices import BLOCK_VALUES, Matrix, by_rows, dense, is_sparse, scaled, with_ones
 from hoij._interop.estimators import at_its_penalty, fit_quietly, has_l1, plain_name, settings_of, solver_of, theta_of
 
-_ATTEMPTS = ((1e-8, 200), (1e-13, 5000))  # `tol` and `max_iter`. The first nearly always closes a gap.
-_NEWTON_COEFFICIENTS = 500  # Up to here, a Hessian costs less than the iterations that it saves.
+# The stopping rules that are tried in turn. The first nearly always reaches hoij's solution.
+_STOPPING_RULES = ({"tol": 1e-8, "max_iter": 200}, {"tol": 1e-13, "max_iter": 5000})
+_NEWTON_COEFFICIENTS = 500  # Up to this many coefficients, a Hessian costs less than the iterations that it saves.
 
 
 def tighter_fits(estimator: Any, x: Matrix, y: Any, weight: np.ndarray, exact: np.ndarray) -> Iterator[np.ndarray]:
@@ -20,15 +21,16 @@ def tighter_fits(estimator: Any, x: Matrix, y: Any, weight: np.ndarray, exact: n
     """
     plain, units = at_its_penalty(estimator), np.ones(exact.shape[-1])
     if solver_of(plain) == "liblinear":
-        yield _solved(plain, x, y, weight, exact, *_ATTEMPTS[0])
-        # It has no warm start, and stalls on columns of unlike sizes. Its intercept is that of a constant column.
+        yield _solved(plain, x, y, weight, exact, _STOPPING_RULES[0])
+        # liblinear has no warm start, and stalls on columns of unlike sizes, so saga is tried next. liblinear's
+        # intercept is the coefficient of a constant column, which saga is given explicitly.
         if (scaling := settings_of(estimator).intercept_scaling) is not None:
             units[0] = scaling
             x = scaled(with_ones(x), units)
         plain.set_params(solver="saga", fit_intercept=False, dual=False)
     plain = _with_surest_solver(plain, x, weight, exact.size)
-    for tol, max_iter in _ATTEMPTS:
-        yield units * _solved(plain, x, y, weight, exact / units, tol, max_iter)
+    for stop in _STOPPING_RULES:
+        yield units * _solved(plain, x, y, weight, exact / units, stop)
 
 
 def _with_surest_solver(estimator: Any, x: Matrix, weight: np.ndarray, size: int) -> Any:
@@ -39,7 +41,7 @@ def _with_surest_solver(estimator: Any, x: Matrix, weight: np.ndarray, size: int
     if name in ("LinearRegression", "Ridge"):
         if not _stays_sparse(x):
             return estimator.set_params(solver="svd") if name == "Ridge" else estimator
-        # Their sparse solvers have no warm start. This estimator's penalty is on the mean loss.
+        # The sparse solvers of these two have no warm start. TweedieRegressor has, but penalises the mean loss.
         alpha = float(np.ravel(getattr(estimator, "alpha", 0))[0]) / weight.sum()
         estimator = linear_model.TweedieRegressor(power=0, alpha=alpha, fit_intercept=estimator.fit_intercept)
     if solver_of(estimator) is None or has_l1(estimator):
@@ -47,10 +49,9 @@ def _with_surest_solver(estimator: Any, x: Matrix, weight: np.ndarray, size: int
     return estimator.set_params(solver="newton-cholesky" if size <= _NEWTON_COEFFICIENTS else "lbfgs")
 
 
-def _solved(
-    estimator: Any, x: Matrix, y: Any, weight: np.ndarray, start: np.ndarray, tol: float, max_iter: int
-) -> np.ndarray:
-    options = {"tol": tol, "max_iter": max_iter, "warm_start": True, "precompute": False}
+def _solved(estimator: Any, x: Matrix, y: Any, weight: np.ndarray, start: np.ndarray, stop: dict) -> np.ndarray:
+    """The theta that the estimator reaches from `start`, under the `tol` and `max_iter` in `stop` if it takes them."""
+    options = {**stop, "warm_start": True, "precompute": False}
     estimator.set_params(**{name: value for name, value in options.items() if name in estimator.get_params()})
     _start_at(estimator, start)
     if _stays_sparse(x):  # Several solvers take only 32-bit indices.
@@ -60,7 +61,7 @@ def _solved(
 
 
 def _start_at(estimator: Any, theta: np.ndarray) -> None:
-    """Sets the attributes from which `warm_start` begins. Under a ridge, the classes' coefficients add up to zero."""
+    """Set the attributes from which `warm_start` begins. Under a ridge, the classes' coefficients add up to zero."""
     rows = np.array(theta)
     if theta.ndim > 1:
         rows = np.vstack([np.zeros(theta.shape[1]), theta])
@@ -72,5 +73,5 @@ def _start_at(estimator: Any, theta: np.ndarray) -> None:
 
 
 def _stays_sparse(x: Matrix) -> bool:
-    """A small matrix is made dense, since least squares then has direct solvers."""
+    """Whether `x` is sparse and large. A small matrix is made dense, since least squares then has direct solvers."""
     return is_sparse(x) and x.shape[0] * x.shape[1] > BLOCK_VALUES

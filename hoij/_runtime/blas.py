@@ -1,4 +1,4 @@
-"""Running many small matrix operations on one thread."""
+"""Limits BLAS to one thread while many small matrix operations run."""
 
 import threading
 from collections.abc import Iterator
@@ -6,22 +6,22 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-_SMALL = 500  # A larger factorization gains from threads.
+_MOST_SERIAL_SIZE = 500  # Rows of a square matrix. A larger factorization gains from threads.
 
 
 class _Limit:
-    """The setting belongs to the process. The first thread to need it sets it, and the last one restores it."""
+    """The limit belongs to the whole process. The first thread to need it sets it, and the last one lifts it."""
 
     lock, users, restore = threading.Lock(), 0, ExitStack()
 
 
 @contextmanager
 def serial_blas(size: int) -> Iterator[None]:
-    """For matrices of about this size.
+    """Within this context BLAS uses one thread, unless `size`, the matrices' rough number of rows, is large.
 
     NumPy and SciPy each have a pool of threads, which spin after a call. Used in turn, they treble a small job's time.
     """
-    if size > _SMALL:
+    if size > _MOST_SERIAL_SIZE:
         yield
         return
     with _Limit.lock:

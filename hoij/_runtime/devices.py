@@ -1,4 +1,4 @@
-"""Where kernels run: one device or a mesh, in one precision."""
+"""Places arrays and runs kernels (see `kernels.py`) on one device or on a mesh, in one precision."""
 
 import math
 from functools import partial
@@ -15,8 +15,8 @@ from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled, signature_of
 from hoij._runtime.precision import has_float64, platform, precision, to_float32
 
-_ALIGNMENT = 64  # Bytes.
-_LEAST_KEPT = 2**14  # On a CPU a smaller array is passed with each call for less than it costs to place it.
+_ALIGNMENT = 64  # Bytes. XLA on a CPU copies an array whose address is not a multiple of this.
+_LEAST_KEPT = 2**14  # Entries. On a CPU, passing a smaller array with each call costs less than placing it.
 
 
 def check_mesh(mesh: Any) -> None:
@@ -31,7 +31,11 @@ def has_accelerator() -> bool:
 
 
 class Devices:
-    """The user's devices as a grid of "refits" by "rows". Rows are split only if `split_rows` allows it."""
+    """The user's devices as a grid with the axes "refits" and "rows", and the floating type that they compute in.
+
+    A batch is split along "refits". The data's rows are split only with `split_rows`, and if the user's mesh has a
+    "rows" axis. Where the devices have no float64, work in that type goes to the host's CPU, with no mesh.
+    """
 
     def __init__(self, mesh: Mesh | None = None, dtype: DTypeLike = np.float64, *, split_rows: bool = False) -> None:
         self.dtype: np.dtype = np.dtype(dtype)
@@ -41,19 +45,24 @@ class Devices:
         self.refit_shards, self.row_shards = (1, 1) if self.mesh is None else self.mesh.devices.shape
 
     def keep(self, tree: Any, specs: Any = None) -> Any:
-        """Arguments that are used more than once, on their devices."""
+        """Put arguments that are used more than once on the devices, split by `specs`, or else replicated."""
         with precision(self.dtype):
             tree = self._place(tree, Spec() if specs is None else specs)
             if self.mesh is not None:
                 return tree
-            (leaves, treedef), least = jax.tree.flatten(tree), _LEAST_KEPT if self.is_cpu else 0
+            leaves, treedef = jax.tree.flatten(tree)
+            least = _LEAST_KEPT if self.is_cpu else 0
             kept = iter(jax.device_put([leaf for leaf in leaves if leaf.size >= least]))
             return jax.tree.unflatten(treedef, [next(kept) if leaf.size >= least else leaf for leaf in leaves])
 
     def run(
         self, kernel: Kernel, arguments: Arguments, *, lanes: int = 0, effort: Effort = Effort.FULL, **static: Any
     ) -> Any:
-        """Start a kernel. Its outputs stay on the devices. The table and `by_row` must come from `keep`."""
+        """Start a kernel, and return its outputs on the devices without waiting for them.
+
+        The arguments' `table` and `by_row` must come from `keep`. `lanes` is how many selected items are evaluated at a
+        time, and `static` holds the keyword arguments that the kernel is compiled for.
+        """
         with precision(self.dtype):
             each, selection = self._place((arguments.each, arguments.selection), Spec("refits"))
             placed = arguments._replace(shared=self._place(arguments.shared, Spec()), each=each, selection=selection)
@@ -61,12 +70,13 @@ class Devices:
             return compiled(kernel, tuple(static.items()), signature_of(placed), self.mesh, lanes, level)(placed)
 
     def select(self, chosen: np.ndarray) -> Selection:
-        """The items of a batch at which `chosen` is true."""
+        """The `Selection` of the items of a batch at which the mask `chosen` is true, with a part for each device."""
         by_device = chosen.reshape(self.refit_shards, -1)
         order = np.argsort(~by_device, axis=1, kind="stable")
         return Selection(order.ravel().astype(np.int32), by_device.sum(axis=1, dtype=np.int32))
 
     def _place(self, tree: Any, specs: Any) -> Any:
+        """Round a pytree to these devices' precision, and on a mesh shard the leaves that are not yet placed."""
         tree = tree if self.dtype == np.float64 else to_float32(tree)
         if (mesh := self.mesh) is None:
             return tree
@@ -81,7 +91,7 @@ class Devices:
 
 
 def to_host(tree: Any) -> Any:
-    """Wait for a kernel's outputs, as NumPy arrays."""
+    """Wait for a kernel's outputs, and return them as NumPy arrays."""
     with jax.transfer_guard_device_to_host("allow"):
         return jax.tree.map(np.asarray, tree)
 
@@ -94,7 +104,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def pad_rows(tree: Any, size: int) -> Any:
-    """Repeat the last entry of each array, which is valid input where zeros may not be."""
+    """Pad each array to `size` rows by repeating its last row, which is valid input where zeros may not be."""
 
     def padded(leaf: np.ndarray) -> np.ndarray:
         if len(leaf) == size:
@@ -112,6 +122,7 @@ def power_below(count: float) -> int:
 
 
 def _arrange(mesh: Mesh, split_rows: bool) -> Mesh:
+    """The devices of a user's mesh, rearranged into the two axes "refits" and "rows"."""
     if split_rows and "rows" in mesh.axis_names:
         devices = np.moveaxis(mesh.devices, mesh.axis_names.index("rows"), -1)
         return Mesh(devices.reshape(-1, mesh.shape["rows"]), ("refits", "rows"))

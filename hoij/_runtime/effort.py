@@ -8,29 +8,32 @@ import jax
 
 
 class Effort(Enum):
+    """A level of optimisation. The times below are relative to those of `FULL`."""
+
     LEAST = auto()  # A third of the time to compile, and two to four times as long to run.
     SOME = auto()  # Two thirds of the time to compile, and as fast on small arrays.
     FULL = auto()
 
 
-# Only matrix products go to XLA's library of kernels. With its sums, a likelihood's Jacobian takes up to half as long
-# again. Code that is not optimised needs them, since its own are several times slower.
+# This option sends only matrix products to XLA's library of kernels, and leaves sums to generated code. With the
+# library's sums, a likelihood's Jacobian takes up to half as long again. `Effort.LEAST` keeps the library's sums, since
+# unoptimised generated ones are several times slower.
 _OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-# These each save about a third of the work on a small kernel.
-_SHORTCUTS: dict[str, Any] = {
+# Each of these options saves about a third of the work of compiling a small kernel.
+_QUICK_CODEGEN: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The older emitters write LLVM's code directly, and not through MLIR.
     "xla_cpu_parallel_codegen_split_count": 1,  # Splitting a module costs more than it gains beside other compilations.
 }
 _LEVEL = "xla_backend_optimization_level"
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    Effort.LEAST: {_LEVEL: 0, **_SHORTCUTS},
-    Effort.SOME: {_LEVEL: 1, **_OWN_SUMS, **_SHORTCUTS},
+    Effort.LEAST: {_LEVEL: 0, **_QUICK_CODEGEN},
+    Effort.SOME: {_LEVEL: 1, **_OWN_SUMS, **_QUICK_CODEGEN},
     Effort.FULL: _OWN_SUMS,
 }
 
 
 def compiler_options(effort: Effort) -> dict[str, Any]:
-    """For `jax.jit`, which takes them only for a whole program."""
+    """The `compiler_options` of `jax.jit` for this effort. JAX takes them only for a whole program."""
     return {name: value for name, value in _OPTIONS[effort].items() if name in _known()}
 
 

@@ -4,11 +4,11 @@ import os
 
 from hoij._errors import InputError
 
-_first_process: int | None = None  # The one in which hoij first used JAX. A forked process inherits this.
+_first_process: int | None = None  # The id of the process in which hoij first used JAX. A forked process inherits it.
 
 
 def check_not_forked() -> None:
-    """Call this before using JAX. A process that was forked before hoij first did so may go on."""
+    """Raise if this process was forked after hoij first used JAX. Call it before any use of JAX."""
     global _first_process
     _first_process = _first_process or os.getpid()
     if _first_process != os.getpid():

@@ -1,8 +1,8 @@
-"""Turning a kernel into compiled code.
+"""Compiles kernels, and keeps the compiled code.
 
-A kernel is a module-level function written for one item, such as a refit or a row. Everything that it reads is an
-argument, so it is compiled again only for a new shape or a new user function. The kernels that were used longest ago
-are released, and compiled again if they are needed.
+A *kernel* is a module-level function written for one *item*, such as a refit or a row, and is mapped over a batch of
+items here. Everything that it reads is an argument, so it is compiled again only for a new shape or a new user
+function. The kernels that were used longest ago are released, and compiled again if they are needed.
 """
 
 import gc
@@ -29,10 +29,14 @@ Kernel = Callable[..., Any]
 
 # A compiled kernel's size is counted in traced operations. Three of those take about one memory map, and Linux ends a
 # process at 65,530 maps. A large job's kernels have about 10,000 operations, and a small one's under 1,000.
-_KEPT_SIZE = 50_000
-_LEAST_SIZE = 100  # What any kernel holds beside its operations.
-_VALUES_PER_OPERATION = 500  # An operation holds about 10 kB, and a constant is held two or three times.
-_MOST_SIZE = _KEPT_SIZE // 12  # However long a function is, the kernels that its job takes in turn must all be kept.
+_KEPT_SIZE = 50_000  # The total size of the kernels that are kept.
+_LEAST_SIZE = 100  # The size that any kernel has beside its operations.
+# This many values of a kernel's constants count as one operation. An operation holds about 10 kB, and a constant is
+# held two or three times.
+_VALUES_PER_OPERATION = 500
+# The most that one kernel counts for. However long a user's function is, the kernels that its job takes in turn must
+# all be kept.
+_MOST_SIZE = _KEPT_SIZE // 12
 
 _TAKE_BATCH: set[Kernel] = set()
 _GIVE_ROWS: set[Kernel] = set()
@@ -45,7 +49,7 @@ def takes_batch(kernel: Kernel) -> Kernel:
 
 
 def gives_rows(kernel: Kernel) -> Kernel:
-    """Marks a kernel whose output is the `by_row` of others. It stays split over a mesh, as they need it."""
+    """Marks a kernel whose output is other kernels' `Arguments.by_row`. It stays split over a mesh, as they need it."""
     _GIVE_ROWS.add(kernel)
     return kernel
 
@@ -54,7 +58,7 @@ class Table(Protocol):
     """A pytree that holds rows of data."""
 
     def partition(self) -> Any:
-        """Its partition specs, on a mesh with an axis named "rows"."""
+        """The partition specs of the table's leaves, on a mesh with an axis named "rows"."""
 
 
 class Selection(NamedTuple):
@@ -65,31 +69,33 @@ class Selection(NamedTuple):
 
     @classmethod
     def of(cls, chosen: Array) -> "Selection":
-        """Within a program: the items at which `chosen` is true."""
+        """Within a JAX program: select the items at which the mask `chosen` is true."""
         return cls(jnp.argsort(~chosen).astype(jnp.int32), chosen.sum(dtype=jnp.int32)[None])
 
 
 class Arguments(NamedTuple):
-    """What is passed as `kernel(table, *shared, by_row, *each)`. A table or `by_row` that is None is left out."""
+    """A kernel's arguments, passed as `kernel(table, *shared, by_row, *each)`. A None is left out."""
 
-    table: Table | None = None
-    shared: tuple[Any, ...] = ()
-    by_row: Any = None  # For each item, a value for each row of the table.
-    each: tuple[Any, ...] = ()
-    selection: Selection | None = None
+    table: Table | None = None  # The data, which all items share. A mesh may split its rows.
+    shared: tuple[Any, ...] = ()  # Further arguments that all items share, and that every device has whole.
+    by_row: Any = None  # A value for each item and each row of the table, of shape (batch, rows, ...).
+    each: tuple[Any, ...] = ()  # Arguments whose first axis is the batch.
+    selection: Selection | None = None  # The items to evaluate. None means all.
 
 
 class ParallelCompile:
-    """Within it, this thread's kernels do not run. Each returns zeros, and is compiled while the next is traced.
+    """A context in which this thread's kernels are compiled in the background and not run. Each returns zeros.
 
-    Tracing holds the interpreter's lock and compiling does not, so this takes about a third off a first run.
+    One kernel compiles while the next is traced. Tracing holds the interpreter's lock and compiling does not, so this
+    takes about a third off a first run.
     """
 
-    current: ContextVar["ParallelCompile | None"] = ContextVar("rehearsal", default=None)
+    current: ContextVar["ParallelCompile | None"] = ContextVar("parallel_compile", default=None)
 
     def __enter__(self) -> Self:
-        self.compiling = False  # Some kernel was new.
-        self._pool, self._token = ThreadPoolExecutor(thread_name_prefix="hoij"), self.current.set(self)
+        self.compiling = False  # Whether any kernel was new, and so had to be compiled.
+        self._pool = ThreadPoolExecutor(thread_name_prefix="hoij")
+        self._token = self.current.set(self)
         # Tracing makes many objects and little garbage. A full collection of a user's heap takes a tenth of a second.
         self._collects = gc.isenabled()
         gc.disable()
@@ -102,7 +108,7 @@ class ParallelCompile:
         self._pool.shutdown()
 
     def compile(self, lowered: jax.stages.Lowered) -> None:
-        """JAX keeps the result for the first real call, which also raises any error again."""
+        """Compile in another thread. JAX keeps the result for the first real call, which raises any error again."""
         self.compiling = True
         self._pool.submit(lowered.compile)
 
@@ -119,9 +125,9 @@ class Compiled:
         self._output_shapes: Any = None
 
     def __call__(self, arguments: Arguments) -> Any:
-        if (rehearsal := ParallelCompile.current.get()) is not None:
+        if (parallel := ParallelCompile.current.get()) is not None:
             if self._output_shapes is None:
-                rehearsal.compile((traced := self.jitted.trace(arguments)).lower())
+                parallel.compile((traced := self.jitted.trace(arguments)).lower())
                 self._record(traced)
             return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), self._output_shapes)
         if self._output_shapes is not None:
@@ -137,7 +143,7 @@ class Compiled:
 
 
 def _size_of(jaxpr: Any) -> int:
-    """What a program holds once it is compiled, in operations. Arrays that are compiled into it count too."""
+    """The memory that a compiled program holds, counted in operations. Arrays that are compiled into it count too."""
     operations = sum(1 for _ in equations(jaxpr))
     return min(_LEAST_SIZE + operations + constant_values(jaxpr) // _VALUES_PER_OPERATION, _MOST_SIZE)
 
@@ -162,10 +168,12 @@ def compiled(
     lanes: int = 0,
     effort: Effort | None = None,
 ) -> Compiled:
-    """With a selection, the chosen items are evaluated `lanes` at a time, and the others cost nothing.
+    """The jitted kernel for one signature, from the cache if it is there.
 
-    `signature` is `signature_of` the arguments, so that each compilation is kept and released on its own.
-    Without an `effort` the compiler has its defaults, as it must on an accelerator or within the user's program.
+    `static` holds the kernel's keyword arguments as (name, value) pairs. `signature` is `signature_of` the arguments,
+    so that each compilation is kept and released on its own. With a selection, the chosen items are evaluated `lanes`
+    at a time, and the others cost nothing. Without an `effort` the compiler has its defaults, as it must on an
+    accelerator or within the user's program.
     """
     variant = (kernel, static, mesh, lanes, effort)
     return _KEPT.get((signature, variant), lambda: _jitted(*variant))
@@ -179,16 +187,10 @@ def _jitted(kernel: Kernel, static: tuple[Any, ...], mesh: Mesh | None, lanes: i
     def on_mesh(arguments: Arguments) -> Any:
         table = None if arguments.table is None else arguments.table.partition()
         specs = Arguments(table, Spec(), Spec("refits", "rows"), Spec("refits"), Spec("refits"))  # type: ignore[arg-type]
-        batched = arguments.by_row is not None or arguments.each
-        # Unchecked, a gradient stays local to its device, and only the kernel's own `psum` sums over devices.
-        spread = jax.shard_map(
-            on_one_device,
-            mesh=mesh,
-            in_specs=(specs,),
-            out_specs=Spec("refits") if batched else Spec(),
-            check_vma=False,
-        )
-        return spread(arguments)
+        out_specs = Spec("refits") if arguments.by_row is not None or arguments.each else Spec()
+        # Without `check_vma`, a gradient stays local to its device, and only the kernel's own `psum` sums over devices.
+        sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=(specs,), out_specs=out_specs, check_vma=False)
+        return sharded(arguments)
 
     on_one_device.__name__ = on_mesh.__name__ = kernel.__name__
     jit = partial(jax.jit, compiler_options=None if effort is None else compiler_options(effort))
@@ -208,7 +210,11 @@ def evaluate(kernel: Kernel, lanes: int, arguments: Arguments, *, whole: bool = 
 
 
 def _over_selection(kernel: Kernel, shared: Any, each: Any, selection: Selection, lanes: int) -> Any:
-    """A loop whose length is known only when it runs, so that one compilation serves any number of items."""
+    """Evaluate the selected items, `lanes` at a time, into outputs for the whole batch that start as zeros.
+
+    The loop's length is known only when it runs, so that one compilation serves any number of items. Its last group may
+    be filled up with items that were not selected.
+    """
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def group(shared: Any, each: Any, which: Array) -> Any:
@@ -220,12 +226,11 @@ def _over_selection(kernel: Kernel, shared: Any, each: Any, selection: Selection
         return selection.order[i] if lanes == 1 else jax.lax.dynamic_slice_in_dim(selection.order, i * lanes, lanes)
 
     def fill(i: Array, outputs: Any) -> Any:
+        def write(output: Array, values: Array) -> Array:
+            return output.at[which].set(values, mode="promise_in_bounds", unique_indices=True)
+
         which = members(i)
-        return jax.tree.map(
-            lambda output, values: output.at[which].set(values, mode="promise_in_bounds", unique_indices=True),
-            outputs,
-            group(shared, each, which),
-        )
+        return jax.tree.map(write, outputs, group(shared, each, which))
 
     def blank(shape: jax.ShapeDtypeStruct) -> Array:
         return jnp.zeros((len(selection.order), *shape.shape[lanes > 1 :]), shape.dtype)

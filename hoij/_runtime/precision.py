@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike
 from hoij._errors import InputError
 from hoij._runtime.forks import check_not_forked
 
+_32_BIT_TYPES = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
+
 
 @contextmanager
 def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
@@ -33,13 +35,16 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
 
 
 def without_numpy_warnings() -> AbstractContextManager[Any]:
-    """For the user's code, whose NaNs hoij counts and reports. An error that the user asked NumPy to raise still is."""
+    """Silence NumPy's floating-point warnings around the user's code, whose NaNs hoij counts and reports itself.
+
+    An error that the user has asked NumPy to raise is still raised.
+    """
     quiet: dict[str, Any] = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
     return np.errstate(**quiet)
 
 
 def _without_mesh() -> AbstractContextManager[Any]:
-    """Kernels name their own devices, which a mesh that the user has set would contradict."""
+    """Unset any mesh that the user has set. Kernels name their own devices, which that mesh would contradict."""
     if not jax.sharding.get_abstract_mesh().empty:
         with suppress(ValueError):  # Within the user's own program, its mesh stays.
             return jax.set_mesh(None)
@@ -47,13 +52,13 @@ def _without_mesh() -> AbstractContextManager[Any]:
 
 
 def platform() -> str:
-    """That of this thread's default device."""
+    """The platform of this thread's default device, such as "cpu", "gpu" or "tpu"."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
 def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for another thread. JAX's settings belong to a thread, so it must bring this one's along."""
+    """Wrap `function` to run with this thread's default device and precision, which JAX keeps for each thread."""
     device, x64 = jax.config.jax_default_device, ambient_dtype() == np.float64  # type: ignore[attr-defined]
 
     def call(*args: Any, **keywords: Any) -> Any:
@@ -75,18 +80,15 @@ def ambient_dtype() -> np.dtype:
 
 def to_float32(tree: Any) -> Any:
     """`tree` with its 64-bit arrays rounded to 32 bits."""
-    smaller = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
+    return jax.tree.map(_to_32_bits, tree)
 
-    def rounded(leaf: Any) -> Any:
-        if leaf.dtype not in smaller:
-            return leaf
-        if leaf.dtype == np.int64 and np.abs(leaf).max(initial=0) >= 2**31:
-            raise InputError(
-                "The data has integers that do not fit in 32 bits. Convert them to floats, or use float64."
-            )
-        return leaf.astype(smaller[leaf.dtype])
 
-    return jax.tree.map(rounded, tree)
+def _to_32_bits(leaf: Any) -> Any:
+    if leaf.dtype not in _32_BIT_TYPES:
+        return leaf
+    if leaf.dtype == np.int64 and np.abs(leaf).max(initial=0) >= 2**31:
+        raise InputError("The data has integers that do not fit in 32 bits. Convert them to floats, or use float64.")
+    return leaf.astype(_32_BIT_TYPES[leaf.dtype])
 
 
 def in_precision(tree: Any, dtype: DTypeLike) -> Any:

@@ -33,6 +33,7 @@ class RecentlyUsed(Generic[Value]):
             return value
 
     def _release(self) -> None:
+        """Drop the least recently used values until the rest are within the capacity."""
         total = 0
         for key, value in reversed(list(self._values.items())):
             total += value.size

@@ -1,4 +1,8 @@
-"""A kernel for each of many rows, in batches that stay in cache."""
+"""Maps a kernel (see `kernels.py`) over many rows, in batches that stay in the processor's cache.
+
+`rows` is a pytree of arrays whose first axis is the rows. Each batch size is compiled, so batches are padded to a few
+sizes.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,9 +18,10 @@ from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.threads import ahead, workers
 
-_ROW_ELEMENTS = 2**21
-_FEW_VALUES = 2**18  # So little work takes a few milliseconds, however it is compiled, and without threads.
-_BLOCK_ROWS, _BLOCKS = 256, 48  # The products of two columns of a block stay in cache, and a batch outweighs its call.
+_BATCH_VALUES = 2**21  # The most values in a batch. A quarter of this is the limit if that allows 2,048 rows.
+_FEW_VALUES = 2**18  # Work on so few values takes a few milliseconds, however it is compiled, and without threads.
+_BLOCK_ROWS = 256  # The rows of a block: few enough that the products of its pairs of columns stay in cache.
+_BLOCKS = 48  # The most blocks in a device's batch: enough that the work outweighs the cost of a call.
 
 
 def row_batches(
@@ -29,9 +34,10 @@ def row_batches(
     dtype: DTypeLike = np.float64,
     **static: Any,
 ) -> Iterator[Any]:
-    """`kernel(*shared, row)` for each row, a batch at a time. A row holds about `width` values."""
+    """Yield `kernel(*shared, row)` for each row, a batch at a time, on the host. A row needs about `width` values."""
     count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
-    size, shared = _batch_size(count, width) * devices.refit_shards, devices.keep(shared)
+    size = _batch_size(count, width) * devices.refit_shards
+    shared = devices.keep(shared)
     is_little = count * width <= _FEW_VALUES
     effort, starts = Effort.LEAST if is_little else Effort.FULL, range(0, count, size)
 
@@ -46,15 +52,16 @@ def row_batches(
 def block_batches(
     kernel: Kernel, shared: tuple[Any, ...], rows: Any, *, mesh: Mesh | None, dtype: DTypeLike
 ) -> Iterator[Any]:
-    """Like `row_batches`, for a kernel that takes a block of rows, and returns arrays with an entry for each.
+    """Yield batches as `row_batches` does, for a kernel that takes a block of rows and returns a result for each.
 
-    The rows lie along the last axis of every array, both ways, so that each operation is on a long vector.
+    In the kernel's inputs and outputs the rows lie along the last axis, so that each operation is on a long vector. In
+    `rows`, and in what is yielded, they lie along the first.
     """
     count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
-    needed = -(-count // (_BLOCK_ROWS * devices.refit_shards))
-    even = -(-needed // -(-needed // _BLOCKS))
-    blocks, shared = (even + -even % 8) * devices.refit_shards, devices.keep(shared)  # Each size is compiled.
-    size = blocks * _BLOCK_ROWS
+    needed = -(-count // (_BLOCK_ROWS * devices.refit_shards))  # The blocks that each device must evaluate in all.
+    even = -(-needed // -(-needed // _BLOCKS))  # The blocks in each batch, if the fewest batches share them evenly.
+    blocks = (even + -even % 8) * devices.refit_shards  # Rounded up, since each size is compiled.
+    size, shared = blocks * _BLOCK_ROWS, devices.keep(shared)
 
     def in_blocks(leaf: np.ndarray) -> np.ndarray:
         turned = aligned_empty((blocks, *leaf.shape[1:], _BLOCK_ROWS), leaf.dtype)
@@ -72,17 +79,18 @@ def block_batches(
 
 
 def _in_order(evaluate: Callable[[int], Any], starts: range, devices: Devices) -> Iterator[Any]:
+    """`map(evaluate, starts)`, with threads working ahead if there are several batches and no mesh."""
     return ahead(evaluate, starts, workers(None)) if len(starts) > 1 and devices.mesh is None else map(evaluate, starts)
 
 
 def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any) -> Any:
-    """All of `row_batches`, joined."""
+    """`kernel(*shared, row)` for every row: the batches of `row_batches`, concatenated."""
     return join(list(row_batches(kernel, shared, rows, **options)))
 
 
 def _batch_size(count: int, width: int) -> int:
-    """Few enough rows to stay in cache, but enough to outweigh a call; from few sizes, since each is compiled."""
-    most = power_below(max(_ROW_ELEMENTS // width // 4, min(2048, _ROW_ELEMENTS // width)))
+    """The rows in a device's batch: few enough to stay in cache, but enough to outweigh the cost of a call."""
+    most = power_below(max(_BATCH_VALUES // width // 4, min(2048, _BATCH_VALUES // width)))
     if count <= 1024:
         return min(256, most)
     even = -(-count // -(-count // most))

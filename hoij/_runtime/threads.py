@@ -1,4 +1,7 @@
-"""Working ahead in threads. JAX and NumPy release the interpreter's lock while they compute."""
+"""Works ahead in threads, and keeps BLAS's own threads out of thin products.
+
+Threads help because JAX and NumPy release the interpreter's lock while they compute.
+"""
 
 import os
 from collections import deque
@@ -12,12 +15,12 @@ from jax.sharding import Mesh
 from hoij._runtime.devices import aligned_empty, has_accelerator
 from hoij._runtime.precision import with_these_settings
 
-_MAX_WORKERS = 8
+_MAX_WORKERS = 8  # The most batches that are under way at once, however many cores there are.
 _SERIAL_PRODUCT = 2**18  # Multiplications below which OpenBLAS stays on one thread.
 
 
 def workers(mesh: Mesh | None) -> int:
-    """How many batches to have under way. On a CPU, one does not fill the cores."""
+    """How many batches to have under way at once. On a CPU, a single batch does not fill the cores."""
     if mesh is not None or has_accelerator():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -45,13 +48,16 @@ def ahead(
 
 
 def on_the_side(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
-    """A call that runs its kernels at once, where this thread would add them to a program that it is tracing."""
+    """Call `function` in another thread and wait for it, with NumPy's floating-point errors ignored.
+
+    Its kernels then run at once, even if this thread is tracing a program and would add them to that.
+    """
     with ThreadPoolExecutor(1, "hoij") as pool:
         return pool.submit(with_these_settings(np.errstate(all="ignore")(function)), *args, **keywords).result()
 
 
 def one_ahead(items: Iterator[Any]) -> Iterator[Any]:
-    """The items, each once the next has been made. A device then has its next program while the host waits."""
+    """Yield each item only once the next has been made. A device then has its next program while the host waits."""
     pending: deque[Any] = deque()
     for item in items:
         pending.append(item)
@@ -71,14 +77,16 @@ def inner_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`rows @ matrix`. A thin product gains nothing from BLAS threads, which then spin and slow XLA down."""
+    """`rows @ matrix`, in blocks of rows that are too small for BLAS to use threads on.
+
+    A thin product gains nothing from BLAS threads, which then spin and slow XLA down.
+    """
     block = _SERIAL_PRODUCT // max(matrix.size, 1)
     if rows.ndim != 2 or not 32 <= block < len(rows):
         return rows @ matrix
     whole, matrix = len(rows) - len(rows) % block, np.ascontiguousarray(matrix)
     result = aligned_empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
-    np.matmul(
-        rows[:whole].reshape(-1, block, len(matrix)), matrix, out=result[:whole].reshape(-1, block, matrix.shape[1])
-    )
+    blocks = rows[:whole].reshape(-1, block, len(matrix))
+    np.matmul(blocks, matrix, out=result[:whole].reshape(-1, block, matrix.shape[1]))
     result[whole:] = rows[whole:] @ matrix
     return result
