@@ -9,4 +9,4 @@ ColumnLike: TypeAlias = Any  # A value or label for each row: an array, a list, 
 TableLike: TypeAlias = Any
 Data: TypeAlias = Any  # A pytree of arrays that share a first axis of rows, or a data frame.
 Seed: TypeAlias = Any  # None, an integer, a NumPy generator or a JAX key.
-Folds: TypeAlias = Any  # A number of folds, a scikit-learn splitter, or (train, test) pairs of row positions.
+FoldsLike: TypeAlias = Any  # A number of folds, a scikit-learn splitter, or (train, test) pairs of row positions.

@@ -16,7 +16,7 @@ from hoij._problem.recipe import Recipe
 from hoij._refit.collect import collect
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit, centre_of
-from hoij._types import ColumnLike, Folds, Numbers, Seed, TableLike
+from hoij._types import ColumnLike, FoldsLike, Numbers, Seed, TableLike
 from hoij._weights import folds
 
 _RANK_ROUNDING = 1e-9  # A rank that exceeds a whole number by less is that number, since level * (n + 1) is rounded.
@@ -28,7 +28,7 @@ def prediction_interval(
     X: TableLike,
     *,
     confidence_level: float = 0.9,
-    cv: Folds = None,
+    cv: FoldsLike = None,
     groups: ColumnLike = None,
     rng: Seed = None,
     offset: Numbers = None,

@@ -18,7 +18,7 @@ from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
-from hoij._types import ColumnLike, Folds, Seed
+from hoij._types import ColumnLike, FoldsLike, Seed
 from hoij._weights.folds import make_folds
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
@@ -101,7 +101,7 @@ class CrossValidation(Result):
 def cross_validate(
     fit: Fit,
     *,
-    cv: Folds = None,
+    cv: FoldsLike = None,
     groups: ColumnLike = None,
     loss: Loss | None = None,
     repeats: int = 1,
@@ -143,7 +143,7 @@ def cross_validate(
     return held_out(fit, make_split(centre, cv, groups, repeats, rng), loss, options)
 
 
-def make_split(centre: Centre, cv: Folds, groups: ColumnLike, repeats: int = 1, rng: Seed = None) -> Split:
+def make_split(centre: Centre, cv: FoldsLike, groups: ColumnLike, repeats: int = 1, rng: Seed = None) -> Split:
     """The training weights and held-out rows that these arguments of `cross_validate` ask for."""
     recipe, consecutive = centre.recipe, isinstance(cv, int | np.integer)
     if (check_count("repeats", repeats, 1) > 1 or rng is not None) and not consecutive:

@@ -15,6 +15,7 @@ from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Call
 from hoij._problem.strengths import Penalties
 from hoij._stored import PRIVATE_MAKERS
+from hoij.models._families import FamilyName
 from hoij.models._glm import glm, sparse_glm
 from hoij.models._multinomial import multinomial
 
@@ -23,7 +24,7 @@ def linear_problem(
     X: Any,
     y: Any,
     *,
-    family: str,
+    family: FamilyName,
     l2: float,
     intercept: bool,
     sample_weight: Any,

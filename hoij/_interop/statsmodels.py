@@ -5,7 +5,7 @@ A *gap* is the difference between one of statsmodels' coefficients and hoij's ex
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from narwhals.dependencies import is_into_dataframe
@@ -22,10 +22,10 @@ from hoij._problem.problem import Problem, reading, revised
 from hoij._problem.recipe import Call
 from hoij._solve.fit import Fit, fit
 from hoij._stored import PRIVATE_MAKERS
-from hoij.models._families import FAMILIES
+from hoij.models._families import FAMILIES, FamilyName, LinkName
 from hoij.models._glm import glm
 
-_MODELS = {  # The family and link of each class of model but GLM.
+_MODELS: dict[str, tuple[FamilyName, LinkName]] = {  # The family and link of each class of model but GLM.
     "OLS": ("gaussian", "identity"),
     "WLS": ("gaussian", "identity"),
     "Logit": ("binomial", "logit"),
@@ -175,7 +175,7 @@ def _tighter_fits(model: Any, x: np.ndarray, exact: np.ndarray, dependence: Depe
     yield exact + basis @ (_fitted_again(model, x @ basis, start) - start)
 
 
-def _checked(results: Any, model: Any) -> tuple[str, str]:
+def _checked(results: Any, model: Any) -> tuple[FamilyName, LinkName]:
     """The results' family and link. It raises unless they solve their model's plain equations, and have their data."""
     if type(results).__name__.startswith(("Regularized", "L1")) or getattr(results, "regularized", False):
         raise InputError(
@@ -195,7 +195,7 @@ def _checked(results: Any, model: Any) -> tuple[str, str]:
     return family
 
 
-def _family(model: Any) -> tuple[str, str]:
+def _family(model: Any) -> tuple[FamilyName, LinkName]:
     import_extra("statsmodels", "statsmodels")
     name = type(model).__name__
     if name in _MODELS:
@@ -206,7 +206,7 @@ def _family(model: Any) -> tuple[str, str]:
     family, link = (type(part).__name__.lower() for part in (model.family, model.family.link))
     if link not in FAMILIES.get(family, ()):
         raise InputError(f"The {family} family with the {link} link is not one that `models.glm` has. {remedy}")
-    return family, link
+    return cast(FamilyName, family), cast(LinkName, link)
 
 
 def _encoding(model: Any) -> Encoding:

@@ -24,7 +24,7 @@ from hoij._refit.engine import stream
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.centre import Centre
 from hoij._solve.fit import fit
-from hoij._types import ColumnLike, Folds, PyTree, Seed, TableLike
+from hoij._types import ColumnLike, FoldsLike, PyTree, Seed, TableLike
 from hoij.causal._cross_fitting import CrossFitting, read_clusters
 from hoij.causal._study import check_clip, check_treatment, no_overlap, review_overlap
 from hoij.models._families import FamilyName
@@ -74,7 +74,7 @@ def dml(
     propensity: Learner = None,
     moment: Callable[[Array, PyTree], Any] | None = None,
     nuisances: Mapping[str, tuple[Learner, ColumnLike]] | None = None,
-    cv: Folds = None,
+    cv: FoldsLike = None,
     groups: ColumnLike = None,
     rng: Seed = None,
     clip: float | None = None,

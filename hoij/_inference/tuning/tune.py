@@ -19,7 +19,7 @@ from hoij._problem.problem import Problem
 from hoij._problem.tracing import check_callable
 from hoij._refit.options import progress_bar
 from hoij._solve.fit import Fit
-from hoij._types import ColumnLike, Folds, Numbers, PyTree, Seed
+from hoij._types import ColumnLike, FoldsLike, Numbers, PyTree, Seed
 
 _FIRST_GRID = 9  # The number of values in the coarse grid that begins a search between `bounds`.
 _NO_VALUES = "There are no values to try. Pass a `grid` of numbers, or `bounds=(low, high)` in that order."
@@ -79,7 +79,7 @@ def tune(
     grid: Numbers = None,
     bounds: tuple[Numbers, Numbers] | None = None,
     start: Numbers = None,
-    cv: Folds = None,
+    cv: FoldsLike = None,
     groups: ColumnLike = None,
     loss: Loss | None = None,
     rng: Seed = None,
