@@ -43,6 +43,9 @@ LEFT_IF_RISING, LEFT_IF_FALLING = 1.0, 4.0
 # without another to confirm it.
 UNKNOWN_INVERSE_NORM = 1e8
 _SAMPLE_SAFETY = 2.0  # A factor on the sampled norm of J^-1, for a refit that loses more curvature than any sampled.
+# Above this norm of J^-1, one row may hold all the curvature that is left in some direction, although a sample that
+# drops several rows at once has never lost that direction.
+_NEARLY_FLAT = 4.0
 # A lower bound on J's eigenvalues is used only above this. A smaller one asks for more passes than a Newton step costs.
 _LEAST_MIN_EIGENVALUE = 0.05
 _UNSEEN_RESIDUAL = 0.01  # A residual that exceeds its bound by less than this share of the aim may be the fit's own.
@@ -137,13 +140,15 @@ def least_left(contract: Contract) -> Array:
     return jnp.where(jnp.isfinite(contract.self_concordance), LEFT_IF_RISING, unproved)
 
 
-def may_be_flat(contract: Contract) -> Array:
+def may_be_flat(contract: Contract, inverse_norm: Any = 1.0) -> Array:
     """Whether a refit may end on the kink at which a flat stretch of minima begins.
 
     J is regular on one side of such a kink, so the minimum looks unique, and only descent looks on both sides. It is
-    ruled out if the equation is smooth, or if Jacobians were sampled and none was singular.
+    ruled out if the equation is smooth. It is also ruled out if Jacobians were sampled and none was singular, unless
+    the refit's own `inverse_norm` shows that it has already lost most of its curvature in some direction.
     """
-    return ~contract.smooth & (contract.sampled_inverse_norm >= UNKNOWN_INVERSE_NORM)
+    in_doubt = (contract.sampled_inverse_norm >= UNKNOWN_INVERSE_NORM) | (inverse_norm > _NEARLY_FLAT)
+    return ~contract.smooth & in_doubt
 
 
 def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
@@ -156,14 +161,17 @@ def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Arra
     return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
 
 
-def is_steady(drift: Array, step: Array, last_step: Array) -> Array:
-    """Whether J barely changed over the refit's last Newton step: drift < 0.1, where `drift` is J's relative change.
+def is_steady(drift: Array, lengthening: Array, step: Array, last_step: Array) -> Array:
+    """Whether J barely changes over a Newton step: drift * max(lengthening, 1) < 0.1.
+
+    `drift` is J's relative change over the refit's last move, and `lengthening` is the present step's length over that
+    move's. A move that was cut short shows too little of the change that the whole step will bring.
 
     If J is not formed, `drift` is infinite, and the last step must instead have left next to nothing:
     step <= last_step / 50. J is never steady at a refit's first step.
     """
-    steady = jnp.where(jnp.isinf(drift), step <= _STEADY_RATE * last_step, drift < _STEADY_DRIFT)
-    return jnp.isfinite(last_step) & steady
+    by_drift = drift * jnp.fmax(lengthening, 1) < _STEADY_DRIFT
+    return jnp.isfinite(last_step) & jnp.where(jnp.isinf(drift), step <= _STEADY_RATE * last_step, by_drift)
 
 
 def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_norm: Array, steady: Array) -> Array:
@@ -171,7 +179,7 @@ def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_nor
 
         error = max(factor * step, residual)
         factor = 1, or 4 if the equation may have a kink   if J is `steady`, as `is_steady` says
-        factor = max(least_left, inverse_norm - 1)         otherwise
+        factor = max(least_left, inverse_norm - 1)         otherwise, or huge if the minimum `may_be_flat`
 
     The factor is at least one, so the equation has been evaluated within the tolerance of an accepted refit. Until J is
     steady, an inverse that has grown by `inverse_norm` since the fit may grow as much again, as it does on the way to
@@ -179,8 +187,8 @@ def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_nor
     too, because on a spike of curvature every Newton step is short.
     """
     confirmed = jnp.where(contract.smooth, LEFT_IF_RISING, LEFT_IF_FALLING)
-    factor = jnp.where(steady, confirmed, jnp.maximum(least_left(contract), inverse_norm - 1))
-    return jnp.maximum(step * factor, residual)
+    unseen = jnp.where(may_be_flat(contract, inverse_norm), UNKNOWN_INVERSE_NORM, inverse_norm - 1)
+    return jnp.maximum(step * jnp.where(steady, confirmed, jnp.maximum(least_left(contract), unseen)), residual)
 
 
 def error_by_rows(

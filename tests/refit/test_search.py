@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import hoij
 from benchmarks import search
 from benchmarks.generated import Regression
 
@@ -47,3 +48,26 @@ def test_a_ridge_alone_holds_a_direction_against_weights_of_a_surveys_scale():
         Regression("logistic", 40, 3, l2=0.06, **data), "glm", search.Job("survey", 1e-6, factor=3e8), 200
     )
     assert found.counts["compared"] > 150 and found.worst <= 1
+
+
+def test_a_move_that_was_cut_short_does_not_show_that_the_jacobian_is_steady():
+    """The loss is all but an absolute value, and descent crosses its spikes of curvature in tiny moves."""
+    data = {"seed": 43744, "tails": 3, "signal": 3.035113363322597e-40, "rare": 15, "origin": 100.0}
+    regression = Regression("pseudo-Huber", 1500, 3, width=4.331385774408614e-06, l2=0.16459775552562422, **data)
+
+    class OneRefit(search.Job):
+        def run(self, fit, count, seed):
+            weights = search.survey(fit.n, np.random.default_rng(seed), count)[106:107]
+            refits = hoij.refit(fit, weights, tol=self.tol)
+            return weights, refits.theta, refits.ok
+
+    found = search.tried(regression, "from_index", OneRefit(tol=0.01), 250)
+    assert found.counts["compared"] == 1 and found.worst <= 1
+
+
+def test_a_flat_minimum_that_no_sample_had_is_not_ok():
+    """Newton's step lands on the kink beyond which the loss is flat."""
+    data = {"seed": 248, "tails": 3, "signal": 0.37605253817511736, "rare": 7, "scale": 0.017359828573264676}
+    regression = Regression("Huber", 200, 6, width=0.03162277660168379, **data)
+    found = search.tried(regression, "from_index", search.Job("subsets", 1e-4, "passes"), 800)
+    assert found.counts["compared"] > 500 and found.worst <= 1

@@ -79,7 +79,7 @@ def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> C
     gauge, refit = contract.gauge(start.distance), state.refit
     progress = assess(contract, start, refit.z, newton, state.history)
     shrinks = progress.step < jnp.where(state.unique, _SHRINK_IF_UNIQUE, _SHRINK) * state.history.step
-    usable = newton.regular & newton.positive
+    usable = newton.regular & newton.positive & ~rules.may_be_flat(contract, newton.inverse_norm)
     z = jnp.where(usable & shrinks, refit.z - newton.step, refit.z)
     settled = usable & shrinks & progress.settled
     on_branch = state.unique | rules.same_branch(gauge, z, start.tangent, newton.tangent)

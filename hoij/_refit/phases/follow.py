@@ -221,7 +221,7 @@ def _predicted(anchor: Root, t: Array) -> Array:
 
 
 def _stop_if_ended(contract: Contract, state: Path, found: Step, singular_end: Array) -> Path:
-    """Stop a refit whose branch goes no further, or whose work is spent, and say reason."""
+    """Stop a refit whose branch goes no further, or whose work is spent, and say why."""
     refit, reached, newton = state.refit, state.anchor.t, found.newton
     # A point on a valley's wall can be singular although the branch is not, so there the end must be nearer.
     lost = singular_end & (1 - reached < jnp.where(found.sheared, _LEAST_STRIDE, _AT_THE_END))
