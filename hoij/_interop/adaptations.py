@@ -96,7 +96,7 @@ def _with_reweighing(structure: Sparse, reweigh: Partial) -> Sparse:
     """The structure whose loss is weighted by `reweigh(w)` in place of w, and so is no longer linear in w."""
     total = structure.total
     total = replace(total, reweigh=reweigh) if isinstance(total, RowSum) else Partial(_reweighed, total, reweigh)
-    return replace(structure, total=total, linear=False)
+    return replace(structure, total=total, linear_in_w=False)
 
 
 def _balanced_weights(indicators: Array, weight: Array, w: Array) -> Array:
@@ -163,7 +163,7 @@ def standardised(problem: Problem, scaler: Scaler, reweigh: Partial | None) -> P
         size=structure.size,
         minimises=True,
         convex=True,
-        linear=False,
+        linear_in_w=False,
         multilinear=False,
     )
     return revised(_restructured(problem, whole), columns=())

@@ -76,7 +76,7 @@ class Absorbed(Structure):
         return Factors(self.rows["level"], self.rows["others"], self.levels, self.other_levels)
 
     @property
-    def dense(self) -> bool:
+    def forms_jacobian(self) -> bool:
         return True
 
     @property

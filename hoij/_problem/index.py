@@ -67,14 +67,14 @@ class Index(Rows):
         return self.over_blocks(part, self.rows, w) + self.prior_equation(z)
 
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
-        together = self.dense and self.lanes >= LEAST_SHARING
+        together = self.forms_jacobian and self.lanes >= LEAST_SHARING
 
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, ...]:
             losses, slopes, curvatures = (self._weighted(order, z, rows, unit + t * change) for order in range(3))
             residual_dt = self._weighted(1, z, rows, change) @ rows["x"]
             return losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together)
 
-        width = 0 if together or not self.dense else _GRAM_WIDTH
+        width = 0 if together or not self.forms_jacobian else _GRAM_WIDTH
         value, residual, residual_dt, gram = self.over_blocks(part, self.rows, w, width=width)
         prior_value, prior = self.evaluate_prior(z)
         return Linearisation(value + prior_value, residual + prior, residual_dt, self._full_jacobian(z, gram))
@@ -101,7 +101,7 @@ class Index(Rows):
         return self.equation(z, w), lambda v: self.across_devices((curvature * (v @ x.T)) @ x) + prior(v)
 
     @property
-    def dense(self) -> bool:
+    def forms_jacobian(self) -> bool:
         return self.size <= SMALL_D
 
     @property
@@ -140,7 +140,7 @@ class Index(Rows):
         return w @ losses + (0 if self.prior is None else self.prior(theta))
 
     def profile(self) -> Profile:
-        return super().profile()._replace(footprint=len(self.present) * (1 if self.dense else 4))
+        return super().profile()._replace(footprint=len(self.present) * (1 if self.forms_jacobian else 4))
 
     def jacobian_seconds(self) -> float:
         gram = len(self.present) * self.size**2 / 2 * MULTIPLY_ADD_SECONDS

@@ -346,7 +346,7 @@ def _opaque(function: Function, name: str, n: int, data: PyTree, *, minimises: b
             present=np.ones(n),
             size=layout.size,
             minimises=minimises,
-            linear=linear,
+            linear_in_w=linear,
             multilinear=linear,
         )
 

@@ -22,7 +22,7 @@ from hoij._inputs.arrays import join, take_rows
 from hoij._problem.index import LEAST_SHARING
 from hoij._problem.structure import SMALL_D, Linearisation, Structure
 from hoij._problem.tracing import Traced
-from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
+from hoij._runtime.devices import Devices, aligned_empty, floor_power_of_two, pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection, gives_rows
 from hoij._runtime.precision import precision
@@ -231,10 +231,10 @@ class Runner:
     def _shape(self, size: float, lanes: float, most: int | None) -> Shape:
         """Round a device's batch size and lanes down to powers of two. `most` caps the batch over all devices."""
         shards = self.devices.refit_shards
-        size = power_below(size if most is None else min(size, most / shards))
+        size = floor_power_of_two(size if most is None else min(size, most / shards))
         if not self.devices.is_cpu:  # An accelerator wants all that fits in its memory at once.
             lanes = 8 * _HELD_VALUES / (self.footprint * self.size)
-        return Shape(shards * size, min(power_below(lanes), size))
+        return Shape(shards * size, min(floor_power_of_two(lanes), size))
 
 
 @lru_cache(maxsize=2)
@@ -259,4 +259,4 @@ def size_class(n: int, *, shared: bool = True) -> int:
     """
     if n > _LARGEST_PADDED:
         return n
-    return n + -n % max(power_below(n) // (4 if shared and n <= 2**12 else 16), 8)
+    return n + -n % max(floor_power_of_two(n) // (4 if shared and n <= 2**12 else 16), 8)

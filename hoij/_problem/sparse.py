@@ -66,7 +66,7 @@ class Sparse:
     intercept: int = 0  # The position of the constant column, if there are `means`.
     convex: bool = False  # The objective is known to be convex for all weights that are not negative.
     affine: bool = False  # `total` is a `RowSum` of quadratics.
-    linear: bool = True  # `total` is linear in w.
+    linear_in_w: bool = True  # `total` is linear in w.
 
     @classmethod
     def of_design(cls, x: Matrix, penalty: Any = None, dtype: DTypeLike = np.float64, **fields: Any) -> Self:
@@ -103,7 +103,7 @@ class Sparse:
     @property
     def is_parabola(self) -> bool:
         """Whether each row adds its weight times a fixed quadratic in its index."""
-        return self.affine and self.linear
+        return self.affine and self.linear_in_w
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -148,15 +148,15 @@ class Sparse:
         face = Penalties(self.l1[support] * signs, self.l2[support])
         user_prior = None if self.prior is None else Partial(_scattered, self.prior, support, np.zeros(self.size))
         facts: dict[str, Any] = {"present": np.ones(self.n), "size": len(support), "minimises": True}
-        if isinstance(self.total, RowSum) and self.linear and self.strengths.fixed and not is_sparse(columns):
+        if isinstance(self.total, RowSum) and self.linear_in_w and self.strengths.fixed and not is_sparse(columns):
             rows = {"x": by_rows(columns.T), "base": np.zeros(self.n), "data": self.total.data}
             prior = Partial(_both, Partial(_on_face, *face), user_prior)
             return Index(function=self.total.loss, rows=rows, prior=prior, **facts)
         design = Entries.of(columns) if is_sparse(columns) else columns
         data = {"design": design, "strengths": self.strengths.of_columns(support).traceable()}
-        linear = self.linear and self.strengths.variances is None
+        linear = self.linear_in_w and self.strengths.variances is None
         function = Partial(_objective, self.total, face, user_prior)
-        return Opaque(function=function, rows=data, linear=linear, multilinear=linear, **facts)
+        return Opaque(function=function, rows=data, linear_in_w=linear, multilinear=linear, **facts)
 
 
 def identity(size: int) -> Matrix:

@@ -18,7 +18,7 @@ from hoij._inputs.arrays import join, take_rows
 from hoij._inputs.matrices import Matrix, blocks, dense, is_sparse, scaled, squared_lengths
 from hoij._problem.sparse import RowSum, Sparse, identity
 from hoij._problem.strengths import Penalties
-from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.devices import Devices, floor_power_of_two, pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel
 
@@ -78,7 +78,7 @@ class Term:
         self.columns, self.by_row = columns, isinstance(total, RowSum)
         self._devices = Devices()
         self._total, self._is_parabola = self._devices.keep(total), is_parabola
-        self.lanes = min(power_below(_LANE_VALUES / columns.shape[1]), _MOST_LANES)
+        self.lanes = min(floor_power_of_two(_LANE_VALUES / columns.shape[1]), _MOST_LANES)
 
     def at(self, eta: np.ndarray, w: np.ndarray, *, lanes: int = 1) -> Slopes:
         """The term's value and derivatives for a batch: `eta` and `w` have a first axis of refits.
@@ -177,7 +177,7 @@ class SparseRunner:
         that they make in the loss's indices.
         """
         structure, (eta, found) = self.structure, place.parts[0]
-        by_rows = self.loss.by_row and structure.linear
+        by_rows = self.loss.by_row and structure.linear_in_w
         scores = moves * found.slopes if by_rows else self.loss.changes(eta, place.w, moves, of=1)
         if structure.strengths.fixed:
             return scores

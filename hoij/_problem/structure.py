@@ -59,7 +59,7 @@ class Structure:
     size: int = static(0)  # The number of parameters, D.
     minimises: bool = static(False)  # `function` and `prior` are objectives, and G is their gradient.
     convex: bool = static(False)  # The objective is convex for all weights that are not negative.
-    linear: bool = static(True)  # G is linear in w.
+    linear_in_w: bool = static(True)  # G is linear in w.
     multilinear: bool = static(True)  # G is linear in any one weight, the others held fixed.
     lanes: int = static(1)  # How many refits the kernel evaluates side by side.
     axis: str | None = static(None)  # The mesh axis over which rows are split.
@@ -87,7 +87,7 @@ class Structure:
 
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         """The objective, the equation, and the equation's derivatives in t and in z."""
-        if w is not None and self.linear:
+        if w is not None and self.linear_in_w:
             # With t as one more coordinate, a single derivative is traced and compiled.
             value, residual, matrix = self._derivative(lambda u: self.evaluate(u[:-1], w, u[-1]), jnp.append(z, t))
             return Linearisation(value, residual, matrix[:, -1], Dense(matrix[:, :-1]))
@@ -120,7 +120,7 @@ class Structure:
         return jax.linearize(lambda z: self.equation(z, w), z)
 
     @property
-    def dense(self) -> bool:
+    def forms_jacobian(self) -> bool:
         """Whether forming a refit's Jacobian costs less than probing it with products."""
         return self.size <= _FEW_PRODUCTS
 

@@ -60,7 +60,7 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     structure = centre.local
     if structure.convex or centre.recipe.unimodal:
         return True
-    if not (structure.minimises and structure.linear):
+    if not (structure.minimises and structure.linear_in_w):
         return False
 
     own_rounding = EPS * centre.condition + centre.bootstrap_gauge.rounding

@@ -4,6 +4,11 @@ Terms. n is the number of rows, D the number of parameters, and J a refit's Jaco
 fit's Jacobian is the identity I.
 
     job      one call's set of refits (`job.py`)
+    series   the Taylor series of the root in the weights
+    branch   the path of the fit's root as the weights move from one to a refit's w. Its derivative is the *tangent*
+    runner   what evaluates the equation on the devices: `job.exact` in float64, and `job.fast` in the fit's precision.
+             Unless the fit is in float32, they are one object
+    lanes    the refits that are evaluated side by side in one pass over the rows
     phase    an iterative method, such as Newton's, written for one refit (`phases/`)
     stage    a phase together with how it is run: its precision, its batch shape and the `Contract` that it must meet
     plan     a start method and a list of stages, which all the refits of a job share (`phases/stages.py`)
@@ -81,19 +86,22 @@ def make_plan(job: Job, count: int) -> Plan:
     shape = fast.pass_shape(count, job.options.batch)
     distance = job.weights.typical_distance()
     deviation, drift_form = _bound_on_jacobian(job, count)
-    certified = bool(np.any(deviation < 1))
-    if certified and fast.devices.is_cpu:
+    bounded = bool(np.any(deviation < 1))
+    if bounded and fast.devices.is_cpu:
+        # With more lanes, the few refits that need another pass would drag the rest through it.
         shape = shape._replace(lanes=min(shape.lanes, PRODUCT_LANES))
+    # The squared norm of w - 1 is about the number of rows that change.
     few_rows_change = distance**2 <= max(1, job.thresholds.changed_rows * fast.n / structure.size)
     with_min_eigenvalue = structure.bounds_min_eigenvalue and few_rows_change
 
     # The stages, in the order in which refits meet them.
-    passes = _pass_stages(job, shape, drift_form, with_min_eigenvalue=with_min_eigenvalue, certified=certified)
-    unsettled = count // _REFITS_PER_UNSETTLED if certified and not structure.has_linear_index else count
+    passes = _pass_stages(job, shape, drift_form, with_min_eigenvalue=with_min_eigenvalue, bounded=bounded)
+    unsettled = count // _REFITS_PER_UNSETTLED if bounded and not structure.has_linear_index else count
     opening, *stages = [*passes, *_check_stages(job, shape, unsettled, one_minimum), *outright]
 
     # The start, which depends on whether the passes are to be in float32.
-    one_bound = certified and job.weights.independent  # One bound covers every refit, so none needs a Newton step.
+    one_bound = bounded and job.weights.independent  # One bound covers every refit, so none needs a Newton step.
+    # If the refits go on to Newton steps, faster passes matter less, so twice as many refits must repay them.
     repaid = _repays_float32_passes(job, count if one_bound else count // 2, distance)
     in_float32 = bool(passes) and not with_min_eigenvalue and repaid
     start = _large_job_start(job, find_polynomials=in_float32, unchecked=one_bound)
@@ -127,7 +135,7 @@ def _is_large(job: Job, count: int) -> bool:
     return count * seconds >= thresholds.correction_seconds * runner.profile.length
 
 
-def can_certify(job: Job) -> bool:
+def bounds_dropped_rows(job: Job) -> bool:
     """Whether the job drops single rows, and should bound each refit's J by `evidence.certificate`.
 
     A linear index bounds J's least eigenvalue instead. With many parameters, the rows' own Jacobians, which the
@@ -150,7 +158,7 @@ def _large_job_start(job: Job, *, find_polynomials: bool, unchecked: bool) -> tu
     `unchecked` refits will get no Newton step, so their start should be near enough for one pass to accept it.
     """
     structure, by_rows = job.structure, _acts_by_rows(job)
-    may_have_polynomials = by_rows and structure.linear and not structure.has_linear_index
+    may_have_polynomials = by_rows and structure.linear_in_w and not structure.has_linear_index
     affordable = job.fast.n * max(structure.size, indices.SHIFTS) <= job.thresholds.polynomial_values
     found = None
     if find_polynomials and may_have_polynomials and affordable:
@@ -171,18 +179,18 @@ def _with_start_data(job: Job, start_method: StartMethod) -> tuple[StartMethod, 
 def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | None]:
     """`deviation` and `drift_form`, such that a refit at the position z has |J - I| <= deviation + |drift_form @ z|.
 
-    `deviation` has shape (n,) for dropped rows. Otherwise it is one number for all refits, which is infinite if no
+    `deviation` has shape (n,) if `bounds_dropped_rows`. Otherwise it is one number for all, which is infinite if no
     useful bound is known. `drift_form` has shape (D, D), and None stands for zero.
     """
     centre, structure, weights = job.centre, job.structure, job.weights
     runner = centre.runner(job.options.mesh)
-    if can_certify(job):
+    if bounds_dropped_rows(job):
         return evidence.certificate(centre, runner)
     # A matrix of zeros lets jobs with and without a drift share one program. For a large D its product is too costly.
     no_drift = np.zeros((structure.size, structure.size)) if structure.size <= SMALL_D else None
     many_rows = runner.n >= job.thresholds.sampled_rows_per_parameter * structure.size
     repaid = count >= job.thresholds.sampled_refits * max(1, structure.size / SMALL_D)
-    if weights.independent and structure.linear and many_rows and repaid:
+    if weights.independent and structure.linear_in_w and many_rows and repaid:
         deviation = evidence.sample_jacobians(centre, runner, weights.groups).deviation
         if deviation < job.thresholds.useful_deviation:
             return np.array(deviation), no_drift
@@ -190,10 +198,10 @@ def _bound_on_jacobian(job: Job, count: int) -> tuple[np.ndarray, np.ndarray | N
 
 
 def _pass_stages(
-    job: Job, shape: Shape, drift_form: np.ndarray | None, *, with_min_eigenvalue: bool, certified: bool
+    job: Job, shape: Shape, drift_form: np.ndarray | None, *, with_min_eigenvalue: bool, bounded: bool
 ) -> list[Stage]:
     """Step 2: the stage of residual passes, or no stage. The two flags say which bounds on J the passes would have."""
-    if job.structure.dense and job.structure.has_linear_index and not (with_min_eigenvalue or certified):
+    if job.structure.forms_jacobian and job.structure.has_linear_index and not (with_min_eigenvalue or bounded):
         return []  # With few parameters, a linear index's Newton steps cost little more than passes, and gain more.
     contract = job.contract(job.fast)._replace(drift_form=drift_form)
     return [Stage(correction(with_min_eigenvalue=with_min_eigenvalue), job.fast, contract, shape)]
@@ -206,7 +214,7 @@ def _check_stages(job: Job, shape: Shape, count: int, one_minimum: bool) -> list
     needs its tangent, to show that it has stayed on the fit's branch.
     """
     structure, fast = job.structure, job.fast
-    if structure.dense:
+    if structure.forms_jacobian:
         phase = check.by_matrix
         repaid = structure.has_linear_index
     else:
@@ -222,7 +230,7 @@ def _outright_stages(job: Job, one_minimum: bool) -> list[Stage]:
     """Step 4: the stages that solve a refit with its own float64 Jacobians, by the kernel that the fit compiled.
 
     If the problem has `one_minimum`, descent to it comes first. The later stages then take only the refits for which
-    that does not hold after all: those with a negative weight, and those that met negative curvature.
+    there may be several after all: those with a negative weight, and those that met negative curvature.
     """
     shape = job.exact.jacobian_shape(job.options.batch)
     stage = partial(Stage, runner=job.exact, contract=job.contract(job.exact), shape=shape, outright=True)
@@ -239,8 +247,8 @@ def _outright_stages(job: Job, one_minimum: bool) -> list[Stage]:
 def _repays_float32_passes(job: Job, count: int, distance: float) -> bool:
     """Whether float32 passes are worth a trial, for `count` refits whose weights are about `distance` from one."""
     runner = job.fast
-    few_rows_change = distance**2 < job.thresholds.float32_share * runner.n
-    if not job.weights.weighs_rows or job.options.order is not None or few_rows_change:
+    small_share_changes = distance**2 < job.thresholds.float32_share * runner.n
+    if not job.weights.weighs_rows or job.options.order is not None or small_share_changes:
         return False
     least_seconds = job.thresholds.float32_seconds_per_operation * runner.profile.operations
     return job.structure.has_linear_index or count * runner.profile.residual_seconds >= least_seconds

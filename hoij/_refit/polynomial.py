@@ -90,7 +90,7 @@ def error_bound(fit: Fit, weights: Numbers, order: int, *, constants: Mapping[st
     if constants is None or centre.recipe.selects:
         centre = in_own_coordinates(fit, "`error_bound`")._centre
     given = Given.checked(weights, centre.recipe)
-    if not centre.raw.linear:
+    if not centre.raw.linear_in_w:
         raise InputError("The bound assumes that G is linear in `w`, and this one may not be. Use `refit(...).error`.")
     if constants is not None:
         bound = recursion(given_constants(constants, given.count, order), order)

@@ -10,6 +10,10 @@ rest say whether an estimate can be trusted, or whether a root is on the fit's b
     size      a vector's magnitude in the unit of error, in which a whole refit moves by about one. Errors and
               tolerances are sizes
 
+A `Gauge` has two sizes. `measure` is the largest shift in any parameter, and `size` raises it for a long step that
+moves no parameter much. Its `*_per_length` factors turn a length into a size: for the median parameter (`typical`), the
+worst (`most`), or the worst with a cap.
+
 Several arguments recur. `contract` holds what is asked and known of all the job's refits (`state.py`), including the
 user's `tol` and the `aim`, which is `tol` or less and is what estimates are held to. `gauge` turns one refit's vectors
 into sizes, and `start` is what the series gave for that refit. `step` and `last_step` are the sizes of the present step
@@ -31,14 +35,15 @@ from hoij._solve.unit import Gauge
 
 # The tolerance.
 _MARGIN = 0.75  # The share of the aim that an error estimate may use. Rounding may have the rest.
+# If the user gave an `order`, the result is the Taylor polynomial of that order, and its error must be reported.
 _POLYNOMIAL_ACCURACY = 0.2  # The share by which the reported error of a polynomial that is not `ok` may be off.
 _TOO_CLOSE_TO_TELL = 0.05  # A polynomial within this share of the aim from `tol` may be reported as outside `tol`.
 
 # What a step leaves.
-# The next two are the error after a last step, as a multiple of that step. If the curvature rises within the step, as
-# at the foot of a wall in the loss, the whole step may have been too much. If a kink or a sharp bend takes away 80% of
-# the curvature, four more such steps are needed.
-LEFT_IF_RISING, LEFT_IF_FALLING = 1.0, 4.0
+# An *error factor* is the error after a last step, as a multiple of that step. Even in a smooth loss the curvature can
+# rise so steeply within the step that the whole step was too much. If a kink or a sharp bend takes away 80% of the
+# curvature, four more such steps are needed.
+SMOOTH_ERROR_FACTOR, KINKED_ERROR_FACTOR = 1.0, 4.0
 # This stands for a norm of J^-1 that is unknown. It is so large that only a step that is all rounding is then accepted
 # without another to confirm it.
 UNKNOWN_INVERSE_NORM = 1e8
@@ -110,34 +115,35 @@ def resolvable(contract: Contract, rounding: Array) -> Array:
     return rounding <= allowed_rounding(contract.aim)
 
 
-def error_after_pass(residual: Any, min_eigenvalue: Any, deviation: Any, least: Any) -> Any:
-    """The error of z - r, where the residual r at z has the size `residual`. It takes NumPy or JAX arrays.
+def error_after_pass(residual_size: Any, min_eigenvalue: Any, deviation: Any, least: Any) -> Any:
+    """The error of z - r, where r is the residual at z. It takes NumPy or JAX arrays.
 
     That error is (J^-1 - I) r, with J averaged between z and the root. The better of two bounds is used:
 
-        |J^-1 - I| <= max(1 / m - 1, 1)   if J's eigenvalues are at least m = `min_eigenvalue` > 0
-        |J^-1 - I| <= d / (1 - d)         if |J - I| <= d = `deviation` < 1
+        |J^-1 - I| <= max(1 / m - 1, 1)   if J's eigenvalues are at least m = `min_eigenvalue` > 0.05
+        |J^-1 - I| <= d / (1 - d)         if |J - I| <= d = `deviation` < 0.95, so that they are at least 1 - d > 0.05
 
     With neither, the result is infinite. A small residual alone proves nothing, since a direction in which J is
     singular leaves no residual. The bounds were found at other points than those between z and the root, so the factor
-    is never taken to be below `least`, such as `least_left` gives.
+    is never taken to be below `least`, such as `least_error_factor` gives.
     """
-    xp = np if isinstance(residual, np.ndarray) else jnp
+    xp = np if isinstance(residual_size, np.ndarray) else jnp
     by_eigenvalue = xp.where(min_eigenvalue > _LEAST_MIN_EIGENVALUE, xp.maximum(1 / min_eigenvalue - 1, 1), xp.inf)
     by_deviation = xp.where(deviation < 1 - _LEAST_MIN_EIGENVALUE, deviation / (1 - deviation), xp.inf)
     factor = xp.maximum(xp.minimum(by_eigenvalue, by_deviation), least)
-    return xp.where(xp.isfinite(factor), factor * residual, xp.inf)
+    return xp.where(xp.isfinite(factor), factor * residual_size, xp.inf)
 
 
-def least_left(contract: Contract) -> Array:
+def least_error_factor(contract: Contract) -> Array:
     """The least error that a step is taken to leave, as a multiple of itself, until the refit's own steps confirm it.
 
     It is 1 for self-concordant losses, which cannot lose their curvature within a short step. Any other loss may, and J
     may then be as small as it has been seen to get in other resamples, so it is max(4, 2 * sampled_inverse_norm). That
-    is huge if the fit itself sits on a spike of curvature.
+    is huge if the fit itself sits on a spike of curvature, and also if no sample was taken, so that a small job
+    confirms every step.
     """
-    unproved = jnp.maximum(LEFT_IF_FALLING, _SAMPLE_SAFETY * contract.sampled_inverse_norm)
-    return jnp.where(jnp.isfinite(contract.self_concordance), LEFT_IF_RISING, unproved)
+    unproved = jnp.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * contract.sampled_inverse_norm)
+    return jnp.where(jnp.isfinite(contract.self_concordance), SMOOTH_ERROR_FACTOR, unproved)
 
 
 def may_be_flat(contract: Contract, inverse_norm: Any = 1.0) -> Array:
@@ -155,7 +161,8 @@ def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Arra
     """Whether the residual vectors `before` and `after` a pass disprove the bound |J - I| <= `deviation`.
 
     A pass multiplies the residual by I - J, so the bound implies |after| <= deviation * |before|. It is disproved if
-    that fails by more than rounding and the fit's own residual can explain.
+    that fails by more than rounding and the fit's own residual can explain. Rounding in each of D coordinates adds up
+    to sqrt(D) times as much in length.
     """
     excess = jnp.linalg.norm(after) - deviation * jnp.linalg.norm(before)
     return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
@@ -179,16 +186,17 @@ def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_nor
 
         error = max(factor * step, residual)
         factor = 1, or 4 if the equation may have a kink   if J is `steady`, as `is_steady` says
-        factor = max(least_left, inverse_norm - 1)         otherwise, or huge if the minimum `may_be_flat`
+        factor = max(least_error_factor, inverse_norm - 1) otherwise, or huge if the minimum `may_be_flat`
 
-    The factor is at least one, so the equation has been evaluated within the tolerance of an accepted refit. Until J is
-    steady, an inverse that has grown by `inverse_norm` since the fit may grow as much again, as it does on the way to
-    infinity. `residual` is the size of the residual, which is the step through the fit's Jacobian. It must be short
-    too, because on a spike of curvature every Newton step is short.
+    The factor is at least one, so an accepted refit lies within the tolerance of a point at which its equation was
+    evaluated. Until J is steady, an inverse that has grown by `inverse_norm` since the fit may grow as much again, as
+    it does on the way to infinity. `residual` is here the residual's size, which is that of a step with the fit's
+    Jacobian. It must be short too, because on a spike of curvature every Newton step is short.
     """
-    confirmed = jnp.where(contract.smooth, LEFT_IF_RISING, LEFT_IF_FALLING)
+    confirmed = jnp.where(contract.smooth, SMOOTH_ERROR_FACTOR, KINKED_ERROR_FACTOR)
     unseen = jnp.where(may_be_flat(contract, inverse_norm), UNKNOWN_INVERSE_NORM, inverse_norm - 1)
-    return jnp.maximum(step * jnp.where(steady, confirmed, jnp.maximum(least_left(contract), unseen)), residual)
+    factor = jnp.where(steady, confirmed, jnp.maximum(least_error_factor(contract), unseen))
+    return jnp.maximum(step * factor, residual)
 
 
 def error_by_rows(
@@ -201,9 +209,10 @@ def error_by_rows(
 
         rate = (exp(c * length) - 1) * sqrt(inverse_norm) + (J's relative rounding) * inverse_norm
 
-    The next step is at most half of J's relative change times this step, in J's own norm. The other half, and the
-    square root, convert that to a length. For an affine equation only the rounding term is left. All the steps that are
-    still to come add up to
+    In the norm sqrt(d' J d), the next step is at most this one times half of J's relative change. Passing to Euclidean
+    lengths costs a factor of sqrt(|J| |J^-1|). That is at most 2 sqrt(inverse_norm) while |J| <= 4, which cancels the
+    half. For an affine equation only the rounding term is left, and `contract.singular` stands for J's relative
+    rounding. All the steps that are still to come add up to
 
         error = step * rate / (1 - rate)
 
@@ -227,7 +236,7 @@ def error_after_proximal_step(step: Any, last_step: Any) -> Any:
     crossed, since a coefficient may enter or leave the active set in any step.
     """
     rate = np.fmin(step / last_step, _MAX_RATE)
-    return step * np.maximum(rate / (1 - rate), LEFT_IF_FALLING)
+    return step * np.maximum(rate / (1 - rate), KINKED_ERROR_FACTOR)
 
 
 def energy_of_mismatch(mismatch: np.ndarray, inverse_norm: float) -> np.ndarray:
@@ -277,14 +286,15 @@ def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:
 def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
     """Whether a root `z` is close to the series: |z - start.z| <= 0.3 |first term|, or the gap is `SHORT`.
 
-    The series follows the fit's branch, so such a root is on that branch, if the weights change few rows.
+    The series follows the fit's branch. Only passes that have a bound on J ask this, and that bound keeps J regular
+    nearby, so such a root is on that branch.
     """
     allowed = jnp.maximum(_NEAR_SERIES * jnp.linalg.norm(start.tangent), SHORT / gauge.size_per_length)
     return jnp.linalg.norm(z - start.z) <= allowed
 
 
 def bend(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
-    """How much the path curves over a move, as a share of what `same_branch` allows. The arguments are the same."""
+    """How much the path curves over a move, as a share of what `same_branch` allows. The arguments are that rule's."""
     return gauge.size(after - before) / (_MAX_BEND * gauge.size(move))
 
 

@@ -27,7 +27,7 @@ from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.plan import make_plan
 from hoij._refit.polynomial import traced_shifts
 from hoij._refit.state import Method, Reason, Refit, Status
-from hoij._runtime.devices import power_below
+from hoij._runtime.devices import floor_power_of_two
 from hoij._runtime.precision import ambient_dtype, in_precision, precision
 from hoij._runtime.threads import on_the_side
 from hoij._series.algorithm import increments
@@ -126,7 +126,7 @@ def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
     A `homogeneous` equation is solved without the weights' common factor (`common_factor.py`).
     """
     runner, count = plan.runner, len(weights)
-    size = power_below(min(plan.shape.size, _JACOBIAN_VALUES / runner.size**2, 2 * count - 1))
+    size = floor_power_of_two(min(plan.shape.size, _JACOBIAN_VALUES / runner.size**2, 2 * count - 1))
     stages = [stage for stage in (plan.opening, *plan.stages) if stage is not None]
 
     def in_batches(weights: Array) -> Found:

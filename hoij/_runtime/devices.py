@@ -16,7 +16,7 @@ from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled, signat
 from hoij._runtime.precision import has_float64, platform, precision, to_float32
 
 _ALIGNMENT = 64  # Bytes. XLA on a CPU copies an array whose address is not a multiple of this.
-_LEAST_KEPT = 2**14  # Entries. On a CPU, passing a smaller array with each call costs less than placing it.
+_MIN_ENTRIES_TO_PLACE = 2**14  # On a CPU, passing a smaller array with each call costs less than placing it.
 
 
 def check_mesh(mesh: Any) -> None:
@@ -33,8 +33,9 @@ def has_accelerator() -> bool:
 class Devices:
     """The user's devices as a grid with the axes "refits" and "rows", and the floating type that they compute in.
 
-    A batch is split along "refits". The data's rows are split only with `split_rows`, and if the user's mesh has a
-    "rows" axis. Where the devices have no float64, work in that type goes to the host's CPU, with no mesh.
+    A batch is split along "refits". The data's rows are split only if `split_rows` is true and the user's mesh has a
+    "rows" axis. All its other axes are merged into "refits". Where the devices have no float64, work in that type goes
+    to the host's CPU, with no mesh.
     """
 
     def __init__(self, mesh: Mesh | None = None, dtype: DTypeLike = np.float64, *, split_rows: bool = False) -> None:
@@ -45,13 +46,16 @@ class Devices:
         self.refit_shards, self.row_shards = (1, 1) if self.mesh is None else self.mesh.devices.shape
 
     def keep(self, tree: Any, specs: Any = None) -> Any:
-        """Put arguments that are used more than once on the devices, split by `specs`, or else replicated."""
+        """Put arguments that are used more than once on the devices, split by `specs`, or else replicated.
+
+        On a CPU without a mesh, small arrays stay in NumPy.
+        """
         with precision(self.dtype):
             tree = self._place(tree, Spec() if specs is None else specs)
             if self.mesh is not None:
                 return tree
             leaves, treedef = jax.tree.flatten(tree)
-            least = _LEAST_KEPT if self.is_cpu else 0
+            least = _MIN_ENTRIES_TO_PLACE if self.is_cpu else 0
             kept = iter(jax.device_put([leaf for leaf in leaves if leaf.size >= least]))
             return jax.tree.unflatten(treedef, [next(kept) if leaf.size >= least else leaf for leaf in leaves])
 
@@ -60,8 +64,10 @@ class Devices:
     ) -> Any:
         """Start a kernel, and return its outputs on the devices without waiting for them.
 
-        The arguments' `table` and `by_row` must come from `keep`. `lanes` is how many selected items are evaluated at a
-        time, and `static` holds the keyword arguments that the kernel is compiled for.
+        The arguments' `table` (the data) and `by_row` (a value for each refit and row) must already be placed, by
+        `keep` or as another kernel's output. With a selection, `lanes` of its items are evaluated at a time. `effort`
+        is how hard the compiler optimises for a CPU; accelerators ignore it. `static` holds the keyword arguments that
+        the kernel is compiled for.
         """
         with precision(self.dtype):
             each, selection = self._place((arguments.each, arguments.selection), Spec("refits"))
@@ -104,7 +110,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def pad_rows(tree: Any, size: int) -> Any:
-    """Pad each array to `size` rows by repeating its last row, which is valid input where zeros may not be."""
+    """Pad each array's first axis to `size` by repeating its last entry, since zeros may not be valid input."""
 
     def padded(leaf: np.ndarray) -> np.ndarray:
         if len(leaf) == size:
@@ -116,8 +122,8 @@ def pad_rows(tree: Any, size: int) -> Any:
     return jax.tree.map(padded, tree)
 
 
-def power_below(count: float) -> int:
-    """The largest power of two that is at most `count`, and at least one. Sizes are few, since each is compiled."""
+def floor_power_of_two(count: float) -> int:
+    """The largest power of two that is at most `count`, and at least one. It limits how many shapes compile."""
     return 1 << (max(int(count), 1).bit_length() - 1)
 
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from hoij._inputs.arrays import join, take_rows
-from hoij._runtime.devices import Devices, aligned_empty, pad_rows, power_below, to_host
+from hoij._runtime.devices import Devices, aligned_empty, floor_power_of_two, pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.threads import ahead, workers
@@ -90,8 +90,8 @@ def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any)
 
 def _batch_size(count: int, width: int) -> int:
     """The rows in a device's batch: few enough to stay in cache, but enough to outweigh the cost of a call."""
-    most = power_below(max(_BATCH_VALUES // width // 4, min(2048, _BATCH_VALUES // width)))
+    most = floor_power_of_two(max(_BATCH_VALUES // width // 4, min(2048, _BATCH_VALUES // width)))
     if count <= 1024:
         return min(256, most)
     even = -(-count // -(-count // most))
-    return even + -even % max(power_below(even) // 4, 1) if count <= 4 * most else most
+    return even + -even % max(floor_power_of_two(even) // 4, 1) if count <= 4 * most else most

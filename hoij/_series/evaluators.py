@@ -34,7 +34,7 @@ def series(structure: Structure, w: Any, *, order: int) -> Array:
 def plain_series(structure: Structure, w: Any, *, order: int) -> Array:
     """`series` by nested forward-mode derivatives, which serve any structure."""
     table_sum = partial(sum_table, lambda z, t: structure.equation(z, w, t), jnp.zeros(structure.size))
-    return evaluate_derivatives(table_sum, order, structure.linear)
+    return evaluate_derivatives(table_sum, order, structure.linear_in_w)
 
 
 def _by_products(structure: Index, w: Any, order: int) -> TableSum:
@@ -86,7 +86,7 @@ def derivative_tensor(structure: Structure, *, degree: int, float32: bool) -> Ar
 
     rows = {**structure.rows, "position": jnp.arange(len(structure.present))}
     # Every block adds to the whole tensor. With many columns that costs more than its products, unless it is long.
-    width = max(len(indices), _TENSOR_WIDTH) if structure.dense else _TENSOR_WIDTH
+    width = max(len(indices), _TENSOR_WIDTH) if structure.forms_jacobian else _TENSOR_WIDTH
     return structure.over_blocks(part, rows, None, width=width) + along_axes(structure.prior_equation).astype(dtype)
 
 

@@ -18,7 +18,7 @@ from jax import Array
 from hoij._inputs.arrays import runs, slices, take_rows
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Rows, Structure
-from hoij._runtime.devices import Devices, pad_rows, power_below, to_host
+from hoij._runtime.devices import Devices, floor_power_of_two, pad_rows, to_host
 from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.rows import map_rows
 from hoij._runtime.threads import ahead, product, workers
@@ -55,7 +55,7 @@ class Members:
         positions, owners = runs(self.starts[which], self.sizes[which])
         runner, rows = self.runner, self.order[positions]
         devices, width = Devices(runner.devices.mesh), runner.size + runner.footprint // runner.padded_rows
-        size = power_below(np.clip(_BATCH_VALUES // width, *_BATCH_ROWS)) * devices.refit_shards
+        size = floor_power_of_two(np.clip(_BATCH_VALUES // width, *_BATCH_ROWS)) * devices.refit_shards
         shared = devices.keep((self.model,))
 
         def evaluate(start: int) -> tuple[int, np.ndarray]:

@@ -78,7 +78,9 @@ def over_dropped_rows(
 
     `model` evaluates one row, so the kernel can be `row_series` or call it.
     """
-    width = math.comb(structure.size + order, order) + structure.linear * runner.footprint // len(structure.present)
+    width = math.comb(structure.size + order, order) + structure.linear_in_w * runner.footprint // len(
+        structure.present
+    )
     options = {"width": width, "mesh": runner.devices.mesh, "dtype": runner.dtype, "order": order, **static}
     start = 0
     for model, data in _row_models(structure, runner, rows, order):

@@ -16,7 +16,7 @@ from jax import Array
 
 from hoij._inputs.arrays import join
 from hoij._problem.runner import make_weights
-from hoij._runtime.devices import Devices, pad_rows, power_below
+from hoij._runtime.devices import Devices, floor_power_of_two, pad_rows
 from hoij._runtime.kernels import Arguments
 
 MAX_UNITS = 2**24  # The most units that are drawn on a device. With more, the 32-bit sums of `bayesian` could overflow.
@@ -67,7 +67,7 @@ class Drawn:
 
 def fetched(maker: Callable[[Array], Array], ids: np.ndarray, n: int) -> np.ndarray:
     """The vectors that `maker` makes for `ids`, brought to the host, of shape (len(ids), n)."""
-    devices, size = Devices(), min(power_below(_FETCHED_VALUES / n), 64)
+    devices, size = Devices(), min(floor_power_of_two(_FETCHED_VALUES / n), 64)
     maker, parts = devices.keep(maker), []
     for start in range(0, len(ids), size):
         part = ids[start : start + size].astype(np.int32)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hoij._errors import InputError, check_count, listed, warn
 from hoij._inputs.arrays import first_rows, join, sum_by, take_rows
-from hoij._runtime.devices import power_below
+from hoij._runtime.devices import floor_power_of_two
 from hoij._solve.centre import Centre
 from hoij._weights import counts, device
 from hoij._weights.seeds import generator
@@ -117,7 +117,7 @@ class Scheme(Weights):
     @property
     def run(self) -> int:
         """How many resamples share a random stream. It is fixed, so that batches and devices cannot change them."""
-        return min(power_below(_RUN_VALUES / self.width), LONGEST_RUN)
+        return min(floor_power_of_two(_RUN_VALUES / self.width), LONGEST_RUN)
 
     @cached_property
     def stratum_sizes(self) -> np.ndarray:

@@ -141,7 +141,7 @@ class Effects:
             present=np.ones(len(used)),
             base=np.zeros(fields["reads"].shape[:2]),
             size=fields["reads"].shape[2],
-            linear=False,
+            linear_in_w=False,
             multilinear=False,
             levels=levels,
             other_levels=other_levels + 1,

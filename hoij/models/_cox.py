@@ -86,7 +86,7 @@ def cox(
     structure: Sparse | Opaque
     if by_active_sets := needs_sparse(design, l1):
         total = Partial(total, data)
-        structure = Sparse.of_design(sorted_x, total=total, n=design.n, l1=l1, l2=l2, convex=True, linear=False)
+        structure = Sparse.of_design(sorted_x, total=total, n=design.n, l1=l1, l2=l2, convex=True, linear_in_w=False)
     else:
         structure = Opaque(
             function=Partial(_objective, total, ridge(l2)),
@@ -95,7 +95,7 @@ def cox(
             size=len(names),
             minimises=True,
             convex=True,
-            linear=False,
+            linear_in_w=False,
             multilinear=False,
             pad=_padded,
         )

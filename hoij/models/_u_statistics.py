@@ -165,7 +165,7 @@ class _Tuples:
     def structure(self, function: Any, size: int, minimises: bool) -> Structure:
         rows = {"data": self.data, "tuples": self.listed}
         present, linear = np.ones(self.n), self.degree == 1
-        return Opaque(function=function, rows=rows, present=present, size=size, minimises=minimises, linear=linear)
+        return Opaque(function=function, rows=rows, present=present, size=size, minimises=minimises, linear_in_w=linear)
 
     def problem(self, build: Any, **recipe: Any) -> Problem:
         scoring = Scoring(self.data, self.data)

@@ -33,7 +33,7 @@ _SPARE_PER_SUPPORT, _LEAST_SPARE = 3, 256
 _BATCH_VALUES, _LEAST_BATCH = 2**18, 256  # The entries in one array of a batch, and the fewest refits in a batch.
 # The least share of the last step that counts as error for a quadratic loss. Even if the Hessian is exact, that step
 # must show that rounding is small.
-_LEFT_IF_AFFINE = 0.01
+_AFFINE_ERROR_FACTOR = 0.01
 
 
 class Corrected(NamedTuple):
@@ -82,7 +82,7 @@ class DroppedPasses:
         self.least_l1 = structure.strengths.least_without_a_row().l1 * structure.l1
         by_hessian = structure.is_parabola and structure.size <= min(structure.n, MAX_PARAMETERS)
         self.evaluator = ByHessian(support) if by_hessian else ByRows(support)
-        self.least_left = _LEFT_IF_AFFINE if structure.affine else rules.LEFT_IF_RISING
+        self.least_error_factor = _AFFINE_ERROR_FACTOR if structure.affine else rules.SMOOTH_ERROR_FACTOR
         # A row with a leverage near one may meet a kink within any step, so a short step needs another to confirm it.
         self.needs_confirming = not structure.affine and np.isinf(self_concordance)
         self.rounding = support.metric.gauge(1.0).rounding
@@ -185,7 +185,7 @@ class DroppedPasses:
         The ratios of the rows' curvatures to the fit's, and those of the ridge penalties, bound the refit's Hessian.
         """
         low, high = np.minimum(seen.lowest, ridge.min(axis=1)), np.maximum(seen.highest, ridge.max(axis=1))
-        return rules.error_after_pass(np.ones(len(low)), low, np.maximum(1 - low, high - 1), self.least_left)
+        return rules.error_after_pass(np.ones(len(low)), low, np.maximum(1 - low, high - 1), self.least_error_factor)
 
     def _cautious_size(self, steps: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """The size of each step, or the size that its energy allows if that is larger.

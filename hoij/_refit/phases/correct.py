@@ -25,7 +25,7 @@ _MEMORY = 3
 _MAX_RATE = 0.7
 # If a first check is taken to leave an error of more than so many times its step, a second check is cheaper than
 # passes.
-_MOST_LEFT = 100.0
+_MAX_ERROR_FACTOR = 100.0
 _TYPICAL_INVERSE_NORM = 2.0  # About what a check finds for the norm of J^-1, in a refit that passes can serve.
 # A change in the residual is remembered only if this share of its norm is outside the span of the earlier changes.
 _INDEPENDENT = 1e-4
@@ -101,7 +101,7 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
     bound_fails = rules.contradicts(contract, gauge, deviation, state.last_residual, residual)
     guarantees = state.guarantees._replace(deviation=jnp.where(bound_fails, jnp.inf, state.guarantees.deviation))
     deviation = guarantees.deviation + found.drift
-    error = rules.error_after_pass(size, found.min_eigenvalue, deviation, rules.least_left(contract))
+    error = rules.error_after_pass(size, found.min_eigenvalue, deviation, rules.least_error_factor(contract))
     on_branch = guarantees.unique | rules.near_series(gauge, start, refit.z - residual)
     settled = rules.settles(contract, gauge, start, refit.z - residual, error)
     accepted = settled & on_branch
@@ -135,7 +135,7 @@ def _anderson_memory(state: Correction, residual: Array) -> tuple[Array, Array]:
 
 def _needs_two_checks(contract: Contract) -> Array:
     """Whether a first Newton step proves so little that a second must confirm it."""
-    return rules.least_left(contract) > _MOST_LEFT
+    return rules.least_error_factor(contract) > _MAX_ERROR_FACTOR
 
 
 def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:

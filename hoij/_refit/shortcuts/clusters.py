@@ -22,7 +22,7 @@ from hoij._refit.rules import allowed_error
 from hoij._refit.shortcuts.levels import Levels, LevelsShortcut, summing
 from hoij._refit.singular.lost_levels import drops_a_level, level_supports
 from hoij._refit.state import Outcome
-from hoij._runtime.devices import power_below
+from hoij._runtime.devices import floor_power_of_two
 from hoij._runtime.threads import inner_product, product, workers
 from hoij._weights.schemes import Scheme
 
@@ -143,7 +143,11 @@ class _Counts(NamedTuple):
 
     def tilted(self, z: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What moving to `z` adds to the rows' equation, of shape (refits, D), and a bound on any index's move."""
-        added, largest, step = np.empty_like(z), np.empty(len(z)), power_below(max(_PASS_VALUES / len(self.x), 8))
+        added, largest, step = (
+            np.empty_like(z),
+            np.empty(len(z)),
+            floor_power_of_two(max(_PASS_VALUES / len(self.x), 8)),
+        )
         for part in slices(len(z), step):
             moves = product(self.x, z[part].T)
             largest[part] = max(moves.max(), -moves.min())  # One bound for all is far quicker to find.

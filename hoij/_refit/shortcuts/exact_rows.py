@@ -11,7 +11,7 @@ import numpy as np
 
 from hoij._inputs.arrays import take_rows
 from hoij._problem.runner import Runner
-from hoij._runtime.devices import power_below
+from hoij._runtime.devices import floor_power_of_two
 from hoij._solve.centre import Centre
 from hoij._solve.scores import scores
 
@@ -26,7 +26,7 @@ _DIFFERENCE = 1e-4  # The finite-difference step for the rows' Jacobian at the f
 
 def exact_row_count(size: int, n: int) -> int:
     """How many of `n` rows to evaluate for each refit, with `size` parameters; or zero if that would save little."""
-    count = power_below(min(_ROWS_PER_PARAMETER * size, _MOST_SHARE * n))
+    count = floor_power_of_two(min(_ROWS_PER_PARAMETER * size, _MOST_SHARE * n))
     return count if 4 * count >= _ROWS_PER_PARAMETER * size else 0
 
 

@@ -51,7 +51,7 @@ class DroppedGroupSeries(DroppedSeries):
         """Whether to leave out each of the job's groups by sums over its own rows, in time linear in n."""
         structure, runner, count, order = job.structure, job.fast, job.weights.count, job.options.order or 0
         least = max(job.thresholds.least_groups, job.thresholds.groups_per_parameter * structure.size)
-        if not (isinstance(job.weights, DroppedGroups) and structure.linear) or count < least:
+        if not (isinstance(job.weights, DroppedGroups) and structure.linear_in_w) or count < least:
             return False
         # Rows need tensors only for a given order. An opaque equation's groups cost as much to find as a tensor does.
         degree = order if structure.sums_rows else max(order, 2)

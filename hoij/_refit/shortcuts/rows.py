@@ -14,7 +14,7 @@ from jax import Array
 
 from hoij._problem.structure import Rows
 from hoij._refit.job import Job
-from hoij._refit.plan import can_certify
+from hoij._refit.plan import bounds_dropped_rows
 from hoij._refit.shortcuts.index import index_forms, step_dropped_rows
 from hoij._refit.shortcuts.tensors import MAX_DEVIATION, DroppedSeries, RowRefit
 from hoij._series.algorithm import increments
@@ -33,7 +33,7 @@ def uses_tensors(job: Job, order: int) -> bool:
         return False
     if structure.has_linear_index:
         return runner.n >= job.thresholds.index_tensor_rows
-    refit_seconds = runner.profile.residual_seconds if can_certify(job) else runner.jacobian_seconds
+    refit_seconds = runner.profile.residual_seconds if bounds_dropped_rows(job) else runner.jacobian_seconds
     return runner.n * refit_seconds >= job.thresholds.tensor_seconds_per_operation * runner.profile.operations
 
 

@@ -171,7 +171,7 @@ class SparseCentre(Centre):
     def homogeneous(self) -> bool:
         structure = self.support.structure
         grows_with_weights = structure.strengths.shares is not None or not (structure.l1.any() or structure.l2.any())
-        return structure.linear and structure.prior is None and grows_with_weights
+        return structure.linear_in_w and structure.prior is None and grows_with_weights
 
     @property
     def parameter_count(self) -> int:
