@@ -38,7 +38,7 @@ def test_a_small_job_compiles_the_users_function_only_for_its_fit(compilations):
     fit = hoij.fit(hoij.Problem.from_loss(lambda t, x: gammaln(jnp.exp(t)) - jnp.exp(t) * jnp.log(x), x), 0.0)
     hoij.jackknife(fit), hoij.bootstrap(fit, rng=0)
     names = [event["fun_name"].removeprefix("jit(").removesuffix(")") for event in compilations]
-    engines_own = {"<lambda>", "start_refit", "begin", "masked", "newton_step", "damped_step"}
+    engines_own = {"<lambda>", "start_refit", "begin", "masked", "newton_step", "damped_step", "path_step"}
     assert sorted(name for name in names if name not in engines_own) == ["linearise", "row_score"]
 
 

@@ -131,6 +131,6 @@ def test_refits_stored_without_reasons_open():
     with pytest.warns(AccuracyWarning):
         refits = hoij.refit(cauchy_fit(), [np.ones(24), MOSTLY_RIGHT])
     assert_array_equal(pickle.loads(pickle.dumps(refits)).reason, ["", "branch ends"])
-    del vars(refits)["reason"]
-    opened = pickle.loads(pickle.dumps(refits))
+    opened = object.__new__(hoij.Refits)
+    opened.__setstate__({key: value for key, value in refits.__getstate__().items() if key != "reason"})
     assert opened.reason.tolist() == ["", "not recorded"] and list(opened.to_frame()["reason"]) == ["", "not recorded"]

@@ -89,7 +89,7 @@ def test_every_evaluator_agrees_with_the_plain_algorithm(form):
     tensors = derivative_tensors(runner, [2, 3])
     ((_, by_tensors),) = over_dropped_rows(row_series, centre.local, runner, np.arange(5), tensors, order=3)
     assert_allclose(by_tensors, plain[:5], rtol=1e-9, atol=1e-15)
-    assert_allclose(np.stack(hoij.derivatives(fit, weights, 3), 1), plain @ centre.frame.basis.T, rtol=1e-9, atol=1e-15)
+    assert_allclose(np.stack(hoij.derivatives(fit, weights, 3), 1), centre.frame.shift(plain), rtol=1e-9, atol=1e-15)
 
 
 @pytest.mark.parametrize("order", [0, 1, 4])

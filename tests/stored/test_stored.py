@@ -32,7 +32,7 @@ def assert_same(found, expected):
     assert type(found) is type(expected) and repr(found) and len(found.to_frame()) == len(expected.to_frame())
     for name in (field.name for field in dataclasses.fields(expected)):
         ours, theirs = getattr(found, name), getattr(expected, name)
-        if dataclasses.is_dataclass(theirs):
+        if hasattr(theirs, "to_frame") and dataclasses.is_dataclass(theirs):
             assert_same(ours, theirs)
         elif not name.startswith("_") and name not in ("error", "method"):
             for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
