@@ -76,18 +76,18 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     """Estimate the error after the Newton step from `z`, by a bound over the rows or from the refit's own steps."""
     gauge = contract.gauge(start.distance)
     step, length = gauge.size(newton.step), jnp.linalg.norm(newton.step)
-    eps = jnp.finfo(z.dtype).eps
-    last_move = jnp.linalg.norm(z - history.z) + eps * jnp.linalg.norm(z)  # A step below z's rounding moves nothing.
-    steady = rules.is_steady(newton.drift, length / last_move, step, history.step)
+    # J^-1 multiplies the rounding in the equation. That is at least one eps, and at most about that at the fit, plus
+    # more in proportion to the shift. In float32 it is near the tolerance, so the most is taken.
+    growth, eps = jnp.fmax(newton.rounding_growth, 1), jnp.finfo(z.dtype).eps
+    rounding = most = growth * (gauge.rounding + eps * gauge.likely_size(z))
+    # A step that may be all rounding has a length by chance, so it is not compared with the last move.
+    lengthening = jnp.where(step > most, length / jnp.linalg.norm(z - history.z), 1)
+    steady = rules.is_steady(newton.drift, lengthening, step, history.step)
     error = jnp.fmin(
         rules.error_by_rows(contract, gauge, start, step, length, newton.inverse_norm),
         rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.inverse_norm, steady),
     )
     error += gauge.most_per_length * newton.unsolved
-    # J^-1 multiplies the rounding in the equation. That is at least one eps, and at most about that at the fit, plus
-    # more in proportion to the shift. In float32 it is near the tolerance, so the most is taken.
-    growth = jnp.fmax(newton.rounding_growth, 1)
-    rounding = most = growth * (gauge.rounding + eps * gauge.likely_size(z))
     if z.dtype != jnp.float32:
         error = jnp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
         rounding = gauge.rounding + growth * eps
