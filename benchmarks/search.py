@@ -82,10 +82,11 @@ class Found(NamedTuple):
 def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
     """Compares a job's `ok` refits with exact ones. An `ok` refit that does not exist has an infinite error."""
     with warnings.catch_warnings(action="ignore", category=hoij.AccuracyWarning):
+        warnings.filterwarnings("error", "The solution may not be unique")  # Such a fit has no standard errors.
         try:
             dtype = "float32" if job.tier == "float32" else None
             fit = hoij.fit(regression.problem(spelling), np.eye(regression.size)[0] / 8, dtype=dtype)
-        except hoij.FitError:
+        except (hoij.FitError, hoij.AccuracyWarning):
             return Found(Counter({"no fit": 1}))
         planned = with_thresholds(fit, TIERS[job.tier])
         weights, theta, ok = job.run(planned, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)

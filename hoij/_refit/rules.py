@@ -48,9 +48,10 @@ SMOOTH_ERROR_FACTOR, KINKED_ERROR_FACTOR = 1.0, 4.0
 # without another to confirm it.
 UNKNOWN_INVERSE_NORM = 1e8
 _SAMPLE_SAFETY = 2.0  # A factor on the sampled norm of J^-1, for a refit that loses more curvature than any sampled.
-# Above this norm of J^-1, one row may hold all the curvature that is left in some direction, although a sample that
-# drops several rows at once has never lost that direction.
-_NEARLY_FLAT = 4.0
+# A minimum can be flat only if one row holds all the curvature in some direction. If no resample has lost half of its
+# curvature in any direction, some twenty rows share each. A refit that keeps just one of them then has a norm of J^-1
+# above the second number.
+_FEW_ROWS_IN_SAMPLE, _FEW_ROWS_IN_REFIT = 2.0, 4.0
 # A lower bound on J's eigenvalues is used only above this. A smaller one asks for more passes than a Newton step costs.
 _LEAST_MIN_EIGENVALUE = 0.05
 _UNSEEN_RESIDUAL = 0.01  # A residual that exceeds its bound by less than this share of the aim may be the fit's own.
@@ -150,10 +151,10 @@ def may_be_flat(contract: Contract, inverse_norm: Any = 1.0) -> Array:
     """Whether a refit may end on the kink at which a flat stretch of minima begins.
 
     J is regular on one side of such a kink, so the minimum looks unique, and only descent looks on both sides. It is
-    ruled out if the equation is smooth. It is also ruled out if Jacobians were sampled and none was singular, unless
-    the refit's own `inverse_norm` shows that it has already lost most of its curvature in some direction.
+    ruled out if the equation is smooth. It is also ruled out if many rows share the curvature in every direction, as
+    the norms of J^-1 show, both in the sampled resamples and in the refit itself, for which it is `inverse_norm`.
     """
-    in_doubt = (contract.sampled_inverse_norm >= UNKNOWN_INVERSE_NORM) | (inverse_norm > _NEARLY_FLAT)
+    in_doubt = (contract.sampled_inverse_norm > _FEW_ROWS_IN_SAMPLE) | (inverse_norm > _FEW_ROWS_IN_REFIT)
     return ~contract.smooth & in_doubt
 
 

@@ -57,6 +57,8 @@ class Batch:
     def finish(self) -> tuple[Start, Refit]:
         """Wait for the first program, run the other stages, and return the batch's start and final state."""
         start, refit = _fetch(self._launched, len(self.ids))
+        if self.job.weights.weighs_rows and not self.job.weights.whole_numbers and not start.distance.all():
+            self._restart_rounded_weights(np.flatnonzero(start.distance == 0), start, refit)
         guarantees = self.plan.guarantees(self.ids).given(start)
         # A refit with one root, whose weights drop a level, is searched for lost directions before any further stage.
         if (one_root := refit.pending & (guarantees.unique | self.job.structure.affine)).any():
@@ -85,6 +87,14 @@ class Batch:
         checked = Outcome(self.ids, z, refit.error, Method.of(refit, by_series), reason)
         checked = with_rank_deficient(self.job, checked, self.deficient)
         return checked if start.polynomial is None else self.job.measured(checked, start.polynomial, start.distance)
+
+    def _restart_rounded_weights(self, chosen: np.ndarray, start: Start, refit: Refit) -> None:
+        """Start again in float64 those `chosen` refits that were taken for the fit because float32 rounded w to one."""
+        change = self.job.weights.batch(self.ids[chosen]) - 1
+        if len(moved := chosen[change.any(axis=1)]):
+            start.distance[chosen] = np.linalg.norm(change, axis=1)
+            refit.z[chosen] = start.z[chosen] = start.tangent[chosen] = change @ self.job.centre.local_influence
+            refit.status[moved], refit.error[moved] = Status.PENDING, np.inf
 
     def _confirm_runaways(self, start: Start, refit: Refit) -> None:
         """Report a refit that seemed to run to infinity as a lost direction, if its loss rises again further on.

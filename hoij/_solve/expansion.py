@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax.sharding import Mesh
 
-from hoij._errors import FitError, listed
+from hoij._errors import FitError, listed, warn
 from hoij._inputs.layout import flatten
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import Inverse, factorize
@@ -18,11 +18,11 @@ from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Structure
 from hoij._problem.tracing import differentiating
 from hoij._solve.scores import scores
-from hoij._solve.search.diagnose import no_root, not_determined, not_finite, not_smooth
+from hoij._solve.search.diagnose import FLAT_MINIMUM, no_root, not_determined, not_finite, not_smooth
 from hoij._solve.search.locate import locate
 from hoij._solve.search.point import Evaluator, Point
 from hoij._solve.search.root import Search
-from hoij._solve.search.whitening import design_condition
+from hoij._solve.search.whitening import dependent_parameters, design_condition
 from hoij._solve.unit import Metric, standard_errors
 
 ILL_CONDITIONED = 1e7  # The condition number beyond which H has lost half of its digits.
@@ -75,6 +75,9 @@ def expand(
                 raise no_root(search, names, recipe)
             moved = listed(names[i] for i in nonsmooth if i < len(names))
             raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
+        if not evaluator.smooth and (beside := _singular_beside(evaluator, z, influence)) is not None:
+            flat = listed(names[i] for i in dependent_parameters(beside) if i < len(names))
+            warn(f"The solution may not be unique: beside it, G does not change as {flat} move. {FLAT_MINIMUM}")
     return metric, condition
 
 
@@ -109,6 +112,14 @@ def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> Dens
         return frame.composed(DenseFrame(zero, np.eye(structure.size), np.linalg.inv(jacobian)))
     factor = factorize(jacobian)
     return frame.composed(factor.frame(zero)) if factor is not None and factor.is_positive() else frame
+
+
+def _singular_beside(evaluator: Evaluator, z: np.ndarray, influence: np.ndarray) -> Point | None:
+    """A point with a singular H beside the root `z`, if that is on the kink at which a flat stretch of roots begins."""
+    # Random signs would not do: the two rows that balance there have opposite influence, and would often cancel.
+    move = evaluator.move(_PROBE * np.random.default_rng(0).normal(size=len(influence)) @ influence)
+    points = (Point(evaluator, z + side * move) for side in (1, -1))
+    return next((point for point in points if point.finite and factorize(point.jacobian) is None), None)
 
 
 def _nonsmooth_parameters(

@@ -1,5 +1,8 @@
 """A quick, seeded part of the search for a refit that is wrongly `ok`; and that the search can find one."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 
@@ -65,9 +68,39 @@ def test_a_move_that_was_cut_short_does_not_show_that_the_jacobian_is_steady():
     assert found.counts["compared"] == 1 and found.worst <= 1
 
 
-def test_a_flat_minimum_that_no_sample_had_is_not_ok():
+@pytest.mark.parametrize("weights", ["subsets", "multinomial"])
+def test_a_flat_minimum_that_no_sample_had_is_not_ok(weights):
     """Newton's step lands on the kink beyond which the loss is flat."""
     data = {"seed": 248, "tails": 3, "signal": 0.37605253817511736, "rare": 7, "scale": 0.017359828573264676}
     regression = Regression("Huber", 200, 6, width=0.03162277660168379, **data)
-    found = search.tried(regression, "from_index", search.Job("subsets", 1e-4, "passes"), 800)
+    found = search.tried(regression, "from_index", search.Job(weights, 1e-4, "passes"), 800)
     assert found.counts["compared"] > 500 and found.worst <= 1
+
+
+@pytest.mark.parametrize("spelling", ["from_loss", "from_index"])
+def test_a_fit_at_the_edge_of_a_flat_minimum_is_not_silent(spelling):
+    """A level has two rows, which a narrow Huber loss pulls equally hard in opposite directions."""
+    data, said = {"width": 0.00884318473157918, "tails": 1.5, "signal": 0.37905870100432004, "rare": 2}, []
+    for seed in (0, 1, 14, 25, 38, 363):
+        regression = Regression("Huber", 300, 42, seed=seed, **data)
+        with warnings.catch_warnings(action="error"):
+            try:
+                hoij.fit(regression.problem(spelling), np.eye(42)[0] / 8)
+            except (hoij.FitError, hoij.AccuracyWarning) as error:
+                said += [seed] * bool(re.search(r"theta\[1\].*flat stretch", str(error)))
+    assert said == [1, 14, 25, 38, 363]
+
+
+def test_rounding_that_repeats_at_every_step_counts_as_error():
+    """Nearly all scores have saturated, so that their sum is rounded in the same way wherever it is evaluated."""
+    data = {"seed": 4458, "signal": 0.5, "outlier": 19117.62257390341, "rounded": True}
+    regression = Regression("pseudo-Huber", 200, 6, width=1e-5, **data)
+    found = search.tried(regression, "from_index", search.Job("subsets", 1e-6), 800)
+    assert found.counts["compared"] > 500 and found.worst <= 1
+
+
+def test_weights_that_float32_rounds_to_one_are_not_the_fit():
+    data = {"seed": 10285, "tails": 3, "signal": 0.0, "rare": 4, "l2": 1.3474478484413535}
+    regression = Regression("expectile", 200, 3, width=7.053069491432948e-05, **data)
+    found = search.tried(regression, "from_objective", search.Job("subsets", 1e-3, "float32", 1 + 2.3e-10), 800)
+    assert found.counts["compared"] == 800 and found.worst <= 1

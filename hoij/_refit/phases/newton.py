@@ -24,6 +24,9 @@ PROBES = 3  # The number of probes. One random vector can be nearly orthogonal t
 FLOAT32_SINGULAR = 1e-3  # The value of `singular` for a float32 Jacobian, which is trusted only this far from singular.
 _NEGATIVE = 1e-8  # Curvature must be below minus this to count as negative, and not as a zero that was rounded.
 _NEGATIVE_SHARE = 1e-14  # It must also be below minus this share of J's largest diagonal entry.
+# The rounding of a sum of scores, in eps. Steps cannot show it if the scores have saturated, as those of a nearly
+# absolute loss do, because the same terms are then rounded in the same way at every step. Up to 45 has been seen.
+_SUM_ROUNDINGS = 64
 _LEAST_SHIFT = 1e-3  # The least that is added to J's diagonal against negative curvature.
 _SHIFT_GROWTH = 4.0  # The factor on that shift after each factorization that fails.
 _MAX_SHIFTS = 40  # The limit on such attempts in one step.
@@ -90,7 +93,7 @@ def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: 
     error += gauge.most_per_length * newton.unsolved
     if z.dtype != jnp.float32:
         error = jnp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
-        rounding = gauge.rounding + growth * eps
+        rounding = gauge.rounding + _SUM_ROUNDINGS * growth * eps
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
     error = jnp.where(stalled, jnp.maximum(step, history.step), error) + rounding

@@ -25,6 +25,10 @@ _SMOOTH_ALTERNATIVE = (
     "`sign(r)`, a smooth activation such as `jax.nn.softplus` or `jax.nn.gelu` for `relu`. For a lasso, pass `l1=` in "
     "place of the penalty."
 )
+FLAT_MINIMUM = (
+    "A Huber loss has a flat stretch of minima if all the rows of a rare level are in its linear part; then merge the "
+    "level, or add a penalty."
+)
 _BOUND = "remove the bound, or build it in with a transform such as `jnp.exp`"
 _NEARBY_FACTORS = (0.9, 1.1, 0.5, 2.0)  # Rows that are not finite at a point are tried again at these multiples of it.
 _GROWING = 0.01  # A parameter is named as growing if its step to infinity is above this share of the largest.
@@ -67,7 +71,8 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
         )
     flat = np.flatnonzero(~point.jacobian.any(axis=0))
     if len(flat) and not search.structure.convex and point.evaluator.frame is None:
-        state = "G is not zero, and does not change" if point.residual.any() else "G does not change"
+        unsolved = point.residual[flat] if search.structure.minimises else point.residual
+        state = "G is not zero, and does not change" if unsolved.any() else "G does not change"
         seen = f"{state} with {named(flat)} at the last point reached."
         if smooth:
             return FitError(
@@ -76,7 +81,7 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
             )
         return FitError(
             f"{seen} The function has a kink, so either the problem is not smooth there, or a parameter is clipped at "
-            f"a bound or unused. {_SMOOTH_ALTERNATIVE} For a clipped parameter, {_BOUND}."
+            f"a bound or unused. {_SMOOTH_ALTERNATIVE} For a clipped parameter, {_BOUND}. {FLAT_MINIMUM}"
         )
     if factor is None:
         return FitError(
