@@ -30,14 +30,8 @@ def gammaln(x: Array) -> Array:
     return jax.lax.lgamma(x)
 
 
-@jax.custom_jvp
-def _lgamma(x: Array) -> Array:
-    return jax.lax.lgamma(x)
-
-
-@jax.custom_jvp
-def _digamma(x: Array) -> Array:
-    return jax.lax.digamma(x)
+_lgamma = jax.custom_jvp(jax.lax.lgamma)
+_digamma = jax.custom_jvp(jax.lax.digamma)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -70,14 +70,11 @@ class Absorbed(Structure):
     iterates: bool = static(False)  # The other factors' effects are fitted by iteration, and are not parameters.
 
     has_costly_passes = has_straight_roots = hidden_are_effects = True
+    largest_formed_jacobian = np.inf
 
     @property
     def factors(self) -> Factors:
         return Factors(self.rows["level"], self.rows["others"], self.levels, self.other_levels)
-
-    @property
-    def forms_jacobian(self) -> bool:
-        return True
 
     @property
     def affine(self) -> bool:

@@ -40,6 +40,7 @@ class Index(Rows):
 
     has_linear_index = has_straight_roots = True
     needs_guard = False  # `_weighted` masks each derivative before it is summed.
+    largest_formed_jacobian = SMALL_D
 
     def around(self, frame: Frame) -> Self:
         x = self.rows["x"]
@@ -99,10 +100,6 @@ class Index(Rows):
         x, curvature = self.rows["x"], self._weighted(2, z, self.rows, self.weights(w, 1.0))
         prior = jax.linearize(self.prior_equation, z)[1]
         return self.equation(z, w), lambda v: self.across_devices((curvature * (v @ x.T)) @ x) + prior(v)
-
-    @property
-    def forms_jacobian(self) -> bool:
-        return self.size <= SMALL_D
 
     @property
     def bounds_min_eigenvalue(self) -> bool:

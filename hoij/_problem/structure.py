@@ -11,7 +11,7 @@ at z = 0 and its Jacobian is the identity. That is how the fit's one factorizati
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from hoij._linalg.interface import Frame, Operator
 from hoij._runtime.devices import pad_rows
 
 SMALL_D = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
-_FEW_PRODUCTS = 12  # About how many products with a Jacobian it takes to solve with it and probe it, if not formed.
 _PASS_ELEMENTS = 2**22  # The most intermediate values that one group of derivative passes may hold.
 _BLOCK_ELEMENTS = 2**18  # The most values that a block of rows may hold, so that it stays in cache.
 _LEAST_WIDTH = 64  # The number of values that a row and its derivatives hold, however few refits there are.
@@ -72,6 +71,9 @@ class Structure:
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
     hidden_are_effects = False  # The auxiliary parameters are fixed effects. A refit that loses only them is whole.
+    # The most parameters with which `forms_jacobian` holds. In general a Jacobian costs one product for each parameter,
+    # and it takes about this many products to solve with it and probe it without forming it.
+    largest_formed_jacobian: ClassVar[float] = 12
 
     def evaluate(self, z: Array, w: Any = None, t: Any = 1.0) -> tuple[Array, Array]:
         """The objective (zero if there is none) and the equation."""
@@ -122,7 +124,7 @@ class Structure:
     @property
     def forms_jacobian(self) -> bool:
         """Whether forming a refit's Jacobian costs less than probing it with products."""
-        return self.size <= _FEW_PRODUCTS
+        return self.size <= self.largest_formed_jacobian
 
     @property
     def affine(self) -> bool:
@@ -163,7 +165,7 @@ class Structure:
 
     @property
     def can_pad(self) -> bool:
-        return False
+        return self.sums_rows
 
     def padded(self, n: int) -> Self:
         """The same equation with rows of no weight added, up to `n` rows. The structure must be one that `can_pad`."""
@@ -195,7 +197,9 @@ class Structure:
 
     def guarded(self, z: Array, w: Any, t: Any) -> Self:
         """The same equation at this point, with nothing infinite or NaN in the rows that have no weight."""
-        return self
+        if not self.needs_guard:
+            return self
+        return replace(self, rows=guarded_rows(self.function, self.theta(z), self.rows, self.weights(w, t)))
 
     def passes(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         """Map a pass over the data across `inputs`, as many at a time as memory allows."""
@@ -304,15 +308,6 @@ class Rows(Structure):
 
     def traced_form(self, theta: Array, w: Array) -> Array:
         return self._sum(theta, w) + (0 if self.prior is None else self.prior(theta))
-
-    @property
-    def can_pad(self) -> bool:
-        return True
-
-    def guarded(self, z: Array, w: Any, t: Any) -> Self:
-        if not self.needs_guard:
-            return self
-        return replace(self, rows=guarded_rows(self.function, self.theta(z), self.rows, self.weights(w, t)))
 
     def row_equation(self, z: Array, row: Any) -> Array:
         """One row's part of the equation at a weight of one, which is the paper's g_n."""

@@ -14,19 +14,19 @@ import jax
 import numpy as np
 
 from hoij._inputs.arrays import take_rows
-from hoij._problem.runner import Runner, linearise_guarded
+from hoij._problem.runner import Runner
 from hoij._problem.structure import SMALL_D, Linearisation
 from hoij._refit.job import Job
-from hoij._refit.phases.phase import Guarantees, masked
+from hoij._refit.phases.phase import Calls, Guarantees, masked
 from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.singular.identified import are_walled_in, find_rank_deficient, with_rank_deficient
 from hoij._refit.singular.lost_levels import drops_a_level, level_supports
 from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._refit.singular.refactorize import refactorize
-from hoij._refit.state import Contract, Method, Outcome, Reason, Refit, Status
+from hoij._refit.state import Method, Outcome, Reason, Refit, Status
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.effort import Effort
-from hoij._runtime.kernels import Arguments, Kernel, Selection
+from hoij._runtime.kernels import Arguments, Kernel
 from hoij._series.starts import Start
 
 _SMALL_MATRIX = 12  # With at most this many parameters, a linear solve is quick however it is compiled.
@@ -178,7 +178,7 @@ def _fetch(launched: tuple[Start, Any], count: int) -> tuple[Start, Refit]:
 def _advance(stage: Stage, weights: Any, start: Start, state: Any, active: np.ndarray) -> Any:
     """One step of the stage's phase: evaluate the `active` refits, and return the batch's next state."""
     devices = stage.runner.devices
-    calls = _Calls(stage, stage.contract, stage.runner.placed.minimises, start, weights, devices.select(active))
+    calls = _HostCalls(stage.contract, stage.runner.placed.minimises, start, devices.select(active), stage, weights)
     arguments = Arguments(shared=(stage.contract,), each=(start, state, stage.phase.evaluate(calls, state)))
     # A nonsmooth refit takes several times as many steps, so optimising pays with fewer parameters.
     small = SMALL_D if stage.contract.smooth else _SMALL_MATRIX
@@ -186,15 +186,11 @@ def _advance(stage: Stage, weights: Any, start: Start, state: Any, active: np.nd
 
 
 @dataclass
-class _Calls:
-    """The `phases.phase.Calls` of one step of a phase, which runs each kernel as a compiled call of its own."""
+class _HostCalls(Calls):
+    """The `Calls` of one step of a phase, which runs each kernel as a compiled call of its own."""
 
     stage: Stage
-    contract: Contract
-    minimises: bool
-    start: Start
     weights: Any
-    selection: Selection
 
     def on_data(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         lanes = self.stage.shape.lanes
@@ -207,7 +203,7 @@ class _Calls:
         runner, t = self.stage.runner, np.ones(self.stage.shape.size) if t is None else t
         found = runner.linearise(self.weights, z, t, self.selection, self.stage.shape.lanes)
         if runner.placed.needs_guard and not all(np.isfinite(part).all() for part in jax.tree.leaves(to_host(found))):
-            return self.on_data(linearise_guarded, z, t)
+            return super().linearise(z, t)
         return found
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:

@@ -66,10 +66,7 @@ def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -
     """
     job = on_the_side(TracedJob, centre, Unknown(1, centre.recipe.n), replace(options, order=None), dtype=dtype)
     homogeneous = on_the_side(lambda: centre.homogeneous)
-
-    @cache
-    def plan_for(count: int) -> Plan:
-        return on_the_side(make_plan, job, count)
+    plan_for = cache(partial(on_the_side, make_plan, job))  # It takes the number of refits.
 
     @jax.custom_jvp
     def roots(weights: Array) -> Found:

@@ -8,18 +8,21 @@ coordinates, where the fit is at zero and its Jacobian is the identity. J is a r
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from hoij._problem.runner import linearise_guarded
 from hoij._problem.structure import Linearisation
 from hoij._refit.state import Contract
-from hoij._runtime.kernels import Kernel
+from hoij._runtime.kernels import Kernel, Selection
 from hoij._series.starts import Start
 
 
-class Calls(Protocol):
+@dataclass
+class Calls:
     """Evaluates kernels for the active refits of a batch.
 
     Each argument in `each` has a leading axis over the batch. Those in `shared` are the same for every refit, and those
@@ -29,15 +32,19 @@ class Calls(Protocol):
     contract: Contract
     minimises: bool  # The equation is the gradient of an objective.
     start: Start
+    selection: Selection  # The active refits.
 
     def on_data(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         """Evaluate `kernel(structure, *shared, w, *each)`, which may pass over the rows."""
+        raise NotImplementedError
 
     def linearise(self, z: Any, t: Any = None) -> Linearisation:
         """The equation and J at each `z`, for the weights 1 + t (w - 1). By default t is one."""
+        return self.on_data(linearise_guarded, z, jnp.ones(len(z), z.dtype) if t is None else t)
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         """Evaluate `kernel(*shared, *each)`, for work that needs no rows and gains nothing from being vectorised."""
+        raise NotImplementedError
 
 
 class Phase(NamedTuple):

@@ -9,13 +9,11 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from hoij._jaxpr.retyping import in_float32
-from hoij._problem.runner import linearise_guarded
-from hoij._problem.structure import Linearisation, Structure
-from hoij._refit.phases.phase import Guarantees, Phase, masked
+from hoij._problem.structure import Structure
+from hoij._refit.phases.phase import Calls, Guarantees, Phase, masked
 from hoij._refit.state import Contract, Refit
 from hoij._runtime.kernels import Arguments, Kernel, Selection, evaluate, takes_batch
 from hoij._series.starts import Start, StartKind, StartMethod, start_refit
@@ -56,7 +54,7 @@ class Program:
         """Loop over `phase` until no refit is active, and return the batch's last state."""
 
         def step(state: Any) -> Any:
-            calls = _Calls(self, contract, self.structure.minimises, start, Selection.of(state.active))
+            calls = _TracedCalls(contract, self.structure.minimises, start, Selection.of(state.active), self)
             found = phase.evaluate(calls, state)
             return jax.vmap(partial(masked, contract, advance=phase.advance))(start, state, found)
 
@@ -88,21 +86,14 @@ def open_batch(
 
 
 @dataclass
-class _Calls:
-    """The `Calls` of one step of a phase, within a trace. `selection` holds the active refits."""
+class _TracedCalls(Calls):
+    """The `Calls` of one step of a phase, within a trace."""
 
     program: Program
-    contract: Contract
-    minimises: bool
-    start: Start
-    selection: Selection
 
     def on_data(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         arguments = Arguments(self.program.structure, shared, self.program.weights, each, self.selection)
         return self.program.on_data(partial(kernel, **static), arguments)
-
-    def linearise(self, z: Any, t: Any = None) -> Linearisation:
-        return self.on_data(linearise_guarded, z, jnp.ones(len(z), z.dtype) if t is None else t)
 
     def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
         selection = self.selection if self.program.on_cpu else None
