@@ -11,7 +11,7 @@ import sys
 
 import jax
 
-from benchmarks import applied, core, groups, own, panels, pipelines, prediction, sparse, tuning
+from benchmarks import applied, core, groups, large, own, panels, pipelines, prediction, sparse, tuning
 from benchmarks.timing import line
 
 WORKLOADS = [
@@ -19,7 +19,7 @@ WORKLOADS = [
     *(core.cold, core.memory),
     *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
     *(groups.groups, panels.panels),
-    *(own.own, own.network),
+    *(own.own, own.network, large.large),
     *(sparse.lasso_wide, sparse.lasso_tall, sparse.lasso_logistic, sparse.ridge_wide, sparse.sparse_memory),
     *(prediction.jackknife_plus, pipelines.pipelines),
     tuning.group_penalties,

@@ -17,6 +17,7 @@ import numpy as np
 import hoij
 from benchmarks import exact
 from benchmarks.deceptive import DECEPTIVE
+from benchmarks.large_problems import LARGE
 from benchmarks.panel_problems import PANELS
 from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
 from benchmarks.workers import studied
@@ -35,18 +36,20 @@ GROUPS = {
     "own models": OWN,
     "with factors": PANELS,
     "deceptive": DECEPTIVE,
+    "with many parameters": LARGE,
 }
-PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS | DECEPTIVE
+PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS | DECEPTIVE | LARGE
 
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
-_CHEAP = ("correction_seconds", "products_seconds", "index_seconds", "rows_per_parameter")
+_CHEAP = ("correction_seconds", "products_seconds", "index_seconds", "rows_per_parameter", "passes_per_block_jacobian")
 _DRAWN = ("sampled_rows_per_parameter", "sampled_refits", "float32_seconds_per_operation")
 _TENSORS = ("index_tensor_rows", "tensor_seconds_per_operation", "exact_rows_seconds")
+_RIDGE = ("ridge_passes_per_jacobian",)
 TIERS = {
     "as planned": Thresholds(),
-    "Jacobians only": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS, np.inf)),
-    "passes": Thresholds(**dict.fromkeys(_CHEAP, 0), **dict.fromkeys(_TENSORS, np.inf)),
-    "drawn": Thresholds(**dict.fromkeys(_CHEAP + _DRAWN, 0)),
+    "Jacobians only": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS + _RIDGE, np.inf), response_globals=0),
+    "passes": Thresholds(**dict.fromkeys(_CHEAP, 0), **dict.fromkeys(_TENSORS + _RIDGE, np.inf), response_globals=0),
+    "drawn": Thresholds(**dict.fromkeys(_CHEAP + _DRAWN + _RIDGE, 0)),
     "tensors": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS, 0)),
     "float32": Thresholds(),
 }
@@ -71,7 +74,7 @@ class Findings:
 def dropped_rows(fit, rng, count):
     """In a large problem: the most influential rows, and a random sample of the rest."""
     influence = hoij.influence(fit)
-    ranked = np.argsort(-np.sum((influence / influence.std(axis=0)) ** 2, axis=1))
+    ranked = np.argsort(-np.sum((influence / np.fmax(influence.std(axis=0), 1e-300)) ** 2, axis=1))
     return np.concatenate([ranked[: count // 2], rng.permutation(ranked[count // 2 :])[: count // 2]])
 
 

@@ -176,7 +176,7 @@ def fair():
     return glm(X, 1.0 * (affairs > 0), "binomial")
 
 
-def own(make, one_minimum):
+def own(make, one_minimum, steps=200):
     """The exact solver takes only the objective's derivatives from JAX."""
     model = make()
     loop = Loop(model)
@@ -189,7 +189,7 @@ def own(make, one_minimum):
         at_fit = parts(start, np.ones(model.n))[2]
         if not one_minimum:
             return exact.follow(lambda *x: parts(*x)[1:], np.sqrt(np.diag(np.linalg.inv(at_fit))) / 3, w, start)
-        theta = exact.minimise(lambda theta: parts(theta, w), start)
+        theta = exact.minimise(lambda theta: parts(theta, w), start, steps)
         return theta if exact.keeps_curvature(parts(theta, w)[2], at_fit) else np.nan * theta
 
     return Case(model.problem(), solve, model.init, 800)

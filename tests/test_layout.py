@@ -79,7 +79,8 @@ def test_only_linalg_reads_the_matrices_of_a_factor():
 
 
 def test_code_asks_an_object_for_what_it_needs_and_seldom_for_its_class():
-    kinds = {"Structure", "Rows", "Index", "Opaque", "Absorbed", "Sparse", "Centre", "SparseCentre"}
+    kinds = {"Structure", "Rows", "Index", "Opaque", "Absorbed", "Sparse", "Indexed", "Centre", "SparseCentre"}
+    kinds |= {"IndexedCentre", "Blocks", "BlockFrame", "BlockInverse"}
     kinds |= {"Operator", "Dense", "Factor", "Inverse", "Frame", "DenseFrame", "Embedding", "Columns", "Span"}
     choosers = {"hoij._solve.fit", "hoij._solve.scores", "hoij._series.evaluators", "hoij._refit.engine"}
     tests = [

@@ -22,7 +22,7 @@ from hoij._errors import InputError, warn
 from hoij._inference.user_functions import OnHost, prepared
 from hoij._inputs.layout import Layout, flatten, ravel
 from hoij._inputs.limits import FEWER_VALUES, check_memory
-from hoij._inputs.matrices import blocks
+from hoij._inputs.matrices import BLOCK_VALUES, blocks
 from hoij._linalg.embedded import IDENTITY, Embedding
 from hoij._problem.tracing import NO_DERIVATIVE, Traced, call, check_callable
 from hoij._refit.collect import collect
@@ -122,6 +122,7 @@ class Statistic:
         if isinstance(self._function, Traced):
             with suppress(*NO_DERIVATIVE):
                 return frame.pull(self._autodiff_gradients(thetas))
+        check_memory(len(_STENCIL) * self.centre.raw.size, self.centre.raw.size, "Pass a `statistic` written in JAX")
         axes = frame.shift(np.eye(self.centre.raw.size))
         if self._function is None:
             return np.broadcast_to(self.centre.embedding.full(axes).T[:size], (len(thetas), size, len(axes)))
@@ -131,10 +132,11 @@ class Statistic:
         return np.einsum("k,pkds->psd", _FIRST_DIFFERENCE, values - values[:, :1]) / steps
 
     def _autodiff_gradients(self, thetas: np.ndarray) -> np.ndarray:
-        """The `(points, size, D)` gradients in theta, from JAX. A wide theta is differentiated in reverse mode."""
+        """The `(points, size, D)` gradients in theta, from JAX. A long theta is differentiated in reverse mode."""
         embedding, width = self.centre.embedding, self.layout.size * len(self.centre.estimate)
         if embedding is IDENTITY:
-            return map_rows(_gradient, (self._function,), thetas, width=width)
+            by_reverse = thetas.shape[1] ** 2 > BLOCK_VALUES  # Forward mode starts from an identity matrix.
+            return map_rows(_wide_gradient if by_reverse else _gradient, (self._function,), thetas, width=width)
         check_memory(self.layout.size, len(self.centre.estimate), "Return fewer values from `statistic`")
         parts = (embedding.full(thetas[part]) for part in blocks(len(thetas), width))
         gradients = (map_rows(_wide_gradient, (self._function,), part, width=width) for part in parts)

@@ -13,7 +13,6 @@ import numpy as np
 
 from hoij._errors import InputError
 from hoij._inputs.arrays import floats, is_number_list
-from hoij._inputs.limits import check_parameters
 
 
 @dataclass(frozen=True)
@@ -67,15 +66,8 @@ def flatten(tree: Any, name: str, *, from_user: bool = False) -> tuple[np.ndarra
     return np.concatenate([np.empty(0), *(floats(leaf, name).ravel() for leaf in leaves)]), layout
 
 
-def flatten_start(init: Any, *, limited: bool = True) -> tuple[np.ndarray, Layout]:
-    """Check a user's starting value, and return it as a float64 vector with its layout.
-
-    With `limited`, every entry will be in one dense Jacobian, so there may be at most `MAX_PARAMETERS`.
-    """
-    size = _split(init, is_number_list)[1].size
-    remedy = "Hold some fixed (for a network, all but the last layers), or use fewer features"
-    if limited:
-        check_parameters(size, f"theta has {size:,} entries", remedy)
+def flatten_start(init: Any) -> tuple[np.ndarray, Layout]:
+    """Check a user's starting value, and return it as a float64 vector with its layout."""
     flat, layout = flatten(init, "init", from_user=True)
     if not flat.size or not np.isfinite(flat).all():
         raise InputError("`init` is empty or not finite. Pass a finite starting value for every parameter.")

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from hoij._errors import InputError
 
-MAX_PARAMETERS = 5000  # The most rows and columns of a dense Jacobian that hoij will factorize.
+# The most rows and columns of a dense Jacobian that hoij will form by differentiation, or find the eigenvalues of.
+MAX_PARAMETERS = 5000
 FEWER_VALUES = "Pass a `statistic=` that returns only the values that you need"
 _UNKNOWN_MEMORY = 2**34  # Bytes, assumed where the system does not say.
 

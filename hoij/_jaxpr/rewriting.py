@@ -77,3 +77,43 @@ def replaced(equation: Any, function: Callable[..., Any]) -> Any:
     """An equation with the same operands and results, which calls `function`."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*abstract_values(equation.invars)).jaxpr.eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def inlined(jaxpr: Any) -> Any:
+    """The same program with the operations of each plain call in its place, and with none whose result is unused."""
+    eqns = []
+
+    def visit(program: Any, operands: list[Any]) -> list[Any]:
+        renamed = dict(zip(program.invars, operands, strict=True))
+
+        def outer(atoms: Iterable[Any]) -> list[Any]:
+            return [atom if isinstance(atom, core.Literal) else renamed.get(atom, atom) for atom in atoms]
+
+        for equation in program.eqns:
+            if equation.primitive.name == "jit" and not equation.params["jaxpr"].consts:
+                results = visit(equation.params["jaxpr"].jaxpr, outer(equation.invars))
+            else:  # One inner program may be called twice, so each call needs variables of its own.
+                results = [core.Var(result.aval) for result in equation.outvars]
+                eqns.append(equation.replace(invars=outer(equation.invars), outvars=results))
+            renamed.update(zip(equation.outvars, results, strict=True))
+        return outer(program.outvars)
+
+    outputs = visit(jaxpr, jaxpr.invars)
+    return part_of(jaxpr.replace(eqns=eqns, outvars=outputs), jaxpr.invars, outputs)
+
+
+def part_of(jaxpr: Any, inputs: list[Any], outputs: list[Any]) -> Any:
+    """The operations of a jaxpr that compute `outputs` from `inputs`, as a jaxpr with the same constants.
+
+    An input may be any variable of the program, and the operation that made it is then left out.
+    """
+    given, eqns = set(inputs), []
+    needed = {atom for atom in outputs if not isinstance(atom, core.Literal)} - given
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            results = [core.Var(result.aval) if result in given else result for result in equation.outvars]
+            eqns.append(equation.replace(outvars=results))
+            needed.update(atom for atom in equation.invars if not isinstance(atom, core.Literal) and atom not in given)
+    return core.Jaxpr(
+        jaxpr.constvars, inputs, outputs, eqns[::-1], jaxpr.effects, jaxpr.debug_info.with_unknown_names()
+    )

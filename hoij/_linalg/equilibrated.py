@@ -88,9 +88,9 @@ class Inverse(Factor):
         return DenseFrame(origin, spread[:, None] * root, np.linalg.solve(root, self._inverse / spread[:, None]))
 
 
-def diagonal_scale(jacobian: np.ndarray) -> np.ndarray:
+def diagonal_scale(jacobian: Any) -> np.ndarray:
     """The units of the parameters in which H's diagonal entries have a magnitude of one, unless they are zero."""
-    diagonal = np.abs(np.diag(jacobian))
+    diagonal = np.abs(jacobian.diagonal())
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 

@@ -1,10 +1,14 @@
 """Taking one row's term out of a matrix that is already factorized, by Sherman and Morrison's formula.
 
 With u = A^-1 x, the inverse of A - c x x' is A^-1 + c u u' / (1 - h), where h = c x'u is the row's leverage.
+Woodbury's formula does the same for a term of rank k.
 """
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from hoij._linalg.dense import solve_each
 from hoij._linalg.interface import Vectors
 
 
@@ -38,3 +42,19 @@ class Downdate(NamedTuple):
     def _along(self, numbers: Any) -> Any:
         """One number for each vector, shaped to broadcast against the vectors."""
         return numbers[..., None] if self.axis == -1 else numbers
+
+
+class BlockDowndate(NamedTuple):
+    """A batch of the matrices A - X' C X on the host, for a symmetric A. Each X has shape (k, D), and C (k, k)."""
+
+    solved: np.ndarray  # X A^-1
+    inner: np.ndarray  # (I - C X A^-1 X')^-1 C. It is NaN where the matrix is singular.
+
+    @classmethod
+    def of(cls, rows: np.ndarray, solved: np.ndarray, curvature: np.ndarray) -> "BlockDowndate":
+        """From X, X A^-1 and C."""
+        return cls(solved, solve_each(np.eye(rows.shape[1]) - curvature @ (rows @ solved.mT), curvature))
+
+    def solve(self, solved: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The solution for each matrix's own right-hand side b, given A^-1 b and b."""
+        return solved + ((self.inner @ (self.solved @ sides[..., None])).mT @ self.solved)[:, 0]

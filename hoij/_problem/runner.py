@@ -102,7 +102,7 @@ class Runner:
 
     def whole(self, kernel: Kernel, *args: Any, **static: Any) -> Any:
         """Run `kernel(structure, *args, **static)` once, with no batch, and return its outputs on the host."""
-        return to_host(self.devices.run(kernel, Arguments(self.placed, args), effort=self.effort, **static))
+        return to_host(self.devices.run(kernel, Arguments(self.placed, args), **{"effort": self.effort, **static}))
 
     def refits(
         self,
@@ -220,7 +220,7 @@ class Runner:
     def jacobian_shape(self, most: int | None = None) -> Shape:
         """The shape of a batch for `linearise`. It does not depend on the job, so all jobs share the fit's kernel."""
         seconds = self.jacobian_seconds
-        size = min(_MOST_REFITS, _WEIGHT_VALUES / self.padded_rows, _JACOBIAN_VALUES / self.size**2)
+        size = min(_MOST_REFITS, _WEIGHT_VALUES / self.padded_rows, _JACOBIAN_VALUES / self.placed.jacobian_entries)
         lanes = min(_GROUP_SECONDS / seconds, _MOST_LANES)
         if self.profile.width < _VECTOR_WIDTH:
             lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)

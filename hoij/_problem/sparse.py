@@ -128,7 +128,7 @@ class Sparse:
 
     def with_penalty(self, penalty: Any, dtype: DTypeLike) -> Self:
         """Add a user's smooth penalty. One that proves to be a ridge is added to `l2`, which is quicker."""
-        ridge = None if penalty is None or dtype != np.float64 else _as_ridge(penalty, self.size)
+        ridge = None if penalty is None or dtype != np.float64 else as_ridge(penalty, self.size)
         return replace(self, prior=penalty) if ridge is None else replace(self, l2=self.l2 + ridge)
 
     def of_rows(self, rows: np.ndarray) -> Self | None:
@@ -171,7 +171,7 @@ def is_quadratic(function: Any, point: Any) -> bool:
         return smooth and weight_dependence(jax.grad(function), point)[1]
 
 
-def _as_ridge(penalty: Any, size: int) -> np.ndarray | None:
+def as_ridge(penalty: Any, size: int) -> np.ndarray | None:
     """The strengths l2, of shape (size,), if `penalty` is `sum(l2 theta^2) / 2` plus a constant. Otherwise None."""
     if not is_quadratic(penalty, np.zeros(size)):
         return None

@@ -21,13 +21,13 @@ from jax.sharding import PartitionSpec as Spec
 
 from hoij._inputs.arrays import take_rows
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
-from hoij._linalg.dense import Dense
+from hoij._linalg.dense import Dense, DenseFrame
 from hoij._linalg.interface import Frame, Operator
 from hoij._runtime.devices import pad_rows
 
 SMALL_D = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
 _PASS_ELEMENTS = 2**22  # The most intermediate values that one group of derivative passes may hold.
-_BLOCK_ELEMENTS = 2**18  # The most values that a block of rows may hold, so that it stays in cache.
+BLOCK_ELEMENTS = 2**18  # The most values that a block of rows may hold, so that it stays in cache.
 _LEAST_WIDTH = 64  # The number of values that a row and its derivatives hold, however few refits there are.
 _SECANT_STEP = 1e-6  # The secant's step in t. Its slope only predicts and compares, so six digits are plenty.
 
@@ -68,6 +68,9 @@ class Structure:
     # Each row sees theta through one linear index. Passes, Jacobians and terms of the series are then matrix products
     # over blocks of rows that stay in cache, and their short kernels serve every dataset of one size.
     has_linear_index = False
+    # Each row sees theta through a few indices that were read from its loss. Neither the fit nor a refit then needs the
+    # `(n, D)` scores, and the Jacobian is of the blocks kind.
+    reads_indices = False
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
     hidden_are_effects = False  # The auxiliary parameters are fixed effects. A refit that loses only them is whole.
@@ -127,6 +130,16 @@ class Structure:
         return self.size <= self.largest_formed_jacobian
 
     @property
+    def has_blocks(self) -> bool:
+        """Whether most parameters interact only within small blocks, so that no `(D, D)` matrix need be made."""
+        return False
+
+    @property
+    def jacobian_entries(self) -> int:
+        """How many numbers a Jacobian holds."""
+        return self.size**2
+
+    @property
     def affine(self) -> bool:
         """Whether the Jacobian is known not to change with theta."""
         return False
@@ -181,6 +194,14 @@ class Structure:
         """The same equation in the whitened coordinates of `frame`."""
         return replace(self, frame=frame)
 
+    def in_identity_frame(self) -> Self:
+        """The same equation in a frame in which z is theta. Unlike `around`, this leaves the data as they are."""
+        return replace(self, frame=DenseFrame.identity(self.size))
+
+    def plain(self) -> "Structure":
+        """The same equation as its problem built it, without anything that was read from the traced function."""
+        return self
+
     def row_model(self) -> "Rows":
         """The structure without its data, which is enough to evaluate one row. It must be one that `sums_rows`."""
         raise NotImplementedError
@@ -219,11 +240,25 @@ class Structure:
         The unit weights are one, but zero for padding, and the change is w - 1 times them. `part` holds about `width`
         values for each row; by default, a couple for each refit.
         """
+        count, block = self._blocks_of(rows, w, width)
+        if count == 1:
+            return self.across_devices(part(*block(0)))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: part(*block(0))))
+        return self.fold_blocks(lambda total, *each: jax.tree.map(jnp.add, total, part(*each)), zero, rows, w, width)
+
+    def fold_blocks(self, add: Callable[..., Any], zero: Any, rows: Any, w: Any, width: int) -> Any:
+        """As `over_blocks`, but `add(total, block of rows, unit weights, change)` adds each block's part in place."""
+        count, block = self._blocks_of(rows, w, width)
+        total = jax.lax.scan(lambda total, i: (add(total, *block(i)), None), zero, jnp.arange(count))[0]
+        return self.across_devices(total)
+
+    def _blocks_of(self, rows: Any, w: Any, width: int) -> tuple[int, Callable[[Any], tuple[Any, Array, Array]]]:
+        """The number of blocks of rows, and a function from a block's number to its rows, unit weights and change."""
         n = len(self.present)
-        count = -(-n // max(_BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
+        count = -(-n // max(BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
         size = -(-n // count)
 
-        def block(i: Any) -> Any:
+        def block(i: Any) -> tuple[Any, Array, Array]:
             start = jnp.minimum(i * size, n - size)  # The last block overlaps; its repeated rows weigh nothing.
 
             def cut(leaf: Array) -> Array:
@@ -233,16 +268,9 @@ class Structure:
             if count * size > n:
                 unit *= jnp.arange(size, dtype=jnp.int32) >= jnp.int32(i * size - start)
             change = jnp.zeros_like(unit) if w is None else unit * (cut(w).astype(unit.dtype) - 1)
-            return part(jax.tree.map(cut, rows), unit, change)
+            return jax.tree.map(cut, rows), unit, change
 
-        if count == 1:
-            return self.across_devices(block(0))
-
-        def add(total: Any, i: Array) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, total, block(i)), None
-
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-        return self.across_devices(jax.lax.scan(add, zero, jnp.arange(count))[0])
+        return count, block
 
     def _passes_at_once(self) -> int:
         return max(1, _PASS_ELEMENTS // self.profile().footprint)

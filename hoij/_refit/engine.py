@@ -23,8 +23,9 @@ from hoij._refit.schedule import Batch, precompile
 from hoij._refit.shortcuts.absorbed import DroppedCells
 from hoij._refit.shortcuts.clusters import ClusterSums
 from hoij._refit.shortcuts.groups import DroppedGroupSeries
+from hoij._refit.shortcuts.own_block import DroppedInBlock
+from hoij._refit.shortcuts.ridge import RidgePasses
 from hoij._refit.shortcuts.rows import DroppedRowSeries, uses_tensors
-from hoij._refit.shortcuts.shortcut import Shortcut
 from hoij._refit.shortcuts.span import DroppedSpan
 from hoij._refit.state import Method, Outcome
 from hoij._runtime.kernels import ParallelCompile
@@ -40,7 +41,7 @@ from hoij._weights.sets import Weights
 Step = Callable[[Any], Any]  # One part of the work on a batch. See `_map_batches`.
 
 # A job takes the first of these that applies to it.
-SHORTCUTS: tuple[type[Shortcut], ...] = (DroppedSpan, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums)
+SHORTCUTS = (DroppedSpan, DroppedInBlock, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums, RidgePasses)
 
 
 def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:

@@ -7,13 +7,14 @@ resample causes. `runner` evaluates the fit's own equation in float64, and resul
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import blocks
 from hoij._linalg.equilibrated import EPS
-from hoij._problem.runner import Runner, has_cheap_jacobian
+from hoij._problem.runner import Runner
 from hoij._refit.rules import UNKNOWN_INVERSE_NORM
 from hoij._series import indices
 from hoij._solve.centre import Centre
@@ -69,12 +70,12 @@ def has_one_minimum(centre: Centre, runner: Runner) -> bool:
     def slopes_rise(direction: np.ndarray, tries: int = _SHORTENINGS) -> bool:
         points = np.outer(_STOPS, direction)
         slopes, sizes = np.empty((2, len(_STOPS), centre.recipe.n))
-        for k, terms in enumerate(scores(structure, runner, z) for z in points):
-            slopes[k], sizes[k] = terms @ direction, np.abs(terms) @ np.abs(direction)
+        for k, z in enumerate(points):
+            slopes[k], sizes[k] = centre.row_slopes(runner, z, direction)
         # A row's slope can be the small difference of terms that are as large as any other row's.
         if not _rising(slopes, rounding * (sizes + np.median(sizes[_STOPS == 0]))):
             return False
-        penalty = residuals(centre, runner, points) @ direction - slopes.sum(axis=1)
+        penalty = centre.residuals(runner, points) @ direction - slopes.sum(axis=1)
         if not _rising(penalty, rounding * sizes.sum(axis=1)):
             return False
         # A convex loss may overflow or leave its domain. The line then says too little, and a shorter one must pass.
@@ -123,10 +124,12 @@ def sample_jacobians(centre: Centre, runner: Runner, groups: np.ndarray | None) 
     directly and by moving theta. By the matrix Bernstein inequality, |E| is a few times the *spread*
     s = |mean E'E|^(1/2). A rare level or an extreme row makes s large, and then the bound is of no use.
     """
+    if centre.raw.has_blocks or centre.raw.size > MAX_PARAMETERS:  # The eigenvalues would cost more than they save.
+        return Sample(np.inf, UNKNOWN_INVERSE_NORM)
 
     def measure() -> Sample:
         weights, size = sign_weights(centre.recipe.n, groups, _SAMPLES), centre.local.size
-        shifts = np.array([(w - 1.0) @ centre.local_influence for w in weights])
+        shifts = np.vstack([centre.first_terms(w[None] - 1.0) for w in weights])
         squares, least = np.zeros((2, size, size)), np.inf
         for part in blocks(_SAMPLES, size**2):
             jacobians = runner.linearisations(shifts[part], weights[part]).jacobian.as_matrix()
@@ -170,10 +173,3 @@ def _row_slopes(centre: Centre, runner: Runner) -> Iterator[np.ndarray]:
 def _rising(slopes: np.ndarray, rounding: np.ndarray) -> bool:
     """Whether no slope is seen to fall from one stop to the next, on axis 0, by more than the `rounding` at both."""
     return not np.any(np.diff(slopes, axis=0) < -(rounding[1:] + rounding[:-1]))
-
-
-def residuals(centre: Centre, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:
-    """The equation at a few `(points, D)` positions, by whichever kernel costs less. `weights` default to ones."""
-    if has_cheap_jacobian(centre.raw):
-        return runner.linearisations(points, weights).residual
-    return runner.residuals(points, weights)

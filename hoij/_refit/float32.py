@@ -44,7 +44,7 @@ def noise_of_passes(centre: Centre, plan: Plan, *, floating: bool) -> np.ndarray
         placed = runner.place_weights(weights, plan.shape.size, floating=floating)
         state = plan._replace(deviation=_TRIAL_DEVIATION).launch(placed, np.zeros(count, int))[1]
         z, residuals = (np.asarray(values)[:count] for values in (state.last_z, state.last_residual))
-        return _noise(centre, residuals - evidence.residuals(centre, runner, z, weights))
+        return _noise(centre, residuals - centre.residuals(runner, z, weights))
 
     return centre.remembered((noise_of_passes, runner, plan.start_method, plan.shape), measure)
 

@@ -129,6 +129,8 @@ def _is_large(job: Job, count: int) -> bool:
         return False
     if structure.has_costly_passes and seconds < thresholds.passes_per_jacobian * runner.profile.residual_seconds:
         return False
+    if structure.has_blocks and seconds < thresholds.passes_per_block_jacobian * runner.profile.residual_seconds:
+        return False
     if structure.has_linear_index:
         # The whole job counts: the few refits that a shortcut leaves are as well served by these kernels as all are.
         return max(count, job.weights.count) * seconds >= thresholds.index_seconds
@@ -173,6 +175,8 @@ def _with_start_data(job: Job, start_method: StartMethod) -> tuple[StartMethod, 
     centre, fast = job.centre, job.fast
     if start_method.kind is not StartKind.INFLUENCE:
         return start_method, None
+    if job.structure.reads_indices:  # One pass gives the same first term.
+        return start_method._replace(kind=StartKind.SERIES), None
     return start_method, centre.remembered((_with_start_data, fast), lambda: fast.keep_rows(centre.local_influence))
 
 
@@ -235,9 +239,9 @@ def _outright_stages(job: Job, one_minimum: bool) -> list[Stage]:
     shape = job.exact.jacobian_shape(job.options.batch)
     stage = partial(Stage, runner=job.exact, contract=job.contract(job.exact), shape=shape, outright=True)
     stages = [stage(descend.DESCEND_TO_ONLY_MINIMUM, needs_one_minimum=True)] if one_minimum else []
-    if job.centre.descends:  # The fit has follow="descent". With many parameters, BFGS goes most of the way.
-        few_parameters = job.structure.size <= SMALL_D
-        phases = [descend.DESCEND_FROM_FIT] if few_parameters else [QUASI_NEWTON, descend.DESCEND_FURTHER]
+    if job.centre.descends:  # The fit has follow="descent". With a large dense J, BFGS goes most of the way.
+        by_newton = job.structure.size <= SMALL_D or job.structure.has_blocks
+        phases = [descend.DESCEND_FROM_FIT] if by_newton else [QUASI_NEWTON, descend.DESCEND_FURTHER]
     else:  # Continuation follows the fit's branch. A nonsmooth loss can have flat stretches that only descent crosses.
         nonsmooth_loss = job.structure.minimises and not job.centre.smooth
         phases = [FOLLOW, descend.DESCEND_ACROSS_FLATS] if nonsmooth_loss else [FOLLOW]

@@ -169,7 +169,7 @@ def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Arra
     return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
 
 
-def is_steady(drift: Array, lengthening: Array, step: Array, last_step: Array) -> Array:
+def is_steady(drift: Any, lengthening: Any, step: Any, last_step: Any) -> Any:
     """Whether J barely changes over a Newton step: drift * max(lengthening, 1) < 0.1.
 
     `drift` is J's relative change over the refit's last move, and `lengthening` is the present step's length over that
@@ -178,8 +178,9 @@ def is_steady(drift: Array, lengthening: Array, step: Array, last_step: Array) -
     If J is not formed, `drift` is infinite, and the last step must instead have left next to nothing:
     step <= last_step / 50. J is never steady at a refit's first step.
     """
-    by_drift = drift * jnp.fmax(lengthening, 1) < _STEADY_DRIFT
-    return jnp.isfinite(last_step) & jnp.where(jnp.isinf(drift), step <= _STEADY_RATE * last_step, by_drift)
+    xp = np if isinstance(step, np.ndarray) else jnp
+    by_drift = drift * xp.fmax(lengthening, 1) < _STEADY_DRIFT
+    return xp.isfinite(last_step) & xp.where(xp.isinf(drift), step <= _STEADY_RATE * last_step, by_drift)
 
 
 def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_norm: Array, steady: Array) -> Array:
@@ -226,6 +227,32 @@ def error_by_rows(
     rate = change * jnp.sqrt(inverse_norm) + _JACOBIAN_ROUNDING * inverse_norm
     rate = jnp.where(contract.affine, rate_if_affine, rate)
     return jnp.where(rate < 1, jnp.maximum(step, gauge.most_per_length * length) * rate / (1 - rate), jnp.inf)
+
+
+def error_in_block(step: np.ndarray, left: np.ndarray, least: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """The error of a dropped row's refit, after a Newton step in the globals and its own block with J steady.
+
+        error = step + left / (least - deviation),   if deviation <= least / 2
+
+    `least` is the least eigenvalue of the J that the step took, which is at most the one of the other blocks. The true
+    J is within `deviation` of it, so the step leaves at most itself. `left` is the size of the residual that the
+    polynomial for the other blocks leaves, and J^-1 enlarges that. With a larger deviation the error is infinite.
+    """
+    least = np.minimum(least, 1)
+    return np.where(2 * deviation <= least, step + left / (least - deviation), np.inf)
+
+
+def error_by_ridge(gradient: np.ndarray, strengths: np.ndarray, unit: np.ndarray, touched: np.ndarray) -> np.ndarray:
+    """The error at a point with this `gradient` in theta, if the rows are convex and the penalty is a ridge.
+
+        |error[j]| <= sqrt(sum(gradient^2 / strengths) / strengths[j])
+
+    With no negative weight, the objective curves by at least the ridge's `(D,)` `strengths` everywhere. So the error d
+    has sum(strengths * d^2) <= gradient @ d, and the Cauchy-Schwarz inequality gives the bound. A parameter that the
+    rows have not `touched` is off by its own gradient over its strength. `gradient` and `unit` have shape (refits, D).
+    """
+    energy = np.sqrt(gradient**2 @ (1 / strengths))[:, None]
+    return np.max(np.where(touched, energy / np.sqrt(strengths), np.abs(gradient) / strengths) / unit, axis=1)
 
 
 def error_after_proximal_step(step: Any, last_step: Any) -> Any:
@@ -325,13 +352,14 @@ def is_affine(contract: Contract, drift: Array, travelled: Array) -> Array:
     return contract.smooth & (drift <= _AFFINE_DRIFT) & (travelled > SHORT)
 
 
-def sufficient_decrease(before: Array, after: Array, slope_before: Array, slope_after: Array) -> Array:
+def sufficient_decrease(before: Any, after: Any, slope_before: Any, slope_after: Any) -> Any:
     """The Armijo test of a step: after - before <= 1e-4 * slope_before.
 
     `before` and `after` are the objective at the step's two ends, and the slopes are its derivatives there along the
     whole step. The values cannot give their difference if they are equal to rounding, or if `before` is NaN, which
     means unknown. The trapezoid rule then gives it from the slopes.
     """
-    unresolved = ~(jnp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * jnp.abs(before))
-    change = jnp.where(unresolved, (slope_before + slope_after) / 2, after - before)
-    return jnp.isfinite(after) & jnp.isfinite(slope_after) & (change <= _ARMIJO * slope_before)
+    xp = np if isinstance(after, np.ndarray) else jnp
+    unresolved = ~(xp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * xp.abs(before))
+    change = xp.where(unresolved, (slope_before + slope_after) / 2, after - before)
+    return xp.isfinite(after) & xp.isfinite(slope_after) & (change <= _ARMIJO * slope_before)

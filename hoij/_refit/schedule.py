@@ -93,7 +93,7 @@ class Batch:
         change = self.job.weights.batch(self.ids[chosen]) - 1
         if len(moved := chosen[change.any(axis=1)]):
             start.distance[chosen] = np.linalg.norm(change, axis=1)
-            refit.z[chosen] = start.z[chosen] = start.tangent[chosen] = change @ self.job.centre.local_influence
+            refit.z[chosen] = start.z[chosen] = start.tangent[chosen] = self.job.centre.first_terms(change)
             refit.status[moved], refit.error[moved] = Status.PENDING, np.inf
 
     def _confirm_runaways(self, start: Start, refit: Refit) -> None:

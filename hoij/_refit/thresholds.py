@@ -22,6 +22,8 @@ class Thresholds:
     rows_per_parameter: float = 40  # With fewer rows, passes finish few refits,
     costly_jacobian_seconds: float = 5e-4  # and are used only if one Jacobian costs at least this.
     passes_per_jacobian: float = 3  # Passes that fit absorbed effects are used only if a Jacobian costs so many.
+    # With blocks, a resample takes a dozen passes or two more Jacobians, so passes are used only if one costs so many.
+    passes_per_block_jacobian: float = 8
     # A pass bounds J's least eigenvalue only if the weights change at most this share of n / D rows. With more, the
     # rows lose too much curvature for that bound to be positive.
     changed_rows: float = 0.25
@@ -45,6 +47,13 @@ class Thresholds:
     exact_rows_seconds: float = 0.3  # The least for evaluating the rows near a kink for each refit.
     least_groups: float = 100  # Summing every group's rows, and bounding the remainder, cost about so many refits.
     groups_per_parameter: float = 5  # Leverages add up to about D. With fewer groups, too many have a high one.
+    # Leaving out each row within its own block. With more globals, random directions say too little of the polynomial.
+    response_globals: int = 12
+    # A refit then costs as much as its block has rows. That may be at most this share of all the rows, on average,
+    own_block_share: float = 0.2
+    own_block_rows: float = 30  # and at most so many if derivative tensors could serve instead.
+    # Under a ridge, a refit takes up to fifty passes in place of five Jacobians. So one must cost at least so many.
+    ridge_passes_per_jacobian: float = 8
 
     # The work limit: one refit may form the Jacobians that take so long, but the number lies in the range below. The
     # least is what it takes to see that a root runs away.

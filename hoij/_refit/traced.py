@@ -123,7 +123,7 @@ def _roots(plan: Plan, weights: Array, homogeneous: bool) -> Found:
     A `homogeneous` equation is solved without the weights' common factor (`common_factor.py`).
     """
     runner, count = plan.runner, len(weights)
-    size = floor_power_of_two(min(plan.shape.size, _JACOBIAN_VALUES / runner.size**2, 2 * count - 1))
+    size = floor_power_of_two(min(plan.shape.size, _JACOBIAN_VALUES / runner.placed.jacobian_entries, 2 * count - 1))
     stages = [stage for stage in (plan.opening, *plan.stages) if stage is not None]
 
     def in_batches(weights: Array) -> Found:

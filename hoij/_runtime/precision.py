@@ -92,5 +92,5 @@ def _to_32_bits(leaf: Any) -> Any:
 
 
 def in_precision(tree: Any, dtype: DTypeLike) -> Any:
-    """A copy of a pytree of floating arrays in `dtype`, to be the constants of a user's own program."""
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
+    """A copy of a pytree with its floating arrays in `dtype`, to be the constants of a user's own program."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype if leaf.dtype.kind == "f" else leaf.dtype), tree)

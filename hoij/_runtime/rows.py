@@ -32,13 +32,16 @@ def row_batches(
     width: int,
     mesh: Mesh | None = None,
     dtype: DTypeLike = np.float64,
+    size: int | None = None,
     **static: Any,
 ) -> Iterator[Any]:
-    """Yield `kernel(*shared, row)` for each row, a batch at a time, on the host. A row needs about `width` values."""
+    """Yield `kernel(*shared, row)` for each row, a batch at a time, on the host. A row needs about `width` values.
+
+    A caller with many different numbers of rows gives the `size` of a batch, so that only one kernel is compiled.
+    """
     count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
-    size = _batch_size(count, width) * devices.refit_shards
-    shared = devices.keep(shared)
-    is_little = count * width <= _FEW_VALUES
+    is_little = (size or count) * width <= _FEW_VALUES
+    size, shared = (size or _batch_size(count, width)) * devices.refit_shards, devices.keep(shared)
     effort, starts = Effort.LEAST if is_little else Effort.FULL, range(0, count, size)
 
     def evaluate(start: int) -> Any:

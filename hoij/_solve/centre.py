@@ -16,15 +16,16 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from hoij._inputs.layout import Layout
+from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._linalg.embedded import IDENTITY, Embedding
 from hoij._linalg.interface import Frame
 from hoij._problem.recipe import Recipe, Scoring
-from hoij._problem.runner import Runner
+from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import Structure
 from hoij._problem.tracing import restore_closure
 from hoij._runtime.precision import to_float32
 from hoij._runtime.rows import map_rows
-from hoij._solve.scores import scores
+from hoij._solve.scores import loss_slopes, scores
 from hoij._solve.unit import Gauge, Metric, Unit
 
 Value = TypeVar("Value")
@@ -113,7 +114,22 @@ class Centre:
 
     def random_shifts(self, count: int) -> np.ndarray:
         """The first terms, in whitened coordinates, of `count` fixed random resamples: `(count, D)`."""
-        return np.random.default_rng(0).choice([-1.0, 1.0], (count, self.recipe.n)) @ self.local_influence
+        return self.first_terms(np.random.default_rng(0).choice([-1.0, 1.0], (count, self.recipe.n)))
+
+    def first_terms(self, changes: np.ndarray) -> np.ndarray:
+        """The `(count, D)` first terms of the series, in whitened coordinates, for `(count, n)` values of w - 1."""
+        return changes @ self.local_influence
+
+    def row_slopes(self, runner: Runner, z: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope of each row's loss at `z` along `direction`, and the size of the terms that it is the sum of."""
+        terms = scores(self.local, runner, z)
+        return terms @ direction, np.abs(terms) @ np.abs(direction)
+
+    def residuals(self, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:
+        """The equation at a few `(points, D)` positions, by whichever kernel costs less. `weights` default to ones."""
+        if has_cheap_jacobian(self.raw):
+            return runner.linearisations(points, weights).residual
+        return runner.residuals(points, weights)
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -171,6 +187,31 @@ class Centre:
     def added_objective(self, thetas: np.ndarray, embedding: Embedding, w: np.ndarray, more: np.ndarray) -> np.ndarray:
         """At each of `thetas`: how much an objective that is no sum over rows rises from the weights `w` to `more`."""
         return map_rows(objective_gain, (self.raw,), (thetas, w, more), width=self.runner(self.mesh).footprint)
+
+
+class IndexedCentre(Centre):
+    """The centre of a structure that `reads_indices`. Passes over the rows stand in for their `(n, D)` influence."""
+
+    @cached_property
+    def local_influence(self) -> np.ndarray:
+        check_memory(self.recipe.n, self.raw.size, FEWER_VALUES)
+        return super().local_influence
+
+    def influence_on(self, gradients: np.ndarray) -> np.ndarray:
+        runner, fit = self.runner(self.mesh), np.zeros(self.raw.size)
+        return -np.column_stack([self.row_slopes(runner, fit, gradient)[0] for gradient in gradients])
+
+    def first_terms(self, changes: np.ndarray) -> np.ndarray:
+        return -self.residuals(self.runner(self.mesh), np.zeros((len(changes), self.raw.size)), 1 + changes)
+
+    def row_slopes(self, runner: Runner, z: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta, shift = self.frame.theta(z), self.frame.shift(direction)
+        slopes = self.raw_runner(None).whole(loss_slopes, theta, shift)[: self.recipe.n]
+        return slopes, np.abs(slopes)
+
+    def raw_runner(self, mesh: Mesh | None) -> Runner:
+        """The runner that evaluates the equation in theta. Its kernels make no product with the frame."""
+        return self.remembered((IndexedCentre.raw_runner, mesh), lambda: Runner(self.raw, mesh))
 
 
 def objective_gain(structure: Structure, refit: tuple[Array, Array, Array]) -> Array:

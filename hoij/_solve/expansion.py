@@ -5,15 +5,23 @@ The rows' *influence* values are the `(n, D)` derivatives of theta in the weight
 first-order change of theta in a random resample, which is about one standard error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from jax.sharding import Mesh
 
-from hoij._errors import FitError, listed, warn
+from hoij._errors import FitError, InputError, listed, warn
 from hoij._inputs.layout import flatten
+from hoij._inputs.limits import MAX_PARAMETERS, check_parameters, fits_in_memory
+from hoij._linalg.block_frame import BlockInverse
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import Inverse, factorize
+from hoij._linalg.interface import Factor, Frame
+from hoij._problem.indexed import Indexed, with_indices
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Structure
 from hoij._problem.tracing import differentiating
@@ -25,6 +33,9 @@ from hoij._solve.search.root import Search
 from hoij._solve.search.whitening import dependent_parameters, design_condition
 from hoij._solve.unit import Metric, standard_errors
 
+FirstTerm: TypeAlias = Callable[[np.ndarray], np.ndarray]  # From w - 1 to the first-order shift of theta.
+
+_HELD_HESSIANS = 8  # The most arrays of the size of H that a fit from the rows' indices holds at once.
 ILL_CONDITIONED = 1e7  # The condition number beyond which H has lost half of its digits.
 _PROBE = 1e-4  # The length of a probe, which is a step that tests G for smoothness, in bootstrap shifts.
 # Over a probe, G must change as H predicts, to within this share of the step plus so many times theta's rounding.
@@ -33,13 +44,93 @@ _SHORTER_PROBES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # The shares of `_PROBE` that are
 _LEAST_PROBE = 500  # The shortest probe, as a multiple of theta's rounding. Any G would pass with a shorter one.
 
 
+class Expansion(NamedTuple):
+    """A root, with what its refits need."""
+
+    structure: Structure  # The equation in theta, in the form in which it was solved.
+    metric: Metric
+    condition: float  # The condition number of the equilibrated H.
+
+
 def expand(
     recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None
-) -> tuple[Metric, float]:
-    """Find the root, and return the fit's metric and the condition number of H. Raise `FitError` if there is none.
+) -> Expansion:
+    """Find the root, or raise `FitError`. `start` includes any auxiliary parameters, and `names` are for messages.
 
-    `start` includes any auxiliary parameters. `names` label the parameters in messages.
+    If the rows' indices can be read, H is formed from them. A dense H that is formed by differentiation is slower, but
+    has more remedies for a hard search and more digits. So it takes over where it is needed, if there is room for it.
     """
+    with differentiating():
+        indexed = with_indices(structure, start)
+    if not recipe.wide:
+        _check_size(indexed, len(names))
+    solve = partial(_solved, recipe, names=names, mesh=mesh)
+
+    def if_easy(start: np.ndarray) -> tuple[Expansion, str] | None:
+        with suppress(FitError):
+            if indexed is not None and (found := solve(indexed, start))[0].condition <= ILL_CONDITIONED:
+                return found
+        return None
+
+    found = solve(indexed, start) if indexed is not None and structure.size > MAX_PARAMETERS else if_easy(start)
+    if found is None:
+        found = solve(structure, start)
+        if found[0].condition <= ILL_CONDITIONED:  # Only the way to the root was hard.
+            found = if_easy(found[0].metric.frame.origin) or found
+    expansion, doubt = found
+    if doubt:
+        warn(doubt)
+    return expansion
+
+
+def _check_size(indexed: Indexed | None, size: int) -> None:
+    """Raise unless there is room for the Hessian of `size` parameters."""
+    fewer = "Hold some parameters fixed (for a network, all but the last layers), or use fewer features"
+    if indexed is None:
+        linear = "With `from_loss` there may be more, if each row reads theta only through a few entries or products"
+        check_parameters(size, f"theta has {size:,} entries", f"{fewer}. {linear}, as in `theta[group]` or `x @ theta`")
+    elif not fits_in_memory(_HELD_HESSIANS // 4 * indexed.jacobian_entries):  # That test allows for four copies.
+        raise InputError(
+            f"Of theta's {size:,} entries, the rows or the penalty tie {len(indexed.pattern.shared):,} together, and "
+            f"fitting them needs about {8 * _HELD_HESSIANS * indexed.jacobian_entries / 2**30:,.0f} GB, more than this "
+            f"process may use. {fewer}. A group's own parameters cost little, if the penalty is smooth and does not "
+            "couple them with other groups'."
+        )
+
+
+def _solved(
+    recipe: Recipe, structure: Structure, start: np.ndarray, *, names: Sequence[str], mesh: Mesh | None
+) -> tuple[Expansion, str]:
+    """The root of this form of the equation, and the text of any warning about it."""
+    search = _root(recipe, structure, start, names, mesh)
+    evaluator, factor = search.point.evaluator, search.factor
+    assert factor is not None
+    last_step, rounding = remaining_error(search)
+    z = search.point.z - factor.solve(search.point.residual)
+    linearised = (_by_scores if evaluator.dense else _by_indices)(recipe, search, z)
+    errors = linearised.standard_errors
+    # From the indices, a standard error is exactly zero only if no row's score reaches the parameter.
+    apart = (errors == 0) & (structure.reads_indices and errors.any())
+    metric = Metric.of(linearised.frame, errors, rounding, last_step, recipe.n, apart=apart)
+    expansion = Expansion(structure, metric, linearised.condition)
+    # On the way to infinity, a gradient can round to zero and pass for a root.
+    ran_away = search.runaway is not None
+    if recipe.analytic and not ran_away:
+        return expansion, ""
+    nonsmooth = _nonsmooth_parameters(evaluator, factor, z, linearised.first_term, metric, shortens=not ran_away)
+    if len(nonsmooth):
+        if ran_away:
+            raise no_root(search, names, recipe)
+        moved = listed(names[i] for i in nonsmooth if i < len(names))
+        raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
+    if not evaluator.smooth and (beside := _singular_beside(evaluator, z, linearised.first_term)) is not None:
+        flat = listed(names[i] for i in dependent_parameters(beside) if i < len(names))
+        return expansion, f"The solution may not be unique: beside it, G does not change as {flat} move. {FLAT_MINIMUM}"
+    return expansion, ""
+
+
+def _root(recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequence[str], mesh: Mesh | None) -> Search:
+    """The search that found a root."""
     with differentiating():
         evaluator = Evaluator(structure, mesh)
         evaluator.precompile(start)
@@ -49,9 +140,21 @@ def expand(
         raise not_finite(first)
     if not search.found or search.factor is None:
         raise no_root(search, names, recipe)
-    point, factor, evaluator = search.point, search.factor, search.point.evaluator
-    last_step, rounding = remaining_error(search)
-    z = point.z - factor.solve(point.residual)
+    return search
+
+
+class _Linearised(NamedTuple):
+    """How a root moves with the weights, to first order."""
+
+    frame: Frame
+    standard_errors: np.ndarray
+    condition: float
+    first_term: FirstTerm
+
+
+def _by_scores(recipe: Recipe, search: Search, z: np.ndarray) -> _Linearised:
+    """For a dense H, at the root `z` of the search's evaluator."""
+    factor, evaluator = cast(Inverse, search.factor), search.point.evaluator
     row_scores = scores(evaluator.structure, evaluator.runner, z)
     influence = factor.solve(row_scores)
     influence *= -1
@@ -61,24 +164,22 @@ def expand(
     frame = evaluator.composed(factor.frame(z, influence))
     influence, condition = evaluator.shift(influence), factor.condition
     if evaluator.frame is not None:  # The search had to whiten H, and so has already formed it in a frame.
-        condition = design_condition(point) ** 2
+        condition = design_condition(search.point) ** 2
     elif condition > ILL_CONDITIONED:
-        frame = _refined(structure, frame, mesh)
+        frame = _refined(evaluator.raw, frame, evaluator.mesh)
         influence = -frame.solve(row_scores)
-    metric = Metric.of(frame, standard_errors(influence[recipe.counted]), rounding, last_step, recipe.n)
-    # On the way to infinity, a gradient can round to zero and pass for a root.
-    ran_away = search.runaway is not None
-    if ran_away or not recipe.analytic:
-        nonsmooth = _nonsmooth_parameters(evaluator, factor, z, influence, metric, shortens=not ran_away)
-        if len(nonsmooth):
-            if ran_away:
-                raise no_root(search, names, recipe)
-            moved = listed(names[i] for i in nonsmooth if i < len(names))
-            raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
-        if not evaluator.smooth and (beside := _singular_beside(evaluator, z, influence)) is not None:
-            flat = listed(names[i] for i in dependent_parameters(beside) if i < len(names))
-            warn(f"The solution may not be unique: beside it, G does not change as {flat} move. {FLAT_MINIMUM}")
-    return metric, condition
+    return _Linearised(frame, standard_errors(influence[recipe.counted]), condition, lambda change: change @ influence)
+
+
+def _by_indices(recipe: Recipe, search: Search, z: np.ndarray) -> _Linearised:
+    """For an H of the blocks kind, at the root `z`. No array of shape (n, D) is made."""
+    factor, evaluator = cast(BlockInverse, search.factor), search.point.evaluator
+
+    def first_term(change: np.ndarray) -> np.ndarray:
+        return -factor.solve(Evaluator(replace(evaluator.raw, present=1 + change), evaluator.mesh).residual(z))
+
+    errors = search.point.standard_errors(factor, recipe.counted)
+    return _Linearised(factor.frame(z), errors, factor.condition, first_term)
 
 
 def remaining_error(search: Search) -> tuple[np.ndarray, np.ndarray]:
@@ -114,16 +215,16 @@ def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> Dens
     return frame.composed(factor.frame(zero)) if factor is not None and factor.is_positive() else frame
 
 
-def _singular_beside(evaluator: Evaluator, z: np.ndarray, influence: np.ndarray) -> Point | None:
+def _singular_beside(evaluator: Evaluator, z: np.ndarray, first_term: FirstTerm) -> Point | None:
     """A point with a singular H beside the root `z`, if that is on the kink at which a flat stretch of roots begins."""
     # Random signs would not do: the two rows that balance there have opposite influence, and would often cancel.
-    move = evaluator.move(_PROBE * np.random.default_rng(0).normal(size=len(influence)) @ influence)
+    move = evaluator.move(_PROBE * first_term(np.random.default_rng(0).normal(size=evaluator.runner.n)))
     points = (Point(evaluator, z + side * move) for side in (1, -1))
-    return next((point for point in points if point.finite and factorize(point.jacobian) is None), None)
+    return next((point for point in points if point.finite and point.factorize() is None), None)
 
 
 def _nonsmooth_parameters(
-    evaluator: Evaluator, factor: Inverse, z: np.ndarray, influence: np.ndarray, metric: Metric, *, shortens: bool
+    evaluator: Evaluator, factor: Factor, z: np.ndarray, first_term: FirstTerm, metric: Metric, *, shortens: bool
 ) -> np.ndarray:
     """The indices of the parameters in which a tiny step either way from the root does not change G as H predicts.
 
@@ -131,15 +232,15 @@ def _nonsmooth_parameters(
     too. They pass where G only bends sharply, as it does in a curved valley, but not where it has a kink or its change
     is only rounding.
     """
-    rng = np.random.default_rng(0)
-    typical = _PROBE * (rng.choice([-1.0, 1.0], len(influence)) @ influence)
+    rng, n = np.random.default_rng(0), evaluator.runner.n
+    typical = _PROBE * first_term(rng.choice([-1.0, 1.0], n))
     # The parameters that the rows do not move are stepped by their least unit.
     least = np.where(metric.unit.per_distance < metric.unit.least, metric.unit.least, 0)
-    unit = metric.unit.at(np.sqrt(len(influence)))
+    unit = metric.unit.at(np.sqrt(n))
 
     def error(shift: np.ndarray) -> np.ndarray:
         """How far the shift that H infers from G is from the true `shift` of theta, beyond rounding."""
-        residual = Point(evaluator, z + evaluator.move(shift)).residual
+        residual = evaluator.residual(z + evaluator.move(shift))
         return np.abs(evaluator.shift(factor.solve(residual)) - shift) - _PROBE_NOISE * metric.noise
 
     def missed(step: np.ndarray) -> np.ndarray:

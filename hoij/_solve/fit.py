@@ -26,7 +26,7 @@ from hoij._problem.sparse import Sparse
 from hoij._runtime.devices import check_mesh
 from hoij._runtime.precision import ambient_dtype, has_float64
 from hoij._runtime.threads import on_the_side
-from hoij._solve.centre import Centre
+from hoij._solve.centre import Centre, IndexedCentre
 from hoij._solve.expansion import expand
 from hoij._solve.l1.minimum import find_support
 from hoij._solve.l1.support import SparseCentre
@@ -284,8 +284,9 @@ def _centre_at(
     elif recipe.prepare is not None:
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        metric, condition = expand(recipe, structure, start, names, mesh)
-        centre = Centre(recipe=recipe, raw=structure, metric=metric, condition=condition, **fields)
+        structure, metric, condition = expand(recipe, structure, start, names, mesh)
+        kind = IndexedCentre if structure.reads_indices else Centre
+        centre = kind(recipe=recipe, raw=structure, metric=metric, condition=condition, **fields)
         return centre if reduction is None else embedded_in_span(centre, reduction.span)
 
 
@@ -321,7 +322,7 @@ def _start(recipe: Recipe, init: PyTree) -> tuple[np.ndarray, Layout]:
     """The flat start and theta's layout, from `init` or else from the problem's own start."""
     if init is None and recipe.start is None:
         raise InputError("This problem has no start of its own. Pass `init`, shaped like theta: `fit(problem, init)`.")
-    start, layout = flatten_start(recipe.start if init is None else init, limited=not recipe.wide)
+    start, layout = flatten_start(recipe.start if init is None else init)
     if recipe.start is not None and layout != (own := Layout.of(recipe.start)):
         raise InputError(
             f"`init` has shape {listed(layout.shapes)}, but this problem's theta has shape {listed(own.shapes)}. "

@@ -38,6 +38,12 @@ def row_score(structure: Rows, z: Array, row: Any) -> Array:
     return structure.row_equation(z, row)
 
 
+def loss_slopes(structure: Rows, theta: Array, shift: Array) -> Array:
+    """A kernel: the slope of each row's loss at `theta` along `shift`."""
+    losses = jax.vmap(structure.function, (None, 0))
+    return jax.jvp(lambda theta: losses(theta, structure.rows), (theta,), (shift,))[1]
+
+
 def index_slopes(structure: Index, z: Array) -> Array:
     """A kernel: the derivative of each row's loss in its linear index. A score is that slope times the row's x."""
     return structure.slope(1, structure.rows["base"] + structure.rows["x"] @ z, structure.rows["data"])

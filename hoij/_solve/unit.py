@@ -95,12 +95,17 @@ class Metric(NamedTuple):
     typical: Any  # The position of the touched parameter with the median unit over reach.
 
     @classmethod
-    def of(cls, frame: Frame, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray, n: int) -> "Metric":
-        """Build a metric from theta's standard errors, its expected rounding, and the Newton step left at the fit."""
+    def of(
+        cls, frame: Frame, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray, n: int, *, apart: Any = False
+    ) -> "Metric":
+        """Build a metric from theta's standard errors, its expected rounding, and the Newton step left at the fit.
+
+        `apart` marks the parameters that are known to be untouched.
+        """
         reach = frame.reach
         unit, noise = unit_and_noise(reach, se, rounding, last_step, n)
         spreads = unit.at(1.0) / reach
-        touched = ~(spreads < _UNTOUCHED * spreads.max())
+        touched = ~((spreads < _UNTOUCHED * spreads.max()) | apart)
         by_spread = np.flatnonzero(touched)[np.argsort(spreads[touched])]
         return cls(frame, unit, reach, noise, touched, np.int32(by_spread[len(by_spread) // 2]))
 

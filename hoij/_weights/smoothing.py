@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError, listed
 from hoij._inputs.arrays import rows_by_code, slices, take_rows
+from hoij._inputs.limits import check_parameters
 from hoij._jaxpr.profile import ARITHMETIC_SECONDS, Profile
 from hoij._problem.recipe import Feature
 from hoij._problem.runner import Runner
@@ -70,7 +71,8 @@ class Smoothed(Scheme):
 
     def configure(self, columns: Any = None, noise_covariance: Any = None, **options: Any) -> None:
         movable = self.centre.recipe.movable
-        self.unmoved = self.centre.raw if movable is None else movable()
+        self.unmoved = self.centre.raw.plain() if movable is None else movable()
+        check_parameters(self.unmoved.size, "Noise may change which parameters a row reads", "Use another scheme")
         self.rows = self.unmoved.rows
         if not self.unmoved.sums_rows and self.centre.recipe.panel is None:
             raise InputError(

@@ -128,6 +128,7 @@ def test_a_start_outside_the_domain():
         hoij.fit(Problem.from_score(lambda m, x: x - jnp.log(m), SAMPLE), -1.0)
 
 
-def test_too_many_parameters_are_refused_before_tracing():
+def test_too_many_parameters_are_refused_before_compiling(compilations):
     with pytest.raises(hoij.InputError, match="at most 5,000"):
-        hoij.fit(Problem.from_loss(lambda t, x: pytest.fail("traced"), SAMPLE), np.zeros(5001))
+        hoij.fit(Problem.from_loss(lambda t, x: jnp.cosh(t - x).sum(), SAMPLE), np.zeros(5001))
+    assert not compilations

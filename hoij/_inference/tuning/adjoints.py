@@ -52,10 +52,10 @@ class Adjoints:
             unsolved = _unsolved(found)
             found[unsolved] = self._on_data(adjoint_by_products, unsolved, rhs[unsolved], np.float64(job.options.aim))
         unsolved = _unsolved(found)
-        for part in blocks(len(unsolved), max(runner.n, runner.size**2)):
+        for part in blocks(len(unsolved), max(runner.n, entries := self.structure.jacobian_entries)):
             chosen = unsolved[part]
             jacobians = runner.linearisations(self.z[chosen], job.weights.batch(chosen)).jacobian
-            found[chosen] = map_rows(adjoint_by_factor, (), (jacobians, rhs[chosen]), width=runner.size**2)
+            found[chosen] = map_rows(adjoint_by_factor, (), (jacobians, rhs[chosen]), width=entries)
         return found
 
     def _on_data(self, kernel: Kernel, ids: np.ndarray, vectors: np.ndarray, *shared: Any) -> np.ndarray:

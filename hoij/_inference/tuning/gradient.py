@@ -127,7 +127,7 @@ class _Refits:
 
         The change in the equation then needs no pass over the rows.
         """
-        return other.sums_rows and _are_equal(replace(other, prior=None), replace(self.centre.raw, prior=None))
+        return other.sums_rows and _are_equal(replace(other, prior=None), replace(self.centre.raw.plain(), prior=None))
 
     def change(self, other: Structure) -> np.ndarray:
         """The change dG in the equation at each refit, of shape (refits, D), if the structure becomes `other`."""
@@ -137,7 +137,7 @@ class _Refits:
 
     @cached_property
     def _own_priors(self) -> np.ndarray:
-        return self._priors(self.centre.raw)
+        return self._priors(self.centre.raw.plain())
 
     @cached_property
     def _own_equations(self) -> np.ndarray:
@@ -174,7 +174,7 @@ def _structure_like(centre: Centre, recipe: Recipe) -> Structure:
             structure = recipe.build(centre.layout, np.float64)
     except InputError:
         raise Unavailable from None
-    if not isinstance(structure, type(centre.raw)) or structure.size != centre.raw.size:
+    if not isinstance(structure, type(centre.raw.plain())) or structure.size != centre.raw.size:
         raise Unavailable
     return structure
 

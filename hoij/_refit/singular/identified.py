@@ -11,11 +11,14 @@ Positions z are in whitened coordinates, with D parameters, where the fit's Jaco
 singular value of J, and a *size* is a length in the unit of error. Arrays have a first axis over a batch of refits.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hoij._inputs.arrays import join, slices, take_rows
+from hoij._inputs.limits import MAX_PARAMETERS
+from hoij._inputs.matrices import BLOCK_VALUES
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.job import Job
@@ -58,10 +61,10 @@ def find_rank_deficient(
     """
     found: list[RankDeficientRefits] = []
     reason = np.full(len(ids), Reason.NONE)
-    if not len(ids):
+    if not len(ids) or job.structure.size > MAX_PARAMETERS:
         return found, reason
-    size, singular = job.exact.jacobian_shape().size, float(job.contract(job.exact).singular)
-    for part in slices(len(ids), size):
+    singular = float(job.contract(job.exact).singular)
+    for part in _batches(job, len(ids)):
         solver = _Solver(job, singular, job.weights.batch(ids[part]), distance[part])
         roots = solver.roots(z[part], job.options.aim)
         if len(kept := np.flatnonzero(np.isfinite(roots.error))):
@@ -77,13 +80,24 @@ def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
     Between two sharp bends a loss is flat to rounding, and its curvature fades just as it does on the way to infinity.
     """
     solver = _Solver(job, float(job.contract(job.exact).singular), job.weights.batch(ids), distance)
-    lost = _pseudo_step(job.exact.linearisations(z, solver.weights), solver.singular, True).lost
+
+    def lost_part(part: slice) -> np.ndarray:
+        lost = _pseudo_step(job.exact.linearisations(z[part], solver.weights[part]), solver.singular, True).lost
+        return np.einsum("bij,bj->bi", lost, z[part])
 
     def rises(ray: np.ndarray) -> np.ndarray:
         beyond = job.exact.linearisations(z + REMOTE * ray, solver.weights).residual
         return np.sum(beyond * ray, axis=1) / np.sum(ray**2, axis=1) * solver.size(ray) > solver.negligible()
 
-    return rises(z) & rises(np.einsum("bij,bj->bi", lost, z))  # All of theta may run away, or its lost part alone.
+    if job.structure.size > MAX_PARAMETERS:  # The lost part cannot be found, so it may be walled in.
+        return rises(z)
+    # All of theta may run away, or its lost part alone.
+    return rises(z) & rises(np.vstack([lost_part(part) for part in _batches(job, len(ids))]))
+
+
+def _batches(job: Job, count: int) -> Iterator[slice]:
+    """Cut `count` refits into batches that have room for their Jacobians as dense matrices."""
+    return slices(count, min(job.exact.jacobian_shape().size, max(BLOCK_VALUES // job.structure.size**2, 1)))
 
 
 def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRefits]) -> Outcome:

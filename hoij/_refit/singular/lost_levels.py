@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
+from hoij._inputs.matrices import BLOCK_VALUES
 from hoij._problem.absorbed import Absorbed
 from hoij._problem.structure import SMALL_D
 from hoij._refit.job import Job
@@ -24,11 +25,13 @@ _SPARSE = 0.25  # A parameter that more than this share of the rows touch is sel
 def level_supports(job: Job) -> sparse.csr_array | None:
     """The supports of the levels that may be lost, as a `(levels, n)` indicator matrix.
 
-    The result is None if there are no such levels, if the weights do not weigh rows, or if Jacobians are so small that
-    no guess is needed.
+    The result is None if there are no such levels, if the weights do not weigh rows, or if Jacobians are so cheap that
+    no guess is needed. It is also None if the guess alone would need the rows' scores, and they are many.
     """
-    centre = job.centre
-    if centre.raw.size <= SMALL_D or not job.weights.weighs_rows:
+    centre, structure = job.centre, job.centre.raw
+    if structure.size <= SMALL_D or structure.has_blocks or not job.weights.weighs_rows:
+        return None
+    if structure.reads_indices and centre.recipe.n * structure.size > BLOCK_VALUES:
         return None
     supports = centre.remembered(_supports, lambda: _supports(centre))
     return supports if supports.shape[0] else None

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._refit.job import Job
 from hoij._refit.state import Reason, Refit, Status
 from hoij._series.starts import Start
@@ -38,7 +39,7 @@ def refactorize(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
     for i, w in zip(failed[faint], weights[faint], strict=True):
         if job.stopped.is_set():
             return
-        point = _at_fit(centre, w)
+        point = _at_fit(centre, w, dense=centre.raw.size <= MAX_PARAMETERS)
         if point.finite and (search := search_from(point)).found and search.runaway is None:
             last, rounding = remaining_error(search)
             refit.z[i] = centre.frame.position(search.point.theta - last)
@@ -46,18 +47,19 @@ def refactorize(job: Job, ids: np.ndarray, start: Start, refit: Refit) -> None:
             refit.status[i], refit.reason[i], refit.jacobians[i] = Status.ACCEPTED, Reason.NONE, np.iinfo(np.int32).max
 
 
-def _at_fit(centre: Centre, weights: np.ndarray) -> Point:
-    """The equation with these `(n,)` weights, at the fit's theta."""
-    return Point(Evaluator(replace(centre.raw, present=weights.astype(float)), None), centre.frame.origin)
+def _at_fit(centre: Centre, weights: np.ndarray, *, dense: bool = False) -> Point:
+    """The equation with these `(n,)` weights, at the fit's theta. With `dense`, a search from there can whiten J."""
+    structure = centre.raw.plain() if dense else centre.raw
+    return Point(Evaluator(replace(structure, present=weights.astype(float)), None), centre.frame.origin)
 
 
 def penalty_curvature(centre: Centre) -> np.ndarray:
     """The penalty's curvature in each parameter: the Jacobian's diagonal at the fit if no row has any weight."""
-    return np.diag(_at_fit(centre, np.zeros(centre.recipe.n)).jacobian)
+    return _at_fit(centre, np.zeros(centre.recipe.n)).jacobian.diagonal()
 
 
 def _least_share(centre: Centre) -> float:
     """The penalty's least share of a penalised parameter's curvature at the fit. It is infinite if there is none."""
     penalty = penalty_curvature(centre)
-    whole = np.diag(_at_fit(centre, np.ones(centre.recipe.n)).jacobian)
+    whole = _at_fit(centre, np.ones(centre.recipe.n)).jacobian.diagonal()
     return float(np.min(penalty / whole, where=penalty > 0, initial=np.inf))

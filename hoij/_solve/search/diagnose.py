@@ -15,7 +15,6 @@ from hoij._linalg.equilibrated import INVOLVED, equilibrate, involved
 from hoij._problem.recipe import Recipe
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
-from hoij._solve.scores import weight_jacobian
 from hoij._solve.search.point import Evaluator, Point
 from hoij._solve.search.root import Search
 from hoij._solve.search.whitening import dependent_parameters
@@ -69,7 +68,8 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
             "The objective is not finite where the search ended, although its gradient is. Look for the `log` of a "
             "negative number, and pass an `init` at which there is none."
         )
-    flat = np.flatnonzero(~point.jacobian.any(axis=0))
+    dense = point.evaluator.dense
+    flat = np.flatnonzero(~point.jacobian.any(axis=0) if dense else point.jacobian.diagonal() == 0)
     if len(flat) and not search.structure.convex and point.evaluator.frame is None:
         unsolved = point.residual[flat] if search.structure.minimises else point.residual
         state = "G is not zero, and does not change" if unsolved.any() else "G does not change"
@@ -83,15 +83,15 @@ def no_root(search: Search, names: Sequence[str], recipe: Recipe) -> FitError:
             f"{seen} The function has a kink, so either the problem is not smooth there, or a parameter is clipped at "
             f"a bound or unused. {_SMOOTH_ALTERNATIVE} For a clipped parameter, {_BOUND}. {FLAT_MINIMUM}"
         )
-    if factor is None:
+    if factor is None and (len(dependent := dependent_parameters(point)) or dense):
         return FitError(
-            f"There is no unique estimate: the Jacobian is singular, because {named(dependent_parameters(point))} "
+            f"There is no unique estimate: the Jacobian is singular, because {named(dependent)} "
             "are dependent to working precision. Drop one of them (such as one dummy for each factor, or a column "
             f"of zeros), centre columns that are nearly constant, or add {penalty}. {recipe.advice}".rstrip()
         )
-    if search.structure.minimises and len(undetermined := _undetermined_parameters(point)):
+    if dense and search.structure.minimises and len(undetermined := _undetermined_parameters(point)):
         return not_determined(named(undetermined), recipe)
-    if search.structure.minimises and not factor.is_positive():
+    if factor is None or (search.structure.minimises and not factor.is_positive()):
         return FitError(
             "The search ended where the Hessian is not positive definite, so not at a minimum. Check the objective's "
             f"sign and that it has a lower bound, add {penalty}, or try another `init`."
@@ -191,7 +191,7 @@ def row_sums(structure: Structure, z: Array) -> tuple[Array, Array]:
     """
 
     def scores(z: Array) -> Array:
-        return weight_jacobian(structure, lambda w: structure.equation(z, w)).sum(axis=1)
+        return jax.grad(lambda w: structure.equation(z, w).sum())(structure.present)
 
     values = jax.grad(lambda w: structure.evaluate(z, w)[0])(structure.present)
     return values, jnp.add(*jax.jvp(scores, (z,), (jnp.ones_like(z),)))

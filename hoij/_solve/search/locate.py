@@ -5,9 +5,11 @@ again. Last, the same is done from the problem's default start.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
+from hoij._linalg.equilibrated import Inverse
 from hoij._problem.structure import SMALL_D
 from hoij._solve.search import far
 from hoij._solve.search.approach import trust_region_descent
@@ -46,10 +48,10 @@ def search_from(start: Point) -> Search:
     """Search by Newton's method from `start`, and if that fails, again after a slower descent from `start`.
 
     The descent keeps within a trust radius if the objective has been seen not to be convex, and is `far.descend`
-    otherwise.
+    otherwise. Both need a dense Jacobian.
     """
     first = Search(start).run()
-    if first.found or first.stopped_by_kink:
+    if first.found or first.stopped_by_kink or not start.evaluator.dense:
         return first
     if first.curves_down:
         if first.kink is not None or first.structure.size > SMALL_D:
@@ -77,5 +79,5 @@ def _could_be_convex(first: Search | None, second: Search) -> bool:
     An equation's Jacobian must be definite there. An objective must be no higher there than where `first` ended.
     """
     if not second.structure.minimises:
-        return second.factor is not None and second.factor.definite
+        return cast(Inverse, second.factor).definite
     return first is None or not second.point.value > first.point.value + VALUE_ROUNDING * abs(first.point.value)

@@ -2,30 +2,48 @@
 
 A *position* z has shape (D,), for D parameters. It is theta itself, unless the search has changed to the coordinates of
 a frame because the Jacobian looked singular (`whitening.py`). For a problem that minimises, the equation (or
-*residual*) is the objective's gradient, and the Jacobian is its Hessian.
+*residual*) is the objective's gradient, and the Jacobian is its Hessian. That is a `(D, D)` array, unless the structure
+`reads_indices`. It is then of the blocks kind, which can only multiply, give its diagonal, and be factorized.
 """
 
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from hoij._inputs.arrays import take_rows
+from hoij._linalg.block_frame import BlockInverse
 from hoij._linalg.dense import DenseFrame
-from hoij._linalg.equilibrated import EPS, Inverse
+from hoij._linalg.equilibrated import EPS, Inverse, factorize
+from hoij._linalg.interface import Operator
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import SMALL_D, Structure
+from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import ParallelCompile
-from hoij._solve.scores import scores
+from hoij._solve.scores import loss_slopes, scores
+from hoij._solve.unit import standard_errors
+
+HostFactor: TypeAlias = Inverse | BlockInverse
+
+# The largest condition number of a Hessian of the blocks kind. It is formed before it is whitened, so its rounding
+# grows with that number, and refits take it to be accurate to 1e-4.
+_MAX_BLOCK_CONDITION = 1e11
+# A variance that is below this share of its terms' keeps under six digits. So many random draws estimate those terms.
+_CANCELLED, _DRAWS = 1e-10, 4
 
 
-def newton_parts(structure: Structure, z: Array) -> tuple[Array, Array]:
-    """A kernel: the equation and its `(D, D)` Jacobian."""
+def newton_parts(structure: Structure, z: Array) -> tuple[Array, Operator]:
+    """A kernel: the equation and its Jacobian."""
     found = structure.linearise(z)
-    return found.residual, found.jacobian.as_matrix()
+    return found.residual, found.jacobian
+
+
+def score_moments(structure: Any, z: Array) -> tuple[Array, Operator]:
+    """A kernel for a structure that `reads_indices`: the sum of the rows' scores, and that of their outer products."""
+    return structure.score_moments(z)
 
 
 def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
@@ -44,10 +62,14 @@ class Evaluator:
         self.raw, self.mesh, self.frame = raw, mesh, frame
         structure = raw if frame is None else raw.around(frame)
         self.shares_kernel = mesh is None and has_cheap_jacobian(structure)
-        if self.shares_kernel and structure.frame is None:
-            # The refits' kernel takes a frame. Unlike `around`, this leaves the data as they are.
-            structure = replace(structure, frame=DenseFrame.identity(structure.size))
+        if self.shares_kernel and structure.frame is None:  # The refits' kernel takes a frame.
+            structure = structure.in_identity_frame()
         self.structure, self.runner = structure, Runner(structure, mesh)
+
+    @property
+    def dense(self) -> bool:
+        """Whether Jacobians are arrays. Most remedies for a hard search, and most diagnoses, need that."""
+        return not self.raw.reads_indices
 
     @property
     def smooth(self) -> bool:
@@ -72,15 +94,23 @@ class Evaluator:
             with ParallelCompile() as parallel:
                 self.linearise(z)
                 if parallel.compiling:
-                    scores(self.structure, self.runner, z)
+                    scores(self.structure, self.runner, z) if self.dense else self.score_moments(z)
 
-    def linearise(self, z: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The objective (None unless the kernel gives it for free), the equation and the `(D, D)` Jacobian."""
-        if not self.shares_kernel:
-            residual, jacobian = self.runner.whole(newton_parts, z)
-            return None, residual, jacobian
-        value, residual, _, jacobian = take_rows(self.runner.linearisations(z[None]), 0)
-        return float(value), residual, jacobian.as_matrix()
+    def linearise(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+        """The objective (None unless the kernel gives it for free), the equation and the Jacobian."""
+        if self.shares_kernel:
+            value, residual, _, jacobian = take_rows(self.runner.linearisations(z[None]), 0)
+        else:
+            value, (residual, jacobian) = None, self.runner.whole(newton_parts, z)
+        return value if value is None else float(value), residual, jacobian.as_matrix() if self.dense else jacobian
+
+    def score_moments(self, z: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The result of the kernel of this name. It runs about once, and so is compiled quickly."""
+        return self.runner.whole(score_moments, z, effort=Effort.SOME)
+
+    def residual(self, z: np.ndarray) -> np.ndarray:
+        """The equation, by a kernel that the search has compiled already."""
+        return self.linearise(z)[1] if self.dense or self.shares_kernel else self.value_and_gradient(z)[1]
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         # With many parameters, a long descent repays a kernel that leaves out the Jacobian.
@@ -99,7 +129,7 @@ class Point:
         self._value, self.residual, self.jacobian = evaluator.linearise(z)
         if evaluator.frame is not None and evaluator.raw.minimises:  # A frame magnifies the rounding of a Hessian.
             self.jacobian = (self.jacobian + self.jacobian.T) / 2
-        self.finite = bool(np.isfinite(self.residual).all() and np.isfinite(self.jacobian).all())
+        self.finite = all(np.isfinite(part).all() for part in jax.tree.leaves((self.residual, self.jacobian)))
 
     @property
     def theta(self) -> np.ndarray:
@@ -112,7 +142,33 @@ class Point:
         """The `(n, D)` derivatives of the equation in the weights of the n rows."""
         return scores(self.evaluator.structure, self.evaluator.runner, self.z)
 
-    def rounding(self, factor: Inverse) -> np.ndarray:
+    def factorize(self) -> HostFactor | None:
+        """The Jacobian's factor. It is None if that is singular, or is of the blocks kind and not positive definite."""
+        if self.evaluator.dense:
+            return factorize(self.jacobian)
+        factor = BlockInverse.of(self.jacobian)
+        return factor if factor is not None and factor.condition < _MAX_BLOCK_CONDITION else None
+
+    def standard_errors(self, factor: Any, counted: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """The sandwich standard errors of the position, from the Jacobian's `factor` and the rows that are `counted`.
+
+        For the blocks kind they come from the sum of the scores' outer products. That loses twice as many digits as
+        the scores do where terms cancel, so a parameter that loses too many takes a pass of its own.
+        """
+        runner = self.evaluator.runner
+        if self.evaluator.dense:
+            return standard_errors(factor.solve(self.scores())[counted])
+        (total, meat), count = self.evaluator.score_moments(self.z), len(np.arange(runner.n)[counted])
+        variances = factor.frame(self.z).sandwich_diagonal(meat) - factor.solve(total) ** 2 / count
+        # What the variances would be if the entries of a score were independent, so that nothing cancelled.
+        draws = np.random.default_rng(0).normal(size=(_DRAWS, runner.size)) * np.sqrt(np.abs(meat.diagonal()))
+        unsplit = cache(lambda: Runner(self.evaluator.raw))  # A mesh may have split the rows.
+        for j in np.flatnonzero(variances < _CANCELLED * np.mean(factor.solve(draws) ** 2, axis=0)):
+            influence = unsplit().whole(loss_slopes, self.z, factor.solve(1.0 * (np.arange(runner.size) == j)))
+            variances[j] = count * influence[: runner.n][counted].var()
+        return np.sqrt(variances)
+
+    def rounding(self, factor: HostFactor) -> np.ndarray:
         """About how far rounding moves each entry of a root's position, given the Jacobian's `factor`.
 
         In a frame, the rounding of theta itself adds to that of the equation.

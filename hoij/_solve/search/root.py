@@ -8,6 +8,8 @@ remedy for each way in which Newton's method can fail:
     the steps creep along a valley    take each trial back to the valley's floor (`valley.py`)
     the steps are often shortened     look for a kink (`kinks.py`)
     the steps repeat, and H fades     record a *runaway*: the root is at infinity
+
+If H is of the blocks kind, whitening, the modified step and the valley's floor are not available.
 """
 
 from collections.abc import Callable
@@ -17,14 +19,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from hoij._linalg.equilibrated import EPS, Inverse, diagonal_scale, equilibrate, factorize
+from hoij._linalg.equilibrated import EPS, diagonal_scale, equilibrate, factorize
 from hoij._problem.structure import Structure
 from hoij._solve.search.approach import approach
 from hoij._solve.search.kinks import jump_at_line_minimum
-from hoij._solve.search.point import Point
+from hoij._solve.search.point import HostFactor, Point
 from hoij._solve.search.valley import to_floor
 from hoij._solve.search.whitening import confirmed, design_condition, whitened
-from hoij._solve.unit import standard_errors
 
 _MAX_STEPS = 300
 _MAX_HALVINGS = 50
@@ -36,6 +37,8 @@ _QUADRATIC = 0.01  # If the curvature changes over a step by less than this shar
 _VALLEY_STEPS = 40  # A descent that has taken so many steps is creeping along a valley.
 _CUTS_PER_KINK_TEST = 5  # The search tests for a kink each time that so many steps have been shortened.
 _CHEAP_JACOBIAN = 1e-3  # In estimated seconds. With a cheaper Jacobian, the search tries to get past a kink.
+# If a Jacobian costs so many gradients and so many estimated seconds, L-BFGS goes most of the way first.
+_COSTLY_GRADIENTS, _COSTLY_JACOBIAN = 30, 0.2
 _STEPS_PAST_KINK = 20  # The most steps that are spent on trying to get past a kink.
 _AT_ROUNDING = 20  # The search ends at a step within so many times the root's rounding error.
 # Steps that have stopped halving are tested against the standard errors if they are below this share of the position,
@@ -62,7 +65,7 @@ class Search:
 
     point: Point  # The last point reached.
     found: bool = False  # Whether `point` is a root.
-    factor: Inverse | None = None  # The latest factorization of H, or None if H was singular.
+    factor: HostFactor | None = None  # The latest factorization of H, or None if H was singular.
     runaway: np.ndarray | None = None  # A shift of theta that Newton kept repeating.
     curves_down: bool = False  # The objective has been seen not to be convex.
     lowest: bool = False  # The search failed at the bottom of the objective, so no other start would do better.
@@ -93,18 +96,23 @@ class Search:
 
     def _iterate(self) -> bool:
         """Take steps until the search ends, and return whether it ended at a root."""
-        may_approach = self.structure.minimises and not self.structure.convex  # L-BFGS is still to be tried.
-        whitenings = _MAX_WHITENINGS
+        dense, runner = self.point.evaluator.dense, self.point.evaluator.runner
+        may_approach = self.structure.minimises and not (self.structure.convex and dense)  # L-BFGS is yet to be tried.
+        whitenings = _MAX_WHITENINGS if dense else 0
+        costly = runner.jacobian_seconds > max(_COSTLY_JACOBIAN, _COSTLY_GRADIENTS * runner.profile.residual_seconds)
+        if costly and not dense:
+            self.point = self._approach() or self.point
         previous, step_limit = None, _MAX_STEPS
         while self.steps < step_limit and not self.stopped_by_kink:
             self.steps += 1
             if self.kink is not None:
                 step_limit = min(step_limit, self.steps + _STEPS_PAST_KINK)
             point = self.point
-            factor = self.factor = factorize(point.jacobian)
+            self.factor = factor = None  # The last factor may take gigabytes.
+            self.factor = factor = point.factorize()
             # Whitening costs several Jacobians, and a descent may first show that a kink makes it pointless.
-            kinks_first = factor is None and may_approach and not point.evaluator.smooth and _is_indefinite(point)
-            if factor is None and self.repeats < RUNAWAY_STEPS and whitenings and not kinks_first:
+            may_whiten = factor is None and self.repeats < RUNAWAY_STEPS and whitenings
+            if may_whiten and not (may_approach and not point.evaluator.smooth and _is_indefinite(point)):
                 whitenings -= 1
                 if (moved := whitened(point)) is not None:
                     previous = None if previous is None else moved.evaluator.move(point.evaluator.shift(previous))
@@ -119,7 +127,7 @@ class Search:
                 may_approach = False
                 if self.stopped_by_kink:
                     return False
-                moved = moved or self._modified_step()
+                moved = moved or (self._modified_step() if dense else None)
             else:
                 step = -factor.solve(point.residual)
                 if np.all(np.abs(step) <= _AT_ROUNDING * point.rounding(factor)):
@@ -143,12 +151,12 @@ class Search:
             self.point = moved
         return False
 
-    def _settled(self, factor: Inverse) -> bool:
+    def _settled(self, factor: HostFactor) -> bool:
         """Whether the next Newton step is negligible beside the standard errors and rounding.
 
         This ends a search whose steps have stopped shrinking. It costs the rows' scores.
         """
-        errors = standard_errors(factor.solve(self.point.scores()))
+        errors = self.point.standard_errors(factor)
         condition = 1.0 if self.point.evaluator.frame is None else design_condition(self.point)
         share = max(_SETTLED_ERRORS, _SCORE_ROUNDING * condition)
         slack = share * errors + _SETTLED_ROUNDINGS * self.point.rounding(factor)
@@ -158,7 +166,8 @@ class Search:
         """Halve `step` until `acceptable(trial, share of the step)` holds. Return that trial, or None if none does."""
         here, self.blocked = self.point, None
         by_values = self.structure.minimises and not self.structure.convex
-        in_valley = by_values and self.steps > _VALLEY_STEPS and not self.repeats and self.kink is None
+        creeps = self.steps > _VALLEY_STEPS and not self.repeats and self.kink is None
+        in_valley = by_values and creeps and here.evaluator.dense
         # With a kernel of its own, a value costs far less than a Jacobian, and so screens the shortened trials.
         values_first = by_values and not in_valley and not here.evaluator.shares_kernel
         for halvings in range(_MAX_HALVINGS):
@@ -179,7 +188,7 @@ class Search:
                 return trial
         return None
 
-    def _newton_step(self, step: np.ndarray, factor: Inverse) -> Point | None:
+    def _newton_step(self, step: np.ndarray, factor: HostFactor) -> Point | None:
         """The point that a line search along Newton's `step` accepts, or None.
 
         A trial is judged by the length of the step that would follow it, and if need be by the Armijo test.
@@ -205,7 +214,7 @@ class Search:
 
         return self._backtrack(step, acceptable)
 
-    def _meets_kink(self, step: np.ndarray, factor: Inverse) -> bool:
+    def _meets_kink(self, step: np.ndarray, factor: HostFactor) -> bool:
         """Whether the lowest point along `step` is on a kink. A convex or smooth problem is not tested."""
         evaluator = self.point.evaluator
         if self.kink is not None or not self.structure.minimises or self.structure.convex or evaluator.smooth:
@@ -217,7 +226,7 @@ class Search:
         here, evaluator = self.point, self.point.evaluator
         z, jump = approach(evaluator.value_and_gradient, here.z, diagonal_scale(here.jacobian), smooth=evaluator.smooth)
         # A start may lie just where JAX's formula for a derivative is wrong, as that of `i0` is at zero.
-        self.kink = None if self.steps == 1 and np.array_equal(z, here.z) else jump
+        self.kink = None if self.steps <= 1 and np.array_equal(z, here.z) else jump
         if self.stopped_by_kink:
             return None
         moved = Point(evaluator, z)
@@ -254,7 +263,7 @@ def _is_indefinite(point: Point) -> bool:
     return bool(lapack.dpotrf(scale[:, None] * point.jacobian * scale + _LEAST_CURVATURE * np.eye(len(scale)))[1])
 
 
-def _curvature_left(step: np.ndarray, factor: Inverse, end: Point) -> np.ndarray:
+def _curvature_left(step: np.ndarray, factor: HostFactor, end: Point) -> np.ndarray:
     """H^-1 J `step` in the factor's units, for the Jacobians H at the step's start and J at its `end`.
 
     It equals the step if the Jacobian has not changed, and is shorter if the curvature has faded.
@@ -262,7 +271,7 @@ def _curvature_left(step: np.ndarray, factor: Inverse, end: Point) -> np.ndarray
     return factor.solve(end.jacobian @ step) / factor.scales
 
 
-def _runs_away(step: np.ndarray, previous: np.ndarray | None, factor: Inverse, end: Point | None) -> bool:
+def _runs_away(step: np.ndarray, previous: np.ndarray | None, factor: HostFactor, end: Point | None) -> bool:
     """Whether `step` is like the previous one, and the curvature along it fades. In a valley it does not fade."""
     if previous is None or end is None or not np.linalg.norm(step - previous) < 0.5 * np.linalg.norm(previous):
         return False

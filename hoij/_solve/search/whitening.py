@@ -7,8 +7,9 @@ dependence stays singular there.
 
 import numpy as np
 
+from hoij._linalg.block_frame import BlockInverse
 from hoij._linalg.dense import DenseFrame
-from hoij._linalg.equilibrated import EPS, MAX_DESIGN_CONDITION, dependent, equilibrate, involved
+from hoij._linalg.equilibrated import EPS, INVOLVED, MAX_DESIGN_CONDITION, dependent, equilibrate, involved
 from hoij._solve.search.point import Evaluator, Point
 
 # A singular value of H below this share of the largest is mostly rounding, and is stretched as if it had this share.
@@ -16,6 +17,7 @@ _LEAST_SINGULAR_VALUE = 1e-14
 # After stretching, a singular value below this share of the largest counts as zero. It is what is left of the weakest
 # direction of a design at the limit of conditioning.
 _NULL = 1 / (_LEAST_SINGULAR_VALUE * MAX_DESIGN_CONDITION**2)
+_RIDGE = 1e-10  # Added to a diagonal of ones, this outweighs the rounding in a singular H of the blocks kind.
 _REPEATABLE = 1e-4  # The most that a whitened H may change with other rounding. Refits take it to be this accurate.
 
 
@@ -46,6 +48,9 @@ def design_condition(point: Point) -> float:
 
 def dependent_parameters(point: Point) -> np.ndarray:
     """The indices of the parameters in a singular H's null space, without those that are only ill-conditioned."""
+    if not point.evaluator.dense:  # The result is empty if H is not even semidefinite.
+        factor = BlockInverse.of(point.jacobian, _RIDGE)
+        return np.empty(0, int) if factor is None else involved(factor.weakest_direction()[None], INVOLVED)
     moved = _stretched(point, 0.0)
     if moved is None or point.evaluator.frame is not None or not len(null := _null_directions(moved)):
         return dependent(Point(Evaluator(point.evaluator.raw, point.evaluator.mesh), point.theta).jacobian)

@@ -1,0 +1,206 @@
+"""Leaving out each row of a model with blocks, by evaluating only the rows of that row's own block.
+
+There are n rows and D parameters: G globals, and blocks of b (`hoij._linalg.blocks`). Each row has k linear indices.
+A dropped row moves its own block far, and the globals a little. The other blocks only respond to the globals, and a
+polynomial stands for them (`response.py`). So a refit has the r = G + b unknowns u = (g, y), which are the whitened
+coordinates of the globals and of its own block, and Newton's method finds them. J is the `(r, r)` Jacobian in u.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hoij._inputs.arrays import join, take_rows
+from hoij._inputs.matrices import blocks
+from hoij._jaxpr.cut import Cut
+from hoij._linalg.dense import solve_each
+from hoij._problem.indexed import Indexed
+from hoij._problem.sparse import is_quadratic
+from hoij._refit import evidence, rules
+from hoij._refit.job import Job
+from hoij._refit.shortcuts.response import Response
+from hoij._refit.shortcuts.rows import uses_tensors
+from hoij._refit.shortcuts.shortcut import Shortcut
+from hoij._refit.state import Outcome
+from hoij._runtime.rows import map_rows
+from hoij._runtime.threads import ahead, workers
+from hoij._solve.centre import Centre
+
+_MAX_STEPS = 12  # The most Newton steps. A refit that needs more is left to a phase with a line search.
+_STEP_SHARE = 0.25  # The share of the allowed error at which Newton's method stops. The rest is for the polynomial.
+_NEGLIGIBLE = 0.02  # What the polynomial misses is not bounded more tightly than this share of the allowed error.
+_PAIR_VALUES = 2**21  # The most values that a batch holds for all its pairs of a refit and a row of the same block.
+_BATCH_ROWS = 4096  # Kernels take the pairs in batches of this size, so that one compilation serves all.
+
+
+class _Roots(NamedTuple):
+    """Where Newton's method ended, for some refits."""
+
+    ids: np.ndarray
+    u: np.ndarray
+    length: np.ndarray  # The larger of the norms of the last step and of the last residual.
+    least: np.ndarray  # J's least eigenvalue.
+
+
+class DroppedInBlock(Shortcut):
+    """The shortcut for dropped rows of a smooth, convex model with a quadratic penalty. It runs on the host."""
+
+    @classmethod
+    def applies(cls, job: Job) -> bool:
+        centre, raw, options = job.centre, cast(Indexed, job.centre.raw), job.options
+        if not (raw.has_blocks and job.weights.drops_single_rows and options.order is None and options.mesh is None):
+            return False
+        if len(raw.pattern.shared) > job.thresholds.response_globals or not centre.smooth:
+            return False
+        block, thresholds = _row_blocks(centre), job.thresholds
+        rows = np.mean(np.bincount(block)[block])
+        if rows > thresholds.own_block_share * len(block) or (
+            rows > thresholds.own_block_rows and uses_tensors(job, 2)
+        ):
+            return False
+        quadratic = raw.prior is None or is_quadratic(raw.prior, centre.frame.origin)
+        return quadratic and evidence.has_one_minimum(centre, centre.runner(None))
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        centre = job.centre
+        self._raw = raw = cast(Indexed, centre.raw)
+        self._gauge, self._count = centre.metric.gauge(np.float64(1)), len(raw.pattern.shared)
+        members, block = raw.pattern.members.T, _row_blocks(centre)
+        self._members = np.pad(members, ((0, 1), (0, 0)), constant_values=-1)[np.minimum(block, len(members))]  # (n, b)
+        self._order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
+        self._sizes, self._firsts = sizes[block], (np.cumsum(sizes) - sizes)[block]  # Of each row's block, in `_order`.
+        # The `(r, D)` shifts of theta for each entry of u. One shift serves the same slot of every block.
+        self._shifts = centre.frame.shift(raw.pattern.seeds())
+        shared = raw.function, centre.frame.origin, self._shifts
+        self._indices, self._slopes = map_rows(index_slopes, shared, raw.rows, width=raw.row_values * len(self._shifts))
+        gradients = self._derivatives(np.arange(len(block)), self._indices)[0]
+        first_terms = np.linalg.norm(np.einsum("ik,ikr->ir", gradients, self._slopes[..., : self._count]), axis=1)
+        # If no row moves the globals, the step is a tiny share of a typical shift.
+        step = max(first_terms.mean(), rules.SHORT / self._gauge.most_per_length)
+        self._response = Response(centre.runner(None), raw.pattern, step)
+        # A one and the `Response.terms`, times this matrix, give the whole theta of the response.
+        self._whole = np.vstack([centre.frame.origin, centre.frame.shift(self._response.moves)])
+
+    def outcomes(self) -> Iterator[Outcome]:
+        if self._gauge.rounding > rules.allowed_rounding(self.job.options.aim):
+            return
+        held = np.cumsum(self._sizes[self._order]) * self._slopes[0].size * len(self._shifts) // _PAIR_VALUES
+        batches = np.split(self._order, np.flatnonzero(np.diff(held)) + 1)
+        for roots in ahead(np.errstate(all="ignore")(self._solved), batches, workers(None), self.job.stopped.set):
+            if len(roots.ids):
+                yield from self._accepted(roots)
+
+    def _accepted(self, roots: _Roots) -> Iterator[Outcome]:
+        """Those of the `roots` that are still accurate enough, once what the polynomial misses is counted."""
+        centre, gauge, aim, response = self.job.centre, self._gauge, self.job.options.aim, self._response
+        g, members = roots.u[:, : self._count], self._members[roots.ids]
+        missed = response.missed(np.linalg.norm(g, axis=1), gauge, _NEGLIGIBLE * rules.allowed_error(aim))
+        # J^-1 enlarges the residual only in the globals and in the refit's own block.
+        per_length = np.append(np.where(centre.metric.touched, centre.metric.reach / gauge.unit, 0), 0)
+        own_per_length = np.maximum(per_length[members].max(axis=1), per_length[self._raw.pattern.shared].max())
+        left = np.maximum(missed.size, own_per_length * missed.entry * len(self._shifts) ** 0.5)
+        error = rules.error_in_block(gauge.most_per_length * roots.length, left, roots.least, missed.deviation)
+        accepted = np.flatnonzero(rules.accepts(aim, error))
+        accepted = accepted[np.argsort(roots.ids[accepted])]
+        for part in (accepted[part] for part in blocks(len(accepted), self._raw.size)):
+            theta = self._theta(roots.u[part], members[part])
+            yield Outcome.accepted(roots.ids[part], theta, error[part] + gauge.rounding, False, centre.embedding)
+
+    def _theta(self, u: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Whole thetas: the response to g, but with each refit's own block at y."""
+        terms, (refit, slot) = self._response.terms(u[:, : self._count]), np.nonzero(members >= 0)
+        theta = np.column_stack([np.ones(len(u)), terms]) @ self._whole
+        beyond, where = u[:, self._count :] - self._own_response(terms, members), members[refit, slot]
+        theta[refit, where] += np.einsum("is,si->i", beyond[refit], self._shifts[self._count :, where])
+        return theta
+
+    def _own_response(self, terms: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """The y that each refit's block would have if it only responded to g, from the `Response.terms` of g."""
+        return np.einsum("ip,pis->is", terms, self._response.moves[:, members]) * (members >= 0)
+
+    def _solved(self, ids: np.ndarray) -> _Roots:
+        """Newton's method from the fit. The result has those of the refits `ids` that converged with J steady."""
+        enough = _STEP_SHARE * rules.allowed_error(self.job.options.aim) / self._gauge.most_per_length
+        u, last_length = np.zeros((len(ids), len(self._shifts))), np.full(len(ids), np.inf)
+        rows, starts = self._pairs(ids)
+        # The penalty and the other blocks give J what the own rows do not give it at the fit.
+        rest = np.eye(u.shape[1]) - self._gram(rows, starts, self._derivatives(rows, self._indices[rows])[1])
+        last_jacobian, found = rest, []
+        for _ in range(_MAX_STEPS):
+            residual, jacobian = self._linearised(ids, u, rest)
+            step = solve_each(jacobian, residual[..., None])[..., 0]
+            u, length = u - step, np.linalg.norm(step, axis=1)
+            longer = np.maximum(length, np.linalg.norm(residual, axis=1))
+            least, near = np.full(len(ids), np.nan), longer <= enough
+            least[near] = np.linalg.eigvalsh(jacobian[near])[:, 0]
+            drift = np.linalg.norm(jacobian - last_jacobian, axis=(1, 2)) / least
+            done = (least > 0) & rules.is_steady(drift, length / last_length, length, last_length)
+            found.append(take_rows(_Roots(ids, u, longer, least), done))
+            going = ~done & np.isfinite(length) & ~(least <= 0)
+            ids, u, rest, last_jacobian, last_length = take_rows((ids, u, rest, jacobian, length), going)
+            if not len(ids) or self.job.stopped.is_set():
+                break
+        return join(found)
+
+    def _linearised(self, ids: np.ndarray, u: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The equation in u of each refit, and J.
+
+        The polynomial gives the whole equation at the response. To that is added what changes as the own block moves
+        on from there to y, and as the row is dropped: exactly for the own rows, and by `rest` for the penalty.
+        """
+        count, (rows, starts), sizes = self._count, self._pairs(ids), self._sizes[ids]
+        terms, kept, slopes = self._response.terms(u[:, :count]), rows != ids.repeat(sizes), self._slopes[rows]
+        responding = np.hstack([u[:, :count], self._own_response(terms, self._members[ids])])
+        (gradients, hessians), (at_response, _) = (
+            self._derivatives(rows, self._indices[rows] + np.einsum("jkr,jr->jk", slopes, each.repeat(sizes, axis=0)))
+            for each in (u, responding)
+        )
+        change = np.einsum("jk,jkr->jr", np.where(kept[:, None], gradients, 0) - at_response, slopes)
+        residual = np.add.reduceat(change, starts) + np.einsum("irs,is->ir", rest, u - responding)
+        residual[:, :count] += terms @ self._response.residuals
+        return residual, rest + self._gram(rows, starts, np.where(kept[:, None, None], hessians, 0))
+
+    def _pairs(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of each refit's block, one refit after another, and the position at which each refit's begin."""
+        sizes = self._sizes[ids]
+        starts = np.cumsum(sizes) - sizes
+        return self._order[np.arange(sizes.sum()) + (self._firsts[ids] - starts).repeat(sizes)], starts
+
+    def _gram(self, rows: np.ndarray, starts: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+        """For each refit, the sum over its `rows` of their Hessians in u, from those in their indices."""
+        slopes = self._slopes[rows]
+        return np.add.reduceat(np.einsum("jkr,jks->jrs", slopes, np.einsum("jkl,jls->jks", hessians, slopes)), starts)
+
+    def _derivatives(self, rows: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Hessian of each row's loss, at these values of its indices."""
+        raw, shared = self._raw, (self._raw.function, self.job.centre.frame.origin)
+        arguments = indices, take_rows(raw.rows, rows)
+        return map_rows(index_derivatives, shared, arguments, width=raw.row_values, size=_BATCH_ROWS)
+
+
+def _row_blocks(centre: Centre) -> np.ndarray:
+    """The block that each row reads. One that reads only globals gets a further number: a block with no members."""
+    raw = cast(Indexed, centre.raw)
+    block = centre.remembered(_row_blocks, lambda: raw.row_blocks(centre.frame.origin))
+    return np.where(block < 0, raw.pattern.members.shape[1] + np.arange(len(block)), block)
+
+
+def index_slopes(loss: Any, theta: Array, shifts: Array, row: Any) -> tuple[Array, Array]:
+    """A kernel: a row's k indices at `theta`, and their `(k, r)` changes for each of the `(r, D)` shifts."""
+    indices, change = jax.linearize(lambda theta: Cut(loss, theta, row).indices(theta, row), theta)
+    return indices, jax.vmap(change, out_axes=1)(shifts)
+
+
+def index_derivatives(loss: Any, theta: Array, arguments: tuple[Array, Any]) -> tuple[Array, Array]:
+    """A kernel: the gradient and the Hessian of a row's loss in its indices. `theta` gives only a shape.
+
+    The gradient is NaN outside the loss's domain. That of a logarithm would be finite there, and could have a root.
+    """
+    head = Cut(loss, theta, arguments[1]).head
+    value, gradient = jax.value_and_grad(head)(*arguments)
+    return jnp.where(jnp.isfinite(value), gradient, jnp.nan), jax.hessian(head)(*arguments)

@@ -1,0 +1,147 @@
+"""The shortcuts for models with many parameters, against exact solves. Only what each itself accepts is judged."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.nn import softplus
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import hoij
+from benchmarks import exact
+from hoij._refit import rules
+from hoij._refit.job import Job
+from hoij._refit.options import Options
+from hoij._refit.shortcuts.own_block import DroppedInBlock
+from hoij._refit.shortcuts.ridge import RidgePasses
+from hoij._refit.shortcuts.rows import DroppedRowSeries
+from hoij._refit.thresholds import Thresholds, with_thresholds
+from hoij._weights.sets import DroppedRows, Given
+from tests.helpers import resamples
+
+N, GROUPS = 1500, 100
+SIZE = 2 + GROUPS
+
+
+def bent_loss(theta, row):
+    """A logistic loss whose bend has the row's own width. The rows of group -1 read no effect of their own."""
+    x, group, y, width = row
+    index = x @ theta[:2] + jnp.append(0.0, theta[2:])[group + 1]
+    return width * softplus(index / width) - y * index
+
+
+def regression(width=1.0, wall=0.0, ridge=1.0):
+    """The fit, and a function from a refit's weights and a start to its exact solution.
+
+    With a `wall`, row 0 is a success with that second feature, whose coefficient is just above zero. Its loss is flat
+    at the fit, and steep once some other row is dropped.
+    """
+    rng = np.random.default_rng(0)
+    x, group = rng.normal(size=(N, 2)), rng.choice(GROUPS + 1, N, p=rng.dirichlet(np.ones(GROUPS + 1))) - 1
+    y = 1.0 * (rng.random(N) < expit(x[:, 0] + rng.normal(size=GROUPS + 1)[group]))
+    design = np.column_stack([x, group[:, None] == np.arange(GROUPS)])
+
+    def solve(w, start):
+        def parts(theta):
+            index = design @ theta / width
+            value = w @ (np.logaddexp(0, index) - y * index) * width + ridge * theta @ theta / 2
+            hessian = (design.T * (w * expit(index) * expit(-index) / width)) @ design + ridge * np.eye(SIZE)
+            return value, (w * (expit(index) - y)) @ design + ridge * theta, hessian
+
+        return exact.minimise(parts, start)
+
+    if wall:
+        for _ in range(3):  # Tilting the feature towards the residuals moves its coefficient to where it is wanted.
+            theta = solve(1.0 * (np.arange(N) > 0), np.zeros(SIZE))
+            design[:, 1] += (0.003 - theta[1]) * (y - expit(design @ theta))
+        design[0, 1], y[0] = wall, 1.0
+    data = design[:, :2], group, y, np.full(N, width)
+    problem = hoij.Problem.from_loss(bent_loss, data, penalty=lambda theta: ridge * theta @ theta / 2)
+    return with_thresholds(hoij.fit(problem, np.zeros(SIZE)), Thresholds(ridge_passes_per_jacobian=0)), solve
+
+
+ordinary = cache(regression)
+
+
+def accepted_by(shortcut, fit, weights, tol=1e-3, forced=False):
+    """The numbers of the refits that the shortcut accepts, their thetas and their stated errors."""
+    job = Job(fit._centre, weights, Options.checked(fit._centre, None, tol, False, None, None))
+    assert forced or shortcut.applies(job)
+    with np.errstate(all="ignore"):
+        found = [(each.ids, each.z, each.error) for each in shortcut(job).outcomes()]
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)] or [np.empty(0, int)] * 3
+
+
+def assert_within_errors(fit, solve, weights, thetas, errors, tol=1e-3):
+    truth = np.array([solve(w, theta) for w, theta in zip(weights, thetas, strict=True)])
+    true_errors = exact.error(thetas, truth, fit._standard_error, np.linalg.norm(weights - 1, axis=1), N)
+    assert np.all(true_errors <= errors + 1e-7) and errors.max() <= tol
+
+
+@pytest.mark.parametrize("shortcut", [DroppedInBlock, RidgePasses])
+@pytest.mark.parametrize(
+    ("options", "tol", "least_share"),
+    [({}, 1e-3, 0.5), ({}, 1e-2, 0.9), ({"width": 0.1}, 1e-2, 0.1), ({"wall": 1e4}, 1e-2, 0)],
+)
+def test_dropped_rows(shortcut, options, tol, least_share):
+    fit, solve = ordinary(**options)
+    ids, thetas, errors = accepted_by(shortcut, fit, DroppedRows(N), tol)
+    moves = np.abs(thetas - fit.theta)
+    chosen = np.unique([np.argsort(-each)[:6] for each in (errors, moves[:, 1], moves.max(axis=1))])
+    assert len(ids) > least_share * N
+    assert_within_errors(fit, solve, 1 - np.eye(N)[ids[chosen]], thetas[chosen], errors[chosen], tol)
+
+
+def test_a_wall_in_another_block_is_not_overlooked():
+    fit, solve = ordinary(wall=1e4)
+    reaching = np.argsort(-hoij.influence(fit)[:, 1])[:5]
+    first_terms = fit.theta[1] - hoij.influence(fit)[reaching, 1]
+    assert fit.theta[1] > 2e-3 and first_terms.max() < 0 < solve(1 - np.eye(N)[reaching[0]], fit.theta)[1]
+    assert not np.isin(reaching, accepted_by(DroppedInBlock, fit, DroppedRows(N), 1e-2)[0]).any()
+
+
+def test_a_root_beyond_a_pole_of_the_loss_is_not_accepted():
+    """Without the one large count of a group, Newton's first step takes its mean below zero, where a prior holds it."""
+    group, y = np.arange(N) % GROUPS, np.random.default_rng(0).poisson(30, N) + 1.0
+    y[group == 0], y[0] = 10.0, 400.0
+
+    def loss(theta, row):
+        return theta[row[0]] - row[1] * jnp.log(theta[row[0]]) + 0 * theta[-1]  # That is the global.
+
+    problem = hoij.Problem.from_loss(loss, (group, y), penalty=lambda theta: theta @ theta / 20)
+    fit = hoij.fit(problem, np.full(GROUPS + 1, 20.0))
+    ids, thetas, _ = accepted_by(
+        DroppedInBlock, fit, DroppedRows(N), forced=True
+    )  # The test of convexity sees the pole.
+    count, totals = N // GROUPS - 1, np.bincount(group, y)[group[ids]] - y[ids]
+    assert len(ids) > N / 2
+    assert_allclose(thetas[np.arange(len(ids)), group[ids]], 5 * (np.sqrt(count**2 + 0.4 * totals) - count), atol=1e-5)
+
+
+def test_a_few_large_groups_are_left_to_the_tensors():
+    group, y = np.arange(60_000) % 50, np.random.default_rng(0).poisson(3, 60_000)
+    fit = hoij.fit(
+        hoij.Problem.from_loss(lambda t, row: jnp.exp(t[row[0]]) - row[1] * t[row[0]], (group, y)), np.zeros(50)
+    )
+    job = Job(fit._centre, DroppedRows(60_000), Options.checked(fit._centre, None, 1e-3, False, None, None))
+    assert fit._centre.raw.has_blocks and DroppedRowSeries.applies(job) and not DroppedInBlock.applies(job)
+
+
+@pytest.mark.parametrize("options", [{}, {"width": 0.1}, {"wall": 1e4}])
+def test_resamples_under_a_ridge_unless_a_weight_is_negative(options):
+    (fit, solve), weights = ordinary(**options), resamples(N, 12) * np.tile([[1], [1], [0.1], [5]], (3, 1))
+    weights[0, 5] = -1e-3
+    ids, thetas, errors = accepted_by(RidgePasses, fit, Given(weights, False))
+    assert 0 not in ids and len(ids) >= 6
+    assert_within_errors(fit, solve, weights[ids], thetas, errors)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_ridge_bounds_the_error_of_any_convex_quadratic(seed):
+    rng = np.random.default_rng(seed)
+    rows, strengths = rng.normal(size=(seed, 6)) * rng.lognormal(0, 2, 6), rng.lognormal(0, 2, 6)
+    errors, unit = rng.normal(size=(200, 6)) * rng.lognormal(0, 3, (200, 6)), rng.lognormal(size=(200, 6))
+    bounds = rules.error_by_ridge(errors @ (rows.T @ rows + np.diag(strengths)), strengths, unit, np.full(6, seed > 0))
+    assert np.all(np.max(np.abs(errors) / unit, axis=1) <= bounds * (1 + 1e-12))
