@@ -285,7 +285,7 @@ class _Search:
             influence = self.stat.about(_centre_at(self.centre, self.weights(rows), refit)).influence[:, 0]
             return influence if influence.any() else self.first_influence
         gradient = np.array(self.stat.gradients(refit.outcome.thetas(self.centre)[0]))
-        arguments = self.weights(rows)[None], refit.outcome.z, gradient
+        arguments = self.weights(rows)[None], refit.outcome.positions(self.centre), gradient
         return self.centre.runner(None).map(influence_at, *arguments, shape=Shape(1, 1))[0, 0, : self.n]
 
     def _leverage(self, rows: np.ndarray, refit: _Refit | None) -> np.ndarray:
@@ -294,7 +294,7 @@ class _Search:
         if isinstance(centre, SparseCentre):
             leverage = (centre if refit is None else _centre_at(centre, weights, refit)).support.leverages()
         else:
-            z = np.zeros((1, centre.raw.size)) if refit is None else refit.outcome.z
+            z = np.zeros((1, centre.raw.size)) if refit is None else refit.outcome.positions(centre)
             leverage = centre.runner(None).map(leverage_at, weights[None], z, shape=Shape(1, 1))[0, : self.n]
         return np.nan_to_num(leverage, nan=1) * weights
 

@@ -117,6 +117,10 @@ class Outcome(NamedTuple):
         z = self.z if z is None else z
         return (centre.frame.theta(z), centre.embedding) if self.embedding is None else (z, self.embedding)
 
+    def positions(self, centre: Centre) -> np.ndarray:
+        """The refits in the fit's whitened coordinates. With an L1 penalty, a refit may lie outside those."""
+        return self.z if self.embedding is None else centre.frame.position(self.z)
+
 
 class Method(IntEnum):
     """How much work a refit took. Users see the name in lower case."""

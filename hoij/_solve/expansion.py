@@ -24,7 +24,7 @@ from hoij._linalg.interface import Factor, Frame
 from hoij._problem.indexed import Indexed, with_indices
 from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Structure
-from hoij._problem.tracing import differentiating
+from hoij._problem.tracing import NO_DERIVATIVE, differentiating
 from hoij._solve.scores import scores
 from hoij._solve.search.diagnose import FLAT_MINIMUM, no_root, not_determined, not_finite, not_smooth
 from hoij._solve.search.locate import locate
@@ -60,7 +60,8 @@ def expand(
     If the rows' indices can be read, H is formed from them. A dense H that is formed by differentiation is slower, but
     has more remedies for a hard search and more digits. So it takes over where it is needed, if there is room for it.
     """
-    with differentiating():
+    indexed = None
+    with suppress(*NO_DERIVATIVE):  # A loss that cannot be read is differentiated, and any error is explained then.
         indexed = with_indices(structure, start)
     if not recipe.wide:
         _check_size(indexed, len(names))

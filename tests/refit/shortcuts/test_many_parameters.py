@@ -138,6 +138,13 @@ def test_resamples_under_a_ridge_unless_a_weight_is_negative(options):
     assert_within_errors(fit, solve, weights[ids], thetas, errors)
 
 
+def test_the_most_influential_rows_do_not_depend_on_the_shortcut():
+    fit = ordinary()[0]
+    by_newton, target = with_thresholds(fit, Thresholds(ridge_passes_per_jacobian=np.inf)), fit.theta[0] - 0.15
+    rows = [hoij.most_influential(each, statistic=lambda theta: theta[0] - target).rows for each in (fit, by_newton)]
+    assert len(rows[0]) > 10 and set(rows[0]) == set(rows[1])
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_a_ridge_bounds_the_error_of_any_convex_quadratic(seed):
     rng = np.random.default_rng(seed)
