@@ -26,7 +26,7 @@ def on_one_device():
 
 
 def run_jobs(arguments, count):
-    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count), "XLA_FLAGS": ""}
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
     environment = {key: value for key, value in os.environ.items() if "proxy" not in key.lower()} | settings
     command, root = [sys.executable, "-m", "tests.refit.mesh_job"], Path(__file__).parents[2]
     jobs = [subprocess.Popen([*command, *map(str, each)], env=environment, cwd=root) for each in arguments]
