@@ -34,8 +34,8 @@ class Summands(NamedTuple):
 class Form(NamedTuple):
     """An array that is linear in theta, as the sum of two parts. Either may have no summands."""
 
-    shared: Summands  # Those whose positions are the same in every row, as in `x @ theta`.
-    own: Summands  # Those whose positions depend on the row, as in `theta[group]`.
+    shared: Summands  # The summands that read the same entries of theta in every row of data, as in `x @ theta`.
+    own: Summands  # The summands that read entries of theta which the row's data choose, as in `theta[group]`.
 
     @classmethod
     def of_theta(cls, size: int, dtype: Any) -> "Form":

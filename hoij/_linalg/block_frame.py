@@ -20,9 +20,9 @@ from numpy.typing import DTypeLike
 from scipy.linalg import lapack
 
 from hoij._inputs.matrices import blocks
-from hoij._linalg.blocks import Blocks, Pattern, block_columns, each_block, flat, namespace, to_globals, to_locals
-from hoij._linalg.equilibrated import EPS
-from hoij._linalg.interface import Factor, Frame, Vectors
+from hoij._linalg.blocks import Blocks, Pattern, block_columns, each_block, flat, to_globals, to_locals
+from hoij._linalg.equilibrated import EPS, diagonal_scale
+from hoij._linalg.interface import Factor, Frame, Vectors, namespace
 from hoij._runtime.devices import aligned_empty
 
 _POWER_STEPS = 6  # They find an extreme eigenvalue to within a small factor, and one that stands apart exactly.
@@ -147,8 +147,7 @@ class BlockInverse(Factor):
     @classmethod
     def of(cls, matrix: Blocks, shift: float = 0.0) -> "BlockInverse | None":
         """The factor, or None unless H is positive definite. `shift` is added to the diagonal of the scaled H."""
-        pattern, diagonal = matrix.pattern, matrix.diagonal()
-        scales = np.where(diagonal == 0, 1, np.abs(diagonal)) ** -0.5
+        pattern, scales = matrix.pattern, diagonal_scale(matrix)
         shared, local = pattern.split(scales)
         local[pattern.members < 0] = 1
         try:

@@ -21,8 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._inputs.arrays import take_rows
 from hoij._linalg.dense import Dense
-from hoij._linalg.interface import Factor, Operator, Vectors
+from hoij._linalg.interface import Factor, Operator, Vectors, namespace
 
 
 class Pattern(NamedTuple):
@@ -143,8 +144,7 @@ class Blocks(Operator):
     def as_matrix(self) -> Any:
         """A as an array, on the host. A batch of operators gives a batch of matrices."""
         if self._corner.ndim > 2:
-            each = (jax.tree.map(lambda leaf, i=i: leaf[i], self) for i in range(len(self._corner)))
-            return np.array([operator.as_matrix() for operator in each])
+            return np.array([take_rows(self, i).as_matrix() for i in range(len(self._corner))])
         if not self._own.size:
             return self._corner
         shared, members, size = self.pattern.shared, self.pattern.members, len(self.pattern.places)
@@ -192,11 +192,6 @@ def _inverted(own: Array) -> tuple[Array, Array]:
         return jnp.where(chosen[:, None], row, others), pivot
 
     return jax.lax.scan(eliminate, jnp.asarray(own), jnp.arange(len(own)))
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy, unless some array is JAX's."""
-    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def flat(border: Any) -> Any:

@@ -10,9 +10,16 @@ result of compiled code. Vectors lie along the last axis of an array, and any le
 
 from typing import Any, Protocol, Self, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 Vectors: TypeAlias = Any  # A NumPy or JAX array of shape (..., D).
+
+
+def namespace(*arrays: Any) -> Any:
+    """The module that computes with these arrays: NumPy, unless some array is JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 class Factor(Protocol):

@@ -24,6 +24,7 @@ from hoij._linalg.block_frame import BlockFrame
 from hoij._linalg.blocks import Blocks, HalfSum, Pattern
 from hoij._problem.pattern import factor_seconds, find_pattern, no_blocks
 from hoij._problem.structure import BLOCK_ELEMENTS, SMALL_D, Linearisation, Rows, Structure, static
+from hoij._problem.tracing import one_row
 from hoij._runtime.precision import precision
 from hoij._runtime.rows import map_rows
 
@@ -39,7 +40,7 @@ class Indexed(Rows):
     """The objective of `Rows`, with its Jacobian formed in theta from the rows' indices, and then whitened."""
 
     pattern: Pattern
-    index_count: int = static(0)  # k
+    index_count: int = static(0)  # The number of linear indices of a row, k.
     row_seconds: float = static(0.0)  # The estimated time that one row adds to a Jacobian.
     row_values: int = static(1)  # About how many values one row holds meanwhile.
 
@@ -104,7 +105,7 @@ class Indexed(Rows):
 
     def _gram(self, derivative: Callable[..., Any], theta: Array, w: Any, t: Any) -> Blocks:
         """The weighted sum of A_i' h_i A_i, where h_i is the `derivative` of the row's loss in its indices."""
-        cut = Cut(self.function, theta, _row_shapes(self.rows))
+        cut = Cut(self.function, theta, one_row(self.rows))
 
         def of_row(row: Any) -> tuple[Array, list[Piece]]:
             return derivative(cut.head)(cut.indices(theta, row), row), cut.pieces(row)
@@ -123,7 +124,7 @@ def with_indices(structure: Structure, start: np.ndarray) -> Indexed | None:
     """The same equation as an `Indexed` structure, if it has many parameters and that makes its Jacobians quicker."""
     if type(structure) is not Rows or not structure.minimises or structure.size <= SMALL_D:
         return None
-    row = _row_shapes(structure.rows)
+    row = one_row(structure.rows)
     with precision():
         if structure.jacobian_seconds() < _LEAST_SECONDS:
             return None
@@ -221,7 +222,3 @@ def _pairs(pieces: Sequence[Piece]) -> Iterator[tuple[Piece, Piece, np.ndarray]]
     for left, right in itertools.combinations_with_replacement(pieces, 2):
         paired = np.ones((len(left.indices), len(right.indices)), bool)
         yield left, right, np.argwhere(np.triu(paired) if left is right else paired).T
-
-
-def _row_shapes(rows: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)

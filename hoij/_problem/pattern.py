@@ -12,6 +12,7 @@ from scipy import sparse
 
 from hoij._jaxpr.profile import ARITHMETIC_SECONDS, MULTIPLY_ADD_SECONDS
 from hoij._linalg.blocks import Pattern
+from hoij._problem.structure import solve_seconds
 
 _GLOBAL = -1  # The label of a global parameter. Any other has the number of its component.
 _GROWTH = 1.2  # The factor between the numbers of globals that are tried.
@@ -49,9 +50,9 @@ def factor_seconds(pattern: Pattern) -> float:
 
 
 def _seconds(count: int, slots: int, blocks: float) -> float:
-    """`factor_seconds` for `count` globals. It allows for the slower rate of small factorizations."""
-    products = (4 * slots * blocks * count**2 + (count + 40) ** 3) / 2
-    return products * MULTIPLY_ADD_SECONDS + 3 * blocks * slots**2 * (slots + count) * ARITHMETIC_SECONDS
+    """`factor_seconds` for `count` globals, and so many `blocks` with so many `slots` each."""
+    borders = 2 * slots * blocks * count**2 * MULTIPLY_ADD_SECONDS
+    return solve_seconds(count) + borders + 3 * blocks * slots**2 * (slots + count) * ARITHMETIC_SECONDS
 
 
 def _quickest_components(reads: sparse.csc_array, readers: np.ndarray) -> np.ndarray:

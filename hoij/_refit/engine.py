@@ -1,6 +1,6 @@
 """The engine's entry: it cuts a set of weights into batches and streams back checked refits.
 
-A job first tries a shortcut, which finds refits without a pass over the data for each. The refits that are left go
+A job first tries a shortcut, which uses the problem's form to find refits more cheaply. The refits that are left go
 through the phases of a plan (`plan.py`). L1 and sparse problems have an engine of their own (`l1/`). z is a position in
 whitened coordinates, where the fit is at zero, and D is the number of those coordinates.
 """

@@ -28,6 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._linalg.interface import namespace
 from hoij._refit.state import Contract
 from hoij._series.starts import Start
 from hoij._solve.l1.active_set import TIED
@@ -178,7 +179,7 @@ def is_steady(drift: Any, lengthening: Any, step: Any, last_step: Any) -> Any:
     If J is not formed, `drift` is infinite, and the last step must instead have left next to nothing:
     step <= last_step / 50. J is never steady at a refit's first step.
     """
-    xp = np if isinstance(step, np.ndarray) else jnp
+    xp = namespace(drift, step)
     by_drift = drift * xp.fmax(lengthening, 1) < _STEADY_DRIFT
     return xp.isfinite(last_step) & xp.where(xp.isinf(drift), step <= _STEADY_RATE * last_step, by_drift)
 
@@ -359,7 +360,7 @@ def sufficient_decrease(before: Any, after: Any, slope_before: Any, slope_after:
     whole step. The values cannot give their difference if they are equal to rounding, or if `before` is NaN, which
     means unknown. The trapezoid rule then gives it from the slopes.
     """
-    xp = np if isinstance(after, np.ndarray) else jnp
+    xp = namespace(after)
     unresolved = ~(xp.abs(after - before) > _VALUE_ROUNDING[after.dtype.name] * xp.abs(before))
     change = xp.where(unresolved, (slope_before + slope_after) / 2, after - before)
     return xp.isfinite(after) & xp.isfinite(slope_after) & (change <= _ARMIJO * slope_before)

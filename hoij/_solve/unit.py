@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hoij._linalg.equilibrated import EPS
-from hoij._linalg.interface import Frame, Vectors
+from hoij._linalg.interface import Frame, Vectors, namespace
 
 MAX_SIZE_RATIO = 30  # The cap on `Gauge.size_per_length`, as a multiple of the median parameter's.
 _MOST_ERRORS = 2.0  # The largest typical shift, in standard errors, however large the weights are.
@@ -42,7 +42,7 @@ class Unit(NamedTuple):
 
     def at(self, distance: Any) -> Vectors:
         """The typical shifts, of shape (..., D) for distances of shape (...)."""
-        xp = _namespace(distance)
+        xp = namespace(distance)
         least = xp.maximum(self.least, xp.finfo(self.least.dtype).tiny)  # Float32 may have rounded it to zero.
         return xp.maximum(xp.minimum(distance, self.most_distance)[..., None] * self.per_distance, least)
 
@@ -77,7 +77,7 @@ class Gauge(NamedTuple):
 
     def capped_size(self, z: Vectors) -> Any:
         """At least `measure`, and at least what `size_per_length` allows a vector of this length."""
-        return _namespace(z).maximum(self.measure(z), self.size_per_length * _length(z))
+        return namespace(z).maximum(self.measure(z), self.size_per_length * _length(z))
 
     def cautious_size(self, z: Vectors) -> Any:
         """Within a JAX program: the size of a vector whose length is known better than its direction."""
@@ -117,7 +117,7 @@ class Metric(NamedTuple):
 
     def gauge(self, distance: Any) -> Gauge:
         """The gauge for weights at one distance from one, or at each of an array of distances."""
-        xp, unit = _namespace(distance), self.unit.at(distance)
+        xp, unit = namespace(distance), self.unit.at(distance)
         per_length = self.reach / unit
         typical = per_length[..., self.typical]
         return Gauge(
@@ -148,9 +148,5 @@ def standard_errors(influence: np.ndarray) -> np.ndarray:
     return np.sqrt(variances if np.all(variances >= _CANCELLED * squares) else len(influence) * influence.var(axis=0))
 
 
-def _namespace(array: Any) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
-
-
 def _length(z: Vectors) -> Any:
-    return _namespace(z).linalg.norm(z, axis=-1)
+    return namespace(z).linalg.norm(z, axis=-1)

@@ -77,7 +77,9 @@ class DroppedInBlock(Shortcut):
         # The `(r, D)` shifts of theta for each entry of u. One shift serves the same slot of every block.
         self._shifts = centre.frame.shift(raw.pattern.seeds())
         shared = raw.function, centre.frame.origin, self._shifts
-        self._indices, self._slopes = map_rows(index_slopes, shared, raw.rows, width=raw.row_values * len(self._shifts))
+        self._indices, self._slopes = map_rows(
+            indices_and_slopes, shared, raw.rows, width=raw.row_values * len(self._shifts)
+        )
         gradients = self._derivatives(np.arange(len(block)), self._indices)[0]
         first_terms = np.linalg.norm(np.einsum("ik,ikr->ir", gradients, self._slopes[..., : self._count]), axis=1)
         # If no row moves the globals, the step is a tiny share of a typical shift.
@@ -96,7 +98,7 @@ class DroppedInBlock(Shortcut):
                 yield from self._accepted(roots)
 
     def _accepted(self, roots: _Roots) -> Iterator[Outcome]:
-        """Those of the `roots` that are still accurate enough, once what the polynomial misses is counted."""
+        """Yield the refits that meet the tolerance, counting the error of the other blocks' polynomial response."""
         centre, gauge, aim, response = self.job.centre, self._gauge, self.job.options.aim, self._response
         g, members = roots.u[:, : self._count], self._members[roots.ids]
         missed = response.missed(np.linalg.norm(g, axis=1), gauge, _NEGLIGIBLE * rules.allowed_error(aim))
@@ -190,7 +192,7 @@ def _row_blocks(centre: Centre) -> np.ndarray:
     return np.where(block < 0, raw.pattern.members.shape[1] + np.arange(len(block)), block)
 
 
-def index_slopes(loss: Any, theta: Array, shifts: Array, row: Any) -> tuple[Array, Array]:
+def indices_and_slopes(loss: Any, theta: Array, shifts: Array, row: Any) -> tuple[Array, Array]:
     """A kernel: a row's k indices at `theta`, and their `(k, r)` changes for each of the `(r, D)` shifts."""
     indices, change = jax.linearize(lambda theta: Cut(loss, theta, row).indices(theta, row), theta)
     return indices, jax.vmap(change, out_axes=1)(shifts)

@@ -48,7 +48,7 @@ _LEAST_CURVATURE = 0.9
 class _State(NamedTuple):
     """The refits of a batch that are not yet finished."""
 
-    places: np.ndarray  # Their positions in the batch.
+    places: np.ndarray  # Each refit's position in the batch.
     weights: np.ndarray
     unit: np.ndarray  # The unit of error, of shape (refits, D).
     theta: np.ndarray  # The lowest point so far.
@@ -96,7 +96,7 @@ class RidgePasses(Shortcut):
             yield from itertools.takewhile(lambda outcome: len(outcome.ids), outcomes)
 
     def _accepted(self, ids: np.ndarray) -> Outcome:
-        """Those of the refits `ids` that reach a small enough gradient."""
+        """Run L-BFGS on the refits `ids`, and return the ones whose gradient proves them within the tolerance."""
         centre, aim, weights = self.job.centre, self.job.options.aim, self.job.weights.batch(ids)
         gauge = centre.metric.gauge(np.ones(len(ids)) if self._downdates else np.linalg.norm(weights - 1.0, axis=1))
         theta, found = np.tile(centre.frame.origin, (len(ids), 1)), []

@@ -1,4 +1,4 @@
-"""What the engine asks of a shortcut: a way to find some of a job's refits without a pass over the data for each."""
+"""What the engine asks of a shortcut: a way to find some of a job's refits more cheaply than the phases can."""
 
 from collections.abc import Iterator
 
