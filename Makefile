@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test oldest lint site outputs benchmark calibration search
+.PHONY: demo test long-test oldest lint site outputs benchmark calibration search
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not long"
+
+long-test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m long
 
 # The tests, on the oldest version of each dependency that pyproject.toml allows.
 oldest:
@@ -45,6 +48,8 @@ search: $(VENV)/benchmarks.installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# pip compiles to bytecode on one core, and `compileall` on all. Some packages ship files that do not compile.
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m compileall -qq -j 0 $(VENV)/lib || true
 	touch $@

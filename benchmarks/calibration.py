@@ -44,13 +44,14 @@ PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS | DECEPTIVE | LARGE
 _CHEAP = ("correction_seconds", "products_seconds", "index_seconds", "rows_per_parameter", "passes_per_block_jacobian")
 _DRAWN = ("sampled_rows_per_parameter", "sampled_refits", "float32_seconds_per_operation")
 _TENSORS = ("index_tensor_rows", "tensor_seconds_per_operation", "exact_rows_seconds")
-_RIDGE = ("ridge_passes_per_jacobian",)
+_LBFGS = ("lbfgs_passes_per_jacobian", "lbfgs_seconds", "lbfgs_float32_seconds")
 TIERS = {
     "as planned": Thresholds(),
-    "Jacobians only": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS + _RIDGE, np.inf), response_globals=0),
-    "passes": Thresholds(**dict.fromkeys(_CHEAP, 0), **dict.fromkeys(_TENSORS + _RIDGE, np.inf), response_globals=0),
-    "drawn": Thresholds(**dict.fromkeys(_CHEAP + _DRAWN + _RIDGE, 0)),
+    "Jacobians only": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS + _LBFGS, np.inf), response_globals=0),
+    "passes": Thresholds(**dict.fromkeys(_CHEAP, 0), **dict.fromkeys(_TENSORS + _LBFGS, np.inf), response_globals=0),
+    "drawn": Thresholds(**dict.fromkeys(_CHEAP + _DRAWN, 0), **dict.fromkeys(_LBFGS, np.inf)),
     "tensors": Thresholds(**dict.fromkeys(_CHEAP + _TENSORS, 0)),
+    "L-BFGS": Thresholds(**dict.fromkeys(_LBFGS, 0), **dict.fromkeys(_TENSORS, np.inf), response_globals=0),
     "float32": Thresholds(),
 }
 # Resamples are drawn by `bootstrap`, except in these tiers, where the same weights are given to `refit`.
@@ -148,6 +149,9 @@ def study(case, tiers=tuple(TIERS), rows=None):
         sets = {name: Truth.of(case, fit, weights) for name, weights in sets.items()}
         clustered = [(job, Truth.of(case, fit, weights)) for job, weights in cluster_jobs(case, fit)]
         for tier in tiers:
+            if tier == "L-BFGS" and not fit._centre.raw.reads_indices:  # It would repeat another tier.
+                findings[tier] = Findings()
+                continue
             tried = hoij.fit(case.problem, fit.theta, dtype="float32") if tier == "float32" else fit
             tried = with_thresholds(tried, TIERS[tier])
             findings[tier] = sum(tried_in(tier, tried, sets, dropped), Findings())
@@ -182,7 +186,7 @@ def study_named(name):
 def report(name, findings, columns=COUNTS):
     counts = findings.counts
     totals = "".join(f"{counts[key]:>10,}" for key in columns)
-    shares = "".join(f"{counts[method] / counts['refits']:>10.1%}" for method in METHODS)
+    shares = "".join(f"{counts[method] / max(counts['refits'], 1):>10.1%}" for method in METHODS)
     print(f"{name:<30}{totals}{findings.worst:>10.2f}{shares}", flush=True)
 
 
@@ -204,7 +208,7 @@ def main():
     totals = {tier: sum((by_tier[tier] for by_tier in results.values()), Findings()) for tier in TIERS}
     for tier, findings in totals.items():
         report(f"all, {tier}", findings)
-    sys.exit(any(each.broken or each.counts["given up"] >= 0.001 * each.counts["exist"] for each in totals.values()))
+    sys.exit(any(each.broken or each.counts["given up"] > 0.001 * each.counts["exist"] for each in totals.values()))
 
 
 if __name__ == "__main__":

@@ -107,6 +107,7 @@ class Regression(NamedTuple):
     origin: float = 0.0  # and of all of them.
     l2: float = 0.0
     l1: float = 0.0
+    levels: int = 0  # So many columns after the intercept are the dummies of a factor, whose levels have unequal sizes.
 
     def data(self):
         """The design, and each row's response, width and share."""
@@ -116,10 +117,15 @@ class Regression(NamedTuple):
             values = rng.standard_t(min(self.tails, 1e9), shape)
             return values.round() if self.rounded else values
 
-        X = draw((self.n, self.size - 1))
+        X, effects = draw((self.n, self.size - self.levels - 1)), 0
+        if self.levels:
+            often = rng.dirichlet(np.full(self.levels + 1, 1 + self.seed % 9))
+            level = np.append(rng.choice(self.levels + 1, self.n - self.levels - 1, p=often), range(self.levels + 1))
+            effects = rng.normal(0, 0.5, self.levels + 1)[level]
         if self.rare:
             X[:, 0] = np.arange(self.n) >= self.n - self.rare
-        eta = np.clip(X @ np.append(rng.normal(size=self.size - 2) / self.size**0.5, self.signal), -4, 4)
+        coefficients = np.append(rng.normal(size=X.shape[1] - 1) / (X.shape[1] + 1) ** 0.5, self.signal)
+        eta = np.clip(X @ coefficients + effects, -4, 4)
         if family == "binomial":
             y = 1.0 * (rng.random(self.n) < expit(eta))
         else:
@@ -128,6 +134,8 @@ class Regression(NamedTuple):
             X[0, -1], y[0] = (self.outlier, 1) if family == "binomial" else (-self.outlier, 0)
         X += self.origin
         X[:, -1] *= self.scale
+        if self.levels:
+            X = np.column_stack([level[:, None] == 1 + np.arange(self.levels), X])
         return exact.with_intercept(X), (y, np.full(self.n, self.width), np.full(self.n, 0 if family else self.share))
 
     def penalties(self):
@@ -155,7 +163,13 @@ class Regression(NamedTuple):
         def objective(theta, w, data):
             return w @ jax.vmap(of_row, (None, 0))(theta, data) + ridge(theta)
 
+        def by_level(theta, row):
+            features, level, rest = row
+            return of_index(theta[0] + jnp.append(0, theta[1:])[level] + features @ theta[1 + self.levels :], rest)
+
+        by_levels = x[:, 1 + self.levels :], (x[:, : 1 + self.levels] @ np.arange(1 + self.levels)).astype(int), rows
         make = {
+            "levels": lambda: hoij.Problem.from_loss(by_level, by_levels, penalty=ridge),
             "glm": lambda: hoij.models.glm(x[:, 1:], rows[0], loss.family, l1=l1[1:], l2=l2[1:]),
             "from_index": lambda: hoij.Problem.from_index(of_index, x, rows, penalty=ridge, l1=l1),
             "from_loss": lambda: hoij.Problem.from_loss(of_row, (x, rows), penalty=ridge, l1=l1),
@@ -170,7 +184,7 @@ def _powers(low, high):
     return st.floats(low, high).map(lambda exponent: 10**exponent)
 
 
-def regressions(loss, n, size, *, l1=False):
+def regressions(loss, n, size, *, l1=False, levels=0):
     """The Hypothesis strategy for one loss and shape."""
     return st.builds(
         Regression,
@@ -188,6 +202,7 @@ def regressions(loss, n, size, *, l1=False):
         scale=st.just(1.0) | _powers(-6, 6),
         # With l1, the unit of a zero depends on whether its column is centred.
         origin=st.just(0.0) if l1 else st.sampled_from([0.0, 0.0, 100.0]),
-        l2=st.just(0.0) | _powers(-4, 1),
+        l2=_powers(-3, 1) | st.just(0.0) if levels else st.just(0.0) | _powers(-4, 1),
+        levels=st.just(levels),
         l1=_powers(-1.5, 0) if l1 else st.just(0.0),
     )

@@ -66,6 +66,39 @@ def ratings(judges, entries):
     return Summed(loss, (judge, entry, score), init, penalty)
 
 
+def exam(people, items):
+    """Item responses, in which abilities and the items' slopes multiply: not convex."""
+    rng = np.random.default_rng(6)
+    person, item = np.divmod(np.arange(people * items), items)
+    right = rng.random(len(item)) < expit(rng.normal(size=people)[person] - rng.normal(0, 0.7, items)[item])
+
+    def loss(theta, row):
+        log_slopes, difficulties, abilities = jnp.split(theta, [items, 2 * items])
+        odds = jnp.outer(abilities, jnp.exp(log_slopes))[row[0], row[1]] - difficulties[row[1]]
+        return softplus(odds) - row[2] * odds
+
+    def penalty(theta):
+        return people / 10 * theta[:items] @ theta[:items] + theta @ theta / 2
+
+    return Summed(loss, (person, item, 1.0 * right), np.zeros(2 * items + people), penalty)
+
+
+def disease_map(side, each=2, smoothing=20.0):
+    """Counts on a square grid, with an effect for each cell that a prior ties to its neighbours'."""
+    rng, n = np.random.default_rng(7), side**2 * each
+    cell, exposure = rng.integers(side**2, size=n), rng.normal(size=n)
+    counts = rng.poisson(np.exp(0.3 * exposure + np.sin(cell // side / 7) * np.cos(cell % side / 5)))
+
+    def loss(theta, row):
+        log_mean = theta[0] * row[1] + theta[1:][row[0]]
+        return jnp.exp(log_mean) - row[2] * log_mean
+
+    def penalty(theta):
+        return smoothing / 2 * sum(jnp.sum(jnp.diff(theta[1:].reshape(side, side), axis=k) ** 2) for k in (0, 1))
+
+    return Summed(loss, (cell, exposure, 1.0 * counts), np.zeros(1 + side**2), penalty)
+
+
 def sharp_medians(groups, each=9, width=0.02):
     """A nearly absolute loss, with a faint prior on each group's level. A row's curvature can vanish within a refit."""
     rng, n = np.random.default_rng(3), groups * each

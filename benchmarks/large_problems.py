@@ -4,6 +4,7 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import hoij
 from benchmarks import exact, large_models
@@ -33,12 +34,32 @@ def fixed_effects(levels=90, n=2400):
     return Case(hoij.Problem.from_loss(loss, (level, x, y)), solve, np.zeros(1 + levels), RESAMPLES, identify)
 
 
+def field(side=26, smoothing=3.0):
+    """A Markov random field, whose Hessian is a chain of blocks. The exact solver builds its own sparse matrices."""
+    model = large_models.disease_map(side, smoothing=smoothing)
+    (cell, exposure, y), steps = model.data, sparse.csr_array(np.diff(np.eye(side), axis=0))
+    design = sparse.hstack([exposure[:, None], sparse.eye_array(side**2, format="csr")[cell]], "csr")
+    prior = smoothing * sparse.block_diag([[[0.0]], sparse.kronsum(steps.T @ steps, steps.T @ steps)], "csr")
+
+    def solve(w, start):
+        def parts(theta):
+            mean, pull = np.exp(log_mean := design @ theta), prior @ theta
+            hessian = design.T @ (design * (w * mean)[:, None]) + prior
+            return w @ (mean - y * log_mean) + theta @ pull / 2, (w * (mean - y)) @ design + pull, hessian.toarray()
+
+        return exact.minimise(parts, start)
+
+    return Case(model.problem(), solve, model.init, RESAMPLES // 5)
+
+
 LARGE = {
     "blocks, clinics": partial(written, large_models.clinics, 80),
     "blocks, crossed": partial(written, large_models.purchases, 130, 12),
     "blocks, ratings": partial(written, large_models.ratings, 110, 8, one_minimum=False),
     "blocks, sharp medians": partial(written, large_models.sharp_medians, 130),
     "blocks, fixed effects": fixed_effects,
+    "blocks, exam": partial(written, large_models.exam, 150, 6, one_minimum=False),
+    "chain, field": field,
     "indices, tournament": partial(written, large_models.tournament, 110),
     "indices, classifier": partial(written, large_models.classifier, 700, 25, 4),
 }

@@ -25,7 +25,7 @@ from benchmarks.workers import studied
 from hoij._refit.thresholds import with_thresholds
 
 PROBLEMS_OF_A_KIND = 36
-REFITS = {40: 2000, 60: 420, 200: 800, 300: 150, 1500: 250}  # For each problem with so many rows.
+REFITS = {40: 2000, 60: 420, 200: 800, 300: 150, 900: 60, 1500: 250}  # For each problem with so many rows.
 _SPARSE_SHARE = 7  # With an L1 penalty, the exact solver takes one refit at a time, so there are this many times fewer.
 _ROUNDING = 1e-11  # Of theta. A smaller error is the rounding of the fit, or of the exact solver.
 COUNTS = ("problems", "no fit", "refits", "not ok", "compared", "over tol")
@@ -120,6 +120,7 @@ class Kind(NamedTuple):
     size: int
     l1: bool = False
     tiers: tuple = ("as planned",)
+    levels: int = 0
 
     def __str__(self):
         return f"{self.loss}, {self.spelling}{', l1' if self.l1 else ''}, {self.n} x {self.size}"
@@ -139,7 +140,7 @@ class Kind(NamedTuple):
             deadline=None,
             suppress_health_check=list(hypothesis.HealthCheck),
         )
-        @hypothesis.given(regressions(self.loss, self.n, self.size, l1=self.l1), jobs(self.tiers))
+        @hypothesis.given(regressions(self.loss, self.n, self.size, l1=self.l1, levels=self.levels), jobs(self.tiers))
         def attempt(regression, job):
             try:
                 found.append(tried(regression, self.spelling, job, count))
@@ -160,6 +161,7 @@ def _kinds():
         yield Kind(name, "from_index", 1500, 3, tiers=cheap)
         yield Kind(name, "from_loss", 1500, 3, tiers=cheap)
         yield Kind(name, next(others), 200, 3, tiers=("as planned", "float32"))
+        yield Kind(name, "levels", 900, 83, tiers=("L-BFGS", "as planned"), levels=80)
         if name != "Cauchy":
             yield Kind(name, "glm" if loss.family else "from_index", 200, 6, l1=True)
             yield Kind(name, "glm" if loss.family else "from_index", 60, 40, l1=True)
@@ -174,7 +176,8 @@ KINDS = {str(kind): kind for kind in _kinds()}
 
 
 def search_named(name):
-    return KINDS[name].search(PROBLEMS_OF_A_KIND, REFITS[KINDS[name].n])
+    kind = KINDS[name]
+    return kind.search(PROBLEMS_OF_A_KIND // (2 if kind.levels else 1), REFITS[kind.n])
 
 
 def report(name, found):

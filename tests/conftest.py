@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Two test workers already fill two cores.
@@ -6,6 +7,9 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax
 import pytest
+
+# Tracing makes many objects and little garbage, and a worker's heap grows large.
+gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture

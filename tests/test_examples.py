@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.stats import norm
+from sklearn.linear_model import LogisticRegression
 from statsmodels.discrete.discrete_model import Probit
 
 import hoij
@@ -40,6 +41,19 @@ def higher_orders(found):
 def network(found):
     assert found["held_out"].refits.ok.mean() > 0.98
     assert found["training"] < found["held_out"].mean < 0.6
+
+
+def one_prediction(found):
+    X, y = np.column_stack([found["images"], np.ones(len(found["images"]))])[:1000], found["digits"][:1000]
+
+    def margin_without(rows):
+        kept = ~np.isin(np.arange(1000), rows)
+        model = LogisticRegression(solver="newton-cg", fit_intercept=False, tol=1e-10).fit(X[kept], y[kept])
+        return (model.coef_[found["answer"]] - model.coef_[found["truth"]]) @ np.append(found["image"], 1)
+
+    row, whole = found["effects"].argmin(), margin_without([])
+    assert found["effects"][row] == pytest.approx(margin_without(row) - whole, rel=1e-3)
+    assert margin_without(found["culprits"].rows) < 0 < whole
 
 
 def published_cross_validation(found):
@@ -87,9 +101,14 @@ def treatment_effect(found):
     assert np.ptp(effects) < errors.min()
 
 
-@pytest.mark.parametrize(
-    "script", sorted((Path(__file__).parents[1] / "examples").glob("*.py")), ids=lambda path: path.stem
-)
+SIMULATIONS = ("clusters", "jackboot")  # They measure coverage over many simulated datasets.
+SCRIPTS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.long] if path.stem in SIMULATIONS else [])
+    for path in sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_example(script, capsys):
     globals()[script.stem](runpy.run_path(str(script)))
     assert capsys.readouterr().out

@@ -18,7 +18,8 @@ from hoij._errors import InputError, check_choice, check_count, listed, warn
 from hoij._inference import intervals
 from hoij._inference.intervals import Alternative, Interval, quantiles
 from hoij._inference.reweighted import resample_standard_errors
-from hoij._inference.statistic import ReplicateSummary, Spread, Statistic, StatisticFunction, warn_of_zeros
+from hoij._inference.spread import Spread
+from hoij._inference.statistic import ReplicateSummary, Statistic, StatisticFunction, warn_of_zeros
 from hoij._inputs.arrays import first_rows, floats
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
@@ -169,7 +170,8 @@ class Bootstrap(ReplicateSummary):
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The second and third moments of the linearised statistic under the scheme, each of shape (size,)."""
-        return self._scheme.moments(self._measure.influence)
+        second, third = zip(*map(self._scheme.moments, self._measure.influence_in_parts()), strict=True)
+        return np.concatenate(second), np.concatenate(third)
 
     @cached_property
     def _resolution(self) -> np.ndarray:
@@ -287,7 +289,7 @@ def bootstrap(
         stat.warn_of_few_clusters(weights.units, spread)
     summaries = {
         "estimate": stat.estimate,
-        "standard_error": np.sqrt(np.sum(spread.deviations**2, axis=0) / np.maximum(spread.counts - 1, 1)),
+        "standard_error": np.sqrt(spread.squares / np.maximum(spread.counts - 1, 1)),
         # A curvature bias grows with the variance of the weights, and so needs the rescaling twice.
         "bias": (spread.mean - stat.estimate) * weights.spread,
     }

@@ -1,14 +1,18 @@
 """The jackknife: standard errors, bias and covariance from the refits that leave out each row or group."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from scipy.special import stdtrit
 
+from hoij._display import make_read_only
 from hoij._inference.intervals import Interval, tail_levels
-from hoij._inference.statistic import ReplicateSummary, Spread, Statistic, StatisticFunction, warn_of_zeros
+from hoij._inference.spread import RunningMoments, Spread
+from hoij._inference.statistic import ReplicateSummary, Statistic, StatisticFunction, warn_of_zeros
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory, fits_in_memory
 from hoij._problem.recipe import Recipe
@@ -28,7 +32,7 @@ class Jackknife(ReplicateSummary):
     estimate, standard_error, bias : pytree
         Shaped like theta, or like the statistic.
     covariance : ndarray or None
-        None if theta is too wide for it to fit in memory.
+        None if theta is too wide for it to fit in memory. With many parameters it is made when it is first read.
     refits : Refits
     """
 
@@ -41,6 +45,13 @@ class Jackknife(ReplicateSummary):
     # The number of rows or groups that count. An older pickle lacks it, and then every refit counts.
     _units: int | None = None
     _zeros: int = 0  # The number of coefficients that an L1 penalty holds at zero.
+
+    def __getattr__(self, name: str) -> Any:
+        """With many parameters, `covariance` is made when it is first read."""
+        if name != "covariance":
+            raise AttributeError(f"'{type(self).__name__}' object has no attribute {name!r}")
+        make_read_only(covariance := self._find_covariance())
+        return self._having(covariance=covariance).covariance
 
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
         """`(low, high)`, each shaped like the estimate.
@@ -98,27 +109,43 @@ def jackknife(
     if statistic is not None:
         check_memory(stat.layout.size, stat.layout.size, "Return fewer values from `statistic`")
     weights = leave_one_out(centre, groups)
-    refits, values = stat.replicate(weights, options)
-    values = values[_informative(centre.recipe, weights)]
-    spread = Spread.of(values)
+    counted = np.zeros(weights.count, bool)
+    counted[_informative(centre.recipe, weights)] = True
+    running, units = RunningMoments(counted, stat.estimate) if stat.is_long_theta else None, int(counted.sum())
+    refits, values = stat.replicate(weights, options, into=running)
+    values = values if running or counted.all() else values[counted]
+    spread = running.spread() if running else Spread.of(values)
     if groups is not None:
-        stat.warn_of_few_clusters(len(values), spread)
-    # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
-    scaled = spread.deviations * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
-    covariance = _covariance(scaled) if fits_in_memory(stat.layout.size**2) else None
+        stat.warn_of_few_clusters(units, spread)
     summaries = {
         "estimate": stat.estimate,
-        "standard_error": np.linalg.norm(scaled, axis=0),
+        "standard_error": np.sqrt(spread.squares * (1 - 1 / np.maximum(spread.counts, 1))),
         "bias": (spread.counts - 1) * (spread.mean - stat.estimate),
     }
     estimate, standard_error, bias = map(stat.layout.unravel, summaries.values())
-    table = {"name": stat.names, **summaries, **stat.selection(values), **spread.column(len(values))}
-    return Jackknife(estimate, standard_error, bias, covariance, refits, table, len(values), fit._zeros)
+    table = {"name": stat.names, **summaries, **stat.selection(values), **spread.column(units)}
+    covariance = None if running else _covariance(spread, values)
+    result = Jackknife(estimate, standard_error, bias, covariance, refits, table, units, fit._zeros)
+    if running:
+        del vars(result)["covariance"]
+        result._having(_find_covariance=partial(_covariance_of_refits, spread, refits, counted))
+    return result
 
 
-def _covariance(deviations: np.ndarray) -> np.ndarray:
-    """`deviations.T @ deviations`, skipping the columns of zeros. With an L1 penalty, most entries never move."""
-    moves = np.any(deviations, axis=0)
+def _covariance_of_refits(spread: Spread, refits: Refits, counted: np.ndarray) -> np.ndarray | None:
+    if not fits_in_memory(len(spread.mean) ** 2) or refits.identified is None:
+        return None
+    leaves = jax.tree.leaves(refits.identified)
+    return _covariance(spread, np.hstack([leaf.reshape(len(counted), -1)[counted] for leaf in leaves]))
+
+
+def _covariance(spread: Spread, values: np.ndarray) -> np.ndarray | None:
+    """The covariance from the `(refits, size)` values, or None if there is no room for it."""
+    if not fits_in_memory(len(spread.mean) ** 2):
+        return None
+    # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
+    deviations = spread.deviations(values) * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
+    moves = np.any(deviations, axis=0)  # With an L1 penalty, most entries never move.
     if moves.all():
         return deviations.T @ deviations
     covariance, moved = np.zeros((len(moves), len(moves))), deviations[:, moves]

@@ -55,7 +55,8 @@ def resample_standard_errors(stat: Statistic, scheme: Scheme, refits: Refits, id
         raise InputError(
             f"With {stat.centre.sparse_cause}, resamples get no sandwich to studentize by. Use method='percentile'."
         )
-    if refits._solutions.coordinates() is None:
+    solutions = refits._solutions if refits._solutions.coordinates() is not None else refits._solutions.whole
+    if solutions.coordinates() is None:
         raise InputError("A studentized interval needs every refit, and they did not fit in memory. Use method='bca'.")
     centre, n = stat.centre, stat.fit.n
     runner = centre.runner(None)
@@ -65,7 +66,7 @@ def resample_standard_errors(stat: Statistic, scheme: Scheme, refits: Refits, id
     variances = []
     for start in range(0, len(ids), shape.size):
         part = ids[start : start + shape.size]
-        thetas, rank_deficient = refits._solutions.roots(part, centre.embedding)
+        thetas, rank_deficient = solutions.roots(part, centre.embedding)
         each = centre.frame.position(thetas), np.array(stat.gradients(thetas)), _RANK_DEFICIENT_RIDGE * rank_deficient
         variances.append(runner.map(refit_variance, scheme.batch(part), *each, shape=shape, shared=shared, count=count))
     return np.sqrt(np.concatenate(variances))

@@ -7,18 +7,20 @@ the identity. Derivatives come from JAX if it can differentiate the function, an
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from hoij._display import Result, rows_of
 from hoij._errors import InputError, warn
+from hoij._inference.spread import RunningMoments, Spread
 from hoij._inference.user_functions import OnHost, prepared
 from hoij._inputs.layout import Layout, flatten, ravel
 from hoij._inputs.limits import FEWER_VALUES, check_memory
@@ -27,6 +29,7 @@ from hoij._linalg.embedded import IDENTITY, Embedding
 from hoij._problem.tracing import NO_DERIVATIVE, Traced, call, check_callable
 from hoij._refit.collect import collect
 from hoij._refit.options import Options
+from hoij._refit.patched import Patched, reads_little
 from hoij._refit.refits import Refits
 from hoij._refit.singular.probes import LEAK, RankDeficientRefits
 from hoij._runtime.rows import map_rows
@@ -43,6 +46,7 @@ _FIRST_DIFFERENCE, _SECOND_DIFFERENCE = np.array([1, -8, 8, -1]) / 12, np.array(
 # The step of a second difference, as a share of a resample's typical shift. The difference is divided by its square,
 # so it is longer than the step of a first difference.
 _CURVE_STEP = 0.05
+_LONG_THETA_VALUES = 2**24
 _TIE_STEP = 0.1  # A trial move among equally good solutions, as a share of the norm of the coefficients that it moves.
 _ROUNDING = 1e-14  # The relative rounding error that is allowed in a statistic's value.
 
@@ -166,6 +170,21 @@ class Statistic:
             influence[:, self._changed_by(self.centre.tie)] = np.nan
         return influence
 
+    def influence_in_parts(self) -> Iterator[np.ndarray]:
+        """`influence`, a few columns at a time if the statistic is a theta of many parameters."""
+        if not self.is_long_theta:
+            yield self.influence
+            return
+        for part in blocks(self.layout.size, self.fit.n):
+            axes = 1.0 * (np.arange(self.layout.size)[part, None] == np.arange(self.centre.raw.size))
+            yield self.centre.influence_on(self.centre.frame.pull(axes))
+
+    @property
+    def is_long_theta(self) -> bool:
+        """Whether the statistic is theta itself, and a value for each row and parameter would be too many to hold."""
+        plain = self._function is None and self.centre.embedding is IDENTITY
+        return plain and self.centre.raw.reads_indices and self.fit.n * self.layout.size > _LONG_THETA_VALUES
+
     def _changed_by(self, move: np.ndarray) -> np.ndarray:
         """Whether each entry changes along this `move` of the user's theta by more than rounding could cause.
 
@@ -212,7 +231,7 @@ class Statistic:
         known = np.count_nonzero(~np.isnan(values), axis=0)
         return {"selected": np.count_nonzero(np.abs(values) > 0, axis=0) / np.where(known, known, np.nan)}
 
-    def warn_of_few_clusters(self, count: int, spread: "Spread | None" = None) -> None:
+    def warn_of_few_clusters(self, count: int, spread: Spread | None = None) -> None:
         """Warn if `count` clusters are too few for the covariance to have full rank.
 
         Given the replicates' `spread`, it ignores the entries that some refits do not identify, such as the clusters'
@@ -227,13 +246,17 @@ class Statistic:
                 "unreliable, above all those of the clusters' own dummies. Use finer clusters, or `absorb` the dummies."
             )
 
-    def replicate(self, weights: Weights, options: Options, fate: str = " and left out") -> tuple[Refits, np.ndarray]:
+    def replicate(
+        self, weights: Weights, options: Options, fate: str = " and left out", *, into: RunningMoments | None = None
+    ) -> tuple[Refits, Any]:
         """The refits for `weights`, and the `(refits, size)` values of the statistic at them.
 
         A value is NaN if its refit does not exist, or does not identify it. `fate` ends the warning that says so.
+        The values may go `into` running sums, which are then returned in their place.
         """
-        check_memory(weights.count, self.layout.size, f"{FEWER_VALUES}, or use fewer refits")
-        replicates = _Replicates(self, np.full((weights.count, self.layout.size), np.nan), fate)
+        if into is None:
+            check_memory(weights.count, self.layout.size, f"{FEWER_VALUES}, or use fewer refits")
+        replicates = _Replicates(self, into or np.full((weights.count, self.layout.size), np.nan), fate)
         refits = collect(self.fit, weights, options, replicates)
         if replicates.not_finite:
             warn(
@@ -248,12 +271,22 @@ class _Replicates:
     """A `Consumer` for `collect`, which evaluates the statistic at the refits as they arrive."""
 
     stat: Statistic
-    values: np.ndarray  # The replicates, of shape (refits, size).
+    values: Any  # The `(refits, size)` replicates, or `RunningMoments`.
     fate: str
     not_finite: int = 0  # The number of refits at which some entry is not finite.
 
     def use(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
-        self.values[ids] = values = self.stat.values(thetas, embedding)
+        self._add(ids, self.stat.values(thetas, embedding))
+
+    def takes_patched(self) -> bool:
+        function, origin = self.stat._function, self.stat.centre.frame.origin
+        return isinstance(function, Traced) and reads_little(Partial(_ignoring_row, function), origin)
+
+    def use_patched(self, ids: np.ndarray, thetas: Patched) -> None:
+        self._add(ids, thetas.evaluate(Partial(_ignoring_row, self.stat._function)))
+
+    def _add(self, ids: np.ndarray, values: np.ndarray) -> None:
+        self.values[ids] = values
         self.not_finite += int(np.sum(~np.isfinite(values).all(axis=1)))
 
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
@@ -263,30 +296,6 @@ class _Replicates:
             self.values[ids[part]] = RankDeficientRefits.where_identified(values)
             # An entry that is finite at some probe is merely not identified, which the refit's own warning says.
             self.not_finite += int(np.sum((~np.isfinite(values)).all(axis=1).any(axis=1)))
-
-
-class Spread(NamedTuple):
-    """The mean of some replicates, and their deviations from it.
-
-    Each entry uses the refits in which it is finite. It is NaN if there are fewer than two of those.
-    """
-
-    counts: np.ndarray  # The number of finite replicates of each entry, of shape (size,).
-    mean: np.ndarray
-    deviations: np.ndarray  # The shape is (refits, size). A replicate that is not finite has a deviation of zero.
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Spread":
-        known = np.isfinite(values)
-        counts = known.sum(axis=0)
-        if counts.min() == len(values) > 1:
-            return cls(counts, mean := values.mean(axis=0), values - mean)
-        mean = np.sum(values, axis=0, where=known) / np.where(counts > 1, counts, np.nan)
-        return cls(counts, mean, np.where(known | (counts < 2), values - mean, 0))
-
-    def column(self, total: int) -> dict[str, np.ndarray]:
-        """The table column "refits": how many refits each entry rests on. It is omitted if each has all `total`."""
-        return {} if self.counts.min() == total else {"refits": self.counts}
 
 
 class ReplicateSummary(Result):
@@ -318,6 +327,10 @@ def warn_of_zeros(zeros: int) -> None:
             "biases the others, so these intervals do not have their stated coverage. To judge a coefficient, read "
             "its selection frequency: the column `selected` of `bootstrap(fit).to_frame()`."
         )
+
+
+def _ignoring_row(function: Any, theta: Array, row: None) -> Array:
+    return function(theta)
 
 
 def _gradient(function: Any, theta: Array) -> Array:

@@ -20,7 +20,8 @@ from jax.extend import core
 from scipy import sparse
 
 from hoij._jaxpr.linear_forms import RULES, Form, Operation, Summands, is_linear
-from hoij._jaxpr.rewriting import inlined, marks, part_of
+from hoij._jaxpr.picking import picking_first
+from hoij._jaxpr.rewriting import marks, part_of
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +43,7 @@ class Cut:
 
     def __init__(self, loss: Callable[[Array, Any], Array], theta: Any, row: Any) -> None:
         closed = jax.make_jaxpr(lambda theta, row: loss(theta, row))(theta, row)
-        self._jaxpr, self._constants = inlined(closed.jaxpr), closed.consts
+        self._jaxpr, self._constants = picking_first(closed)
         self._theta, *self._row = self._jaxpr.invars
         self._variables = _narrowest_cut(self._jaxpr)
         self._ends = np.cumsum([0] + [variable.aval.size for variable in self._variables])

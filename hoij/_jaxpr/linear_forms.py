@@ -182,15 +182,15 @@ def _none_like(part: Summands) -> Summands:
     return part.arranged(lambda array: jnp.zeros((*array.shape[:-1], 0), array.dtype))
 
 
-_MOVES = (
+MOVES = (
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad", "slice", "split"),
-    *("concatenate", "stack", "unstack", "gather", "dynamic_slice", "dynamic_update_slice"),
+    *("concatenate", "stack", "unstack", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"),
 )
 # For each operation, the forms of its results.
 RULES: dict[str, Callable[[Operation], list[Form]]] = {
     **dict.fromkeys(("add", "add_any", "sub", "neg", "copy", "convert_element_type"), _added),
     **dict.fromkeys(("mul", "div"), _multiplied),
-    **dict.fromkeys(_MOVES, _rearranged),
+    **dict.fromkeys(MOVES, _rearranged),
     "select_n": _selected,
     "reduce_sum": _reduced,
     "dot_general": _contracted,

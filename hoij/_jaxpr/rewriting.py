@@ -4,7 +4,7 @@ Throughout this package, `equation` is JAX's word for one operation of a jaxpr, 
 literal.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ def constant_values(jaxpr: Any) -> int:
     return sum(getattr(constant.aval, "size", 0) for program in programs for constant in program.constvars)
 
 
-def marks(atoms: Iterable[Any], marked: set[Any]) -> list[bool]:
+def marks(atoms: Iterable[Any], marked: Container[Any]) -> list[bool]:
     """Which of an equation's operands are among the `marked` variables."""
     return [not isinstance(atom, core.Literal) and atom in marked for atom in atoms]
 

@@ -12,20 +12,21 @@ In these coordinates any matrix with H's pattern keeps that pattern.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 from scipy.linalg import lapack
 
 from hoij._inputs.matrices import blocks
-from hoij._linalg.blocks import Blocks, Pattern, block_columns, each_block, flat, to_globals, to_locals
-from hoij._linalg.equilibrated import EPS, diagonal_scale
-from hoij._linalg.interface import Factor, Frame, Vectors, namespace
-from hoij._runtime.devices import aligned_empty
+from hoij._linalg.blocks import Blocks, by_columns, each_block, flat, to_globals, to_locals
+from hoij._linalg.interface import Frame, Operator, Vectors, namespace
+from hoij._linalg.pattern import Pattern
 
-_POWER_STEPS = 6  # They find an extreme eigenvalue to within a small factor, and one that stands apart exactly.
+_SPARSE_MEAT = 0.02  # A sparse product is quicker for a matrix in which at most this share of the entries is not zero.
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +51,7 @@ class BlockFrame(Frame):
     def shift(self, moves: Vectors) -> Vectors:
         shared, local = self.pattern.split(moves)
         shared = shared @ self._corner.T
-        local = each_block(self._own, local) - to_locals(self._follows, shared)
+        local = self._own_shift(local) - to_locals(self._follows, shared)
         return self.scales * self.pattern.joined(shared, local)
 
     def move(self, shifts: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ class BlockFrame(Frame):
     def pull(self, gradients: Vectors) -> Vectors:
         shared, local = self.pattern.split(self.scales * gradients)
         shared = (shared - to_globals(self._follows, local)) @ self._corner
-        return self.pattern.joined(shared, each_block(self._own.swapaxes(0, 1), local))
+        return self.pattern.joined(shared, self._own_pull(local))
 
     def precondition(self, residuals: Vectors) -> Vectors:
         return self.pull(residuals)
@@ -75,7 +76,7 @@ class BlockFrame(Frame):
 
     @property
     def reach(self) -> np.ndarray:
-        local = np.sum(self._own**2, axis=1) + np.sum((self._follows @ self._corner) ** 2, axis=2)
+        local = self._own_variances() + np.sum((self._follows @ self._corner) ** 2, axis=2)
         return self.scales * np.sqrt(self.pattern.joined(np.einsum("ij,ij->i", self._corner, self._corner), local))
 
     @property
@@ -88,23 +89,38 @@ class BlockFrame(Frame):
         return replace(self, origin=None, scales=self.scales / self.reach)
 
     def solver(self, dtype: DTypeLike) -> Callable[[np.ndarray], np.ndarray]:
-        """`solve` for many uses on the host. Without blocks it forms H^-1 in `dtype`, and then takes one product."""
-        if self._own.size:
-            return self.solve
-        root, scales = self._corner.astype(dtype, copy=False), self.scales
-        inverse = root @ root.T
+        """`solve` for many batches of shape (batch, D) on the host. Its products are in `dtype`."""
+        scales, count, (slots, number) = self.scales, len(self._corner), self.pattern.members.shape
+        root, follows = self._corner.astype(dtype, copy=False), flat(self._follows.swapaxes(0, 1)).astype(dtype)
+        inverse, solve_own = root @ root.T, self._own_solver(dtype)
+        order = np.concatenate([self.pattern.shared, self.pattern.members.T.ravel()])  # One block after another.
+        places = np.argsort(order)[-len(scales) :]
+
+        def dense(sides: np.ndarray) -> np.ndarray:
+            read = np.flatnonzero(sides.any(axis=0))  # One index of some rows may read few of the parameters.
+            return sides[:, read] @ inverse[read] if 2 * len(read) < count else sides @ inverse
+
+        def in_blocks(sides: np.ndarray) -> np.ndarray:
+            shared, local = np.split(listed := np.take(sides, order, 1, mode="clip"), [count], 1)
+            shared[:] = dense(shared - local @ follows)
+            own = solve_own(local.reshape(-1, number, slots).mT)
+            np.subtract(own.mT.reshape(local.shape), np.dot(shared, follows.T), out=local)
+            return np.take(listed, places, 1, mode="clip")
 
         def solve(vectors: np.ndarray) -> np.ndarray:
-            scaled = (scales * vectors).reshape(-1, len(scales))
-            sizes = np.abs(scaled).max(axis=1, keepdims=True) + np.finfo(float).tiny  # So that float32 can hold them.
-            return ((scaled / sizes).astype(dtype) @ inverse * sizes * scales).reshape(vectors.shape)
+            """Each vector is scaled to a largest entry of one, which float32 can hold."""
+            scaled = scales * vectors
+            largest = np.maximum(scaled.max(axis=1), -scaled.min(axis=1))[:, None] + np.finfo(float).tiny
+            sides = np.divide(scaled, largest, out=np.empty(scaled.shape, dtype), casting="same_kind")
+            np.multiply((in_blocks if slots else dense)(sides), largest, out=scaled)
+            return np.multiply(scaled, scales, out=scaled)
 
         return solve
 
-    def whitened(self, matrix: Blocks) -> Blocks:
+    def whitened(self, matrix: Blocks) -> Operator:
         """B' `matrix` B, for a matrix in theta that has the frame's pattern."""
         reduced, root = self._reduced(matrix), self._own.swapaxes(0, 1)
-        border = block_columns(root, reduced._border @ self._corner)
+        border = by_columns(self._own_pull, reduced._border @ self._corner)
         own = each_block(root, each_block(root, reduced._own).swapaxes(0, 1))
         return Blocks(self.pattern, self._corner.T @ reduced._corner @ self._corner, border, own)
 
@@ -114,94 +130,54 @@ class BlockFrame(Frame):
         reduced = self._reduced(meat) if self._own.size else meat
         # Without blocks the scales go with the inverse, which spares a copy of the meat.
         inverse, factors = self._corner @ self._corner.T, 1 if self._own.size else shared
+        middle = reduced._corner
+        if np.count_nonzero(middle) <= _SPARSE_MEAT * middle.size:
+            middle = sparse.csr_array(middle)
 
         def quadratic(rows: np.ndarray) -> np.ndarray:
             scaled = (factors * rows[part] for part in blocks(*rows.shape))
-            return np.concatenate([np.einsum("ij,ij->i", each @ reduced._corner, each) for each in scaled] or [[]])
+            return np.concatenate([np.einsum("ij,ij->i", each @ middle, each) for each in scaled] or [[]])
 
         # A local parameter's row of the scaled H^-1 has a part in its own block, and one through the globals.
-        own, through = each_block(self._own, self._own), -self._follows @ inverse
-        variances = np.sum(each_block(reduced._own, own) * own, axis=1) + quadratic(flat(through)).reshape(local.shape)
-        variances += 2 * np.sum(block_columns(own, reduced._border) * through, axis=2)
+        through = -self._follows @ inverse
+        crossed = by_columns(self._own_solver(float), reduced._border) * through
+        variances = (
+            self._own_sandwich(reduced) + 2 * crossed.sum(axis=2) + quadratic(flat(through)).reshape(local.shape)
+        )
         return self.scales**2 * self.pattern.joined(quadratic(inverse), variances)
 
     def _reduced(self, matrix: Blocks) -> Blocks:
         """The scaled matrix, in coordinates in which a shift of the globals takes the blocks with it, by -K."""
-        shared, local = self.pattern.split(self.scales)
-        own = namespace(local).where(self.pattern.members < 0, 1, local)  # An empty slot keeps its one.
-        corner, own = shared[:, None] * matrix._corner * shared, own[:, None] * matrix._own * own
+        shared, local = self.scales[self.pattern.shared], self._own_scales
+        corner, matrix = shared[:, None] * matrix._corner * shared, matrix._with_own_scaled(local)
         scaled = local[..., None] * matrix._border * shared
-        border = scaled - block_columns(own, self._follows)
-        if own.size:
+        border = scaled - by_columns(matrix._own_times, self._follows)
+        if local.size:
             corner = corner - flat(self._follows).T @ flat(border) - flat(scaled).T @ flat(self._follows)
-        return Blocks(self.pattern, corner, border, own)
-
-
-@dataclass(frozen=True, eq=False)
-class BlockInverse(Factor):
-    """The factor of the fit's H on the host. It answers what the search for a root asks of `equilibrated.Inverse`."""
-
-    condition: float  # An estimate of the condition number of the scaled H.
-    _root: BlockFrame
-
-    @classmethod
-    def of(cls, matrix: Blocks, shift: float = 0.0) -> "BlockInverse | None":
-        """The factor, or None unless H is positive definite. `shift` is added to the diagonal of the scaled H."""
-        pattern, scales = matrix.pattern, diagonal_scale(matrix)
-        shared, local = pattern.split(scales)
-        local[pattern.members < 0] = 1
-        try:
-            own = (local[:, None] * matrix._own * local).transpose(2, 0, 1) + shift * np.eye(len(local))
-            inverse_factors = np.linalg.inv(np.linalg.cholesky(own)).transpose(1, 2, 0)
-        except np.linalg.LinAlgError:
-            return None
-        half = block_columns(inverse_factors, local[..., None] * matrix._border * shared)
-        # The corner may take gigabytes, so all the work on it is in one array. LAPACK sees that array's transpose.
-        corner = np.multiply(matrix._corner, shared, out=aligned_empty(matrix._corner.shape, float))
-        corner *= shared[:, None]
-        corner[np.diag_indices(len(corner))] += shift
-        if half.size:
-            corner -= flat(half).T @ flat(half)
-        if lapack.dpotrf(corner.T, lower=True, overwrite_a=True)[1]:
-            return None
-        lapack.dtrtri(corner.T, lower=True, overwrite_c=True)
-        own = np.ascontiguousarray(inverse_factors.swapaxes(0, 1))
-        frame = BlockFrame(None, pattern, scales, corner, block_columns(own, half), own)
-        largest = _dominant(lambda vector: scales * matrix.times(scales * vector), len(scales))[0]
-        return cls(largest * _weakest(frame)[0], frame)
+        return replace(matrix, _corner=corner, _border=border)
 
     @property
-    def scales(self) -> np.ndarray:
-        """The unit of each parameter in which H has a diagonal of ones, of shape (D,)."""
-        return self._root.scales
+    def _own_scales(self) -> Vectors:
+        """The `(b, m)` scales of the local parameters. An empty slot keeps its one."""
+        return namespace(self.scales).where(self.pattern.members < 0, 1, self.pattern.split(self.scales)[1])
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
-        return self._root.solve(vectors)
+    def _own_shift(self, local: Vectors) -> Vectors:
+        """O times `(..., b, m)` vectors."""
+        return each_block(self._own, local)
 
-    def is_positive(self, least: Any = 0.0) -> bool:
-        return True
+    def _own_pull(self, local: Vectors) -> Vectors:
+        """O' times `(..., b, m)` vectors."""
+        return each_block(self._own.swapaxes(0, 1), local)
 
-    def weakest_direction(self) -> np.ndarray:
-        """A direction of the scaled parameters in which H has about its least curvature."""
-        return _weakest(self._root)[1]
+    def _own_solver(self, dtype: DTypeLike) -> Callable[[Vectors], Vectors]:
+        """On the host: a function that multiplies `(..., b, m)` vectors by own^-1, which it holds in `dtype`."""
+        return partial(each_block, each_block(self._own, self._own).astype(dtype))
 
-    def rounding(self, jacobian: Blocks, theta: np.ndarray) -> np.ndarray:
-        """About how far rounding in the equation moves each entry of its root `theta`."""
-        return EPS * (np.abs(theta) + self._root.reach * np.linalg.norm(theta / self.scales))
+    def _own_variances(self) -> np.ndarray:
+        """The `(b, m)` diagonal of own^-1."""
+        return np.sum(self._own**2, axis=1)
 
-    def frame(self, origin: np.ndarray) -> BlockFrame:
-        """Whitened coordinates about `origin`."""
-        return replace(self._root, origin=origin)
-
-
-def _weakest(frame: BlockFrame) -> tuple[float, np.ndarray]:
-    """The largest eigenvalue of the inverse of the scaled H, and its eigenvector."""
-    return _dominant(lambda vector: frame.solve(vector / frame.scales) / frame.scales, len(frame.scales))
-
-
-def _dominant(times: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[float, np.ndarray]:
-    """About the largest eigenvalue of a positive definite matrix, and its eigenvector, by the power method."""
-    vector = np.random.default_rng(0).normal(size=size)
-    for _ in range(_POWER_STEPS):
-        vector = times(vector / np.linalg.norm(vector))
-    return float(np.linalg.norm(vector)), vector
+    def _own_sandwich(self, meat: Blocks) -> np.ndarray:
+        """The `(b, m)` diagonal of own^-1 M own^-1, where M is the own part of the scaled `meat`."""
+        inverses = each_block(self._own, self._own)
+        return np.sum(each_block(meat._own, inverses) * inverses, axis=1)

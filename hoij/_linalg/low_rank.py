@@ -49,11 +49,16 @@ class BlockDowndate(NamedTuple):
 
     solved: np.ndarray  # X A^-1
     inner: np.ndarray  # (I - C X A^-1 X')^-1 C. It is NaN where the matrix is singular.
+    kept: np.ndarray  # The least share of A's curvature that is left in any direction, and at most one.
 
     @classmethod
     def of(cls, rows: np.ndarray, solved: np.ndarray, curvature: np.ndarray) -> "BlockDowndate":
         """From X, X A^-1 and C."""
-        return cls(solved, solve_each(np.eye(rows.shape[1]) - curvature @ (rows @ solved.mT), curvature))
+        spread = rows @ solved.mT
+        variances, axes = np.linalg.eigh(spread)
+        root = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+        leverage = np.maximum(np.linalg.eigvalsh(root.mT @ curvature @ root)[:, -1], 0)
+        return cls(solved, solve_each(np.eye(rows.shape[1]) - curvature @ spread, curvature), 1 - leverage)
 
     def solve(self, solved: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """The solution for each matrix's own right-hand side b, given A^-1 b and b."""

@@ -3,7 +3,7 @@
 There are n rows and D parameters. Row i has the k indices A_i theta + b_i (`hoij._jaxpr.cut`), and the `(k, k)` Hessian
 h_i in them. The rows' share of the Hessian in theta is then the sum of w_i A_i' h_i A_i. That takes one pass over the
 rows, where differentiating the equation takes D. It is kept in blocks if the rows and the penalty allow that
-(`pattern.py`). `structure.py` defines z, w and t.
+(`patterns/`). `structure.py` defines z, w and t.
 """
 
 import itertools
@@ -20,9 +20,12 @@ from jax import Array
 from hoij._inputs.limits import check_parameters
 from hoij._jaxpr.cut import Cut, Piece
 from hoij._jaxpr.profile import ARITHMETIC_SECONDS, MOVE_SECONDS, MULTIPLY_ADD_SECONDS, profile_of
+from hoij._linalg.assembly import HalfSum
 from hoij._linalg.block_frame import BlockFrame
-from hoij._linalg.blocks import Blocks, HalfSum, Pattern
-from hoij._problem.pattern import factor_seconds, find_pattern, no_blocks
+from hoij._linalg.blocks import Blocks
+from hoij._linalg.pattern import Pattern
+from hoij._problem.patterns.choice import find_pattern
+from hoij._problem.patterns.costs import factor_seconds, no_blocks
 from hoij._problem.structure import BLOCK_ELEMENTS, SMALL_D, Linearisation, Rows, Structure, static
 from hoij._problem.tracing import one_row
 from hoij._runtime.precision import precision
@@ -30,6 +33,9 @@ from hoij._runtime.rows import map_rows
 
 _LEAST_GAIN = 2.0  # The indices are used only if they should make the rows' share of a Jacobian so many times quicker.
 _LEAST_SECONDS = 2e-3  # A Jacobian that takes less time by differentiation does not repay reading the indices.
+_LARGE_SECONDS = 0.5  # A model is large if a Jacobian takes so long by differentiation.
+_CACHED_VALUES = 2**19  # The most values that all the lanes of a pass hold for one block of rows.
+_LEAST_BLOCK_WORK = 4  # A block of rows takes at least so many times as long as adding its gradient to the total.
 _IN_FLOAT64 = "Call `refit` outside `jit`, or trace it under `jax.enable_x64(True)`"
 _PROBE_SHIFT = 1e-3  # The penalty is probed about this far from the start, which may be a special point of its formula.
 
@@ -57,6 +63,10 @@ class Indexed(Rows):
         return self.pattern.members.size > 0
 
     @property
+    def has_chain(self) -> bool:
+        return self.pattern.chained
+
+    @property
     def jacobian_entries(self) -> int:
         return self.pattern.entries if self.present.dtype == np.float64 else self.size**2  # See `linearise`.
 
@@ -67,6 +77,18 @@ class Indexed(Rows):
         value, gradient = self._in_theta(self.theta(z), self.weights(w, t))
         return value, self._pulled(gradient)
 
+    def evaluate_in_cache(self, theta: Array, w: Any) -> tuple[Array, Array]:
+        """The objective and its gradient in theta, over blocks of rows that all the lanes can keep in cache."""
+
+        def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
+            return jax.value_and_grad(replace(self, rows=rows)._sum)(theta, unit + change)
+
+        n, profile = len(self.present), self.profile()
+        cached = _CACHED_VALUES * n // (self.lanes * profile.footprint)
+        least = int(_LEAST_BLOCK_WORK * self.size * MOVE_SECONDS * n / profile.residual_seconds)
+        width = max(BLOCK_ELEMENTS // max(cached, least, 1), 1)
+        return self._with_prior(theta, self.over_blocks(part, self.rows, w, width))
+
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         if z.dtype != jnp.float64:  # Whitening would magnify float32's rounding by the condition number.
             check_parameters(self.size, f"In float32, theta's {self.size:,} entries get no blocks", _IN_FLOAT64)
@@ -74,9 +96,10 @@ class Indexed(Rows):
         t, theta = jnp.asarray(t, z.dtype), self.theta(z)
         found = jax.jvp(lambda t: self._in_theta(theta, self.weights(w, t)), (t,), (jnp.ones_like(t),))
         value, (residual, residual_dt) = found[0][0], self._pulled(jnp.stack([each[1] for each in found]))
-        hessian = self._gram(jax.hessian, theta, w, t)
-        if self.prior is not None:
-            hessian = hessian.plus(partial(hessian_times, self.prior, theta))
+        total = self._gram(jax.hessian, theta, w, t)
+        hessian = (
+            total if self.prior is None else total.plus_products(partial(hessian_times, self.prior, theta))
+        ).matrix()
         jacobian = hessian if self.frame is None else cast(BlockFrame, self.frame).whitened(hessian)
         return Linearisation(value, residual, residual_dt, jacobian)
 
@@ -93,17 +116,19 @@ class Indexed(Rows):
             return lambda indices, row: jnp.outer(*2 * [jax.grad(head)(indices, row)])
 
         total = self.across_devices(jax.grad(self._sum)(theta, self.present))
-        return total, self._gram(outer_gradient, theta, None, 1.0)
+        return total, self._gram(outer_gradient, theta, None, 1.0).matrix()
 
     def _in_theta(self, theta: Array, weights: Array) -> tuple[Array, Array]:
         """The objective and its gradient in theta, so that one product with the frame serves the rows and the prior."""
-        total = self.across_devices(jax.value_and_grad(self._sum)(theta, weights))
+        return self._with_prior(theta, self.across_devices(jax.value_and_grad(self._sum)(theta, weights)))
+
+    def _with_prior(self, theta: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
         return total if self.prior is None else jax.tree.map(jnp.add, total, jax.value_and_grad(self.prior)(theta))
 
     def _pulled(self, gradients: Array) -> Array:
         return gradients if self.frame is None else self.frame.precondition(gradients)
 
-    def _gram(self, derivative: Callable[..., Any], theta: Array, w: Any, t: Any) -> Blocks:
+    def _gram(self, derivative: Callable[..., Any], theta: Array, w: Any, t: Any) -> HalfSum:
         """The weighted sum of A_i' h_i A_i, where h_i is the `derivative` of the row's loss in its indices."""
         cut = Cut(self.function, theta, one_row(self.rows))
 
@@ -115,9 +140,9 @@ class Indexed(Rows):
             return _added(HalfSum(self.pattern, lower), pieces, (unit + t * change)[:, None, None] * matrices).lower
 
         # Each block of rows adds to the whole corner, so it may hold a fraction of as many values as that has.
-        width = -(-self.row_values * BLOCK_ELEMENTS // max(len(self.pattern.shared) ** 2 // 4, BLOCK_ELEMENTS))
+        width = -(-self.row_values * BLOCK_ELEMENTS // max(len(self.pattern.shared) ** 2 // 2, BLOCK_ELEMENTS))
         lower = self.fold_blocks(add, HalfSum.zero(self.pattern).lower, self.rows, w, width)
-        return HalfSum(self.pattern, lower).matrix()
+        return HalfSum(self.pattern, lower)
 
 
 def with_indices(structure: Structure, start: np.ndarray) -> Indexed | None:
@@ -134,7 +159,11 @@ def with_indices(structure: Structure, start: np.ndarray) -> Indexed | None:
         pieces = jax.eval_shape(cut.pieces, row)
         product_seconds = structure.profile().product_seconds / len(structure.present)
     seconds, values = _row_costs(pieces, cut.size)
-    if _LEAST_GAIN * seconds > structure.size * product_seconds:
+    # A large model gains from the indices in its refits too, even if they do not make its Jacobian quicker.
+    gain = (
+        _LEAST_GAIN if structure.size * product_seconds * len(structure.present) < _LARGE_SECONDS else 1 / _LEAST_GAIN
+    )
+    if gain * seconds > structure.size * product_seconds:
         return None
     pattern = no_blocks(structure.size) if all(piece.shared for piece in pieces) else _pattern(structure, start, values)
     seconds += cut.size * product_seconds

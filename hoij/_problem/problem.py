@@ -25,6 +25,7 @@ from hoij._inputs.source import Source
 from hoij._inputs.tables import FEWER_COLUMNS, Table, dense_or_sparse
 from hoij._jaxpr.dependence import weight_dependence
 from hoij._problem.index import Index, index_loss
+from hoij._problem.padded import suits_padding
 from hoij._problem.prediction import Prediction
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
 from hoij._problem.sparse import RowSum, Sparse, identity, is_quadratic
@@ -140,7 +141,7 @@ class Problem:
         design = by_rows(design) if is_sparse(design) else np.array(design, order="C")
         n, size = count_rows(data, design.shape[0]), design.shape[1]
         strengths = for_columns(l1, "l1", names)
-        if not selects:
+        if not selects and not suits_padding(design):
             check_parameters(size, f"`X` has {size:,} columns", FEWER_COLUMNS)
 
         def traced(layout: Layout, dtype: DTypeLike) -> tuple[Traced, Traced | None]:

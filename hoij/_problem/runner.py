@@ -248,7 +248,8 @@ def _ones(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
 def has_cheap_jacobian(structure: Structure) -> bool:
     """Whether a Jacobian costs so little that the `linearise` kernel should serve wherever it can."""
     with precision():
-        return structure.jacobian_seconds() <= _SHARED_SECONDS
+        # The kernel does not give a chain's Jacobian in the form that a fit needs.
+        return not structure.has_chain and structure.jacobian_seconds() <= _SHARED_SECONDS
 
 
 def size_class(n: int, *, shared: bool = True) -> int:

@@ -126,6 +126,14 @@ class Sparse:
         shown[..., np.searchsorted(columns, self.intercept)] -= sign * (values @ self.means[columns])
         return shown
 
+    def uncentred_columns(self, chosen: np.ndarray | slice) -> Matrix:
+        """Some of the user's own columns, as the rows of a matrix."""
+        if self.means is None:
+            return self.columns[chosen]
+        means = self.means[chosen, None]
+        multiples = sparse.csr_array(means) if is_sparse(self.columns) else means
+        return self.columns[chosen] + multiples @ self.columns[[self.intercept]]
+
     def with_penalty(self, penalty: Any, dtype: DTypeLike) -> Self:
         """Add a user's smooth penalty. One that proves to be a ridge is added to `l2`, which is quicker."""
         ridge = None if penalty is None or dtype != np.float64 else as_ridge(penalty, self.size)
@@ -140,11 +148,7 @@ class Sparse:
 
     def on_support(self, support: np.ndarray, signs: np.ndarray) -> Structure:
         """The smooth problem in which the coefficients in `support` keep their `signs`, and the rest stay at zero."""
-        columns = self.columns[support]
-        if self.means is not None:
-            means = self.means[support, None]
-            multiples = sparse.csr_array(means) if is_sparse(columns) else means
-            columns = columns + multiples @ self.columns[[self.intercept]]
+        columns = self.uncentred_columns(support)
         face = Penalties(self.l1[support] * signs, self.l2[support])
         user_prior = None if self.prior is None else Partial(_scattered, self.prior, support, np.zeros(self.size))
         facts: dict[str, Any] = {"present": np.ones(self.n), "size": len(support), "minimises": True}

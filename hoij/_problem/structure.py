@@ -135,6 +135,11 @@ class Structure:
         return False
 
     @property
+    def has_chain(self) -> bool:
+        """Whether those blocks also interact with their neighbours."""
+        return False
+
+    @property
     def jacobian_entries(self) -> int:
         """How many numbers a Jacobian holds."""
         return self.size**2

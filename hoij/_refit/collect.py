@@ -4,7 +4,7 @@ D is the number of coordinates in which the fit was solved. For a wide problem t
 `Embedding` gives them from those coordinates.
 """
 
-from typing import Protocol
+from typing import Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from hoij._refit import reasons
 from hoij._refit.common_factor import without_common_factor
 from hoij._refit.engine import stream
 from hoij._refit.options import Options
+from hoij._refit.patched import Patched
 from hoij._refit.polynomial import is_traced
 from hoij._refit.refits import METHODS, Refits, TracedRefits
 from hoij._refit.solutions import Whole
@@ -116,6 +117,17 @@ class Consumer(Protocol):
         """
 
 
+@runtime_checkable
+class PatchedConsumer(Protocol):
+    """A `Consumer` that may read so few entries of each theta that the rest need not be written out."""
+
+    def takes_patched(self) -> bool:
+        """Whether `use_patched` can stand for `Consumer.use`."""
+
+    def use_patched(self, ids: np.ndarray, thetas: Patched) -> None:
+        """Take in the refits `ids`, which each leave out the row of that number."""
+
+
 def collect(fit: Fit, weights: Weights, options: Options, consumer: Consumer | None = None) -> Refits:
     """Run the engine, pass its refits to any `consumer`, and warn once if some are not `ok`."""
     refits, warning = _gather(fit, weights, options, consumer)
@@ -132,10 +144,15 @@ def _gather(fit: Fit, weights: Weights, options: Options, consumer: Consumer | N
     error = np.empty(count)
     method, reason = np.empty((2, count), np.int8)
     store = store_for(fit, count, wanted=consumer is None)
-    for outcome in stream(centre, weights, options):
-        theta, embedding = outcome.thetas(centre)
+    may_patch = centre.raw.has_blocks and weights.drops_single_rows and not store.keeps
+    patched = may_patch and isinstance(consumer, PatchedConsumer) and consumer.takes_patched()
+    for outcome in stream(centre, weights, options, patched=patched):
         where = as_slice(outcome.ids)
         error[where], method[where], reason[where] = outcome.error, outcome.method, outcome.reason
+        if outcome.is_patched:
+            cast(PatchedConsumer, consumer).use_patched(outcome.ids, outcome.z)
+            continue
+        theta, embedding = outcome.thetas(centre)
         store.add(outcome.ids, theta, embedding)
         whole = outcome.method != Method.FAILED
         if (deficient := outcome.deficient) is not None:

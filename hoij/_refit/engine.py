@@ -5,6 +5,7 @@ through the phases of a plan (`plan.py`). L1 and sparse problems have an engine 
 whitened coordinates, where the fit is at zero, and D is the number of those coordinates.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,18 +18,19 @@ from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import IDENTITY
 from hoij._refit.job import Job, polynomial_error
 from hoij._refit.l1.engine import SparseRefits
-from hoij._refit.options import Options, progress_bar
+from hoij._refit.options import Options
 from hoij._refit.plan import make_plan
 from hoij._refit.schedule import Batch, precompile
 from hoij._refit.shortcuts.absorbed import DroppedCells
 from hoij._refit.shortcuts.clusters import ClusterSums
 from hoij._refit.shortcuts.groups import DroppedGroupSeries
-from hoij._refit.shortcuts.own_block import DroppedInBlock
-from hoij._refit.shortcuts.ridge import RidgePasses
+from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
+from hoij._refit.shortcuts.large.own_block import DroppedInBlock
 from hoij._refit.shortcuts.rows import DroppedRowSeries, uses_tensors
 from hoij._refit.shortcuts.span import DroppedSpan
 from hoij._refit.state import Method, Outcome
 from hoij._runtime.kernels import ParallelCompile
+from hoij._runtime.progress import progress_bar
 from hoij._runtime.threads import ahead, one_ahead, workers
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
@@ -41,18 +43,21 @@ from hoij._weights.sets import Weights
 Step = Callable[[Any], Any]  # One part of the work on a batch. See `_map_batches`.
 
 # A job takes the first of these that applies to it.
-SHORTCUTS = (DroppedSpan, DroppedInBlock, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums, RidgePasses)
+SHORTCUTS = (DroppedSpan, DroppedInBlock, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums, LbfgsPasses)
 
 
-def stream(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
-    """Yield every refit once, with its error or the reason that it failed. The order does not depend on timing."""
+def stream(centre: Centre, weights: Weights, options: Options, *, patched: bool = False) -> Iterator[Outcome]:
+    """Yield every refit once, with its error or the reason that it failed. The order does not depend on timing.
+
+    With `patched`, the caller can take an outcome that `is_patched`.
+    """
     # Trial points may overflow, so NumPy's warnings are off, but only until each outcome is handed to the caller.
     quietly = np.errstate(all="ignore")
     with progress_bar(weights.count, options.progress) as bar:
         outcomes = quietly(_outcomes if centre.embedding is IDENTITY else _embedded_outcomes)(centre, weights, options)
         while (outcome := quietly(next)(outcomes, None)) is not None:
             bar.update(len(outcome.ids))
-            yield outcome
+            yield from [outcome] if patched else outcome.in_full()
 
 
 def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Options) -> Iterator[np.ndarray]:
@@ -88,7 +93,8 @@ def _embedded_outcomes(centre: Centre, weights: Weights, options: Options) -> It
     if options.order:
         batches = _derivatives(Job(centre, weights, options), options.order)
         polynomials = np.concatenate([sum(increments(batch)) for batch in batches])
-    for outcome in _outcomes(centre, weights, replace(options, order=None)):
+    checked = _outcomes(centre, weights, replace(options, order=None))
+    for outcome in itertools.chain.from_iterable(map(Outcome.in_full, checked)):
         deficient = outcome.deficient and outcome.deficient._replace(error=centre.strictness * outcome.deficient.error)
         outcome = outcome._replace(error=centre.strictness * outcome.error, deficient=deficient)
         if options.order is None:

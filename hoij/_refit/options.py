@@ -1,6 +1,5 @@
-"""The options that long calls share, their limits, and the progress bar."""
+"""The options that long calls share, and their limits."""
 
-import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,12 +51,3 @@ class Options:
 
 def check_order(order: Any) -> int:
     return check_count("order", order, 0, MAX_ORDER)
-
-
-def progress_bar(total: int | None, progress: bool | None, unit: str = "refit") -> Any:
-    """A tqdm bar. If `progress` is None, it appears after a second, and only on a terminal or in a notebook."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    return tqdm(total=total, unit=unit, disable=not shown, delay=0 if progress else 1, leave=bool(progress))

@@ -55,6 +55,8 @@ _SAMPLE_SAFETY = 2.0  # A factor on the sampled norm of J^-1, for a refit that l
 _FEW_ROWS_IN_SAMPLE, _FEW_ROWS_IN_REFIT = 2.0, 4.0
 # A lower bound on J's eigenvalues is used only above this. A smaller one asks for more passes than a Newton step costs.
 _LEAST_MIN_EIGENVALUE = 0.05
+# A refit whose own steps show a larger norm of J^-1 is so far from quadratic that they may have missed a larger still.
+_MOST_SEEN_INVERSE_NORM = 5.0
 _UNSEEN_RESIDUAL = 0.01  # A residual that exceeds its bound by less than this share of the aim may be the fit's own.
 # The cap on the ratio of successive steps. Newton's method leaves an exponential wall in equal steps, and this allows
 # for twenty of them.
@@ -256,6 +258,30 @@ def error_by_ridge(gradient: np.ndarray, strengths: np.ndarray, unit: np.ndarray
     return np.max(np.where(touched, energy / np.sqrt(strengths), np.abs(gradient) / strengths) / unit, axis=1)
 
 
+def error_by_secants(step: np.ndarray, kept: np.ndarray, inverse_norm: np.ndarray) -> np.ndarray:
+    """The error that a dropped row's refit has left after a `step` with J0, which is its Jacobian at the fit.
+
+        error = step * max(4, 2 * inverse_norm),   if kept > 0.05 and inverse_norm < 5
+
+    J0 is known exactly: in its weakest direction it has `kept` this share of the fit's curvature. A smooth loss can
+    lose more only as the refit moves, and the step that loses it then falls short. So the refit's earlier steps show
+    the norm of J^-1 J0, as `inverse_norm`. If either loss of curvature is large, the error is infinite.
+    """
+    mild = (kept > _LEAST_MIN_EIGENVALUE) & (inverse_norm < _MOST_SEEN_INVERSE_NORM)
+    return np.where(mild, step * np.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * inverse_norm), np.inf)
+
+
+def error_by_probe(residual: np.ndarray, min_eigenvalue: np.ndarray) -> np.ndarray:
+    """The error at a point, from the largest size that the length of its `residual` allows.
+
+        error = 4 * residual / min_eigenvalue
+
+    `min_eigenvalue` is `Krylov.min_eigenvalue`, which may be twice too high. The other factor of two allows for J's
+    change between this point and the root, which are then within the tolerance. Zero or NaN gives infinity.
+    """
+    return np.where(min_eigenvalue > 0, 2 * _SAMPLE_SAFETY * residual / min_eigenvalue, np.inf)
+
+
 def error_after_proximal_step(step: Any, last_step: Any) -> Any:
     """The error that a proximal Newton step leaves, with an L1 penalty.
 
@@ -320,6 +346,15 @@ def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
     """
     allowed = jnp.maximum(_NEAR_SERIES * jnp.linalg.norm(start.tangent), SHORT / gauge.size_per_length)
     return jnp.linalg.norm(z - start.z) <= allowed
+
+
+def near_first_step(travelled: np.ndarray, first: np.ndarray, size_per_length: np.ndarray) -> np.ndarray:
+    """Whether a descent has stayed by the end of its first step: travelled - first <= 0.3 first, or that is `SHORT`.
+
+    `first` is the length of Newton's step from the fit, and `travelled` that of all the moves. Newton's step follows
+    the fit's branch to first order, so this is `near_series` for a refit whose every move has met positive curvature.
+    """
+    return travelled - first <= np.maximum(_NEAR_SERIES * first, SHORT / size_per_length)
 
 
 def bend(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:

@@ -124,16 +124,17 @@ class Compact(Solutions):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Deferred(Solutions):
-    """Sparse refits that were too many to keep unasked. If they are read, the same job is run again to give them."""
+    """Refits that were too many to keep unasked. If they are read, the same job is run again to give them."""
 
     run_again: Callable[[], Solutions]
+    dense: bool = False  # They are known to fit in memory, and so a pickle has them.
 
     @cached_property
     def whole(self) -> Whole:
         return self.run_again().whole
 
     def stored(self) -> dict[str, Any]:
-        return self.whole.stored() if "whole" in vars(self) else self._keys()
+        return self.whole.stored() if self.dense or "whole" in vars(self) else self._keys()
 
 
 def opened(keys: dict[str, Any]) -> Solutions:

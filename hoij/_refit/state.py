@@ -6,6 +6,7 @@ its Jacobian is the identity. J is the refit's own Jacobian there. Errors and to
 is the typical shift of a refit.
 """
 
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -13,7 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._inputs.arrays import take_rows
+from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import Embedding
+from hoij._refit.patched import Patched
 from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._series.starts import Start
 from hoij._solve.centre import Centre
@@ -93,7 +97,7 @@ class Outcome(NamedTuple):
     """A batch of finished refits, on the host. Each array has an entry for each refit."""
 
     ids: np.ndarray  # The refits' numbers within the job's weights.
-    z: np.ndarray  # Of shape (refits, D), with NaN for a refit that has failed.
+    z: Any  # Of shape (refits, D), with NaN for a refit that has failed. If `is_patched`, it is a `Patched`.
     error: np.ndarray
     method: np.ndarray  # `Method` codes.
     reason: np.ndarray  # `Reason` codes.
@@ -103,11 +107,24 @@ class Outcome(NamedTuple):
 
     @classmethod
     def accepted(
-        cls, ids: np.ndarray, z: np.ndarray, error: np.ndarray, by_series: Any, embedding: Embedding | None = None
+        cls, ids: np.ndarray, z: Any, error: np.ndarray, by_series: Any, embedding: Embedding | None = None
     ) -> "Outcome":
         """The outcome of refits that needed no J of their own. `by_series` marks where the series met `tol`."""
         method = np.where(np.broadcast_to(by_series, len(ids)), Method.SERIES, Method.CORRECTED)
         return cls(ids, z, error, method, np.full(len(ids), Reason.NONE), None, embedding)
+
+    @property
+    def is_patched(self) -> bool:
+        return isinstance(self.z, Patched)
+
+    def in_full(self) -> Iterator["Outcome"]:
+        """The same refits with `z` as an array. Patched ones come in parts of a bounded size."""
+        if not self.is_patched:
+            yield self
+            return
+        for part in blocks(len(self.ids), self.z.basis.shape[1]):
+            ids, error, method, reason = take_rows((self.ids, self.error, self.method, self.reason), part)
+            yield Outcome(ids, self.z.whole(part), error, method, reason, None, self.embedding)
 
     def thetas(self, centre: Centre, z: np.ndarray | None = None) -> tuple[np.ndarray, Embedding]:
         """Flat theta at the positions `z`, and the embedding that gives the user's theta from it.

@@ -21,14 +21,18 @@ from hoij._solve.fit import Fit
 # The most nonzero values of sparse refits that are kept if the caller did not ask for theta. With a large support, the
 # refits would otherwise take as much room as a dense design.
 _UNASKED_VALUES = 2**24
+_UNASKED_DENSE_VALUES = 2**26  # The same for the whole thetas of a model with many parameters.
 
 
 class Store:
     """Keeps `count` refits that share the fit's D coordinates, in one dense array if that fits in memory."""
 
-    def __init__(self, fit: Fit, count: int) -> None:
+    def __init__(self, fit: Fit, count: int, wanted: bool) -> None:
         self.fit, self.centre, size = fit, fit._centre, fit._centre.raw.size
-        self.flat = np.empty((count, size)) if fits_in_memory(count * size) else None
+        fits = fits_in_memory(count * size)
+        self.defers = fits and not wanted and self.centre.raw.reads_indices and count * size > _UNASKED_DENSE_VALUES
+        self.keeps = fits and not self.defers
+        self.flat = np.empty((count, size)) if self.keeps else None
         self.lost: list[dict[str, np.ndarray]] = []
 
     def add(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
@@ -54,6 +58,8 @@ class Store:
         flat = identified = self.flat
         found = join(self.lost) if self.lost else None
         deficient = None if found is None else {key: found[key] for key in ("ids", "root")}
+        if self.defers:
+            return Deferred(run_again=run_again, deficient=deficient, dense=True)
         if flat is None or identified is None:
             return Whole(deficient=deficient)
         if found is not None:
@@ -69,6 +75,8 @@ class Store:
 
 class SparseStore:
     """Keeps refits that each have their own few columns, as sparse rows. It has the methods of `Store`."""
+
+    keeps = True
 
     def __init__(self, fit: Fit, count: int, wanted: bool) -> None:
         self.fit, self.count = fit, count
@@ -106,8 +114,8 @@ class SparseStore:
 
 
 def store_for(fit: Fit, count: int, *, wanted: bool) -> Store | SparseStore:
-    """The store that suits the fit. Unless theta is `wanted`, sparse refits are dropped once they are too many."""
-    return SparseStore(fit, count, wanted) if fit._centre.sparse_cause else Store(fit, count)
+    """The store that suits the fit. Unless theta is `wanted`, refits are dropped if they are too many."""
+    return (SparseStore if fit._centre.sparse_cause else Store)(fit, count, wanted)
 
 
 def _compact_parts(fit: Fit, coordinates: Matrix, missing: np.ndarray) -> dict[str, Any]:

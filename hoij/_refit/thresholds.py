@@ -52,8 +52,12 @@ class Thresholds:
     # A refit then costs as much as its block has rows. That may be at most this share of all the rows, on average,
     own_block_share: float = 0.2
     own_block_rows: float = 30  # and at most so many if derivative tensors could serve instead.
-    # Under a ridge, a refit takes up to fifty passes in place of five Jacobians. So one must cost at least so many.
-    ridge_passes_per_jacobian: float = 8
+
+    # L-BFGS. A resample takes up to fifty passes in place of five Jacobians, so one must cost at least so many.
+    lbfgs_passes_per_jacobian: float = 8
+    lbfgs_seconds: float = 0.3  # The least for dropped rows, which take only a few passes.
+    downdate_passes: float = 2  # A dropped row is taken out of the fit's Hessian if that costs at most so many.
+    lbfgs_float32_seconds: float = 0.1  # The least time of one pass for each refit, to make the early ones in float32.
 
     # The work limit: one refit may form the Jacobians that take so long, but the number lies in the range below. The
     # least is what it takes to see that a root runs away.

@@ -15,6 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from hoij._inputs.arrays import slices
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._linalg.embedded import IDENTITY, Embedding
@@ -23,6 +24,7 @@ from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import Structure
 from hoij._problem.tracing import restore_closure
+from hoij._runtime.devices import pad_rows
 from hoij._runtime.precision import to_float32
 from hoij._runtime.rows import map_rows
 from hoij._solve.scores import loss_slopes, scores
@@ -31,6 +33,7 @@ from hoij._solve.unit import Gauge, Metric, Unit
 Value = TypeVar("Value")
 
 _DIFFERENCE = 0.01  # The step of a finite difference, in bootstrap shifts. It is 100 times theta's rounding, or more.
+_SLOPES_AT_ONCE = 8  # The directions that share one pass over the rows.
 _FACTORS = 2.0 ** np.array([-30, 0, 30])  # Powers of two scale exactly, so a homogeneous equation shows no rounding.
 _PARALLEL = 1e-9  # The most that a homogeneous equation's direction may differ between the `_FACTORS`.
 
@@ -198,11 +201,20 @@ class IndexedCentre(Centre):
         return super().local_influence
 
     def influence_on(self, gradients: np.ndarray) -> np.ndarray:
-        runner, fit = self.runner(self.mesh), np.zeros(self.raw.size)
-        return -np.column_stack([self.row_slopes(runner, fit, gradient)[0] for gradient in gradients])
+        runner, shifts = self.raw_runner(None), -self.frame.shift(gradients)
+        if len(shifts) == 1:
+            return runner.whole(loss_slopes, self.frame.origin, shifts[0])[: self.recipe.n, None]
+        parts = (pad_rows(shifts[part], _SLOPES_AT_ONCE) for part in slices(len(shifts), _SLOPES_AT_ONCE))
+        slopes = np.vstack([runner.whole(loss_slopes, self.frame.origin, part) for part in parts])
+        return slopes[: len(shifts), : self.recipe.n].T
 
     def first_terms(self, changes: np.ndarray) -> np.ndarray:
         return -self.residuals(self.runner(self.mesh), np.zeros((len(changes), self.raw.size)), 1 + changes)
+
+    def residuals(self, runner: Runner, points: np.ndarray, weights: Any = None) -> np.ndarray:
+        if weights is None and not has_cheap_jacobian(self.raw):  # `first_terms` has compiled the kernel for weights.
+            weights = np.ones((len(points), self.recipe.n))
+        return super().residuals(runner, points, weights)
 
     def row_slopes(self, runner: Runner, z: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta, shift = self.frame.theta(z), self.frame.shift(direction)

@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from hoij._errors import FitError, InputError, listed, warn
 from hoij._inputs.layout import flatten
 from hoij._inputs.limits import MAX_PARAMETERS, check_parameters, fits_in_memory
-from hoij._linalg.block_frame import BlockInverse
+from hoij._linalg.block_inverse import BlockInverse
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import Inverse, factorize
 from hoij._linalg.interface import Factor, Frame
@@ -26,6 +26,7 @@ from hoij._problem.recipe import Recipe
 from hoij._problem.structure import Structure
 from hoij._problem.tracing import NO_DERIVATIVE, differentiating
 from hoij._solve.scores import scores
+from hoij._solve.search.approach import without_hessians
 from hoij._solve.search.diagnose import FLAT_MINIMUM, no_root, not_determined, not_finite, not_smooth
 from hoij._solve.search.locate import locate
 from hoij._solve.search.point import Evaluator, Point
@@ -35,7 +36,7 @@ from hoij._solve.unit import Metric, standard_errors
 
 FirstTerm: TypeAlias = Callable[[np.ndarray], np.ndarray]  # From w - 1 to the first-order shift of theta.
 
-_HELD_HESSIANS = 8  # The most arrays of the size of H that a fit from the rows' indices holds at once.
+_HELD_HESSIANS = 5  # The most arrays of the size of H that a fit from the rows' indices holds at once.
 ILL_CONDITIONED = 1e7  # The condition number beyond which H has lost half of its digits.
 _PROBE = 1e-4  # The length of a probe, which is a step that tests G for smoothness, in bootstrap shifts.
 # Over a probe, G must change as H predicts, to within this share of the step plus so many times theta's rounding.
@@ -90,7 +91,7 @@ def _check_size(indexed: Indexed | None, size: int) -> None:
     if indexed is None:
         linear = "With `from_loss` there may be more, if each row reads theta only through a few entries or products"
         check_parameters(size, f"theta has {size:,} entries", f"{fewer}. {linear}, as in `theta[group]` or `x @ theta`")
-    elif not fits_in_memory(_HELD_HESSIANS // 4 * indexed.jacobian_entries):  # That test allows for four copies.
+    elif not fits_in_memory(_HELD_HESSIANS * indexed.jacobian_entries // 4):  # That test allows for four copies.
         raise InputError(
             f"Of theta's {size:,} entries, the rows or the penalty tie {len(indexed.pattern.shared):,} together, and "
             f"fitting them needs about {8 * _HELD_HESSIANS * indexed.jacobian_entries / 2**30:,.0f} GB, more than this "
@@ -135,6 +136,8 @@ def _root(recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequen
     with differentiating():
         evaluator = Evaluator(structure, mesh)
         evaluator.precompile(start)
+        if evaluator.avoids_jacobians and evaluator.smooth:
+            start = without_hessians(evaluator, start)
         first = Point(evaluator, start)
     search = locate(first, lambda: _default_start(recipe, structure), trusted=recipe.start is not None)
     if search is None:

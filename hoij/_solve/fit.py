@@ -20,11 +20,13 @@ from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import packed, unpacked
 from hoij._linalg.embedded import IDENTITY
 from hoij._problem.new_effects import NewEffects
+from hoij._problem.padded import as_padded_rows, padded_recipe
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
 from hoij._problem.sparse import Sparse
 from hoij._runtime.devices import check_mesh
 from hoij._runtime.precision import ambient_dtype, has_float64
+from hoij._runtime.progress import showing_stages
 from hoij._runtime.threads import on_the_side
 from hoij._solve.centre import Centre, IndexedCentre
 from hoij._solve.expansion import expand
@@ -181,7 +183,13 @@ def centre_of(fit: Fit) -> Centre:
 
 
 def fit(
-    problem: Problem, init: PyTree = None, *, dtype: Any = None, mesh: Mesh | None = None, follow: Follow = "branch"
+    problem: Problem,
+    init: PyTree = None,
+    *,
+    dtype: Any = None,
+    mesh: Mesh | None = None,
+    follow: Follow = "branch",
+    progress: bool | None = None,
 ) -> Fit:
     """Solve a problem at unit weights, and factorize its Jacobian.
 
@@ -200,6 +208,8 @@ def fit(
         Which minimum a refit is, where there are several. "branch" is the one that continues from the fit as the
         weights change; if it vanishes on the way, the refit fails. "descent" is the strict local minimum that descent
         from the fit reaches, as with a warm-started optimiser. It needs a loss or an objective.
+    progress : bool, optional
+        Show the steps of the search. By default, a long fit does on a terminal or in a notebook.
 
     Raises
     ------
@@ -219,7 +229,8 @@ def fit(
     recipe = problem._recipe
     options = {"dtype": _check_dtype(dtype).name, "follow": follow, "x64": bool(ambient_dtype() == np.float64)}
     start, layout = _start(recipe, init)
-    centre = _centre_at(recipe, start, layout, mesh, None, options)
+    with showing_stages("Fit", progress):
+        centre = _centre_at(recipe, start, layout, mesh, None, options)
     origin, names = centre.estimate.copy(), recipe.names or layout.names("theta")
     moved = _distance_moved(centre, start) if not recipe.ready_made and _is_computed(start) else 0.0
     result = Fit(
@@ -267,6 +278,8 @@ def _centre_at(
     names = recipe.names or layout.names("theta")
     descends = options["follow"] == "descent"
     fields: dict[str, Any] = {"layout": layout, "dtype": dtype, "mesh": mesh, "descends": descends, "x64": x64}
+    if isinstance(structure, Sparse) and (padded := as_padded_rows(structure)) is not None:
+        recipe, structure = padded_recipe(recipe, recipe.scoring(layout, structure)), padded
     if isinstance(structure, Sparse):
         with np.errstate(all="ignore"):
             return SparseCentre.of(*find_support(recipe, structure, start, names, descends), recipe=recipe, **fields)

@@ -39,7 +39,9 @@ def row_score(structure: Rows, z: Array, row: Any) -> Array:
 
 
 def loss_slopes(structure: Rows, theta: Array, shift: Array) -> Array:
-    """A kernel: the slope of each row's loss at `theta` along `shift`."""
+    """A kernel: the slope of each row's loss at `theta` along `shift`, or along each of a batch of shifts."""
+    if shift.ndim > 1:
+        return jax.vmap(partial(loss_slopes, structure, theta))(shift)
     losses = jax.vmap(structure.function, (None, 0))
     return jax.jvp(lambda theta: losses(theta, structure.rows), (theta,), (shift,))[1]
 

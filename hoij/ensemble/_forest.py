@@ -9,7 +9,7 @@ from narwhals.dependencies import is_into_dataframe
 from hoij._errors import InputError, check_count, first_line, import_extra, listed
 from hoij._inputs.arrays import floats
 from hoij._inputs.columns import Column, Kind, frame_columns
-from hoij._refit.options import progress_bar
+from hoij._runtime.progress import progress_bar
 from hoij._types import TableLike
 from hoij.ensemble._estimators import Method
 from hoij.ensemble._variance import EnsembleVariance, summarise

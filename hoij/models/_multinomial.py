@@ -16,7 +16,7 @@ from scipy import sparse
 
 from hoij._errors import InputError
 from hoij._inputs.columns import Column, Kind
-from hoij._inputs.limits import check_parameters
+from hoij._inputs.limits import MAX_PARAMETERS, check_parameters
 from hoij._inputs.matrices import is_sparse
 from hoij._inputs.penalties import is_penalised
 from hoij._problem.problem import Problem, own_likelihood, revised
@@ -56,9 +56,11 @@ def multinomial(
     if len(design.names) > design.n and suits_span(design, 0 * strengths, strengths, contrasts):
         return in_span(design, strengths, dense_problem, contrasts, names=_names(classes, design), **recipe)
     subject = f"`y` has {len(classes):,} classes, which need {size:,} coefficients"
-    check_parameters(size, subject, "Merge classes, or use fewer features")
     if not is_sparse(design.x):
+        if size > MAX_PARAMETERS and 2 * len(classes) > design.n:  # It is likely that `y` holds no labels.
+            check_parameters(size, subject, "Merge classes, or use `models.glm` for a numeric response")
         return revised(dense_problem(design, strengths), **recipe)
+    check_parameters(size, subject, "Merge classes, use fewer features, or pass `X` as a dense array")
     rows = {"y": codes, "weight": design.weight}
     structure = Sparse(
         columns=sparse.block_diag([design.x.T] * contrasts, format="csr"),

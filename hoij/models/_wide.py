@@ -19,6 +19,7 @@ from hoij._errors import InputError
 from hoij._inputs.limits import MAX_PARAMETERS, check_parameters
 from hoij._inputs.matrices import is_sparse
 from hoij._inputs.tables import FEWER_COLUMNS
+from hoij._problem.padded import suits_padding
 from hoij._problem.problem import Problem, revised
 from hoij._problem.recipe import Reduction
 from hoij._problem.span import reduced
@@ -33,9 +34,10 @@ DenseProblem = Callable[[Design, np.ndarray], Problem]  # It makes a model's pro
 def needs_sparse(design: Design, l1: np.ndarray) -> bool:
     """Whether a design that is not solved in its span needs a `Sparse` structure.
 
-    It raises if there are too many columns and no L1 penalty to select among them.
+    It raises if there are too many columns and no L1 penalty to select among them, unless the fit will restate the
+    design as padded rows.
     """
-    if not l1.any():
+    if not l1.any() and not suits_padding(design.x):
         check_parameters(len(design.names) - design.intercept, _described(design, classes=1), FEWER_COLUMNS)
     return is_sparse(design.x) or bool(l1.any())
 
@@ -47,7 +49,7 @@ def suits_span(design: Design, l1: np.ndarray, l2: np.ndarray, classes: int = 1)
         return False
     if classes * (design.n + unpenalised) <= MAX_PARAMETERS:
         return classes * size > MAX_PARAMETERS or size > max(_LEAST_SAVING * (design.n + unpenalised), _FEW_COLUMNS)
-    if classes * (size - design.intercept) > MAX_PARAMETERS:
+    if classes * (size - design.intercept) > MAX_PARAMETERS and not (classes == 1 and suits_padding(design.x)):
         rows = f"{design.n:,} rows" + (f" and {unpenalised:,} columns with no penalty" if unpenalised else "")
         raise InputError(
             f"{_described(design, classes)}, and {rows}. With a ridge penalty alone, hoij factorizes a dense Jacobian "

@@ -54,6 +54,13 @@ SPELLINGS = {
     "one helper twice": (lambda t, r: (lambda f: jnp.exp(f(t[:4])) * f(t[4:8]))(jax.jit(lambda b: b @ r["x"])), 2, 0),
     "unused": (lambda t, r: (jnp.exp(t), jnp.exp(t[r["g"]]))[1], 1, 1),
     "linear loss": (lambda t, r: t[r["g"]] * r["y"], 1, 1),
+    "set": (lambda t, r: jnp.exp(jnp.zeros(SIZE).at[1:].set(t[1:]).at[r["pair"]].set(t[:2])[r["g"]]), 1, 1),
+    "scaled, then picked": (lambda t, r: softplus(jnp.append(0.5, jnp.exp(t[0]) * t[1:] + t[1])[r["g"]]), 3, 1),
+    "mixed, then picked": (
+        lambda t, r: softplus(jnp.take(t[4:].reshape(-1, 2) @ jnp.tril(t[:4].reshape(2, 2)).T, r["g"], 0) @ r["x"][:2]),
+        8,
+        4,
+    ),
     # The rest are not linear as soon as they seem to be, and so have more indices.
     "chosen by theta": (lambda t, r: jnp.exp(t[4:8][jnp.argmax(t[:3])]), 7, 0),
     "masked by theta": (lambda t, r: jnp.where(t[:4] > 0, t[4:8], 0).sum() ** 2, 8, 0),
@@ -111,6 +118,8 @@ STEPS = [
     lambda a, b, r: jax.lax.dynamic_update_slice(a, -b[:2, :2], (r["g"], r["g"])),
     lambda a, b, r: jnp.cumsum(a, axis=0),
     lambda a, b, r: a + jnp.tanh(b[0, 0]),
+    lambda a, b, r: jnp.sin(a[:, :1]) * b,
+    lambda a, b, r: jnp.einsum("ij,kj,kl->il", a, b, a) / 9,
 ]
 
 

@@ -205,7 +205,9 @@ def test_weights_that_cancel_in_a_level_give_no_refit():
 
 
 @pytest.mark.parametrize(
-    ("family", "either_way"), [("gaussian", "auxiliary"), ("poisson", "iterated")], indirect=["either_way"]
+    ("family", "either_way"),
+    [("gaussian", "auxiliary"), pytest.param("poisson", "iterated", marks=pytest.mark.long)],
+    indirect=["either_way"],
 )
 def test_the_series_intervals_and_traced_refits_are_those_of_the_dummies(family, either_way):
     each, weights = case(family, balanced=True, firms=6), resamples(N, 2)

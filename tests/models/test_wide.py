@@ -129,14 +129,18 @@ def test_cross_validation_builds_theta_only_when_it_is_read(penalty):
     assert 2 * before < 8 * N * size <= after
 
 
+def with_a_long_row(n, size):
+    return sparse.vstack([sparse.csr_array(np.ones((1, size))), sparse.eye_array(n - 1, size)])
+
+
 def test_too_many_rows_and_columns_are_refused():
     with pytest.raises(hoij.InputError, match="7,000 columns, and 6,000 rows"):
-        glm(sparse.eye_array(6000, 7000), np.ones(6000), "gaussian", l2=1.0)
+        glm(with_a_long_row(6000, 7000), np.ones(6000), "gaussian", l2=1.0)
 
 
 def test_too_many_columns_with_no_penalty_are_refused():
     with pytest.raises(hoij.InputError, match="7,000 columns"):
-        glm(sparse.eye_array(N, 7000), Y, "gaussian")
+        glm(with_a_long_row(N, 7000), Y, "gaussian")
 
 
 def test_dependent_rows_add_no_coordinate_that_is_only_rounding():

@@ -1,6 +1,7 @@
 """Losses whose rows read theta through a few indices: their Hessians, their fits, and every job on them."""
 
 import pickle
+import warnings
 from dataclasses import replace
 from functools import cache, partial
 
@@ -16,9 +17,12 @@ from scipy.sparse.linalg import spsolve
 
 import hoij
 from benchmarks import exact
+from hoij._inference import statistic
 from hoij._inputs.layout import Layout
 from hoij._problem.indexed import with_indices
 from hoij._problem.structure import Rows
+from hoij._refit import store
+from hoij._refit.patched import Patched
 from hoij._runtime.precision import precision
 from tests.helpers import assert_contract, resamples, true_errors
 
@@ -118,6 +122,31 @@ def test_leaving_out_each_row():
     assert true_errors(fit, held_out.refits.theta[rows], 1 - np.eye(N)[rows], solve).max() <= 1e-3
 
 
+def test_whole_thetas_are_written_out_only_if_they_are_read(monkeypatch):
+    fit = fitted()[0]
+
+    def results():
+        drawn = hoij.bootstrap(fit, n_resamples=40, rng=0)
+        return hoij.cross_validate(fit), hoij.jackknife(fit, statistic=contrast), hoij.jackknife(fit), drawn
+
+    def summaries(held_out, of_contrast, whole, drawn):
+        with warnings.catch_warnings(action="ignore"):  # Some intervals of so few resamples are in doubt.
+            limits = drawn.confidence_interval(0.5)
+        moments = of_contrast.standard_error, of_contrast.bias, whole.standard_error, whole.bias
+        return held_out.losses, *moments, limits, pickle.loads(pickle.dumps(whole)).covariance, held_out.refits.theta
+
+    expected = summaries(*results())
+    monkeypatch.setattr(store, "_UNASKED_DENSE_VALUES", 40 * SIZE)
+    monkeypatch.setattr(statistic, "_LONG_THETA_VALUES", 0)
+    with monkeypatch.context() as unread:
+        unread.setattr(Patched, "whole", None)
+        assert hoij.cross_validate(fit).refits.ok.all() and hoij.jackknife(fit, statistic=contrast).refits.ok.all()
+    lazy = results()
+    assert "covariance" not in vars(lazy[2]) and lazy[0].refits._solutions.coordinates() is None
+    for ours, theirs in zip(summaries(*lazy), expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-10)
+
+
 def test_the_other_jobs_agree_with_the_dense_model():
     fit, twin, _ = fitted()
     weights = resamples(N, 2)
@@ -135,6 +164,7 @@ def test_the_other_jobs_agree_with_the_dense_model():
         assert_allclose(ours, theirs, atol=2e-4)
 
 
+@pytest.mark.long
 def test_traced_refits_and_their_derivative():
     fit, _, solve = fitted()
     w, change = resamples(N, 2) + 0.5
@@ -181,17 +211,30 @@ def test_a_standard_error_that_cancels_to_zero():
 MANY = 30_000  # A dense Hessian would take 7 GB.
 
 
-def test_far_more_parameters_than_a_dense_matrix_could_hold():
+def test_far_more_parameters_than_a_dense_matrix_could_hold(capsys):
+    """As a sparse design. Level 7 has no ridge, and the last refit loses it."""
     data, design = counts(MANY, 3 * MANY)
-    prior = sparse.diags_array(np.minimum(np.arange(2.0 + MANY), 1))
-    fit, weights = hoij.fit(ridged(data), np.zeros(2 + MANY)), np.vstack([np.ones(3 * MANY), resamples(3 * MANY, 2)])
+    prior = sparse.diags_array(l2 := 1.0 * ~np.isin(np.arange(2 + MANY), [0, 9]))
+    fit = hoij.fit(hoij.models.glm(design[:, 1:], data["y"], "poisson", l2=l2[1:]), progress=True)
+    assert "standard errors" in capsys.readouterr().err
+    weights = np.vstack([np.ones(3 * MANY), resamples(3 * MANY, 2) + (data["level"] == 7)])
     refits = hoij.refit(fit, weights)
+    with pytest.warns(hoij.AccuracyWarning, match="no unique finite solution"):
+        partly = hoij.refit(fit, weights[2] * (data["level"] != 7)).identified
+    assert list(np.flatnonzero(np.isnan(partly))) == [9]
+    assert_allclose(partly[:2], refits.theta[2, :2], atol=0.02 * fit._standard_error[0])
+    held_out = hoij.cross_validate(fit, cv=[(np.arange(5, 3 * MANY), np.arange(5))])
+    assert_allclose(held_out.predictions[:5], np.exp(design[:5] @ held_out.refits.theta[0]))
     for theta, w in zip(refits.theta, weights, strict=True):
         mean = np.exp(design @ theta)
         hessian = design.T @ (design * (w * mean)[:, None]) + prior
         step = spsolve(hessian.tocsc(), design.T @ (w * (mean - data["y"])) + prior @ theta)
         assert np.all(np.abs(step) <= 1e-3 * fit._standard_error + 1e-10)
     assert refits.ok.all()
+    with pytest.raises(hoij.InputError, match="no blocks"), pytest.warns(hoij.AccuracyWarning, match="In float32"):
+        jax.jit(lambda w: hoij.refit(fit, w).theta)(weights[0])
+    with pytest.raises(hoij.InputError, match="Use another scheme"):
+        hoij.bootstrap(fit, scheme="smoothed")
     slope_error = np.sqrt(hoij.covariance(fit, statistic=lambda theta: theta[1]))
     assert_allclose(slope_error, fit._standard_error[1], rtol=1e-6)
 
@@ -206,6 +249,6 @@ def test_a_large_fit_says_why_it_has_no_estimate():
 
 def test_a_hessian_that_cannot_be_held_is_refused():
     data, _ = counts(200_000, 1000)
-    chained = hoij.Problem.from_loss(count_loss, data, penalty=lambda theta: jnp.sum(jnp.diff(theta) ** 2))
-    with pytest.raises(hoij.InputError, match=r"tie 200,002 together.* 2,384 GB"):
-        hoij.fit(chained, np.zeros(200_002))
+    kinked = hoij.Problem.from_loss(count_loss, data, penalty=lambda theta: jnp.linalg.norm(theta + 1))
+    with pytest.raises(hoij.InputError, match=r"tie 200,002 together.* 1,490 GB"):
+        hoij.fit(kinked, np.zeros(200_002))

@@ -191,6 +191,7 @@ def test_batch_size_and_progress_change_nothing(capsys):
     assert_array_equal(second.refits.method, first.refits.method)
 
 
+@pytest.mark.long
 def test_memory_is_bounded_for_many_rows_and_resamples():
     x = np.random.default_rng(0).exponential(size=200_000)
     fit = hoij.fit(hoij.Problem.from_index(lambda eta, x: (eta - x) ** 2, np.ones(len(x)), x))

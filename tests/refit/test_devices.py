@@ -50,6 +50,7 @@ def test_four_devices_for_refits_and_for_rows(on_one_device, tmp_path):
     assert_same(tmp_path / "out.npz", on_one_device, 10)
 
 
+@pytest.mark.long
 def test_two_processes(on_one_device, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -59,7 +60,7 @@ def test_two_processes(on_one_device, tmp_path):
         assert_same(tmp_path / f"{rank}.npz", on_one_device, 6)
 
 
-@pytest.mark.parametrize(("size", "written"), [(D, False), (45, False), (45, True)])
+@pytest.mark.parametrize(("size", "written"), [(D, False), pytest.param(45, False, marks=pytest.mark.long), (45, True)])
 def test_float32_holds_the_contract_and_its_kernels_lower_for_accelerators(size, written, monkeypatch):
     X, y, _, solve = glm_case(n=2000, size=size)
     problem = (

@@ -15,7 +15,7 @@ from benchmarks.generated import Regression
     "kind",
     [
         "logistic, glm, 40 x 3",
-        "soft check, from_loss, 40 x 3",
+        pytest.param("soft check, from_loss, 40 x 3", marks=pytest.mark.long),
         "Huber, from_loss, 40 x 3",
         "soft square, from_index, l1, 200 x 6",
     ],

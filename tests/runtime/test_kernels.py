@@ -26,6 +26,7 @@ def test_the_values_used_longest_ago_are_released_by_their_sizes():
     assert made == [1, 2, 3, 4, 2]
 
 
+@pytest.mark.long
 def test_new_functions_leave_no_more_code_and_spare_live_fits_and_the_users_own(monkeypatch, compilations):
     monkeypatch.setattr(kernels, "_KEPT", RecentlyUsed(500))
     x, theirs = np.arange(1.0, 9), jax.jit(lambda v: 2 * v)

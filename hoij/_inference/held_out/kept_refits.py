@@ -37,6 +37,9 @@ class KeptRefits(Tally):
         super().use(ids, thetas, embedding)
         self._full_rank.append((ids, embedding.compressed(thetas)))
 
+    def takes_patched(self) -> bool:
+        return False
+
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         super().use_rank_deficient(ids, thetas, embedding)
         self._deficient.append((ids, embedding.compressed(thetas.reshape(-1, thetas.shape[-1]))))

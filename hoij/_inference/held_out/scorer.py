@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from hoij._errors import InputError
 from hoij._inference.user_functions import OnHost, prepared
@@ -13,6 +14,7 @@ from hoij._inputs.arrays import take_rows
 from hoij._inputs.layout import flatten
 from hoij._inputs.matrices import blocks, is_sparse
 from hoij._linalg.embedded import Columns, Embedding
+from hoij._problem.padded import padded_scoring
 from hoij._problem.problem import scalar
 from hoij._problem.recipe import Scoring
 from hoij._problem.tracing import Traced, check_callable, one_row
@@ -32,7 +34,10 @@ class Scorer:
 
     def __init__(self, centre: Centre, loss: Any, scoring: Scoring | None = None) -> None:
         self.centre, self.loss = centre, loss
-        self.scoring = scoring = scoring or centre.scoring
+        scoring = scoring or centre.scoring
+        if scoring.design is not None and not centre.sparse_cause:
+            scoring = padded_scoring(scoring)
+        self.scoring = scoring
         self.by_difference = scoring.by_difference and loss is None
         if loss is None and scoring.loss is None and not self.by_difference:
             raise InputError("This problem has no loss for a held-out row. Pass one: `loss=lambda theta, row: ...`.")
@@ -68,6 +73,14 @@ class Scorer:
             losses = [self.on_host(value, take_rows(observed, i), may_fail=may_fail) for i, value in each]
             scores["loss"] = np.array([np.nan if loss is None else float(loss) for loss in losses])
         return scores
+
+    def row_functions(self) -> tuple[dict[str, Any], Any]:
+        """Each of the `scores` as a callable pytree of `(theta, row)`, and all the rows. JAX must be able to score."""
+        scoring = self.scoring
+        functions = {"loss": Partial(_row_loss, scoring.predict, scoring.loss, self.traced)}
+        if scoring.predict is not None:
+            functions["prediction"] = Partial(_row_prediction, scoring.predict)
+        return functions, (scoring.inputs, scoring.observed if self.traced else None)
 
     def predictions(
         self, thetas: np.ndarray, owners: np.ndarray, rows: np.ndarray, embedding: Embedding | None = None
@@ -129,6 +142,14 @@ def score_row(predict: Any, default_loss: Any, user_loss: Any, row: Any) -> dict
     elif default_loss is not None:
         scores["loss"] = default_loss(theta, inputs)
     return scores
+
+
+def _row_loss(predict: Any, default_loss: Any, user_loss: Any, theta: Array, row: Any) -> Array:
+    return score_row(predict, default_loss, user_loss, (theta, *row))["loss"]
+
+
+def _row_prediction(predict: Any, theta: Array, row: Any) -> Array:
+    return predict(theta, row[0])
 
 
 @jax.jit

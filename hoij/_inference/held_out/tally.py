@@ -9,6 +9,7 @@ from hoij._inference.held_out.scorer import Scorer
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import Embedding
+from hoij._refit.patched import Patched, reads_little
 from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._weights.sets import Weights
 
@@ -55,6 +56,16 @@ class Tally:
             known = ~np.isnan(scores["prediction"])
             self._add(*take_rows((rows, scores), known))
             self.without_effects[rows[~known]] = True
+
+    def takes_patched(self) -> bool:
+        if self.split.tests is not None or self.scorer.on_host is not None or self.scorer.by_difference:
+            return False
+        functions, rows = self.scorer.row_functions()
+        return all(reads_little(function, self.centre.frame.origin, rows) for function in functions.values())
+
+    def use_patched(self, ids: np.ndarray, thetas: Patched) -> None:
+        functions, rows = self.scorer.row_functions()
+        self._add(ids, {key: thetas.evaluate(function, take_rows(rows, ids)) for key, function in functions.items()})
 
     def use_rank_deficient(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> None:
         """Add the scores of the rows whose prediction and loss these rank-deficient refits identify."""

@@ -59,16 +59,17 @@ def implicit_changes(job: Job, split: Split, loss: Any, result: CrossValidation,
 def keeps_coordinates(centre: Centre) -> bool:
     """Whether the refits of nearby problems solve a smooth equation for the same unknowns.
 
-    A support and the span of a ridge both change with the penalty, and absorbed effects are fitted outside theta.
+    A support and the span of a ridge both change with the penalty, and absorbed effects are fitted outside theta. A
+    sparse design is restated only when it is fitted, so a nearby problem's equation is not comparable.
     """
-    return centre.embedding is IDENTITY and centre.recipe.panel is None
+    return centre.embedding is IDENTITY and centre.recipe.panel is None and centre.scoring.design is None
 
 
 class _HeldOutRows:
     """The scoring's part of the change: each held-out row's loss, at the refit that holds it out."""
 
     def __init__(self, scorer: Scorer, split: Split, result: CrossValidation) -> None:
-        thetas = result.refits._flat
+        thetas = result.refits._solutions.coordinates()
         if scorer.on_host or scorer.by_difference or thetas is None or np.isnan(thetas).any():
             raise Unavailable
         rows, owner = split.held_out(np.arange(len(thetas)))

@@ -17,7 +17,7 @@ from hoij._inference.tuning.trials import LogSurface, Settings, Trials, Value
 from hoij._inputs.arrays import check_finite, floats, vector
 from hoij._problem.problem import Problem
 from hoij._problem.tracing import check_callable
-from hoij._refit.options import progress_bar
+from hoij._runtime.progress import progress_bar
 from hoij._solve.fit import Fit
 from hoij._types import ColumnLike, FoldsLike, Numbers, PyTree, Seed
 

@@ -16,6 +16,7 @@ from hoij._problem.structure import Rows
 from hoij._refit.job import Job
 from hoij._refit.plan import bounds_dropped_rows
 from hoij._refit.shortcuts.index import index_forms, step_dropped_rows
+from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
 from hoij._refit.shortcuts.tensors import MAX_DEVIATION, DroppedSeries, RowRefit
 from hoij._series.algorithm import increments
 from hoij._series.leave_one_out import drift_form, over_dropped_rows, row_expansion, tensors_save_passes
@@ -23,6 +24,7 @@ from hoij._series.starts import decay_rate
 from hoij._solve.unit import Gauge
 
 _TAIL_SAFETY = 2.0  # A factor on the series' tail, for a rate that the first terms understate.
+_LBFGS_DISCOUNT = 10  # The passes of `LbfgsPasses` cost about so many times less than a refit that tensors replace.
 _SAME = 1 + 1e-9  # Two numbers within this ratio are equal but for rounding.
 
 
@@ -48,7 +50,8 @@ class DroppedRowSeries(DroppedSeries):
 
     @classmethod
     def applies(cls, job: Job) -> bool:
-        return uses_tensors(job, max(job.options.order or 0, 2))
+        few_rows = not tensors_save_passes(job.structure, job.fast.n // _LBFGS_DISCOUNT, 2)
+        return uses_tensors(job, max(job.options.order or 0, 2)) and not (few_rows and LbfgsPasses.applies(job))
 
     def _series(self, ids: np.ndarray, wanted: int | None) -> Iterator[tuple[np.ndarray, RowRefit]]:
         structure, runner, tensors, gauge = self.job.structure, self.job.fast, self._tensors, self._gauge

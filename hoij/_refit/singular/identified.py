@@ -14,12 +14,13 @@ singular value of J, and a *size* is a length in the unit of error. Arrays have 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from hoij._inputs.arrays import join, slices, take_rows
 from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import BLOCK_VALUES
-from hoij._problem.structure import Linearisation
+from hoij._linalg.pseudo_inverse import by_blocks, by_decomposition
 from hoij._refit import rules
 from hoij._refit.job import Job
 from hoij._refit.singular.probes import FAR, LEAK, REMOTE, RankDeficientRefits
@@ -47,7 +48,7 @@ class _Roots(NamedTuple):
 
     z: np.ndarray  # The last positions, of shape (batch, D).
     error: np.ndarray  # The size of each root's error. It is infinite where no root was found.
-    lost: np.ndarray  # The orthogonal projections onto the lost directions, of shape (batch, D, D).
+    lost: np.ndarray  # As `_Step.lost`.
     ran_away: np.ndarray  # Some direction was lost on its way to infinity.
 
 
@@ -61,7 +62,7 @@ def find_rank_deficient(
     """
     found: list[RankDeficientRefits] = []
     reason = np.full(len(ids), Reason.NONE)
-    if not len(ids) or job.structure.size > MAX_PARAMETERS:
+    if not len(ids) or not _can_decompose(job):
         return found, reason
     singular = float(job.contract(job.exact).singular)
     for part in _batches(job, len(ids)):
@@ -82,22 +83,31 @@ def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
     solver = _Solver(job, float(job.contract(job.exact).singular), job.weights.batch(ids), distance)
 
     def lost_part(part: slice) -> np.ndarray:
-        lost = _pseudo_step(job.exact.linearisations(z[part], solver.weights[part]), solver.singular, True).lost
-        return np.einsum("bij,bj->bi", lost, z[part])
+        return solver.only(part).step_at(z[part]).lost[:, 0]
 
     def rises(ray: np.ndarray) -> np.ndarray:
         beyond = job.exact.linearisations(z + REMOTE * ray, solver.weights).residual
         return np.sum(beyond * ray, axis=1) / np.sum(ray**2, axis=1) * solver.size(ray) > solver.negligible()
 
-    if job.structure.size > MAX_PARAMETERS:  # The lost part cannot be found, so it may be walled in.
+    if not _can_decompose(job):  # The lost part cannot be found, so it may be walled in.
         return rises(z)
     # All of theta may run away, or its lost part alone.
     return rises(z) & rises(np.vstack([lost_part(part) for part in _batches(job, len(ids))]))
 
 
+def _in_blocks(job: Job) -> bool:
+    """Whether J can be decomposed block by block. Otherwise it is decomposed as a dense matrix."""
+    return job.exact.placed.has_blocks and not job.exact.placed.has_chain
+
+
+def _can_decompose(job: Job) -> bool:
+    return job.exact.size <= MAX_PARAMETERS or _in_blocks(job)
+
+
 def _batches(job: Job, count: int) -> Iterator[slice]:
-    """Cut `count` refits into batches that have room for their Jacobians as dense matrices."""
-    return slices(count, min(job.exact.jacobian_shape().size, max(BLOCK_VALUES // job.structure.size**2, 1)))
+    """Cut `count` refits into batches that have room to decompose their Jacobians."""
+    entries = job.exact.placed.jacobian_entries if _in_blocks(job) else job.exact.size**2
+    return slices(count, min(job.exact.jacobian_shape().size, max(BLOCK_VALUES // entries, 1)))
 
 
 def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRefits]) -> Outcome:
@@ -118,9 +128,13 @@ def with_rank_deficient(job: Job, outcome: Outcome, found: list[RankDeficientRef
 class _Step(NamedTuple):
     """A Newton step with J's pseudo-inverse, and what it showed of J's rank, for a batch."""
 
+    residual: np.ndarray
     step: np.ndarray  # The vector to subtract from z, of shape (batch, D).
-    unsolved: np.ndarray  # The part of the residual that no step can remove, in the basis of J's left singular vectors.
-    lost: np.ndarray  # The orthogonal projections onto the lost directions, of shape (batch, D, D).
+    unsolved: np.ndarray  # The length of the part of the residual that no step can remove, of shape (batch, 1).
+    # The parts of z, and of the three directions of the null-space probes, that are in the lost directions. The shape
+    # is (batch, 4, D).
+    lost: np.ndarray
+    touched: np.ndarray  # A mask of the parameters that the lost directions move, of shape (batch, D).
     lost_count: np.ndarray
     cutoff: np.ndarray  # A direction with less curvature is lost.
     min_curvature: np.ndarray  # The least curvature of a direction that is kept.
@@ -143,7 +157,7 @@ class _Solver(NamedTuple):
     weights: Any
     distance: np.ndarray
 
-    def only(self, rows: np.ndarray) -> "_Solver":
+    def only(self, rows: np.ndarray | slice) -> "_Solver":
         """The solver for the refits at these positions of the batch."""
         return _Solver(self.job, self.singular, *take_rows((self.weights, self.distance), rows))
 
@@ -154,15 +168,14 @@ class _Solver(NamedTuple):
     def roots(self, z: np.ndarray, aim: float) -> _Roots:
         """Iterate from `z` until each refit's rank is settled and its error within `aim`, or it stops converging."""
         count, size = z.shape
-        roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, size, size)), np.zeros(count, bool))
+        roots = _Roots(z.copy(), np.full(count, np.inf), np.zeros((count, 4, size)), np.zeros(count, bool))
         active, history = np.arange(count), _History(*np.full((3, count), np.inf))
         for _ in range(_MAX_STEPS):
             if not len(active) or self.job.stopped.is_set():
                 break
             solver = self.only(active)
-            found = self.job.exact.linearisations(roots.z[active], solver.weights)
-            step = _pseudo_step(found, self.singular, self.job.structure.minimises)
-            residual, error, rounding = solver.size(found.residual), solver.error_after(step), solver.rounding()
+            step = solver.step_at(roots.z[active])
+            residual, error, rounding = solver.size(step.residual), solver.error_after(step), solver.rounding()
             done = _rank_is_settled(step, history) & _is_accurate(error, rounding, aim)
             sound = done & solver.ends_at_root(step, history)
             roots.z[active] -= step.step
@@ -172,6 +185,32 @@ class _Solver(NamedTuple):
             history = _History(residual, step.min_curvature, np.minimum(history.fewest_lost, step.lost_count))
             active, history = take_rows((active, history), going)
         return roots
+
+    def step_at(self, z: np.ndarray) -> _Step:
+        """The step from each of the positions `z`. It is NaN where J is not finite."""
+        job, metric, share = self.job, self.job.centre.metric, min(_NULL * self.singular, _MOST_NULL)
+        _, residual, _, jacobians = job.exact.linearisations(z, self.weights)
+        finite = np.all([np.isfinite(leaf).reshape(len(z), -1).all(axis=1) for leaf in jax.tree.leaves(jacobians)], 0)
+        jacobians = jax.tree.map(lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), jacobians)
+        directions = _probe_directions(job)[0]
+        vectors = np.concatenate([z[:, None], np.broadcast_to(directions, (len(z), *directions.shape))], axis=1)
+        given = np.where(finite[:, None], residual, np.nan), vectors, share
+        if _in_blocks(job):
+            found = by_blocks(jacobians, *given)
+        else:
+            found = by_decomposition(jacobians.as_matrix(), *given, symmetric=job.structure.minimises)
+        null = (sizes := np.abs(found.curvatures)) < found.cutoff[:, None]
+        return _Step(
+            residual=residual,
+            step=found.solution,
+            unsolved=found.unsolved[:, None],
+            lost=found.projected,
+            touched=np.linalg.norm(metric.frame.shift(found.spanning), axis=1) > LEAK * metric.reach,
+            lost_count=null.sum(axis=1),
+            cutoff=found.cutoff,
+            min_curvature=np.where(null, np.inf, sizes).min(axis=1),
+            is_root=null.any(axis=1) & np.all(null | (found.curvatures > 0), axis=1),
+        )
 
     def rounding(self) -> np.ndarray:
         """The size of the rounding error in any step."""
@@ -187,7 +226,7 @@ class _Solver(NamedTuple):
         A step solves an affine equation but for J's rounding, which its least curvature divides.
         """
         share_left = self.singular / step.min_curvature if self.job.structure.affine else _LEFT_PER_STEP
-        return share_left * self.kept_size(step.step, step.lost)
+        return share_left * self.kept_size(step.step, step.touched)
 
     def ends_at_root(self, step: _Step, history: _History) -> np.ndarray:
         """Whether `step` ends at a rank-deficient root, with next to no residual in the lost directions.
@@ -200,10 +239,9 @@ class _Solver(NamedTuple):
     def contracts(self, residual: np.ndarray, history: _History) -> np.ndarray:
         return residual <= np.maximum(_CONTRACTION * history.residual, self.negligible())
 
-    def kept_size(self, z: np.ndarray, lost: np.ndarray) -> np.ndarray:
-        """The size of `z` over the parameters that the lost directions do not touch, and at least `size(z)`."""
+    def kept_size(self, z: np.ndarray, touched: np.ndarray) -> np.ndarray:
+        """The size of `z` over the parameters that the lost directions have not `touched`, and at least `size(z)`."""
         metric = self.job.centre.metric
-        touched = np.linalg.norm(metric.frame.shift(lost), axis=1) > LEAK * metric.reach
         sizes = np.where(touched, 0, np.abs(metric.frame.shift(z)) / metric.unit.at(self.distance))
         return np.maximum(sizes.max(axis=1), self.size(z))
 
@@ -223,40 +261,24 @@ def _has_run_away(step: _Step, history: _History) -> np.ndarray:
     return (step.lost_count > history.fewest_lost) & (history.min_curvature < _FADED * step.cutoff)
 
 
-def _pseudo_step(found: Linearisation, singular: float, minimises: bool) -> _Step:
-    """The step from J's eigendecomposition if the problem `minimises`, and otherwise from its SVD."""
-    residual, jacobian = found.residual, found.jacobian.as_matrix()
-    finite = np.isfinite(jacobian).all(axis=(1, 2))
-    jacobian = np.where(finite[:, None, None], jacobian, 0)
-    if minimises:
-        values, left = np.linalg.eigh(jacobian)
-        right = left
-    else:
-        left, values, right_transposed = np.linalg.svd(jacobian)
-        right = right_transposed.mT
-    sizes = np.abs(values)
-    cutoff = min(_NULL * singular, _MOST_NULL) * np.maximum(sizes.max(axis=1), 1)
-    null = sizes < cutoff[:, None]
-    along = np.where(finite[:, None], np.einsum("bij,bi->bj", left, residual), np.nan)
-    step = np.einsum("bij,bj->bi", right, along / np.where(null, np.inf, values))
-    spanning = (right * null[:, None])[:, :, null.any(axis=0)]
-    is_root = null.any(axis=1) & np.all(null | (values > 0), axis=1)
-    min_curvature = np.where(null, np.inf, sizes).min(axis=1)
-    return _Step(step, along * null, spanning @ spanning.mT, null.sum(axis=1), cutoff, min_curvature, is_root)
+def _se_length(job: Job) -> float:
+    """The length in z of a standard error."""
+    return 1 / job.centre.bootstrap_gauge.typical_size_per_length
+
+
+def _probe_directions(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    return RankDeficientRefits.directions(job.exact.size, _se_length(job))
 
 
 def _probe_points(solver: _Solver, roots: _Roots) -> np.ndarray:
     """`RankDeficientRefits.points`. The null-space probes lie around the fit's own position in the lost directions."""
-    centre = solver.job.centre
-    se_length = 1 / centre.bootstrap_gauge.typical_size_per_length  # The length in z of a standard error.
-    directions, control_moves = RankDeficientRefits.directions(roots.z.shape[1], se_length)
-    moves = directions @ roots.lost
-    nearest = (roots.z - np.einsum("bij,bj->bi", roots.lost, roots.z))[:, None]
+    centre, control_moves = solver.job.centre, _probe_directions(solver.job)[1]
+    nearest, moves = roots.z[:, None] - roots.lost[:, :1], roots.lost[:, 1:]
     points = np.concatenate([roots.z[:, None], nearest + FAR * moves], axis=1)
     remote = nearest + REMOTE * FAR * moves[:, :2]
     if centre.smooth and not solver.job.structure.has_straight_roots:
         lengths = np.linalg.norm(moves, axis=2, keepdims=True)
-        curved = _follow_curves(solver, points, _NEAR * se_length * moves / lengths)
+        curved = _follow_curves(solver, points, _NEAR * _se_length(solver.job) * moves / lengths)
         remote[curved] = points[curved, 1:3]
     controls = points[:, :1] + FAR * max(LEAK, solver.singular) * control_moves
     return RankDeficientRefits.stacked(points[:, 0], points[:, 1:], remote, controls)

@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 from hoij._solve.search.kinks import Evaluate, jump_at_line_minimum
-from hoij._solve.search.point import Point
+from hoij._solve.search.point import Evaluator, Point
 
 _MAX_STEPS = 3000  # The most steps of L-BFGS. A small neural network needs about half as many.
 _LEAST_DECREASE = 1e-11  # L-BFGS stops at this relative decrease of the objective. Newton's method finishes the search.
@@ -19,10 +19,12 @@ _KINKS_IN_A_ROW = 3
 # Trust radii, in units of each parameter's magnitude at the start.
 _LEAST_RADIUS, _FIRST_RADIUS, _MAX_RADIUS = 1e-8, 0.1, 1.0
 _MAX_TRUST_STEPS = 500
+# From where L-BFGS ends, so many Newton steps reach rounding error, if each leaves this share of the gradient.
+_POLISHING_STEPS, _SOLVED = 2, 1e-5
 
 
 def approach(
-    evaluate: Evaluate, start: np.ndarray, scale: np.ndarray, *, smooth: bool
+    evaluate: Evaluate, start: np.ndarray, scale: np.ndarray, *, smooth: bool, most_steps: int = _MAX_STEPS
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Descend by SciPy's L-BFGS from `start`, in coordinates whose units are `scale`.
 
@@ -49,9 +51,37 @@ def approach(
             if len(jumps) == _KINKS_IN_A_ROW:
                 raise StopIteration
 
-    options = {"maxiter": _MAX_STEPS, "ftol": _LEAST_DECREASE, "gtol": 0}
+    options = {"maxiter": most_steps, "ftol": _LEAST_DECREASE, "gtol": 0}
     end = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options, callback=stop_at_kinks).x
     return start + scale * end, jumps[-1] if len(jumps) == _KINKS_IN_A_ROW else kink_at(end)
+
+
+def without_hessians(evaluator: Evaluator, start: np.ndarray) -> np.ndarray:
+    """As near to a smooth minimum as gradients get in about the time of a few Hessians. Often that is all the way."""
+    if not np.isfinite(evaluator.value_and_gradient(start)[0]):
+        return start
+    scale, most = np.ones(len(start)), evaluator.gradients_per_jacobian
+    near = approach(evaluator.value_and_gradient, start, scale, smooth=True, most_steps=most)[0]
+    return polished(evaluator, near, scale)
+
+
+def polished(evaluator: Evaluator, z: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Newton steps by conjugate gradients, in coordinates whose units are `scale`, while they shrink the gradient."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    gradient = scale * evaluator.value_and_gradient(z)[1]
+    for _ in range(_POLISHING_STEPS):
+        hessian = LinearOperator((len(z),) * 2, lambda u, z=z: scale * evaluator.times(z, scale * u), dtype=float)
+        step, unfinished = cg(hessian, gradient, rtol=_SOLVED, maxiter=evaluator.gradients_per_jacobian)
+        value, after = evaluator.value_and_gradient(z - scale * step)
+        if not (
+            np.isfinite(value) and step @ gradient > 0 and np.linalg.norm(scale * after) < np.linalg.norm(gradient)
+        ):
+            break
+        z, gradient = z - scale * step, scale * after
+        if unfinished:
+            break
+    return z
 
 
 def trust_region_descent(point: Point) -> Point:

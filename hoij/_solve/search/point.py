@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from hoij._inputs.arrays import take_rows
-from hoij._linalg.block_frame import BlockInverse
+from hoij._linalg.block_inverse import BlockInverse
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import EPS, Inverse, factorize
 from hoij._linalg.interface import Operator
@@ -23,6 +23,7 @@ from hoij._problem.runner import Runner, has_cheap_jacobian
 from hoij._problem.structure import SMALL_D, Structure
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import ParallelCompile
+from hoij._runtime.progress import report
 from hoij._solve.scores import loss_slopes, scores
 from hoij._solve.unit import standard_errors
 
@@ -33,6 +34,10 @@ HostFactor: TypeAlias = Inverse | BlockInverse
 _MAX_BLOCK_CONDITION = 1e11
 # A variance that is below this share of its terms' keeps under six digits. So many random draws estimate those terms.
 _CANCELLED, _DRAWS = 1e-10, 4
+_COSTLY_GRADIENTS, _COSTLY_JACOBIAN = (
+    30,
+    0.2,
+)  # A costly Jacobian takes so many gradients, and so many estimated seconds.
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Operator]:
@@ -49,6 +54,11 @@ def score_moments(structure: Any, z: Array) -> tuple[Array, Operator]:
 def value_and_gradient(structure: Structure, z: Array) -> tuple[Array, Array]:
     """A kernel: the objective (zero if there is none) and the equation."""
     return structure.evaluate(z)
+
+
+def jacobian_times(structure: Structure, z: Array, vector: Array) -> Array:
+    """A kernel: the Jacobian times a vector."""
+    return jax.jvp(structure.equation, (z,), (vector,))[1]
 
 
 class Evaluator:
@@ -76,6 +86,22 @@ class Evaluator:
         """Whether the equation is proved to have no kink."""
         return self.runner.profile.smooth
 
+    @property
+    def gradients_per_jacobian(self) -> int:
+        """About how many evaluations of the equation take as long as forming and factorizing its Jacobian."""
+        return int(self.runner.jacobian_seconds / self.runner.profile.residual_seconds)
+
+    @property
+    def avoids_jacobians(self) -> bool:
+        """Whether Jacobians cost so much that gradients should take a search most of the way."""
+        costly = self.gradients_per_jacobian > _COSTLY_GRADIENTS and self.runner.jacobian_seconds > _COSTLY_JACOBIAN
+        return costly and not self.dense
+
+    def times(self, z: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The Jacobian at `z` times a vector."""
+        report("descending")
+        return self.runner.whole(jacobian_times, z, vector)
+
     def shift(self, moves: np.ndarray) -> np.ndarray:
         """The changes of theta that result from `moves` of the position, of shape (..., D)."""
         return moves if self.frame is None else self.frame.shift(moves)
@@ -89,12 +115,15 @@ class Evaluator:
         return inner if self.frame is None else self.frame.composed(inner)
 
     def precompile(self, z: np.ndarray) -> None:
-        """Compile in parallel the two kernels that every fit needs: the linearisation and the rows' scores."""
-        if self.shares_kernel:
+        """Compile in parallel the kernels that the fit will need, such as the linearisation and the rows' scores."""
+        if self.shares_kernel or not self.dense:
             with ParallelCompile() as parallel:
                 self.linearise(z)
                 if parallel.compiling:
                     scores(self.structure, self.runner, z) if self.dense else self.score_moments(z)
+                if parallel.compiling and self.avoids_jacobians:
+                    self.value_and_gradient(z)
+                    self.times(z, z)
 
     def linearise(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
         """The objective (None unless the kernel gives it for free), the equation and the Jacobian."""
@@ -113,6 +142,7 @@ class Evaluator:
         return self.linearise(z)[1] if self.dense or self.shares_kernel else self.value_and_gradient(z)[1]
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        report("descending")
         # With many parameters, a long descent repays a kernel that leaves out the Jacobian.
         if self.shares_kernel and self.structure.size <= SMALL_D:
             value, gradient, _ = self.linearise(z)
@@ -125,6 +155,7 @@ class Point:
     """The equation's `residual` and `jacobian` at the position `z`. Making a point costs one Jacobian."""
 
     def __init__(self, evaluator: Evaluator, z: np.ndarray) -> None:
+        report("forming the Jacobian")
         self.evaluator, self.z = evaluator, z
         self._value, self.residual, self.jacobian = evaluator.linearise(z)
         if evaluator.frame is not None and evaluator.raw.minimises:  # A frame magnifies the rounding of a Hessian.
@@ -144,6 +175,7 @@ class Point:
 
     def factorize(self) -> HostFactor | None:
         """The Jacobian's factor. It is None if that is singular, or is of the blocks kind and not positive definite."""
+        report("factorizing")
         if self.evaluator.dense:
             return factorize(self.jacobian)
         factor = BlockInverse.of(self.jacobian)
@@ -155,6 +187,7 @@ class Point:
         For the blocks kind they come from the sum of the scores' outer products. That loses twice as many digits as
         the scores do where terms cancel, so a parameter that loses too many takes a pass of its own.
         """
+        report("standard errors")
         runner = self.evaluator.runner
         if self.evaluator.dense:
             return standard_errors(factor.solve(self.scores())[counted])

@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from hoij._linalg.equilibrated import EPS, diagonal_scale, equilibrate, factorize
 from hoij._problem.structure import Structure
-from hoij._solve.search.approach import approach
+from hoij._solve.search.approach import approach, polished
 from hoij._solve.search.kinks import jump_at_line_minimum
 from hoij._solve.search.point import HostFactor, Point
 from hoij._solve.search.valley import to_floor
@@ -37,8 +37,6 @@ _QUADRATIC = 0.01  # If the curvature changes over a step by less than this shar
 _VALLEY_STEPS = 40  # A descent that has taken so many steps is creeping along a valley.
 _CUTS_PER_KINK_TEST = 5  # The search tests for a kink each time that so many steps have been shortened.
 _CHEAP_JACOBIAN = 1e-3  # In estimated seconds. With a cheaper Jacobian, the search tries to get past a kink.
-# If a Jacobian costs so many gradients and so many estimated seconds, L-BFGS goes most of the way first.
-_COSTLY_GRADIENTS, _COSTLY_JACOBIAN = 30, 0.2
 _STEPS_PAST_KINK = 20  # The most steps that are spent on trying to get past a kink.
 _AT_ROUNDING = 20  # The search ends at a step within so many times the root's rounding error.
 # Steps that have stopped halving are tested against the standard errors if they are below this share of the position,
@@ -96,12 +94,9 @@ class Search:
 
     def _iterate(self) -> bool:
         """Take steps until the search ends, and return whether it ended at a root."""
-        dense, runner = self.point.evaluator.dense, self.point.evaluator.runner
+        dense = self.point.evaluator.dense
         may_approach = self.structure.minimises and not (self.structure.convex and dense)  # L-BFGS is yet to be tried.
         whitenings = _MAX_WHITENINGS if dense else 0
-        costly = runner.jacobian_seconds > max(_COSTLY_JACOBIAN, _COSTLY_GRADIENTS * runner.profile.residual_seconds)
-        if costly and not dense:
-            self.point = self._approach() or self.point
         previous, step_limit = None, _MAX_STEPS
         while self.steps < step_limit and not self.stopped_by_kink:
             self.steps += 1
@@ -137,6 +132,9 @@ class Search:
                 tiny = size < _TINY_STEP * np.linalg.norm(point.z / factor.scales)
                 if stalled and (tiny or self.steps % _TEST_EVERY == 0) and self._settled(factor):
                     return True
+                if self.steps == 1 and point.evaluator.avoids_jacobians and not tiny:
+                    self.point = self._approach() or point
+                    continue
                 moved = self._newton_step(step, factor)
                 whole = moved is not None and np.array_equal(moved.z, point.z + step)
                 self.repeats = self.repeats + 1 if whole and _runs_away(step, previous, factor, moved) else 0
@@ -224,12 +222,13 @@ class Search:
     def _approach(self) -> Point | None:
         """Descend by L-BFGS, and record any kink that stops it. Return the point reached if it is lower, or None."""
         here, evaluator = self.point, self.point.evaluator
-        z, jump = approach(evaluator.value_and_gradient, here.z, diagonal_scale(here.jacobian), smooth=evaluator.smooth)
+        scale = diagonal_scale(here.jacobian)
+        z, jump = approach(evaluator.value_and_gradient, here.z, scale, smooth=evaluator.smooth)
         # A start may lie just where JAX's formula for a derivative is wrong, as that of `i0` is at zero.
         self.kink = None if self.steps <= 1 and np.array_equal(z, here.z) else jump
         if self.stopped_by_kink:
             return None
-        moved = Point(evaluator, z)
+        moved = Point(evaluator, polished(evaluator, z, scale) if evaluator.avoids_jacobians else z)
         return moved if moved.finite and moved.value < here.value else None
 
     def _modified_step(self) -> Point | None:

@@ -7,7 +7,7 @@ dependence stays singular there.
 
 import numpy as np
 
-from hoij._linalg.block_frame import BlockInverse
+from hoij._linalg.block_inverse import BlockInverse
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import EPS, INVOLVED, MAX_DESIGN_CONDITION, dependent, equilibrate, involved
 from hoij._solve.search.point import Evaluator, Point

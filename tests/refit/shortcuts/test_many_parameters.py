@@ -14,8 +14,8 @@ from benchmarks import exact
 from hoij._refit import rules
 from hoij._refit.job import Job
 from hoij._refit.options import Options
-from hoij._refit.shortcuts.own_block import DroppedInBlock
-from hoij._refit.shortcuts.ridge import RidgePasses
+from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
+from hoij._refit.shortcuts.large.own_block import DroppedInBlock
 from hoij._refit.shortcuts.rows import DroppedRowSeries
 from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._weights.sets import DroppedRows, Given
@@ -23,6 +23,7 @@ from tests.helpers import resamples
 
 N, GROUPS = 1500, 100
 SIZE = 2 + GROUPS
+FORCED = Thresholds(lbfgs_passes_per_jacobian=0, lbfgs_seconds=0, lbfgs_float32_seconds=0)
 
 
 def bent_loss(theta, row):
@@ -32,12 +33,13 @@ def bent_loss(theta, row):
     return width * softplus(index / width) - y * index
 
 
-def regression(width=1.0, wall=0.0, ridge=1.0):
+def regression(width=1.0, wall=0.0, free=0):
     """The fit, and a function from a refit's weights and a start to its exact solution.
 
     With a `wall`, row 0 is a success with that second feature, whose coefficient is just above zero. Its loss is flat
-    at the fit, and steep once some other row is dropped.
+    at the fit, and steep once some other row is dropped. The first `free` parameters have no ridge.
     """
+    ridge = 1.0 * (np.arange(SIZE) >= free)
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=(N, 2)), rng.choice(GROUPS + 1, N, p=rng.dirichlet(np.ones(GROUPS + 1))) - 1
     y = 1.0 * (rng.random(N) < expit(x[:, 0] + rng.normal(size=GROUPS + 1)[group]))
@@ -46,8 +48,8 @@ def regression(width=1.0, wall=0.0, ridge=1.0):
     def solve(w, start):
         def parts(theta):
             index = design @ theta / width
-            value = w @ (np.logaddexp(0, index) - y * index) * width + ridge * theta @ theta / 2
-            hessian = (design.T * (w * expit(index) * expit(-index) / width)) @ design + ridge * np.eye(SIZE)
+            value = w @ (np.logaddexp(0, index) - y * index) * width + ridge @ theta**2 / 2
+            hessian = (design.T * (w * expit(index) * expit(-index) / width)) @ design + np.diag(ridge)
             return value, (w * (expit(index) - y)) @ design + ridge * theta, hessian
 
         return exact.minimise(parts, start)
@@ -58,8 +60,8 @@ def regression(width=1.0, wall=0.0, ridge=1.0):
             design[:, 1] += (0.003 - theta[1]) * (y - expit(design @ theta))
         design[0, 1], y[0] = wall, 1.0
     data = design[:, :2], group, y, np.full(N, width)
-    problem = hoij.Problem.from_loss(bent_loss, data, penalty=lambda theta: ridge * theta @ theta / 2)
-    return with_thresholds(hoij.fit(problem, np.zeros(SIZE)), Thresholds(ridge_passes_per_jacobian=0)), solve
+    problem = hoij.Problem.from_loss(bent_loss, data, penalty=lambda theta: ridge @ theta**2 / 2)
+    return with_thresholds(hoij.fit(problem, np.zeros(SIZE)), FORCED), solve
 
 
 ordinary = cache(regression)
@@ -70,7 +72,7 @@ def accepted_by(shortcut, fit, weights, tol=1e-3, forced=False):
     job = Job(fit._centre, weights, Options.checked(fit._centre, None, tol, False, None, None))
     assert forced or shortcut.applies(job)
     with np.errstate(all="ignore"):
-        found = [(each.ids, each.z, each.error) for each in shortcut(job).outcomes()]
+        found = [(part.ids, part.z, part.error) for each in shortcut(job).outcomes() for part in each.in_full()]
     return [np.concatenate(parts) for parts in zip(*found, strict=True)] or [np.empty(0, int)] * 3
 
 
@@ -80,7 +82,7 @@ def assert_within_errors(fit, solve, weights, thetas, errors, tol=1e-3):
     assert np.all(true_errors <= errors + 1e-7) and errors.max() <= tol
 
 
-@pytest.mark.parametrize("shortcut", [DroppedInBlock, RidgePasses])
+@pytest.mark.parametrize("shortcut", [DroppedInBlock, LbfgsPasses])
 @pytest.mark.parametrize(
     ("options", "tol", "least_share"),
     [({}, 1e-3, 0.5), ({}, 1e-2, 0.9), ({"width": 0.1}, 1e-2, 0.1), ({"wall": 1e4}, 1e-2, 0)],
@@ -129,18 +131,55 @@ def test_a_few_large_groups_are_left_to_the_tensors():
     assert fit._centre.raw.has_blocks and DroppedRowSeries.applies(job) and not DroppedInBlock.applies(job)
 
 
-@pytest.mark.parametrize("options", [{}, {"width": 0.1}, {"wall": 1e4}])
-def test_resamples_under_a_ridge_unless_a_weight_is_negative(options):
+@pytest.mark.parametrize("options", [{}, {"width": 0.1}, {"wall": 1e4}, {"free": 2}, {"free": 2, "width": 0.1}])
+def test_resamples_unless_a_weight_is_negative(options):
     (fit, solve), weights = ordinary(**options), resamples(N, 12) * np.tile([[1], [1], [0.1], [5]], (3, 1))
     weights[0, 5] = -1e-3
-    ids, thetas, errors = accepted_by(RidgePasses, fit, Given(weights, False))
+    ids, thetas, errors = accepted_by(LbfgsPasses, fit, Given(weights, False))
     assert 0 not in ids and len(ids) >= 6
     assert_within_errors(fit, solve, weights[ids], thetas, errors)
 
 
+def test_a_refit_that_loses_a_level_or_runs_away_is_not_accepted():
+    """Groups 0 and 1 have no ridge. The first has one row, and the second has one success among its five rows."""
+    rng = np.random.default_rng(1)
+    group = np.r_[0, np.ones(5, int), rng.integers(2, GROUPS, N - 6)]
+    y, ridge = np.r_[0.4, 1, np.zeros(4), rng.integers(2, size=N - 6)], 1.0 * (np.arange(SIZE) >= 4)
+    data = rng.normal(size=(N, 2)), group, y, np.ones(N)
+    fit = hoij.fit(hoij.Problem.from_loss(bent_loss, data, penalty=lambda theta: ridge @ theta**2 / 2), np.zeros(SIZE))
+    fit, weights = with_thresholds(fit, FORCED), resamples(N, 4)
+    weights[:, :6] = 1 - np.eye(6)[:4]
+    for shortcut in (DroppedInBlock, LbfgsPasses):
+        assert accepted_by(shortcut, fit, DroppedRows(N), 1e-2)[0].min() == 2
+    assert list(accepted_by(LbfgsPasses, fit, Given(weights, False), 1e-2)[0]) == [2, 3]
+
+
+def test_a_dropped_row_does_not_leap_to_another_minimum():
+    """Group 0's one row at zero holds it beside a ridge of the loss. Without that row, its branch ends."""
+    group, y = np.arange(N) % GROUPS, np.random.default_rng(0).normal(0, 0.3, N)
+    y[group == 0] = np.r_[np.zeros(6), np.full(9, 4.1)]
+
+    def loss(theta, row):
+        return jnp.log1p((theta[0] + theta[1:][row[0]] - row[1]) ** 2)
+
+    fit = hoij.fit(
+        hoij.Problem.from_loss(loss, (group, y), penalty=lambda t: t[1:] @ t[1:] / 200), np.zeros(1 + GROUPS)
+    )
+    grid = np.linspace(-1, 2, 3001)[:, None]
+    slopes = [np.gradient(np.log1p((grid - rows) ** 2).sum(axis=1)) for rows in (y[group == 0], y[group == 0][1:])]
+    assert fit.theta[1] < 1 and slopes[0].max() > 0 > slopes[1].max()
+    for shortcut in (DroppedInBlock, LbfgsPasses):
+        ids = accepted_by(shortcut, with_thresholds(fit, FORCED), DroppedRows(N))[0]
+        assert len(ids) > 0.9 * N and not np.isin(GROUPS * np.arange(6), ids).any()
+
+
+def test_a_stiff_own_block_does_not_shrink_the_error_in_the_others():
+    assert rules.error_in_block(*np.array([[1e-5], [2e-4], [50.0], [0.2]])) == pytest.approx(1e-5 + 2e-4 / 0.8)
+
+
 def test_the_most_influential_rows_do_not_depend_on_the_shortcut():
     fit = ordinary()[0]
-    by_newton, target = with_thresholds(fit, Thresholds(ridge_passes_per_jacobian=np.inf)), fit.theta[0] - 0.15
+    by_newton, target = with_thresholds(fit, Thresholds(lbfgs_passes_per_jacobian=np.inf)), fit.theta[0] - 0.15
     rows = [hoij.most_influential(each, statistic=lambda theta: theta[0] - target).rows for each in (fit, by_newton)]
     assert len(rows[0]) > 10 and set(rows[0]) == set(rows[1])
 

@@ -5,82 +5,39 @@ rows read are made global, until the others fall apart into small components. Th
 most b parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from hoij._jaxpr.profile import ARITHMETIC_SECONDS, MULTIPLY_ADD_SECONDS
-from hoij._linalg.blocks import Pattern
-from hoij._problem.structure import solve_seconds
+from hoij._linalg.pattern import Pattern
+from hoij._problem.patterns.costs import seconds_for, sets_of_locals
 
 _GLOBAL = -1  # The label of a global parameter. Any other has the number of its component.
 _GROWTH = 1.2  # The factor between the numbers of globals that are tried.
-_LEAST_GAIN = 2.0  # Blocks are used only if they should make a factorization so many times quicker.
 
 # Takes `(tests, D)` masks of parameters, and gives for each a mask of those that the penalty couples with any of them.
 Coupled = Callable[[np.ndarray], np.ndarray]
 
 
-def no_blocks(size: int) -> Pattern:
-    """The pattern in which all the parameters are global."""
-    return Pattern.of(np.empty((0, 0), int), size)
+def in_blocks(reads: sparse.csc_array, rankings: Sequence[np.ndarray], coupled: Coupled | None) -> Pattern:
+    """The pattern of separate blocks that is quickest to factorize, from the `(n, D)` matrix of what the rows read.
 
-
-def find_pattern(positions: np.ndarray, shared: np.ndarray, size: int, coupled: Coupled | None) -> Pattern:
-    """The pattern of `size` parameters that is quickest to factorize, of those that are tried.
-
-    Row i reads the parameters `positions[i]`, and every row reads those in `shared`. `coupled` is None with no penalty.
+    Each of the `rankings` has a number of readers for each parameter, as `sets_of_locals` takes it.
     """
-    rows = np.arange(len(positions)).repeat(positions.shape[1])
-    reads = sparse.csc_array((np.ones(len(rows), bool), (rows, positions.ravel())), (len(positions), size))
-    readers = np.diff(reads.indptr).astype(float)
-    readers[shared] = np.inf
-    readers[readers.argmax()] = np.inf  # With at least one global, the corner is never empty.
-    labels = _quickest_components(reads, readers)
-    if coupled is not None:
-        labels = _with_penalty(labels, readers == 0, coupled)
-    pattern = Pattern.of(_packed(labels), size)
-    return pattern if _LEAST_GAIN * factor_seconds(pattern) <= _seconds(size, 0, 0) else no_blocks(size)
-
-
-def factor_seconds(pattern: Pattern) -> float:
-    """The estimated time to whiten and factorize a matrix with this pattern."""
-    return _seconds(len(pattern.shared), *pattern.members.shape)
-
-
-def _seconds(count: int, slots: int, blocks: float) -> float:
-    """`factor_seconds` for `count` globals, and so many `blocks` with so many `slots` each."""
-    borders = 2 * slots * blocks * count**2 * MULTIPLY_ADD_SECONDS
-    return solve_seconds(count) + borders + 3 * blocks * slots**2 * (slots + count) * ARITHMETIC_SECONDS
-
-
-def _quickest_components(reads: sparse.csc_array, readers: np.ndarray) -> np.ndarray:
-    """Each parameter's label, from the `(n, D)` matrix of what the rows read, and its number of `readers`."""
-    size = len(readers)
-    best, least_seconds = np.full(size, _GLOBAL), _seconds(size, 0, 0)
-    for most in _limits(np.sort(readers[np.isfinite(readers)])[::-1]):
-        local = np.flatnonzero(readers <= most)
-        if _seconds(size - len(local), 1, len(local)) >= least_seconds:
+    size = reads.shape[1]
+    labels, least_seconds = np.full(size, _GLOBAL), seconds_for(size, 0, 0)
+    for local in (each for readers in rankings for each in sets_of_locals(readers, _GROWTH)):
+        if seconds_for(size - len(local), 1, len(local)) >= least_seconds:
             continue
         components = _components(reads[:, local])
         slots = np.bincount(components).max()
-        if (seconds := _seconds(size - len(local), slots, len(local) / slots)) < least_seconds:
-            best, least_seconds = np.full(size, _GLOBAL), seconds
-            best[local] = components
-    return best
-
-
-def _limits(readers: np.ndarray) -> np.ndarray:
-    """The numbers of readers to try as the most that a local parameter has, from the parameters' own in falling order.
-
-    They are those at ranks that grow geometrically, and the one after the steepest fall, as between two factors.
-    """
-    if not len(readers):
-        return readers
-    ranks = np.geomspace(1, len(readers), int(np.log(len(readers)) / np.log(_GROWTH)) + 2).astype(int) - 1
-    steepest = np.argmin(np.diff(np.log1p(readers), prepend=np.log1p(readers[0])))
-    return np.unique(readers[np.append(ranks, steepest)])[::-1]
+        if (seconds := seconds_for(size - len(local), slots, len(local) / slots)) < least_seconds:
+            labels, least_seconds = np.full(size, _GLOBAL), seconds
+            labels[local] = components
+    if coupled is not None:
+        labels = _with_penalty(labels, rankings[0] == 0, coupled)
+    return Pattern.of(_packed(labels), size)
 
 
 def _with_penalty(labels: np.ndarray, unread: np.ndarray, coupled: Coupled) -> np.ndarray:

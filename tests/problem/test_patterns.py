@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from hoij._problem.pattern import find_pattern
+from hoij._problem.patterns.choice import find_pattern
 
 NONE = np.empty(0, int)
 
@@ -18,13 +19,13 @@ def blocks_of(pattern):
 def found(positions, shared, coupling):
     """The pattern, which is first checked to allow every interaction."""
     size = len(coupling)
-    pattern = find_pattern(positions, shared, size, lambda masks: masks @ (coupling | coupling.T))
+    pattern = find_pattern(positions, shared, size, lambda masks: masks @ sparse.csr_array(coupling | coupling.T))
     assert sorted([*pattern.shared, *pattern.members[pattern.members >= 0]]) == list(range(size))
     interacts, block = coupling.copy(), blocks_of(pattern)
     for row in positions:
         interacts[np.ix_(*2 * [np.append(row, shared)])] = True
     first, second = np.nonzero(interacts)
-    assert np.all((block[first] == block[second]) | (block[first] < 0) | (block[second] < 0))
+    assert np.all((np.abs(block[first] - block[second]) <= pattern.chained) | (block[first] < 0) | (block[second] < 0))
     return pattern
 
 
@@ -51,8 +52,35 @@ def test_of_two_crossed_factors_the_smaller_is_global():
     assert list(found(positions, NONE, np.eye(420, dtype=bool)).shared) == list(range(400, 420))
 
 
-def test_a_penalty_that_chains_the_groups_leaves_no_blocks():
+def test_rare_levels_of_the_smaller_factor_are_global_too():
+    rng = np.random.default_rng(0)
+    small = rng.choice(60, 6000, p=rng.dirichlet(np.full(60, 0.5)))
+    pattern = found(np.column_stack([rng.integers(900, size=6000), 900 + small]), NONE, np.eye(960, dtype=bool))
+    assert len(pattern.shared) <= 60 and len(pattern.members) <= 3
+
+
+def test_a_small_penalty_that_ties_the_groups_leaves_no_blocks():
     assert not found(np.arange(600)[:, None] % 300, NONE, np.eye(300, k=1, dtype=bool)).members.size
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_field_in_any_order_becomes_a_chain_and_its_variance_is_global(order):
+    side, rng = 40, np.random.default_rng(order)
+    row, column = np.divmod(rng.permutation(side**2), side)
+    coupling = np.abs(row - row[:, None]) + np.abs(column - column[:, None]) <= order
+    pattern = found(
+        2 + rng.integers(side**2, size=(2000, 1)), np.arange(1), np.pad(coupling, (2, 0), constant_values=1)
+    )
+    assert pattern.chained and list(pattern.shared) == [0, 1] and len(pattern.members) <= 1.5 * order * side
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_rows_and_penalty_along_a_line_get_a_pattern_that_holds_them(seed):
+    rng, size = np.random.default_rng(seed), 1100
+    first = rng.integers(size - 40, size=(2, 2500))
+    near, coupling = first + rng.integers(40, size=first.shape), np.zeros((size, size), bool)
+    coupling[first[0], near[0]] = coupling[tuple(rng.integers(size, size=(2, seed // 2)))] = True
+    assert found(np.column_stack([first[1], near[1]]), NONE, coupling).chained
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -15,17 +15,18 @@ import numpy as np
 from jax import Array
 
 from hoij._inputs.arrays import join, take_rows
-from hoij._inputs.matrices import blocks
 from hoij._jaxpr.cut import Cut
 from hoij._linalg.dense import solve_each
 from hoij._problem.indexed import Indexed
 from hoij._problem.sparse import is_quadratic
 from hoij._refit import evidence, rules
 from hoij._refit.job import Job
-from hoij._refit.shortcuts.response import Response
+from hoij._refit.patched import Patched, Patches
+from hoij._refit.shortcuts.large.response import Response
 from hoij._refit.shortcuts.rows import uses_tensors
 from hoij._refit.shortcuts.shortcut import Shortcut
 from hoij._refit.state import Outcome
+from hoij._runtime.devices import Devices
 from hoij._runtime.rows import map_rows
 from hoij._runtime.threads import ahead, workers
 from hoij._solve.centre import Centre
@@ -47,12 +48,13 @@ class _Roots(NamedTuple):
 
 
 class DroppedInBlock(Shortcut):
-    """The shortcut for dropped rows of a smooth, convex model with a quadratic penalty. It runs on the host."""
+    """The shortcut for dropped rows of a smooth model with a quadratic penalty. It runs on the host."""
 
     @classmethod
     def applies(cls, job: Job) -> bool:
         centre, raw, options = job.centre, cast(Indexed, job.centre.raw), job.options
-        if not (raw.has_blocks and job.weights.drops_single_rows and options.order is None and options.mesh is None):
+        separate = raw.has_blocks and not raw.has_chain
+        if not (separate and job.weights.drops_single_rows and options.order is None and options.mesh is None):
             return False
         if len(raw.pattern.shared) > job.thresholds.response_globals or not centre.smooth:
             return False
@@ -62,21 +64,22 @@ class DroppedInBlock(Shortcut):
             rows > thresholds.own_block_rows and uses_tensors(job, 2)
         ):
             return False
-        quadratic = raw.prior is None or is_quadratic(raw.prior, centre.frame.origin)
-        return quadratic and evidence.has_one_minimum(centre, centre.runner(None))
+        return raw.prior is None or is_quadratic(raw.prior, centre.frame.origin)
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         centre = job.centre
         self._raw = raw = cast(Indexed, centre.raw)
         self._gauge, self._count = centre.metric.gauge(np.float64(1)), len(raw.pattern.shared)
+        self._convex = evidence.has_one_minimum(centre, centre.runner(None))
         members, block = raw.pattern.members.T, _row_blocks(centre)
         self._members = np.pad(members, ((0, 1), (0, 0)), constant_values=-1)[np.minimum(block, len(members))]  # (n, b)
         self._order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
         self._sizes, self._firsts = sizes[block], (np.cumsum(sizes) - sizes)[block]  # Of each row's block, in `_order`.
         # The `(r, D)` shifts of theta for each entry of u. One shift serves the same slot of every block.
-        self._shifts = centre.frame.shift(raw.pattern.seeds())
-        shared = raw.function, centre.frame.origin, self._shifts
+        self._shifts = centre.frame.shift(raw.pattern.seeds(np.arange(raw.pattern.colour_count)))
+        self._loss_and_origin = Devices().keep((raw.function, centre.frame.origin))
+        shared = *self._loss_and_origin, self._shifts
         self._indices, self._slopes = map_rows(
             indices_and_slopes, shared, raw.rows, width=raw.row_values * len(self._shifts)
         )
@@ -86,7 +89,8 @@ class DroppedInBlock(Shortcut):
         step = max(first_terms.mean(), rules.SHORT / self._gauge.most_per_length)
         self._response = Response(centre.runner(None), raw.pattern, step)
         # A one and the `Response.terms`, times this matrix, give the whole theta of the response.
-        self._whole = np.vstack([centre.frame.origin, centre.frame.shift(self._response.moves)])
+        self._whole = Devices().keep(np.vstack([centre.frame.origin, centre.frame.shift(self._response.moves)]))
+        self._per_length = np.append(np.where(centre.metric.touched, centre.metric.reach / self._gauge.unit, 0), 0)
 
     def outcomes(self) -> Iterator[Outcome]:
         if self._gauge.rounding > rules.allowed_rounding(self.job.options.aim):
@@ -103,23 +107,22 @@ class DroppedInBlock(Shortcut):
         g, members = roots.u[:, : self._count], self._members[roots.ids]
         missed = response.missed(np.linalg.norm(g, axis=1), gauge, _NEGLIGIBLE * rules.allowed_error(aim))
         # J^-1 enlarges the residual only in the globals and in the refit's own block.
-        per_length = np.append(np.where(centre.metric.touched, centre.metric.reach / gauge.unit, 0), 0)
+        per_length = self._per_length
         own_per_length = np.maximum(per_length[members].max(axis=1), per_length[self._raw.pattern.shared].max())
         left = np.maximum(missed.size, own_per_length * missed.entry * len(self._shifts) ** 0.5)
         error = rules.error_in_block(gauge.most_per_length * roots.length, left, roots.least, missed.deviation)
         accepted = np.flatnonzero(rules.accepts(aim, error))
         accepted = accepted[np.argsort(roots.ids[accepted])]
-        for part in (accepted[part] for part in blocks(len(accepted), self._raw.size)):
-            theta = self._theta(roots.u[part], members[part])
-            yield Outcome.accepted(roots.ids[part], theta, error[part] + gauge.rounding, False, centre.embedding)
+        if len(accepted):
+            theta, error = self._theta(roots.u[accepted], members[accepted]), error[accepted] + gauge.rounding
+            yield Outcome.accepted(roots.ids[accepted], theta, error, False, centre.embedding)
 
-    def _theta(self, u: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Whole thetas: the response to g, but with each refit's own block at y."""
-        terms, (refit, slot) = self._response.terms(u[:, : self._count]), np.nonzero(members >= 0)
-        theta = np.column_stack([np.ones(len(u)), terms]) @ self._whole
-        beyond, where = u[:, self._count :] - self._own_response(terms, members), members[refit, slot]
-        theta[refit, where] += np.einsum("is,si->i", beyond[refit], self._shifts[self._count :, where])
-        return theta
+    def _theta(self, u: np.ndarray, members: np.ndarray) -> Patched:
+        """The thetas: the response to g, but with each refit's own block at y."""
+        terms = self._response.terms(u[:, : self._count])
+        beyond = u[:, self._count :] - self._own_response(terms, members)
+        values = np.einsum("is,sit->it", beyond, self._shifts[self._count :, members])
+        return Patched(self._whole, Patches(np.column_stack([np.ones(len(u)), terms]), members, values))
 
     def _own_response(self, terms: np.ndarray, members: np.ndarray) -> np.ndarray:
         """The y that each refit's block would have if it only responded to g, from the `Response.terms` of g."""
@@ -132,8 +135,8 @@ class DroppedInBlock(Shortcut):
         rows, starts = self._pairs(ids)
         # The penalty and the other blocks give J what the own rows do not give it at the fit.
         rest = np.eye(u.shape[1]) - self._gram(rows, starts, self._derivatives(rows, self._indices[rows])[1])
-        last_jacobian, found = rest, []
-        for _ in range(_MAX_STEPS):
+        last_jacobian, found, (first, travelled) = rest, [], np.zeros((2, len(ids)))
+        for count in range(_MAX_STEPS):
             residual, jacobian = self._linearised(ids, u, rest)
             step = solve_each(jacobian, residual[..., None])[..., 0]
             u, length = u - step, np.linalg.norm(step, axis=1)
@@ -141,10 +144,14 @@ class DroppedInBlock(Shortcut):
             least, near = np.full(len(ids), np.nan), longer <= enough
             least[near] = np.linalg.eigvalsh(jacobian[near])[:, 0]
             drift = np.linalg.norm(jacobian - last_jacobian, axis=(1, 2)) / least
-            done = (least > 0) & rules.is_steady(drift, length / last_length, length, last_length)
+            energy = np.sqrt(np.einsum("ir,ir->i", step, residual))  # The step's length in the norm of J.
+            first, travelled = first if count else energy, travelled + energy
+            on_branch = self._convex | rules.near_first_step(travelled, first, self._gauge.size_per_length)
+            done = (least > 0) & on_branch & rules.is_steady(drift, length / last_length, length, last_length)
             found.append(take_rows(_Roots(ids, u, longer, least), done))
-            going = ~done & np.isfinite(length) & ~(least <= 0)
+            going = ~done & on_branch & np.isfinite(length) & ~(least <= 0)
             ids, u, rest, last_jacobian, last_length = take_rows((ids, u, rest, jacobian, length), going)
+            first, travelled = first[going], travelled[going]
             if not len(ids) or self.job.stopped.is_set():
                 break
         return join(found)
@@ -180,9 +187,8 @@ class DroppedInBlock(Shortcut):
 
     def _derivatives(self, rows: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Hessian of each row's loss, at these values of its indices."""
-        raw, shared = self._raw, (self._raw.function, self.job.centre.frame.origin)
-        arguments = indices, take_rows(raw.rows, rows)
-        return map_rows(index_derivatives, shared, arguments, width=raw.row_values, size=_BATCH_ROWS)
+        arguments, width = (indices, take_rows(self._raw.rows, rows)), self._raw.row_values
+        return map_rows(index_derivatives, self._loss_and_origin, arguments, width=width, size=_BATCH_ROWS)
 
 
 def _row_blocks(centre: Centre) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.matrices import blocks
-from hoij._linalg.blocks import Pattern
+from hoij._linalg.pattern import Pattern
 from hoij._problem.runner import Runner
 from hoij._refit.phases.newton import PROBES, probes
 from hoij._solve.unit import Gauge
