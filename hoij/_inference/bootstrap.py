@@ -279,7 +279,7 @@ def bootstrap(
     )
     weights = make_scheme(centre, **drawing)
     if strata is not None:
-        _warn_of_small_strata(weights, scheme)
+        _warn_of_small_strata(weights, scheme, Statistic(drawn, None))
     refits, values = stat.replicate(weights, options)
     selection = stat.selection(values)
     if weights.spread != 1:
@@ -299,7 +299,7 @@ def bootstrap(
     return result._having(_measure=stat, _scheme=weights, _values=values)
 
 
-def _warn_of_small_strata(scheme: schemes.Scheme, name: str) -> None:
+def _warn_of_small_strata(scheme: schemes.Scheme, name: str, theta: Statistic) -> None:
     """Warn if strata are so small that resampling within them misses much of some parameter's variance.
 
     Drawing a stratum's m units with replacement gives (m - 1) / m of their variance, and Dirichlet weights give
@@ -310,9 +310,9 @@ def _warn_of_small_strata(scheme: schemes.Scheme, name: str) -> None:
     shares = np.where(sizes > 1, (sizes - 1) / np.maximum(divisors, 1), 0)
     if len(scheme.stratum_sizes) < 2 or shares.min() >= _LEAST_VARIANCE:
         return
-    influence = scheme.unit_influence(scheme.centre.influence[:, : scheme.centre.layout.size])
-    variances = influence**2 * (sizes / np.maximum(sizes - 1, 1))[:, None]
-    drawn, whole = shares @ variances, variances.sum(axis=0)
+    factors = np.array([shares, np.ones_like(shares)]) * sizes / np.maximum(sizes - 1, 1)
+    parts = theta.influence_in_parts() if theta.is_long_theta else [scheme.centre.influence[:, : theta.layout.size]]
+    drawn, whole = np.hstack([factors @ scheme.unit_influence(part) ** 2 for part in parts])
     rows = np.ones(scheme.units) if scheme.groups is None else np.bincount(scheme.groups[scheme.groups >= 0])
     share = np.min(drawn[whole > 0] / whole[whole > 0], initial=1) * np.average(sizes > 1, weights=rows)
     if share < _LEAST_VARIANCE:

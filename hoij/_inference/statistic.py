@@ -46,7 +46,7 @@ _FIRST_DIFFERENCE, _SECOND_DIFFERENCE = np.array([1, -8, 8, -1]) / 12, np.array(
 # The step of a second difference, as a share of a resample's typical shift. The difference is divided by its square,
 # so it is longer than the step of a first difference.
 _CURVE_STEP = 0.05
-_LONG_THETA_VALUES = 2**24
+_LONG_THETA_VALUES = 2**24  # With more rows times parameters, a value for each pair of them is not held unasked.
 _TIE_STEP = 0.1  # A trial move among equally good solutions, as a share of the norm of the coefficients that it moves.
 _ROUNDING = 1e-14  # The relative rounding error that is allowed in a statistic's value.
 

@@ -52,7 +52,8 @@ def picking_first(closed: Any) -> tuple[Any, list[Any]]:
 def _is_late_pick(equation: Any, makers: dict[Any, Any]) -> bool:
     if equation.primitive.name not in _PICKS or not marks(equation.invars, makers)[0]:
         return False
-    return equation.invars[0].aval.size > max(_SMALL, 2 * equation.outvars[0].aval.size)
+    source = equation.invars[0].aval
+    return is_float(source) and source.size > max(_SMALL, 2 * equation.outvars[0].aval.size)
 
 
 class _Program:
@@ -76,7 +77,8 @@ class _Program:
 
     def _at(self, atom: Any, places: Array) -> Array:
         """The entries of an array at these places, with as little of the rest computed as can be."""
-        equation = self._makers[atom] if atom.aval.size > _SMALL and marks([atom], self._makers)[0] else None
+        is_followed = is_float(atom.aval) and atom.aval.size > _SMALL and marks([atom], self._makers)[0]
+        equation = self._makers[atom] if is_followed else None
         name = equation and equation.primitive.name
         if equation and name in MOVES:
             return self._moved(equation, equation.outvars.index(atom), places)

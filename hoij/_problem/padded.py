@@ -1,7 +1,7 @@
 """A regression on a large sparse design with no L1 penalty, restated as a sum of losses that read few entries.
 
 Each row holds the columns and the values of its nonzero entries, padded with zeros to the length of the longest. The
-loss then has the form that `indexed.py` reads, so dummies become blocks, and the only limit on size is memory.
+loss then has the form that `indexed.py` reads, so dummies become blocks, and only memory limits the columns.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from hoij._problem.sparse import RowSum, Sparse
 from hoij._problem.structure import Rows
 
 _LEAST_COLUMNS = 1000  # With fewer, the engine for L1 penalties serves a sparse design, and compiles less.
-_MOST_ENTRIES = 64  # Every row's share of a Hessian takes the square of this length, where that engine takes its own.
+_MOST_ENTRIES = 64  # The most in any row. After padding, each row costs a Hessian the square of the longest's length.
 
 
 def suits_padding(x: Matrix) -> bool:

@@ -57,6 +57,10 @@ _FEW_ROWS_IN_SAMPLE, _FEW_ROWS_IN_REFIT = 2.0, 4.0
 _LEAST_MIN_EIGENVALUE = 0.05
 # A refit whose own steps show a larger norm of J^-1 is so far from quadratic that they may have missed a larger still.
 _MOST_SEEN_INVERSE_NORM = 5.0
+# For `is_cubic`. A logistic row whose index moves by one misses a cubic by about half of this share. A leap that ends
+# with a gradient within the tolerance goes some ten units past the bend, and its first^2 is about as large.
+_CUBIC_MISS, _LEAST_LEAP = 0.02, 10.0
+_SUM_ROUNDING = 1e-13  # The relative rounding of the difference between two float64 objectives.
 _UNSEEN_RESIDUAL = 0.01  # A residual that exceeds its bound by less than this share of the aim may be the fit's own.
 # The cap on the ratio of successive steps. Newton's method leaves an exponential wall in equal steps, and this allows
 # for twenty of them.
@@ -258,17 +262,34 @@ def error_by_ridge(gradient: np.ndarray, strengths: np.ndarray, unit: np.ndarray
     return np.max(np.where(touched, energy / np.sqrt(strengths), np.abs(gradient) / strengths) / unit, axis=1)
 
 
-def error_by_secants(step: np.ndarray, kept: np.ndarray, inverse_norm: np.ndarray) -> np.ndarray:
+def error_by_secants(step: np.ndarray, kept: np.ndarray, inverse_norm: np.ndarray, cubic: np.ndarray) -> np.ndarray:
     """The error that a dropped row's refit has left after a `step` with J0, which is its Jacobian at the fit.
 
-        error = step * max(4, 2 * inverse_norm),   if kept > 0.05 and inverse_norm < 5
+        error = step * max(4, 2 * inverse_norm),   if kept > 0.05, inverse_norm < 5, and the objective is `cubic`
 
-    J0 is known exactly: in its weakest direction it has `kept` this share of the fit's curvature. A smooth loss can
-    lose more only as the refit moves, and the step that loses it then falls short. So the refit's earlier steps show
-    the norm of J^-1 J0, as `inverse_norm`. If either loss of curvature is large, the error is infinite.
+    J0 is known exactly, and `kept` is the share of the fit's curvature that it has in its weakest direction. A smooth
+    loss can lose more only as the refit moves. The refit's earlier steps show J's average along each, and the largest
+    norm of J^-1 J0 among those is `inverse_norm`. An average says little of J at the end of a step that has leapt into
+    a flat tail, and `is_cubic` rules that out. If any of the three tests fails, the error is infinite.
     """
-    mild = (kept > _LEAST_MIN_EIGENVALUE) & (inverse_norm < _MOST_SEEN_INVERSE_NORM)
+    mild = (kept > _LEAST_MIN_EIGENVALUE) & (inverse_norm < _MOST_SEEN_INVERSE_NORM) & cubic
     return np.where(mild, step * np.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * inverse_norm), np.inf)
+
+
+def is_cubic(
+    before: np.ndarray, after: np.ndarray, slope: np.ndarray, first: np.ndarray, dispersion: float
+) -> np.ndarray:
+    """Whether the objective falls from `before` at the fit to `after` at a minimum as a cubic along that move would.
+
+        |after - before - (2/3 slope + slope^2 / (6 first^2))| <= 0.02 min(first^2, 10 dispersion)
+
+    `slope` is the objective's slope at the fit along the whole move, and `first` is the length of Newton's first step
+    in the norm of J0. The cubic has that slope and curvature at the fit, and is flat at the end. A step that leaps past
+    a bend of the loss misses it by a large share of first^2. `dispersion` is the objective's scale, which is about one
+    for a log-likelihood. It keeps a large quadratic part of the fall from hiding such a leap.
+    """
+    miss = np.abs(after - before - slope * (2 / 3 + slope / (6 * first**2 + np.finfo(float).tiny)))
+    return miss <= _CUBIC_MISS * np.minimum(first**2, _LEAST_LEAP * dispersion) + _SUM_ROUNDING * np.abs(before)
 
 
 def error_by_probe(residual: np.ndarray, min_eigenvalue: np.ndarray) -> np.ndarray:

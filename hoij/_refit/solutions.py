@@ -127,14 +127,14 @@ class Deferred(Solutions):
     """Refits that were too many to keep unasked. If they are read, the same job is run again to give them."""
 
     run_again: Callable[[], Solutions]
-    dense: bool = False  # They are known to fit in memory, and so a pickle has them.
+    always_stored: bool = False  # Pickling counts as reading them, and so may run the job again.
 
     @cached_property
     def whole(self) -> Whole:
         return self.run_again().whole
 
     def stored(self) -> dict[str, Any]:
-        return self.whole.stored() if self.dense or "whole" in vars(self) else self._keys()
+        return self.whole.stored() if self.always_stored or "whole" in vars(self) else self._keys()
 
 
 def opened(keys: dict[str, Any]) -> Solutions:

@@ -59,7 +59,7 @@ class Store:
         found = join(self.lost) if self.lost else None
         deficient = None if found is None else {key: found[key] for key in ("ids", "root")}
         if self.defers:
-            return Deferred(run_again=run_again, deficient=deficient, dense=True)
+            return Deferred(run_again=run_again, deficient=deficient, always_stored=True)
         if flat is None or identified is None:
             return Whole(deficient=deficient)
         if found is not None:

@@ -130,7 +130,7 @@ def glm(
     dense_problem = partial(_dense_problem, model, data, outcomes)
     if suits_span(design, l1, l2):
         return in_span(design, l2, dense_problem, names=design.names, call=call(), **recipe)
-    if not needs_sparse(design, l1):
+    if not needs_sparse(design, l1, may_pad=True):
         return revised(dense_problem(design, l2), call=call(), **recipe)
     return _sparse_problem(model, data, design, l1, l2, call=call(), **recipe)
 

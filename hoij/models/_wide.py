@@ -31,13 +31,13 @@ _FEW_COLUMNS = 256  # A design with at most this many columns is quick to solve 
 DenseProblem = Callable[[Design, np.ndarray], Problem]  # It makes a model's problem from a design and its `l2`.
 
 
-def needs_sparse(design: Design, l1: np.ndarray) -> bool:
+def needs_sparse(design: Design, l1: np.ndarray, *, may_pad: bool = False) -> bool:
     """Whether a design that is not solved in its span needs a `Sparse` structure.
 
-    It raises if there are too many columns and no L1 penalty to select among them, unless the fit will restate the
-    design as padded rows.
+    It raises if there are too many columns and no L1 penalty to select among them. A model whose loss is a sum over
+    rows `may_pad` them, which lifts that limit for some sparse designs (`hoij._problem.padded`).
     """
-    if not l1.any() and not suits_padding(design.x):
+    if not l1.any() and not (may_pad and suits_padding(design.x)):
         check_parameters(len(design.names) - design.intercept, _described(design, classes=1), FEWER_COLUMNS)
     return is_sparse(design.x) or bool(l1.any())
 

@@ -67,6 +67,8 @@ SPELLINGS = {
     "divided by theta": (lambda t, r: (r["x"] / t[:4]).sum(), 4, 0),
     "rounded": (lambda t, r: jnp.exp(t[:4].astype(jnp.float32).astype(t.dtype).sum()), 4, 0),
     "not differentiated": (lambda t, r: jnp.exp((jax.lax.stop_gradient(t[:4]) + t[4:8]).sum()), 8, 0),
+    "a mask, picked": (lambda t, r: jnp.where((t < 0)[r["g"]], 1, 2) * jnp.exp((t > 0) * t)[r["g"]], SIZE, 0),
+    "a rank, picked": (lambda t, r: jnp.argsort(t)[r["g"]] * t[0] ** 2, SIZE, 0),
     "penalty in the loss": (lambda t, r: jnp.exp(t[r["g"]]) + t @ t, SIZE, 0),
 }
 

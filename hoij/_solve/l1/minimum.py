@@ -36,6 +36,9 @@ def find_support(
     allows a loss that is not convex.
     """
     free = int(structure.free.sum())
+    if free == structure.size:  # Only a plain sum over rows can be padded.
+        subject = f"The model has {free:,} coefficients, and class weights or a penalty that change with each refit"
+        check_parameters(free, subject, "Use fewer features, or pass fixed weights as `sample_weight`")
     check_parameters(free, f"{free:,} coefficients have no L1 penalty", "Give more of them one, or use fewer features")
     runner = SparseRunner(structure)
     descent = Descent(runner, np.zeros(structure.size), may_curve_down=True)

@@ -154,6 +154,21 @@ def test_a_refit_that_loses_a_level_or_runs_away_is_not_accepted():
     assert list(accepted_by(LbfgsPasses, fit, Given(weights, False), 1e-2)[0]) == [2, 3]
 
 
+@pytest.mark.parametrize("faint", [0.0, 1e-8])
+def test_a_first_step_that_lands_in_a_flat_tail_is_not_taken_for_a_minimum(faint):
+    """Group 0 has two rows, which the slope gets very wrong. Without either, Newton's step leaps to a tiny gradient."""
+    rng = np.random.default_rng(2)
+    x, group, ridge = rng.normal(size=(N, 2)), np.r_[0, 0, rng.integers(1, GROUPS, N - 2)], np.ones(SIZE)
+    y = 1.0 * (rng.random(N) < expit(1.5 * x[:, 0]))
+    x[:2], y[:2], ridge[2] = [[2, 0], [-2, 0]], [0, 1], faint
+    problem = hoij.Problem.from_loss(bent_loss, (x, group, y, np.ones(N)), penalty=lambda theta: ridge @ theta**2 / 2)
+    fit = with_thresholds(hoij.fit(problem, np.zeros(SIZE)), FORCED)
+    ids, thetas, _ = accepted_by(LbfgsPasses, fit, DroppedRows(N))
+    assert len(ids) >= N - 2 and (faint or ids[0] == 2)
+    for row, theta in zip(ids[ids < 2], thetas, strict=False):  # The row that is left must balance the ridge.
+        assert_allclose(expit(x[1 - row] @ theta[:2] + theta[2]) - y[1 - row], -faint * theta[2], rtol=1e-3)
+
+
 def test_a_dropped_row_does_not_leap_to_another_minimum():
     """Group 0's one row at zero holds it beside a ridge of the loss. Without that row, its branch ends."""
     group, y = np.arange(N) % GROUPS, np.random.default_rng(0).normal(0, 0.3, N)

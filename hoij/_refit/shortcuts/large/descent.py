@@ -34,7 +34,7 @@ class Point(NamedTuple):
     """The objective near one theta of each refit."""
 
     theta: np.ndarray
-    value: np.ndarray  # NaN unless a pass was made here, in float64.
+    value: np.ndarray  # NaN if the pass was in float32.
     gradient: np.ndarray
     chord: np.ndarray  # J0^-1 times the gradient, which is a step to subtract from theta.
     size: np.ndarray  # That step's size.
@@ -74,8 +74,8 @@ class Descent(NamedTuple):
             value, gradient = passes.at(theta, setting.weights, rough)
             solved = passes.solve(gradient)
         else:
-            downdate, gradient, solved = passes.without_rows(dropped)
-            value, setting = np.full(count, np.nan), setting._replace(downdate=downdate)
+            downdate, value, gradient, solved = passes.without_rows(dropped)
+            setting = setting._replace(downdate=downdate)
         point = Point.of(setting, theta, value, gradient, solved)
         rough &= _FIRST_RATE * point.size > _ROUGH_STEP
         return cls(setting, point, np.ones(count), rough, [], np.zeros(count), np.zeros(count))

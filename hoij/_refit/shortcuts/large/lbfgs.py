@@ -20,6 +20,7 @@ import numpy as np
 
 from hoij._inputs.arrays import join, slices, take_rows
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS
+from hoij._linalg.secants import dot
 from hoij._problem.indexed import Indexed
 from hoij._problem.sparse import as_ridge
 from hoij._refit import evidence, rules
@@ -42,6 +43,8 @@ class _Pending(NamedTuple):
     ids: np.ndarray
     descent: Descent
     first_length: np.ndarray  # That of the first step, in the norm of J.
+    first_value: np.ndarray  # The objective at the fit.
+    first_gradient: np.ndarray
     most_per_length: np.ndarray  # As in `Gauge`.
     size_per_length: np.ndarray
     expected: np.ndarray  # What the next probe is expected to find. It is zero if none can accept the refit.
@@ -85,11 +88,13 @@ class LbfgsPasses(Shortcut):
             batch = self._at_fit(ids)
             setting = batch.descent.setting
             going = (setting.weights.min(axis=1) >= 0) & (setting.rounding <= rules.allowed_rounding(aim))
-            for _ in range(_MAX_PASSES):
+            for steps in range(_MAX_PASSES):
                 descent, point = batch.descent, batch.descent.point
                 if not self._convex:
                     going &= rules.near_first_step(descent.travelled, batch.first_length, batch.size_per_length)
-                error, is_after_step = self._errors(batch, going & ~np.isnan(point.value))
+                # At the fit, a dropped row's own equation has not been evaluated.
+                judged = going & ~np.isnan(point.value) & (steps > 0 or not self._downdates)
+                error, is_after_step = self._errors(batch, judged)
                 done = rules.accepts(aim, error)
                 theta = point.theta[done] - is_after_step[done, None] * point.chord[done]
                 found.append((batch.ids[done], theta, error[done] + descent.setting.rounding[done]))
@@ -108,17 +113,20 @@ class LbfgsPasses(Shortcut):
         unit, rounding, most, capped = (np.broadcast_to(part, (len(ids), *part.shape[1:])) for part in parts)
         dropped = ids if self._downdates else None
         descent = Descent.at_fit(self._passes, Setting(weights, unit, rounding, None), centre.frame.origin, dropped)
-        return _Pending(ids, descent, descent.point.length, most, capped, np.full(len(ids), _EXPECTED_EIGENVALUE))
+        first, expected = descent.point, np.full(len(ids), _EXPECTED_EIGENVALUE)
+        return _Pending(ids, descent, first.length, first.value, first.gradient, most, capped, expected)
 
     def _errors(self, batch: _Pending, judged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The error of each refit that is `judged`, and whether it is that which is left after the chord step."""
         centre, descent, point, setting = self.job.centre, batch.descent, batch.descent.point, batch.descent.setting
         error = np.full(len(judged), np.inf)
-        if setting.downdate is not None and centre.smooth:
-            by_steps = rules.error_by_secants(
-                point.size + setting.rounding, setting.downdate.kept, descent.inverse_norm
-            )
-            error[judged] = by_steps[judged]
+        if setting.downdate is not None and centre.smooth and judged.any():
+            slope = dot(batch.first_gradient, point.theta - centre.frame.origin)
+            dispersion = centre.bootstrap_gauge.typical_size_per_length**-2
+            cubic = rules.is_cubic(batch.first_value, point.value, slope, batch.first_length, dispersion)
+            step, kept = point.size + setting.rounding, setting.downdate.kept
+            error[judged] = rules.error_by_secants(step, kept, descent.inverse_norm, cubic)[judged]
+            judged = judged & rules.accepts(self.job.options.aim, step)  # The others are not yet at their minima.
         is_after_step = np.isfinite(error)
         if (rest := judged & ~is_after_step).any():
             if self._ridge is not None:

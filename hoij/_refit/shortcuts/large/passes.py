@@ -5,6 +5,7 @@ axis over the batch. A *rough* pass is in float32. It is about twice as quick, a
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import jax
@@ -77,14 +78,19 @@ class Passes:
             value[part], gradient[part] = self.at(theta[part], weights[part], rough[part])
         return value, gradient
 
-    def without_rows(self, rows: np.ndarray) -> tuple[BlockDowndate, np.ndarray, np.ndarray]:
-        """At the fit, without each of these rows: the Hessian, the gradient, and H^-1 times that gradient."""
+    def without_rows(self, rows: np.ndarray) -> tuple[BlockDowndate, np.ndarray, np.ndarray, np.ndarray]:
+        """At the fit, without each of these rows: the Hessian, the objective, its gradient, and H^-1 times that."""
         raw, shared = self._raw, (self._raw.function, self._centre.frame.origin)
         sizes: dict[str, Any] = {"width": raw.index_count * raw.size, "size": self.shape.size}
-        directions, slopes, hessians = map_rows(row_terms, shared, take_rows(raw.rows, rows), **sizes)
+        directions, losses, slopes, hessians = map_rows(row_terms, shared, take_rows(raw.rows, rows), **sizes)
         solved = np.stack([self.solve(of_index) for of_index in directions.swapaxes(0, 1)], axis=1)
         gradient, chord = (np.einsum("ik,ikj->ij", -slopes, each) for each in (directions, solved))
-        return BlockDowndate.of(directions, solved, hessians), gradient, chord
+        return BlockDowndate.of(directions, solved, hessians), self._objective_at_fit - losses, gradient, chord
+
+    @cached_property
+    def _objective_at_fit(self) -> np.ndarray:
+        unit_weights = np.ones((1, self._runner.n), np.uint8)
+        return self.at(self._centre.frame.origin[None], unit_weights, np.zeros(1, bool))[0]
 
     def min_eigenvalues(self, theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """`Krylov.min_eigenvalue` of each whitened J. It is zero if rounding could have hidden a lost direction."""
@@ -113,8 +119,9 @@ def min_eigenvalue(structure: Indexed, w: Any, theta: Array, *, rough: bool = Fa
     return solver.min_eigenvalue(jnp.asarray(probes(structure.size, 1)[0]), jnp.array(True))
 
 
-def row_terms(loss: Any, theta: Array, row: Any) -> tuple[Array, Array, Array]:
-    """A kernel: the `(k, D)` gradients of a row's indices, and the gradient and the Hessian of its loss in them."""
+def row_terms(loss: Any, theta: Array, row: Any) -> tuple[Array, Array, Array, Array]:
+    """A kernel: the `(k, D)` gradients of a row's indices, its loss, and that loss's gradient and Hessian in them."""
     cut = Cut(loss, theta, row)
     indices = cut.indices(theta, row)
-    return jax.jacrev(cut.indices)(theta, row), jax.grad(cut.head)(indices, row), jax.hessian(cut.head)(indices, row)
+    value, slopes = jax.value_and_grad(cut.head)(indices, row)
+    return jax.jacrev(cut.indices)(theta, row), value, slopes, jax.hessian(cut.head)(indices, row)
