@@ -10,7 +10,9 @@ import sys
 import warnings
 import zlib
 from collections import Counter
+from contextlib import nullcontext
 from typing import NamedTuple
+from unittest import mock
 
 import hypothesis
 import numpy as np
@@ -22,10 +24,14 @@ from benchmarks.calibration import TIERS, survey
 from benchmarks.exact_batch import Oracle, SparseOracle
 from benchmarks.generated import LOSSES, Regression, regressions
 from benchmarks.workers import studied
+from hoij._problem import indexed
+from hoij._refit import engine
+from hoij._refit.options import Options
 from hoij._refit.thresholds import with_thresholds
+from hoij._weights.sets import DroppedRows, Given
 
 PROBLEMS_OF_A_KIND = 36
-REFITS = {40: 2000, 60: 420, 200: 800, 300: 150, 900: 60, 1500: 250}  # For each problem with so many rows.
+REFITS = {40: 2000, 60: 420, 200: 800, 300: 150, 500: 100, 1500: 250}  # For each problem with so many rows.
 _SPARSE_SHARE = 7  # With an L1 penalty, the exact solver takes one refit at a time, so there are this many times fewer.
 _ROUNDING = 1e-11  # Of theta. A smaller error is the rounding of the fit, or of the exact solver.
 COUNTS = ("problems", "no fit", "refits", "not ok", "compared", "over tol")
@@ -45,19 +51,39 @@ class Job(NamedTuple):
         if self.weights in ("rows", "groups"):
             groups = np.arange(n) if self.weights == "rows" else rng.permutation(n) // 3
             refits = hoij.jackknife(fit, groups=None if self.weights == "rows" else groups, tol=self.tol).refits
-            moves = np.nan_to_num(refits.theta - fit.theta)
-            ranked = np.argsort(-np.sum(np.abs(moves) / (np.abs(moves).mean(axis=0) + 1e-300), axis=1))
-            chosen = np.append(ranked[: count // 2], rng.permutation(ranked[count // 2 :])[: count // 2])
+            chosen = _furthest_and_others(refits.theta - fit.theta, count, rng)
             return 1.0 * (groups != chosen[:, None]), refits.theta[chosen], refits.ok[chosen]
         if self.weights in ("multinomial", "bayesian"):
             result = hoij.bootstrap(fit, n_resamples=count, scheme=self.weights, rng=seed, tol=self.tol)
             return 1.0 * result.weights(), result.refits.theta, result.refits.ok
-        if self.weights == "subsets":
-            weights = self.factor * (rng.random((count, n)) > rng.uniform(0, 0.75, (count, 1)) ** 3)
-        else:
-            weights = self.factor * survey(n, rng, count)
-        refits = hoij.refit(fit, weights, tol=self.tol)
+        refits = hoij.refit(fit, weights := self._given(n, count, rng), tol=self.tol)
         return weights, refits.theta, refits.ok
+
+    def by_shortcut(self, fit, count, seed):
+        """As `run`, but only of the refits that a shortcut accepts. Half the kinds of weights become dropped rows."""
+        rng, n, centre = np.random.default_rng(seed), fit.n, fit._centre
+        drops = self.weights in ("rows", "groups", "multinomial")
+        weights = DroppedRows(n) if drops else Given(self._given(n, count // 2, rng), False)
+        job = engine.Job(centre, weights, Options.checked(centre, None, self.tol, False, None, None))
+        with np.errstate(all="ignore"):
+            outcomes = next((kind(job).outcomes() for kind in engine.SHORTCUTS if kind.applies(job)), ())
+            found = [(part.ids, part.thetas(centre)[0]) for each in outcomes for part in each.in_full()]
+        if not found:
+            return np.empty((0, n)), np.empty((0, len(fit.theta))), np.empty(0, bool)
+        ids, theta = map(np.concatenate, zip(*found, strict=True))
+        chosen = _furthest_and_others(theta - fit.theta, count, rng)
+        return 1.0 * np.vstack([weights.batch(ids[[k]]) for k in chosen]), theta[chosen], np.ones(len(chosen), bool)
+
+    def _given(self, n, count, rng):
+        if self.weights == "subsets":
+            return self.factor * (rng.random((count, n)) > rng.uniform(0, 0.75, (count, 1)) ** 3)
+        return self.factor * survey(n, rng, count)
+
+
+def _furthest_and_others(moves, count, rng):
+    moves = np.abs(np.nan_to_num(moves))
+    ranked = np.argsort(-np.sum(moves / (moves.mean(axis=0) + 1e-300), axis=1))
+    return np.append(ranked[: count // 2], rng.permutation(ranked[count // 2 :])[: count // 2])
 
 
 def jobs(tiers):
@@ -85,11 +111,14 @@ def tried(regression: Regression, spelling: str, job: Job, count: int) -> Found:
         warnings.filterwarnings("error", "The solution may not be unique")  # Such a fit has no standard errors.
         try:
             dtype = "float32" if job.tier == "float32" else None
-            fit = hoij.fit(regression.problem(spelling), np.eye(regression.size)[0] / 8, dtype=dtype)
+            # With levels, the rows' indices are read although so small a problem would not repay that.
+            with mock.patch.object(indexed, "_LEAST_SECONDS", 0) if regression.levels else nullcontext():
+                fit = hoij.fit(regression.problem(spelling), np.eye(regression.size)[0] / 8, dtype=dtype)
         except (hoij.FitError, hoij.AccuracyWarning):
             return Found(Counter({"no fit": 1}))
         planned = with_thresholds(fit, TIERS[job.tier])
-        weights, theta, ok = job.run(planned, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)
+        run = job.by_shortcut if regression.levels else job.run
+        weights, theta, ok = run(planned, count // _SPARSE_SHARE if regression.l1 else count, regression.seed)
     moved = ok & np.any(weights != 1, axis=1)  # At unit weights a refit is the fit, and has no typical shift.
     errors = _errors(regression, fit.theta, weights[moved], theta[moved], job.tol) if moved.any() else np.empty(0)
     counts = {"problems": 1, "refits": len(ok), "not ok": np.sum(~ok), "compared": len(errors)}
@@ -161,7 +190,7 @@ def _kinds():
         yield Kind(name, "from_index", 1500, 3, tiers=cheap)
         yield Kind(name, "from_loss", 1500, 3, tiers=cheap)
         yield Kind(name, next(others), 200, 3, tiers=("as planned", "float32"))
-        yield Kind(name, "levels", 900, 83, tiers=("L-BFGS", "as planned"), levels=80)
+        yield Kind(name, "levels", 500, 53, tiers=("L-BFGS", "as planned"), levels=50)
         if name != "Cauchy":
             yield Kind(name, "glm" if loss.family else "from_index", 200, 6, l1=True)
             yield Kind(name, "glm" if loss.family else "from_index", 60, 40, l1=True)
@@ -176,8 +205,7 @@ KINDS = {str(kind): kind for kind in _kinds()}
 
 
 def search_named(name):
-    kind = KINDS[name]
-    return kind.search(PROBLEMS_OF_A_KIND // (2 if kind.levels else 1), REFITS[kind.n])
+    return KINDS[name].search(PROBLEMS_OF_A_KIND, REFITS[KINDS[name].n])
 
 
 def report(name, found):
