@@ -19,7 +19,7 @@ WORKLOADS = [
     *(core.cold, core.memory),
     *(applied.tuning, applied.interval, applied.multinomial, applied.cox, applied.forest, applied.u_process),
     *(groups.groups, panels.panels),
-    *(own.own, own.network, large.large),
+    *(own.own, own.network, large.large, large.many_groups),
     *(sparse.lasso_wide, sparse.lasso_tall, sparse.lasso_logistic, sparse.ridge_wide, sparse.sparse_memory),
     *(prediction.jackknife_plus, pipelines.pipelines),
     tuning.group_penalties,

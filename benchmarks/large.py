@@ -25,6 +25,7 @@ NEAR_ENOUGH = 1e-2  # A loop is stopped as soon as its true error is ten times h
 MODELS = {
     "1,000 clinics": partial(large_models.clinics, 1000),
     "10,000 clinics": partial(large_models.clinics, 10_000),
+    "disease map": partial(large_models.disease_map, 80),
     "tournament": partial(large_models.tournament, 1000, 8),
     "classifier": partial(large_models.classifier, 3000, 100, 10),
 }
@@ -84,6 +85,16 @@ class Loops:
             run = partial(optimize.minimize, self.first, start, (w,), method, True, callback=stop, options=options)
             times.append(once(lambda run=run, how=how: ends.append(run(**how).x)))
         return min(time for time, end in zip(times, ends, strict=True) if is_near(end))
+
+
+def many_groups():
+    """Leave-one-out with blocks should take time in proportion to the groups. Each time includes the fit."""
+    times = []
+    for count in (10_000, 100_000):
+        model, results = large_models.clinics(count), []
+        times.append(once(lambda m=model, r=results: r.append(hoij.cross_validate(hoij.fit(m.problem(), m.init)))))
+        assert results[0].refits.ok.all()
+    yield Row("Leave-one-out, 100,000 clinics", times[1], "10,000 clinics", times[0], 1 / 15, None, "")
 
 
 def large():

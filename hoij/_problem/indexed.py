@@ -83,11 +83,30 @@ class Indexed(Rows):
         def part(rows: Any, unit: Array, change: Array) -> tuple[Array, Array]:
             return jax.value_and_grad(replace(self, rows=rows)._sum)(theta, unit + change)
 
+        return self._with_prior(theta, self._over_cached_blocks(part, w))
+
+    def rows_change(self, theta: Array, shift: Array, w: Any) -> Array:
+        """The change in the rows' gradient, from `theta` with unit weights to `theta + shift` with the weights `w`.
+
+        Each row's change is found before the rows are added up, so that float32 keeps far more of its digits than it
+        would of the whole gradient. The result is NaN outside the loss's domain, where the gradient could be finite.
+        """
+        cut = Cut(self.function, theta, one_row(self.rows))
+        terms = jax.vmap(jax.value_and_grad(cut.head))
+
+        def part(rows: Any, unit: Array, change: Array) -> Array:
+            indices, moved = jax.linearize(lambda theta: jax.vmap(cut.indices, (None, 0))(theta, rows), theta)
+            losses, slopes = terms(indices + moved(shift), rows)
+            changes = (unit + change)[:, None] * slopes - unit[:, None] * terms(indices, rows)[1]
+            return jax.linear_transpose(moved, shift)(jnp.where(jnp.isfinite(losses)[:, None], changes, jnp.nan))[0]
+
+        return self._over_cached_blocks(part, w)
+
+    def _over_cached_blocks(self, part: Callable[[Any, Array, Array], Any], w: Any) -> Any:
         n, profile = len(self.present), self.profile()
         cached = _CACHED_VALUES * n // (self.lanes * profile.footprint)
         least = int(_LEAST_BLOCK_WORK * self.size * MOVE_SECONDS * n / profile.residual_seconds)
-        width = max(BLOCK_ELEMENTS // max(cached, least, 1), 1)
-        return self._with_prior(theta, self.over_blocks(part, self.rows, w, width))
+        return self.over_blocks(part, self.rows, w, max(BLOCK_ELEMENTS // max(cached, least, 1), 1))
 
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         if z.dtype != jnp.float64:  # Whitening would magnify float32's rounding by the condition number.

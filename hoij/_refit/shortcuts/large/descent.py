@@ -14,8 +14,9 @@ from hoij._linalg.secants import MEMORY, Secant, dot, quasi_newton_step
 from hoij._refit import rules
 from hoij._refit.shortcuts.large.passes import Passes
 
-_ROUGH_STEP = 3e-3  # A pass is in float32 if it should find a step of more than this size.
-_FIRST_RATE = 0.1  # The share of a refit's first step that its second is expected to have.
+_ROUGH_STEP = 2e-4  # A pass is in float32 if it should find a step of more than this size.
+_FIRST_RATE = 0.02  # The share of a refit's first step that its second is expected to have.
+_STALLED = 0.7  # A short step of more than this share of the last may be float32's rounding, and ends the rough passes.
 _CLEAR_OF_ROUNDING = 100.0  # A step shows J only if its size is so many times that of the rounding.
 # A step shows that the rows are not convex if they and a ridge curve by less than this share of the ridge alone.
 _LEAST_CURVATURE = 0.9
@@ -100,15 +101,16 @@ class Descent(NamedTuple):
         is_clear = here.size > _CLEAR_OF_ROUNDING * setting.rounding
         weight = np.where(lower & curves_up & is_clear, 1 / (after - before), 0)
         secant = Secant(move, point.gradient - here.gradient, point.chord - here.chord, weight)
-        next_size = point.size * np.minimum(point.size / here.size, 1)
+        rate, is_short = point.size / here.size, here.size < rules.SHORT
+        stays_rough = (point.size * np.minimum(rate, 1) > _ROUGH_STEP) & ~(is_short & (rate > _STALLED))
         advanced = self._replace(
             point=point,
             share=np.where(lower, np.minimum(2 * self.share, 1), self.share / 2),
-            rough=self.rough & lower & curves_up & (next_size > _ROUGH_STEP),
+            rough=self.rough & lower & curves_up & stays_rough,
             secants=[*self.secants, secant][-MEMORY:],
             inverse_norm=np.maximum(self.inverse_norm, secant.inverse_norm),
             travelled=self.travelled + np.where(weight > 0, weight**-0.5, 0),
         )
         # Rounding, float32 and a trial outside the loss's domain say nothing of the curvature.
-        in_doubt = ~is_clear | (self.rough & ~lower) | ~np.isfinite(after)
+        in_doubt = ~is_clear | (self.rough & (is_short | ~lower)) | ~np.isfinite(after)
         return advanced, np.isfinite(before) & (curves_up | in_doubt)

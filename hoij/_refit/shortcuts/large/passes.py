@@ -72,7 +72,8 @@ class Passes:
             return self._runner.map(objective_and_gradient, weights, theta, shape=self.shape)
         value = np.full(len(theta), np.nan)
         if rough.all():
-            return value, self._runner.map(rough_gradient, weights, theta, shape=self.shape)
+            origin = self._centre.frame.origin
+            return value, self._runner.map(rough_gradient, weights, theta, shape=self.shape, shared=(origin,))
         gradient = np.empty_like(theta)
         for part in (rough, ~rough):
             value[part], gradient[part] = self.at(theta[part], weights[part], rough[part])
@@ -104,10 +105,10 @@ def objective_and_gradient(structure: Indexed, w: Any, theta: Array) -> tuple[Ar
     return structure.evaluate_in_cache(theta, w)
 
 
-def rough_gradient(structure: Indexed, w: Any, theta: Array) -> Array:
-    """A kernel: the gradient in float32. It is NaN outside the loss's domain, where it could be finite."""
-    value, gradient = in_float32(objective_and_gradient, structure, w, theta)
-    return jnp.where(jnp.isfinite(value), gradient, jnp.nan)
+def rough_gradient(structure: Indexed, origin: Array, w: Any, theta: Array) -> Array:
+    """A kernel: the gradient, as its change since the fit `origin`. The rows' share of that is found in float32."""
+    rows = in_float32(Indexed.rows_change, structure, origin, theta - origin, w)
+    return rows + structure.prior_equation(theta) - structure.prior_equation(origin)
 
 
 def min_eigenvalue(structure: Indexed, w: Any, theta: Array, *, rough: bool = False) -> Array:
