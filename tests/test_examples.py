@@ -101,9 +101,9 @@ def treatment_effect(found):
     assert np.ptp(effects) < errors.min()
 
 
-SIMULATIONS = ("clusters", "jackboot")  # They measure coverage over many simulated datasets.
+LONG = ("clusters", "jackboot", "one_prediction", "treatment_effect", "u_statistics")
 SCRIPTS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.long] if path.stem in SIMULATIONS else [])
+    pytest.param(path, id=path.stem, marks=[pytest.mark.long] if path.stem in LONG else [])
     for path in sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 ]
 

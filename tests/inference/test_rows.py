@@ -75,7 +75,7 @@ def with_and_without(name):
 
 
 @pytest.mark.filterwarnings("ignore:Two-way")
-@pytest.mark.parametrize("name", ["poisson", "robust", "cox"])
+@pytest.mark.parametrize("name", [pytest.param("poisson", marks=pytest.mark.long), "robust", "cox"])
 def test_a_row_of_zero_weight_is_as_if_left_out(name):
     fits, year = with_and_without(name), np.arange(N) % 7
 

@@ -206,9 +206,10 @@ def test_weights_that_cancel_in_a_level_give_no_refit():
 
 @pytest.mark.parametrize(
     ("family", "either_way"),
-    [("gaussian", "auxiliary"), pytest.param("poisson", "iterated", marks=pytest.mark.long)],
+    [("gaussian", "auxiliary"), ("poisson", "iterated")],
     indirect=["either_way"],
 )
+@pytest.mark.long
 def test_the_series_intervals_and_traced_refits_are_those_of_the_dummies(family, either_way):
     each, weights = case(family, balanced=True, firms=6), resamples(N, 2)
     fit, plain = each.fit(), hoij.fit(glm.from_formula("y ~ a + b + C(firm) + C(year)", each.frame, family))

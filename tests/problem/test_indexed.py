@@ -147,6 +147,7 @@ def test_whole_thetas_are_written_out_only_if_they_are_read(monkeypatch):
         assert_allclose(ours, theirs, atol=1e-10)
 
 
+@pytest.mark.long
 def test_the_other_jobs_agree_with_the_dense_model():
     fit, twin, _ = fitted()
     weights = resamples(N, 2)

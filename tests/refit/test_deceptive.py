@@ -78,6 +78,7 @@ def test_a_typical_shift_is_at_most_two_standard_errors():
     )
 
 
+@pytest.mark.long
 def test_a_dropped_row_may_overflow():
     rng = np.random.default_rng(0)
     x = with_intercept(np.append(rng.normal(size=N - 1), 3000))
@@ -116,6 +117,7 @@ def test_leaving_out_rows_across_kinks_takes_no_pass_for_each(monkeypatch):
     assert len(left) < 40 and degrees == [2]
 
 
+@pytest.mark.long
 def test_a_fit_that_sits_on_a_spike_of_curvature():
     """One row gives a direction nearly all of its curvature, and loses it within a hundredth of a standard error."""
     regression = Regression("soft check", 1500, 3, 60428, 1e-6, 3.8366510459277903, 3, 0.1403399381792549, rare=19)
@@ -125,6 +127,7 @@ def test_a_fit_that_sits_on_a_spike_of_curvature():
     assert found.counts["compared"] == 280 and found.worst <= 1
 
 
+@pytest.mark.long
 def test_a_flat_stretch_of_minima_is_a_lost_direction():
     """Some refits leave a rare level four rows, two on each side. Newton's method stops at the first one's kink."""
     regression = Regression("Huber", 300, 42, 363, 0.00884318473157918, tails=1.5, signal=0.37905870100432004, rare=5)

@@ -15,11 +15,12 @@ from benchmarks.generated import Regression
     "kind",
     [
         "logistic, glm, 40 x 3",
-        pytest.param("soft check, from_loss, 40 x 3", marks=pytest.mark.long),
+        "soft check, from_loss, 40 x 3",
         "Huber, from_loss, 40 x 3",
         "soft square, from_index, l1, 200 x 6",
     ],
 )
+@pytest.mark.long
 def test_generated_problems_keep_the_contract(kind):
     found = search.KINDS[kind].search(problems=12, count=140)
     assert found.counts["compared"] > 100
@@ -78,6 +79,7 @@ def test_a_flat_minimum_that_no_sample_had_is_not_ok(weights):
 
 
 @pytest.mark.parametrize("spelling", ["from_loss", "from_index"])
+@pytest.mark.long
 def test_a_fit_at_the_edge_of_a_flat_minimum_is_not_silent(spelling):
     """A level has two rows, which a narrow Huber loss pulls equally hard in opposite directions."""
     data, said = {"width": 0.00884318473157918, "tails": 1.5, "signal": 0.37905870100432004, "rare": 2}, []
@@ -91,6 +93,7 @@ def test_a_fit_at_the_edge_of_a_flat_minimum_is_not_silent(spelling):
     assert said == [1, 14, 25, 38, 363]
 
 
+@pytest.mark.long
 def test_rounding_that_repeats_at_every_step_counts_as_error():
     """Nearly all scores have saturated, so that their sum is rounded in the same way wherever it is evaluated."""
     data = {"seed": 4458, "signal": 0.5, "outlier": 19117.62257390341, "rounded": True}

@@ -34,6 +34,7 @@ def test_jit_holds_the_contract_with_no_callback(x64):
 
 
 @pytest.mark.parametrize(("name", "x64"), [("gaussian, rare levels", False), ("Cauchy location, two modes", True)])
+@pytest.mark.long
 def test_hard_refits_end_as_they_do_outside(name, x64):
     case = problems.HARD[name]()
     fit = hoij.fit(case.problem, case.init)
@@ -49,6 +50,7 @@ def test_hard_refits_end_as_they_do_outside(name, x64):
     assert np.isnan(theta[~eager.ok]).all() and true_errors(fit, theta[ok], weights[ok], case.solve).max() <= 1e-3
 
 
+@pytest.mark.long
 def test_derivatives_of_a_weighted_mean():
     x, w = np.array([1.0, 2.0, 6.0, 4.0]), np.array([2.0, 0.0, 1.0, 0.5])
     fit = mean_fit(x)
@@ -71,6 +73,7 @@ def test_gradients_of_a_batch_are_those_of_exact_refits():
     assert_allclose(np.asarray(gradients) @ direction, expected, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_polynomial_is_measured_and_bad_weights_are_not_ok():
     _, _, fit, solve = glm_case()
     weights = resamples(N, 4)

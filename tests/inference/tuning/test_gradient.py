@@ -86,6 +86,7 @@ def test_weighted_logistic_regression(folds, by_products):
     assert_allclose(found, differences(partial(brute_force, equation, losses, 10, 100, pairs)), rtol=2e-3)
 
 
+@pytest.mark.long
 def test_the_tensor_is_not_trusted_for_far_refits():
     X, y, group = grouped(1200, 9)
     X[:5] *= 8

@@ -192,6 +192,7 @@ def test_a_stiff_own_block_does_not_shrink_the_error_in_the_others():
     assert rules.error_in_block(*np.array([[1e-5], [2e-4], [50.0], [0.2]])) == pytest.approx(1e-5 + 2e-4 / 0.8)
 
 
+@pytest.mark.long
 def test_the_most_influential_rows_do_not_depend_on_the_shortcut():
     fit = ordinary()[0]
     by_newton, target = with_thresholds(fit, Thresholds(lbfgs_passes_per_jacobian=np.inf)), fit.theta[0] - 0.15

@@ -58,6 +58,8 @@ class LbfgsPasses(Shortcut):
         centre, options, thresholds = job.centre, job.options, job.thresholds
         if not (centre.raw.reads_indices and job.weights.weighs_rows and options.order is None):
             return False
+        if centre.dtype != np.float64:  # The device may be slow in float64, which the last pass needs.
+            return False
         runner = centre.runner(options.mesh)
         if centre.smooth and _takes_rows_out(job):
             return job.weights.count * runner.jacobian_seconds >= thresholds.lbfgs_seconds
