@@ -98,7 +98,8 @@ class Indexed(Rows):
             indices, moved = jax.linearize(lambda theta: jax.vmap(cut.indices, (None, 0))(theta, rows), theta)
             losses, slopes = terms(indices + moved(shift), rows)
             changes = (unit + change)[:, None] * slopes - unit[:, None] * terms(indices, rows)[1]
-            return jax.linear_transpose(moved, shift)(jnp.where(jnp.isfinite(losses)[:, None], changes, jnp.nan))[0]
+            # A test of each row's own loss would be fused into the loop that adds up the rows, and double its time.
+            return jax.linear_transpose(moved, shift)(changes)[0] * jnp.where(jnp.isfinite(losses.sum()), 1, jnp.nan)
 
         return self._over_cached_blocks(part, w)
 
