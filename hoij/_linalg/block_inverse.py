@@ -91,9 +91,8 @@ def _own_frame(matrix: Blocks, scales: np.ndarray, shift: float) -> BlockFrame:
         links, _, roots = cast(Chain, scaled)._eliminated(inverted)
         return ChainFrame(None, matrix.pattern, scales, None, None, roots, links, cast(Chain, matrix))
     own = inverted(scaled._own.transpose(2, 0, 1))[1].transpose(1, 2, 0)
-    return replace(
-        frame, _own=own if len(own) > SMALL_BLOCK else np.ascontiguousarray(own)
-    )  # As `each_block` reads it.
+    # `each_block` reads large blocks one by one, and small ones entry by entry.
+    return replace(frame, _own=own if len(own) > SMALL_BLOCK else np.ascontiguousarray(own))
 
 
 def _weakest(frame: BlockFrame) -> tuple[float, np.ndarray]:

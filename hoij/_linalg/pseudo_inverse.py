@@ -58,9 +58,8 @@ def _of_blocks(matrix: Blocks, side: np.ndarray, vectors: np.ndarray, share: flo
     cutoff = share * max(np.abs(values).max(), np.abs(matrix._corner).max(), 1)
     null = np.abs(values) < cutoff
     inverses = ((axes / np.where(null, np.inf, values)[:, None]) @ axes.mT).transpose(1, 2, 0)
-    in_block = (axes * null[:, None]).transpose(
-        2, 1, 0
-    )  # Each of these holds one null vector of every block, or zeros.
+    # There are b sets of local entries. Each has one null vector of every block, or zeros where a block has no more.
+    in_block = (axes * null[:, None]).transpose(2, 1, 0)
     follows = by_columns(lambda columns: each_block(inverses, columns), border)
     schur_values, schur_axes = np.linalg.eigh(matrix._corner - flat(border).T @ flat(follows))
     lost = schur_axes[:, (schur_null := np.abs(schur_values) < cutoff)].T

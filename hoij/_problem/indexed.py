@@ -117,9 +117,9 @@ class Indexed(Rows):
         found = jax.jvp(lambda t: self._in_theta(theta, self.weights(w, t)), (t,), (jnp.ones_like(t),))
         value, (residual, residual_dt) = found[0][0], self._pulled(jnp.stack([each[1] for each in found]))
         total = self._gram(jax.hessian, theta, w, t)
-        hessian = (
-            total if self.prior is None else total.plus_products(partial(hessian_times, self.prior, theta))
-        ).matrix()
+        if self.prior is not None:
+            total = total.plus_products(partial(hessian_times, self.prior, theta))
+        hessian = total.matrix()
         jacobian = hessian if self.frame is None else cast(BlockFrame, self.frame).whitened(hessian)
         return Linearisation(value, residual, residual_dt, jacobian)
 
@@ -180,9 +180,8 @@ def with_indices(structure: Structure, start: np.ndarray) -> Indexed | None:
         product_seconds = structure.profile().product_seconds / len(structure.present)
     seconds, values = _row_costs(pieces, cut.size)
     # A large model gains from the indices in its refits too, even if they do not make its Jacobian quicker.
-    gain = (
-        _LEAST_GAIN if structure.size * product_seconds * len(structure.present) < _LARGE_SECONDS else 1 / _LEAST_GAIN
-    )
+    is_large = structure.size * product_seconds * len(structure.present) >= _LARGE_SECONDS
+    gain = 1 / _LEAST_GAIN if is_large else _LEAST_GAIN
     if gain * seconds > structure.size * product_seconds:
         return None
     pattern = no_blocks(structure.size) if all(piece.shared for piece in pieces) else _pattern(structure, start, values)

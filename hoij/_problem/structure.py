@@ -136,8 +136,13 @@ class Structure:
 
     @property
     def has_chain(self) -> bool:
-        """Whether those blocks also interact with their neighbours."""
+        """Whether the parameters fall into blocks that each interact with the one before and the one after."""
         return False
+
+    @property
+    def has_separate_blocks(self) -> bool:
+        """Whether there are blocks, and no two of them interact."""
+        return self.has_blocks and not self.has_chain
 
     @property
     def jacobian_entries(self) -> int:

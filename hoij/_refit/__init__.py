@@ -7,5 +7,5 @@ steps that a refit goes through, and `rules.py` for when it is accepted.
     how it is planned    plan, thresholds, and what is measured once for a fit: evidence, float32
     how it is run        engine, schedule (from the host), traced (within the user's program), state, rules
     the methods          phases/, shortcuts/, singular/ (lost directions), l1/, polynomial (the bare series)
-    what comes back      collect, store, refits, solutions, reasons
+    what comes back      collect, store, refits, solutions, reasons, patched (thetas that are not written out)
 """

@@ -270,7 +270,7 @@ def error_by_secants(step: np.ndarray, kept: np.ndarray, inverse_norm: np.ndarra
     J0 is known exactly, and `kept` is the share of the fit's curvature that it has in its weakest direction. A smooth
     loss can lose more only as the refit moves. The refit's earlier steps show J's average along each, and the largest
     norm of J^-1 J0 among those is `inverse_norm`. An average says little of J at the end of a step that has leapt into
-    a flat tail, and `is_cubic` rules that out. If any of the three tests fails, the error is infinite.
+    a flat tail, and `is_cubic` tests for that. If any of the three tests fails, the error is infinite.
     """
     mild = (kept > _LEAST_MIN_EIGENVALUE) & (inverse_norm < _MOST_SEEN_INVERSE_NORM) & cubic
     return np.where(mild, step * np.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * inverse_norm), np.inf)

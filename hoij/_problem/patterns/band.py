@@ -15,9 +15,7 @@ from hoij._problem.patterns.costs import seconds_for, sets_of_locals
 _GROWTH = 4.0  # The factor between the numbers of globals that are tried.
 _LEAST_SLOTS = 24  # With smaller blocks, the steps along the chain cost more than the products in them.
 _BINS = 128  # The tests of the penalty in one round of the search for each parameter's neighbours.
-_MOST_NEIGHBOURS = (
-    26  # A parameter that the penalty couples with more is global. With more, false leads would multiply.
-)
+_MOST_NEIGHBOURS = 26  # A parameter that the penalty couples with more is global, or false leads would multiply.
 _DIGIT = 2  # Each round finds so many further bits of the neighbours' numbers,
 _LAST_ROUNDS = 3  # and so many more rounds only remove false leads.
 

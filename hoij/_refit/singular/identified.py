@@ -95,18 +95,14 @@ def are_walled_in(job: Job, ids: np.ndarray, z: np.ndarray, distance: np.ndarray
     return rises(z) & rises(np.vstack([lost_part(part) for part in _batches(job, len(ids))]))
 
 
-def _in_blocks(job: Job) -> bool:
-    """Whether J can be decomposed block by block. Otherwise it is decomposed as a dense matrix."""
-    return job.exact.placed.has_blocks and not job.exact.placed.has_chain
-
-
 def _can_decompose(job: Job) -> bool:
-    return job.exact.size <= MAX_PARAMETERS or _in_blocks(job)
+    """Whether J is small enough to decompose as a dense matrix, or can be decomposed block by block."""
+    return job.exact.size <= MAX_PARAMETERS or job.structure.has_separate_blocks
 
 
 def _batches(job: Job, count: int) -> Iterator[slice]:
     """Cut `count` refits into batches that have room to decompose their Jacobians."""
-    entries = job.exact.placed.jacobian_entries if _in_blocks(job) else job.exact.size**2
+    entries = job.exact.placed.jacobian_entries if job.structure.has_separate_blocks else job.exact.size**2
     return slices(count, min(job.exact.jacobian_shape().size, max(BLOCK_VALUES // entries, 1)))
 
 
@@ -195,7 +191,7 @@ class _Solver(NamedTuple):
         directions = _probe_directions(job)[0]
         vectors = np.concatenate([z[:, None], np.broadcast_to(directions, (len(z), *directions.shape))], axis=1)
         given = np.where(finite[:, None], residual, np.nan), vectors, share
-        if _in_blocks(job):
+        if job.structure.has_separate_blocks:
             found = by_blocks(jacobians, *given)
         else:
             found = by_decomposition(jacobians.as_matrix(), *given, symmetric=job.structure.minimises)

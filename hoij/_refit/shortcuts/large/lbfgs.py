@@ -42,11 +42,11 @@ class _Pending(NamedTuple):
 
     ids: np.ndarray
     descent: Descent
-    first_length: np.ndarray  # That of the first step, in the norm of J.
-    first_value: np.ndarray  # The objective at the fit.
-    first_gradient: np.ndarray
-    most_per_length: np.ndarray  # As in `Gauge`.
-    size_per_length: np.ndarray
+    first_length: np.ndarray  # The length of Newton's step from the fit, in the norm of the refit's Hessian there.
+    first_value: np.ndarray  # The refit's objective at the fit.
+    first_gradient: np.ndarray  # The refit's gradient at the fit.
+    most_per_length: np.ndarray  # The largest size that a step of length one can have.
+    size_per_length: np.ndarray  # That size with a cap, as `Gauge` explains.
     expected: np.ndarray  # What the next probe is expected to find. It is zero if none can accept the refit.
 
 
@@ -132,9 +132,8 @@ class LbfgsPasses(Shortcut):
         is_after_step = np.isfinite(error)
         if (rest := judged & ~is_after_step).any():
             if self._ridge is not None:
-                error[rest] = rules.error_by_ridge(point.gradient, self._ridge, setting.unit, centre.metric.touched)[
-                    rest
-                ]
+                by_ridge = rules.error_by_ridge(point.gradient, self._ridge, setting.unit, centre.metric.touched)
+                error[rest] = by_ridge[rest]
             elif self._convex:
                 error[rest] = self._probed_errors(batch, rest)[rest]
             else:

@@ -17,6 +17,7 @@ from jax import Array
 from hoij._inputs.arrays import join, take_rows
 from hoij._jaxpr.cut import Cut
 from hoij._linalg.dense import solve_each
+from hoij._linalg.secants import dot
 from hoij._problem.indexed import Indexed
 from hoij._problem.sparse import is_quadratic
 from hoij._refit import evidence, rules
@@ -53,8 +54,9 @@ class DroppedInBlock(Shortcut):
     @classmethod
     def applies(cls, job: Job) -> bool:
         centre, raw, options = job.centre, cast(Indexed, job.centre.raw), job.options
-        separate = raw.has_blocks and not raw.has_chain
-        if not (separate and job.weights.drops_single_rows and options.order is None and options.mesh is None):
+        if not (raw.has_separate_blocks and job.weights.drops_single_rows):
+            return False
+        if options.order is not None or options.mesh is not None:
             return False
         if len(raw.pattern.shared) > job.thresholds.response_globals or not centre.smooth:
             return False
@@ -144,7 +146,7 @@ class DroppedInBlock(Shortcut):
             least, near = np.full(len(ids), np.nan), longer <= enough
             least[near] = np.linalg.eigvalsh(jacobian[near])[:, 0]
             drift = np.linalg.norm(jacobian - last_jacobian, axis=(1, 2)) / least
-            energy = np.sqrt(np.einsum("ir,ir->i", step, residual))  # The step's length in the norm of J.
+            energy = np.sqrt(dot(step, residual))  # The step's length in the norm of J.
             first, travelled = first if count else energy, travelled + energy
             on_branch = self._convex | rules.near_first_step(travelled, first, self._gauge.size_per_length)
             done = (least > 0) & on_branch & rules.is_steady(drift, length / last_length, length, last_length)
