@@ -90,7 +90,7 @@ SPELLINGS = ("glm", "from_index", "from_loss", "from_score", "from_objective", "
 
 
 class Regression(NamedTuple):
-    """The first column is the intercept's, and has no penalty."""
+    """The first column is the intercept's, and has no penalty unless `ridge_on_intercept`."""
 
     loss: str
     n: int
@@ -108,6 +108,7 @@ class Regression(NamedTuple):
     l2: float = 0.0
     l1: float = 0.0
     levels: int = 0  # So many columns after the intercept are the dummies of a factor, whose levels have unequal sizes.
+    ridge_on_intercept: bool = False  # The ridge alone then bounds the Hessian below, which one rule relies on.
 
     def data(self):
         """The design, and each row's response, width and share."""
@@ -140,7 +141,7 @@ class Regression(NamedTuple):
 
     def penalties(self):
         """l1 and l2 for each column, in that column's own units."""
-        units = np.r_[0, np.ones(self.size - 2), self.scale]
+        units = np.r_[self.ridge_on_intercept, np.ones(self.size - 2), self.scale]
         return self.l1 * self.n**0.5 * units, self.l2 * units**2
 
     def parts(self, eta, rows):
@@ -204,5 +205,6 @@ def regressions(loss, n, size, *, l1=False, levels=0):
         origin=st.just(0.0) if l1 else st.sampled_from([0.0, 0.0, 100.0]),
         l2=_powers(-3, 1) | st.just(0.0) if levels else st.just(0.0) | _powers(-4, 1),
         levels=st.just(levels),
+        ridge_on_intercept=st.sampled_from([True, True, False]) if levels else st.just(False),
         l1=_powers(-1.5, 0) if l1 else st.just(0.0),
     )
