@@ -93,21 +93,27 @@ class Descent(NamedTuple):
         before, after = dot(move, here.gradient), dot(move, gradient)  # The slopes at the move's two ends.
         # A rough pass has no value, and is judged by its slopes alone.
         values = np.where(self.rough, np.nan, here.value), np.where(self.rough, 0, value)
-        lower = rules.sufficient_decrease(*values, before, after)
+        lower, is_short = rules.sufficient_decrease(*values, before, after), here.size < rules.SHORT
+        # If the first exact pass finds no shorter step, the last rough ones may have been mostly rounding. No share of
+        # their step need be lower, so the descent begins afresh from the exact point.
+        is_first_exact = np.isnan(here.value) & ~self.rough & np.isfinite(value + after)
+        restarts = is_first_exact & is_short & (~lower | (point.size > _STALLED * here.size))
+        lower |= restarts
+        secants = [each._replace(weight=each.weight * ~restarts) for each in self.secants]
         if not lower.all():
             point = jax.tree.map(lambda new, old: np.where(lower, new.T, old.T).T, point, here)
 
         curves_up = (before < 0) & (after - before > (0 if ridge is None else _LEAST_CURVATURE * (move**2 @ ridge)))
-        is_clear = here.size > _CLEAR_OF_ROUNDING * setting.rounding
+        is_clear = (here.size > _CLEAR_OF_ROUNDING * setting.rounding) & ~restarts
         weight = np.where(lower & curves_up & is_clear, 1 / (after - before), 0)
         secant = Secant(move, point.gradient - here.gradient, point.chord - here.chord, weight)
-        rate, is_short = point.size / here.size, here.size < rules.SHORT
+        rate = point.size / here.size
         stays_rough = (point.size * np.minimum(rate, 1) > _ROUGH_STEP) & ~(is_short & (rate > _STALLED))
         advanced = self._replace(
             point=point,
             share=np.where(lower, np.minimum(2 * self.share, 1), self.share / 2),
             rough=self.rough & lower & curves_up & stays_rough,
-            secants=[*self.secants, secant][-MEMORY:],
+            secants=[*secants, secant][-MEMORY:],
             inverse_norm=np.maximum(self.inverse_norm, secant.inverse_norm),
             travelled=self.travelled + np.where(weight > 0, weight**-0.5, 0),
         )
