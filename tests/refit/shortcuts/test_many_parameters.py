@@ -8,6 +8,7 @@ import pytest
 from jax.nn import softplus
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.datasets import load_digits
 
 import hoij
 from benchmarks import exact
@@ -16,6 +17,7 @@ from hoij._refit.job import Job
 from hoij._refit.options import Options
 from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
 from hoij._refit.shortcuts.large.own_block import DroppedInBlock
+from hoij._refit.shortcuts.large.passes import Passes
 from hoij._refit.shortcuts.rows import DroppedRowSeries
 from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._weights.sets import DroppedRows, Given
@@ -207,3 +209,17 @@ def test_a_ridge_bounds_the_error_of_any_convex_quadratic(seed):
     errors, unit = rng.normal(size=(200, 6)) * rng.lognormal(0, 3, (200, 6)), rng.lognormal(size=(200, 6))
     bounds = rules.error_by_ridge(errors @ (rows.T @ rows + np.diag(strengths)), strengths, unit, np.full(6, seed > 0))
     assert np.all(np.max(np.abs(errors) / unit, axis=1) <= bounds * (1 + 1e-12))
+
+
+def test_rounding_in_the_float32_passes_does_not_stall_the_later_ones(monkeypatch):
+    """A pixel that few images use has a tiny unit of error, in which a float32 gradient is mostly rounding."""
+    X, y = load_digits(return_X_y=True)
+    fit, calls, at = hoij.fit(hoij.models.multinomial(X / 16, y, l2=1.0)), [], Passes.at
+    monkeypatch.setattr(Passes, "at", lambda *args: calls.append(1) or at(*args))
+    job = Job(fit._centre, DroppedRows(len(y)), Options.checked(fit._centre, None, 1e-3, False, None, None))
+    with np.errstate(all="ignore"):
+        outcome = LbfgsPasses(job)._accepted(np.arange(128))
+    assert len(outcome.ids) == 128 and len(calls) < 30
+    row = np.argmax(outcome.error)
+    truth = exact.multinomial(exact.with_intercept(X / 16), y, 1.0, 1.0 * (np.arange(len(y)) != row), fit.theta)
+    assert exact.error(outcome.z[[row]], truth.reshape(1, -1), fit._standard_error, np.ones(1), len(y)) < 1e-3
