@@ -27,6 +27,7 @@ from benchmarks.workers import studied
 from hoij._problem import indexed
 from hoij._refit import engine
 from hoij._refit.options import Options
+from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
 from hoij._refit.thresholds import with_thresholds
 from hoij._weights.sets import DroppedRows, Given
 
@@ -66,7 +67,8 @@ class Job(NamedTuple):
         weights = DroppedRows(n) if drops else Given(self._given(n, count // 2, rng), False)
         job = engine.Job(centre, weights, Options.checked(centre, None, self.tol, False, None, None))
         with np.errstate(all="ignore"):
-            outcomes = next((kind(job).outcomes() for kind in engine.SHORTCUTS if kind.applies(job)), ())
+            kinds = (*engine.SHORTCUTS, LbfgsPasses)
+            outcomes = next((kind(job).outcomes() for kind in kinds if kind.applies(job)), ())
             found = [(part.ids, part.thetas(centre)[0]) for each in outcomes for part in each.in_full()]
         if not found:
             return np.empty((0, n)), np.empty((0, len(fit.theta))), np.empty(0, bool)

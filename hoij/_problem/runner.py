@@ -41,6 +41,7 @@ _CALL_SECONDS = 2.0  # The longest that one call of a kernel should take, since 
 # If a Jacobian takes less time than this for each unit of `Profile.length`, the compiler's full effort costs more than
 # it saves.
 _SMALL_SECONDS = 5e-4
+_SMALL_INDEXED_SECONDS = 5e-3  # The same for a Jacobian that is assembled from indices, which is a longer program.
 # If a Jacobian takes less time than this, the refits' `linearise` kernel serves wherever it can. That spares
 # compilations, and wastes a little work.
 _SHARED_SECONDS = 0.02
@@ -122,7 +123,9 @@ class Runner:
         return self.devices.run(kernel, arguments, lanes=lanes, **{"effort": self.effort, **static})
 
     def linearise(self, weights: Any, z: Any, t: Any, selection: Selection, lanes: int) -> Linearisation:
-        return self.refits(linearise, weights, z, t, selection=selection, lanes=lanes)
+        is_small = self.placed.reads_indices and self.jacobian_seconds <= _SMALL_INDEXED_SECONDS * self.profile.length
+        effort = Effort.SOME if is_small else self.effort
+        return self.refits(linearise, weights, z, t, selection=selection, lanes=lanes, effort=effort)
 
     def place_weights(self, weights: Any, size: int, *, floating: bool = False) -> Any:
         """Put `(refits, n)` weights on the devices, padded to shape (size, padded_rows).

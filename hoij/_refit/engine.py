@@ -27,6 +27,7 @@ from hoij._refit.shortcuts.groups import DroppedGroupSeries
 from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
 from hoij._refit.shortcuts.large.own_block import DroppedInBlock
 from hoij._refit.shortcuts.rows import DroppedRowSeries, uses_tensors
+from hoij._refit.shortcuts.shortcut import Shortcut
 from hoij._refit.shortcuts.span import DroppedSpan
 from hoij._refit.state import Method, Outcome
 from hoij._runtime.kernels import ParallelCompile
@@ -42,8 +43,8 @@ from hoij._weights.sets import Weights
 
 Step = Callable[[Any], Any]  # One part of the work on a batch. See `_map_batches`.
 
-# A job takes the first of these that applies to it.
-SHORTCUTS = (DroppedSpan, DroppedInBlock, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums, LbfgsPasses)
+# A job takes the first of these that applies to it. `LbfgsPasses` can take any of a job's refits, and so comes after.
+SHORTCUTS = (DroppedSpan, DroppedInBlock, DroppedRowSeries, DroppedGroupSeries, DroppedCells, ClusterSums)
 
 
 def stream(centre: Centre, weights: Weights, options: Options, *, patched: bool = False) -> Iterator[Outcome]:
@@ -69,19 +70,25 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
 
 
 def _outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
-    """The refits that a shortcut accepts, if one applies, and then the others."""
+    """The refits that the shortcuts accept, if any apply, and then the others."""
     if isinstance(centre, SparseCentre):
         yield from SparseRefits(centre, weights, options).outcomes()
         return
     job, left = Job(centre, weights, options), np.ones(weights.count, bool)
-    shortcut = next((kind(job) for kind in SHORTCUTS if kind.applies(job)), None)
-    if shortcut is None:
+
+    def accepted_by(shortcut: Shortcut) -> Iterator[Outcome]:
+        for outcome in shortcut.outcomes():
+            left[outcome.ids] = False
+            yield shortcut.reported(outcome)
+
+    if (first := next((kind(job) for kind in SHORTCUTS if kind.applies(job)), None)) is not None:
+        yield from accepted_by(first)
+    if left.any() and LbfgsPasses.applies(job):
+        yield from accepted_by(LbfgsPasses(job, np.flatnonzero(left)))
+    if first is None:
         yield from _by_phases(job, np.flatnonzero(left))
-        return
-    for outcome in shortcut.outcomes():
-        left[outcome.ids] = False
-        yield shortcut.reported(outcome)
-    yield from map(shortcut.reported, _by_phases(job.without_order(), np.flatnonzero(left)))
+    else:
+        yield from map(first.reported, _by_phases(job.without_order(), np.flatnonzero(left)))
 
 
 def _embedded_outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:

@@ -7,7 +7,7 @@ from hoij._refit.state import Outcome
 
 
 class Shortcut:
-    """The engine takes the first of `engine.SHORTCUTS` that `applies`. The refits it leaves go through the phases."""
+    """The engine takes the first of `engine.SHORTCUTS` that `applies`. L-BFGS and the phases get what it leaves."""
 
     def __init__(self, job: Job) -> None:
         self.job = job

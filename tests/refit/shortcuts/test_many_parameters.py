@@ -98,6 +98,14 @@ def test_dropped_rows(shortcut, options, tol, least_share):
     assert_within_errors(fit, solve, 1 - np.eye(N)[ids[chosen]], thetas[chosen], errors[chosen], tol)
 
 
+def test_the_rows_that_their_own_block_cannot_settle_go_to_lbfgs():
+    fit, solve = ordinary()
+    left = np.setdiff1d(np.arange(N), accepted_by(DroppedInBlock, fit, DroppedRows(N))[0])[:6]
+    refits = hoij.jackknife(fit).refits
+    assert len(left) and set(refits.method[left]) == {"corrected"}  # The phases would have solved them outright.
+    assert_within_errors(fit, solve, 1 - np.eye(N)[left], refits.theta[left], refits.error[left])
+
+
 def test_a_wall_in_another_block_is_not_overlooked():
     fit, solve = ordinary(wall=1e4)
     reaching = np.argsort(-hoij.influence(fit)[:, 1])[:5]

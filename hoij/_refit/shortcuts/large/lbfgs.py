@@ -67,16 +67,17 @@ class LbfgsPasses(Shortcut):
             return False
         return (centre.smooth or _ridge(centre) is not None) and evidence.has_one_minimum(centre, runner)
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, ids: np.ndarray | None = None) -> None:
+        """`ids` are the refits to try, and by default all the job's."""
         super().__init__(job)
+        self._ids = np.arange(job.weights.count) if ids is None else ids
         self._convex = evidence.has_one_minimum(job.centre, job.centre.runner(job.options.mesh))
         self._ridge = _ridge(job.centre) if self._convex else None
         self._downdates, self._abandoned = _takes_rows_out(job), threading.Event()
-        self._passes = Passes(job, downdates=self._downdates)
+        self._passes = Passes(job, len(self._ids), downdates=self._downdates)
 
     def outcomes(self) -> Iterator[Outcome]:
-        ids = np.arange(self.job.weights.count)
-        batches = (ids[part] for part in slices(len(ids), self._passes.shape.size))
+        batches = (self._ids[part] for part in slices(len(self._ids), self._passes.shape.size))
         threads = workers(self.job.exact.devices.mesh)
         outcomes = ahead(np.errstate(all="ignore")(self._accepted), batches, threads, self._abandoned.set)
         with closing(outcomes):  # If a whole batch of resamples fails, the others would too.

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from hoij._inputs.arrays import join, take_rows
 from hoij._jaxpr.cut import Cut
@@ -97,7 +98,8 @@ class DroppedInBlock(Shortcut):
     def outcomes(self) -> Iterator[Outcome]:
         if self._gauge.rounding > rules.allowed_rounding(self.job.options.aim):
             return
-        held = np.cumsum(self._sizes[self._order]) * self._slopes[0].size * len(self._shifts) // _PAIR_VALUES
+        pairs = np.maximum(self._sizes[self._order], self._slopes.shape[1])  # `_gram` holds k for each row in any case.
+        held = np.cumsum(pairs) * self._slopes[0].size * len(self._shifts) // _PAIR_VALUES
         batches = np.split(self._order, np.flatnonzero(np.diff(held)) + 1)
         for roots in ahead(np.errstate(all="ignore")(self._solved), batches, workers(None), self.job.stopped.set):
             if len(roots.ids):
@@ -184,8 +186,12 @@ class DroppedInBlock(Shortcut):
 
     def _gram(self, rows: np.ndarray, starts: np.ndarray, hessians: np.ndarray) -> np.ndarray:
         """For each refit, the sum over its `rows` of their Hessians in u, from those in their indices."""
-        slopes = self._slopes[rows]
-        return np.add.reduceat(np.einsum("jkr,jks->jrs", slopes, np.einsum("jkl,jls->jks", hessians, slopes)), starts)
+        distinct, places = np.unique(rows, return_inverse=True)  # The refits of one block share their rows.
+        slopes, entries, size = self._slopes[distinct], hessians[0].size, len(self._shifts)
+        products = np.einsum("jkr,jls->jklrs", slopes, slopes).reshape(-1, size**2)
+        columns, limits = entries * places[:, None] + np.arange(entries), entries * np.append(starts, len(rows))
+        sums = sparse.csr_array((hessians.ravel(), columns.ravel(), limits)) @ products
+        return sums.reshape(-1, size, size)
 
     def _derivatives(self, rows: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Hessian of each row's loss, at these values of its indices."""

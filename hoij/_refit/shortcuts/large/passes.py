@@ -43,25 +43,25 @@ _FEW_LANES, _WIDE_ROW = 8, 64
 
 
 class Passes:
-    """The evaluations of one job, whose refits each take a row out of H if it `downdates`."""
+    """The evaluations for `count` of a job's refits, which each take a row out of H if it `downdates`."""
 
-    def __init__(self, job: Job, *, downdates: bool) -> None:
+    def __init__(self, job: Job, count: int, *, downdates: bool) -> None:
         self._centre = centre = cast(IndexedCentre, job.centre)
         self._raw, self._mesh = cast(Indexed, centre.raw), job.options.mesh
         self._runner = centre.raw_runner(self._mesh)
         dtype = np.float32 if centre.condition <= _FLOAT32_CONDITION else np.float64
         # H^-1 times a batch of vectors.
         self.solve = centre.remembered(BlockFrame.solver, lambda: cast(BlockFrame, centre.frame).solver(dtype))
-        seconds = job.weights.count * self._runner.profile.residual_seconds
+        seconds = count * self._runner.profile.residual_seconds
         self.may_be_rough = dtype == np.float32 and seconds >= job.thresholds.lbfgs_float32_seconds
-        self.shape = self._shape(job, self._raw.index_count if downdates else MEMORY)
+        self.shape = self._shape(job, count, self._raw.index_count if downdates else MEMORY)
 
-    def _shape(self, job: Job, vectors: int) -> Shape:
+    def _shape(self, job: Job, count: int, vectors: int) -> Shape:
         """The shape of a batch in which each refit holds so many `vectors` in one array."""
         raw = self._raw
         quickest = max(_CACHED_VALUES / raw.size, raw.pattern.colour_count / _ENTRIES_PER_REFIT, _FEW_LANES)
         most = job.options.batch or floor_power_of_two(min(quickest, _MOST_REFITS, _HELD_VALUES / (vectors * raw.size)))
-        shape = self._runner.pass_shape(job.weights.count, most)
+        shape = self._runner.pass_shape(count, most)
         if self._runner.devices.is_cpu and sum(leaf[0].size for leaf in jax.tree.leaves(raw.rows)) < _WIDE_ROW:
             return shape._replace(lanes=min(shape.lanes, _FEW_LANES))
         return shape
