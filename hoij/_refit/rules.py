@@ -60,6 +60,9 @@ _MOST_SEEN_INVERSE_NORM = 5.0
 # For `is_cubic`. A logistic row whose index moves by one misses a cubic by about half of this share. A leap that ends
 # with a gradient within the tolerance goes some ten units past the bend, and its first^2 is about as large.
 _CUBIC_MISS, _LEAST_LEAP = 0.02, 10.0
+# Over moves of so many standard errors, the gradients of logistic and softmax models miss a line by about 1e-4. With a
+# bend of width 0.01 they miss it by 0.1, and a freed row takes most of a direction's curvature only below that width.
+BEND_MOVE, _MOST_BEND_MISS = 0.02, 0.01
 _SUM_ROUNDING = 1e-13  # The relative rounding of the difference between two float64 objectives.
 _UNSEEN_RESIDUAL = 0.01  # A residual that exceeds its bound by less than this share of the aim may be the fit's own.
 # The cap on the ratio of successive steps. Newton's method leaves an exponential wall in equal steps, and this allows
@@ -270,10 +273,25 @@ def error_by_secants(step: np.ndarray, kept: np.ndarray, inverse_norm: np.ndarra
     J0 is known exactly, and `kept` is the share of the fit's curvature that it has in its weakest direction. A smooth
     loss can lose more only as the refit moves. The refit's earlier steps show J's average along each, and the largest
     norm of J^-1 J0 among those is `inverse_norm`. An average says little of J at the end of a step that has leapt into
-    a flat tail, and `is_cubic` tests for that. If any of the three tests fails, the error is infinite.
+    a flat tail, and `is_cubic` tests for that. If any of the three tests fails, the error is infinite. The rule is
+    only for an objective that `is_gently_curved`.
     """
     mild = (kept > _LEAST_MIN_EIGENVALUE) & (inverse_norm < _MOST_SEEN_INVERSE_NORM) & cubic
     return np.where(mild, step * np.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * inverse_norm), np.inf)
+
+
+def is_gently_curved(tangents: np.ndarray, secants: np.ndarray) -> bool:
+    """Whether every entry of the gradient is nearly linear over some random moves of `BEND_MOVE` standard errors.
+
+        rms(secants - tangents) <= 0.01 rms(tangents),   over the moves, which are on the first axis
+
+    A row that sits in a sharp bend at the fit makes H stiff in one direction. A refit that frees that row takes only
+    tiny steps in that direction, so it seems to have converged, and its secants show nothing. These moves have the same
+    length in every whitened direction, and so take such a row far out of its bend. Their central differences are the
+    `secants`, in which a gentle loss is off only in the third order.
+    """
+    miss, size = (np.linalg.norm(each, axis=0) for each in (secants - tangents, tangents))
+    return bool(np.all(miss <= _MOST_BEND_MISS * size))
 
 
 def is_cubic(

@@ -11,7 +11,8 @@ from scipy.special import expit
 from sklearn.datasets import load_digits
 
 import hoij
-from benchmarks import exact
+from benchmarks import exact, search
+from benchmarks.generated import Regression
 from hoij._refit import rules
 from hoij._refit.job import Job
 from hoij._refit.options import Options
@@ -104,6 +105,13 @@ def test_the_rows_that_their_own_block_cannot_settle_go_to_lbfgs():
     refits = hoij.jackknife(fit).refits
     assert len(left) and set(refits.method[left]) == {"corrected"}  # The phases would have solved them outright.
     assert_within_errors(fit, solve, 1 - np.eye(N)[left], refits.theta[left], refits.error[left])
+
+
+def test_a_row_that_a_refit_frees_from_a_sharp_bend_does_not_hide_the_error():
+    """The fit's Hessian is stiff along such a row, so the steps are tiny while the minimum is still far off."""
+    sharp = Regression("soft check", 500, 53, 2, 1e-5, 10.0, 3, l2=1.0, levels=50, ridge_on_intercept=True)
+    found = search.tried(sharp, "levels", search.Job("rows", tier="L-BFGS"), 500)
+    assert found.counts["compared"] > 400 and found.worst < 1
 
 
 def test_a_wall_in_another_block_is_not_overlooked():

@@ -35,6 +35,8 @@ from hoij._solve.centre import Centre
 
 _MAX_PASSES = 150  # The most for one refit. A resample of a classifier takes about thirty.
 _EXPECTED_EIGENVALUE = 1 / 16  # A probe is first made once it would accept a refit by finding this much, as most do.
+_BEND_PROBES = 8  # So many random moves look for a sharp bend. Hardly any entry of the gradient is then missed by all.
+_TANGENT_SHARE = 1e-3  # A difference over this share of such a move stands for the tangent.
 
 
 class _Pending(NamedTuple):
@@ -75,8 +77,19 @@ class LbfgsPasses(Shortcut):
         self._ridge = _ridge(job.centre) if self._convex else None
         self._downdates, self._abandoned = _takes_rows_out(job), threading.Event()
         self._passes = Passes(job, len(self._ids), downdates=self._downdates)
+        self._trusts_steps = self._downdates and job.centre.smooth and self._is_gently_curved()
+
+    def _is_gently_curved(self) -> bool:
+        """Whether no row, and no part of the penalty, sits in a sharp bend at the fit. See `rules.is_gently_curved`."""
+        centre = self.job.centre
+        moves = np.random.default_rng(0).normal(size=(_BEND_PROBES, centre.raw.size))
+        moves *= rules.BEND_MOVE / centre.bootstrap_gauge.typical_size_per_length
+        tangents = self._passes.slopes_along(_TANGENT_SHARE * moves) / _TANGENT_SHARE
+        return rules.is_gently_curved(tangents, self._passes.slopes_along(moves))
 
     def outcomes(self) -> Iterator[Outcome]:
+        if not (self._trusts_steps or self._convex):
+            return
         batches = (self._ids[part] for part in slices(len(self._ids), self._passes.shape.size))
         threads = workers(self.job.exact.devices.mesh)
         outcomes = ahead(np.errstate(all="ignore")(self._accepted), batches, threads, self._abandoned.set)
@@ -123,7 +136,7 @@ class LbfgsPasses(Shortcut):
         """The error of each refit that is `judged`, and whether it is that which is left after the chord step."""
         centre, descent, point, setting = self.job.centre, batch.descent, batch.descent.point, batch.descent.setting
         error = np.full(len(judged), np.inf)
-        if setting.downdate is not None and centre.smooth and judged.any():
+        if setting.downdate is not None and self._trusts_steps and judged.any():
             slope = dot(batch.first_gradient, point.theta - centre.frame.origin)
             dispersion = centre.bootstrap_gauge.typical_size_per_length**-2
             cubic = rules.is_cubic(batch.first_value, point.value, slope, batch.first_length, dispersion)

@@ -88,6 +88,12 @@ class Passes:
         gradient, chord = (np.einsum("ik,ikj->ij", -slopes, each) for each in (directions, solved))
         return BlockDowndate.of(directions, solved, hessians), self._objective_at_fit - losses, gradient, chord
 
+    def slopes_along(self, moves: np.ndarray) -> np.ndarray:
+        """Central differences of the gradient at the fit, over each of these moves in whitened coordinates."""
+        thetas = self._centre.frame.theta(np.vstack([moves, -moves]))
+        gradients = self.at(thetas, np.ones((len(thetas), self._runner.n), np.uint8), np.zeros(len(thetas), bool))[1]
+        return (gradients[: len(moves)] - gradients[len(moves) :]) / 2
+
     @cached_property
     def _objective_at_fit(self) -> np.ndarray:
         unit_weights = np.ones((1, self._runner.n), np.uint8)
