@@ -29,6 +29,7 @@ from hoij._series.terms import terms
 _BATCH_VALUES = 2**19  # The values that a batch of rows, or of monomials, may hold. So many stay in cache.
 # The range of rows in a batch: enough to outweigh a call, and few enough that padding the last batch costs little.
 _BATCH_ROWS = (256, 8192)
+_MOST_HELD = 2**24  # The most values in one array of a batch, however few rows that leaves it.
 
 
 @dataclass
@@ -46,16 +47,17 @@ class Members:
     # D).
     bends: np.ndarray | None = None
 
-    def total(self, kernel: Kernel, which: np.ndarray, *each: Any, **static: Any) -> np.ndarray:
+    def total(self, kernel: Kernel, which: np.ndarray, *each: Any, held: int = 1, **static: Any) -> np.ndarray:
         """For each group at the positions `which`, the sum of `kernel(model, *each, row)` over its rows.
 
         The arrays in `each` have an entry for each of those groups. Batches have one size, so that fewer groups compile
-        nothing new.
+        nothing new. A kernel that forms a large array for each row gives its size as `held`.
         """
         positions, owners = runs(self.starts[which], self.sizes[which])
         runner, rows = self.runner, self.order[positions]
         devices, width = Devices(runner.devices.mesh), runner.size + runner.footprint // runner.padded_rows
-        size = floor_power_of_two(np.clip(_BATCH_VALUES // width, *_BATCH_ROWS)) * devices.refit_shards
+        quickest = np.clip(_BATCH_VALUES // width, *_BATCH_ROWS)
+        size = floor_power_of_two(min(quickest, _MOST_HELD // held)) * devices.refit_shards
         shared = devices.keep((self.model,))
 
         def evaluate(start: int) -> tuple[int, np.ndarray]:

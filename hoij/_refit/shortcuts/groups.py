@@ -12,6 +12,7 @@ from typing import cast
 
 import numpy as np
 
+from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS
 from hoij._refit.job import Job
 from hoij._refit.rules import accepts, allowed_error
 from hoij._refit.shortcuts.remainder import PROBES
@@ -59,6 +60,10 @@ class DroppedGroupSeries(DroppedSeries):
             return False
         if structure.has_linear_index:
             return count * runner.n >= job.thresholds.index_tensor_rows**2
+        # A row's leverage takes its dense whitened Jacobian, where a refit from the rows' indices forms no such matrix.
+        leverage_seconds = runner.n * structure.size**3 * MULTIPLY_ADD_SECONDS
+        if structure.reads_indices and leverage_seconds > count * runner.jacobian_seconds:
+            return False
         least_seconds = job.thresholds.tensor_seconds_per_operation * runner.profile.operations
         return count * runner.jacobian_seconds >= least_seconds
 
@@ -86,7 +91,8 @@ class DroppedGroupSeries(DroppedSeries):
     def _solve(self, members: Members) -> RowRefit:
         """Take passes until the steps are small, for the groups whose leverage shows that they lose no direction."""
         count, ratios = len(members.ids), self._unit_ratios[members.ids]
-        leverage = members.total(row_leverage, np.arange(count))
+        jacobian_entries = 1 if members.model.has_linear_index else members.model.size**2
+        leverage = members.total(row_leverage, np.arange(count), held=jacobian_entries)
         z, (last_size, last_length) = np.zeros((count, self.job.structure.size)), np.full((2, count), np.inf)
         active = np.flatnonzero(leverage < MAX_DEVIATION)
         for _ in range(_MAX_PASSES):

@@ -16,12 +16,13 @@ from benchmarks.generated import Regression
 from hoij._refit import rules
 from hoij._refit.job import Job
 from hoij._refit.options import Options
+from hoij._refit.shortcuts.groups import DroppedGroupSeries
 from hoij._refit.shortcuts.large.lbfgs import LbfgsPasses
 from hoij._refit.shortcuts.large.own_block import DroppedInBlock
 from hoij._refit.shortcuts.large.passes import Passes
 from hoij._refit.shortcuts.rows import DroppedRowSeries
 from hoij._refit.thresholds import Thresholds, with_thresholds
-from hoij._weights.sets import DroppedRows, Given
+from hoij._weights.sets import DroppedGroups, DroppedRows, Given
 from tests.helpers import resamples
 
 N, GROUPS = 1500, 100
@@ -138,6 +139,19 @@ def test_a_root_beyond_a_pole_of_the_loss_is_not_accepted():
     count, totals = N // GROUPS - 1, np.bincount(group, y)[group[ids]] - y[ids]
     assert len(ids) > N / 2
     assert_allclose(thetas[np.arange(len(ids)), group[ids]], 5 * (np.sqrt(count**2 + 0.4 * totals) - count), atol=1e-5)
+
+
+def test_many_small_groups_of_a_large_model_get_no_dense_jacobian_for_each_row():
+    """Those of one batch of rows would take over ten gigabytes."""
+    level, y = np.arange(12_000) % 800, np.random.default_rng(0).normal(size=12_000)
+    fit = hoij.fit(hoij.Problem.from_loss(lambda t, row: (t[row[0]] - row[1]) ** 2, (level, y)), np.zeros(800))
+    weights = DroppedGroups(np.arange(12_000) // 2, np.arange(6000))
+    assert not DroppedGroupSeries.applies(
+        Job(fit._centre, weights, Options.checked(fit._centre, None, 1e-3, False, None, None))
+    )
+    without_first = np.r_[y[800::800].mean(), y[801::800].mean(), fit.theta[2:]]
+    result = hoij.jackknife(fit, groups=weights.codes, statistic=lambda theta: theta[:3])
+    assert_allclose(result.refits.theta[0], without_first, atol=1e-6)
 
 
 def test_a_few_large_groups_are_left_to_the_tensors():
