@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from threadpoolctl import threadpool_limits
@@ -17,7 +18,6 @@ def studied(study, problems):
     names = [name for name in problems if any(text in name for text in sys.argv[1:] or [""])]
     if not names:
         sys.exit(f"Choose from: {'; '.join(problems)}")
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        yield from zip(names, pool.imap(partial(on_one_thread, study), names), strict=True)
-        pool.close()  # Leaving the block kills the workers, before they can release their semaphores.
-        pool.join()
+    # If a worker is killed, this pool raises an error, where that of `multiprocessing` would wait for ever.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        yield from zip(names, pool.map(partial(on_one_thread, study), names), strict=True)

@@ -146,9 +146,8 @@ def test_many_small_groups_of_a_large_model_get_no_dense_jacobian_for_each_row()
     level, y = np.arange(12_000) % 800, np.random.default_rng(0).normal(size=12_000)
     fit = hoij.fit(hoij.Problem.from_loss(lambda t, row: (t[row[0]] - row[1]) ** 2, (level, y)), np.zeros(800))
     weights = DroppedGroups(np.arange(12_000) // 2, np.arange(6000))
-    assert not DroppedGroupSeries.applies(
-        Job(fit._centre, weights, Options.checked(fit._centre, None, 1e-3, False, None, None))
-    )
+    job = Job(fit._centre, weights, Options.checked(fit._centre, None, 1e-3, False, None, None))
+    assert not DroppedGroupSeries.applies(job)
     without_first = np.r_[y[800::800].mean(), y[801::800].mean(), fit.theta[2:]]
     result = hoij.jackknife(fit, groups=weights.codes, statistic=lambda theta: theta[:3])
     assert_allclose(result.refits.theta[0], without_first, atol=1e-6)
