@@ -196,9 +196,9 @@ def test_summaries_equal_those_of_passes():
 def test_passes_over_the_rows_do_not_grow_with_the_groups(monkeypatch):
     total, rows = Members.total, []
 
-    def counted(self, kernel, which, *each):
+    def counted(self, kernel, which, *each, **options):
         rows.append(self.sizes[which].sum())
-        return total(self, kernel, which, *each)
+        return total(self, kernel, which, *each, **options)
 
     monkeypatch.setattr(Members, "total", counted)
     for n in (N, 10 * N):
