@@ -77,7 +77,8 @@ class LbfgsPasses(Shortcut):
         self._ridge = _ridge(job.centre) if self._convex else None
         self._downdates, self._abandoned = _takes_rows_out(job), threading.Event()
         self._passes = Passes(job, len(self._ids), downdates=self._downdates)
-        self._trusts_steps = self._downdates and job.centre.smooth and self._is_gently_curved()
+        may_trust = self._downdates and job.centre.smooth
+        self._trusts_steps = may_trust and job.centre.remembered(rules.is_gently_curved, self._is_gently_curved)
 
     def _is_gently_curved(self) -> bool:
         """Whether no row, and no part of the penalty, sits in a sharp bend at the fit. See `rules.is_gently_curved`."""
