@@ -11,7 +11,7 @@ import sys
 
 import jax
 
-from benchmarks import applied, core, groups, large, own, panels, pipelines, prediction, sparse, tuning
+from benchmarks import applied, core, groups, large, own, panels, pipelines, prediction, reporting, sparse, tuning
 from benchmarks.timing import line
 
 WORKLOADS = [
@@ -22,7 +22,7 @@ WORKLOADS = [
     *(own.own, own.network, large.large, large.many_groups),
     *(sparse.lasso_wide, sparse.lasso_tall, sparse.lasso_logistic, sparse.ridge_wide, sparse.sparse_memory),
     *(prediction.jackknife_plus, pipelines.pipelines),
-    tuning.group_penalties,
+    *(tuning.group_penalties, reporting.validation, reporting.average_effect),
 ]
 
 names = [workload.__name__ for workload in WORKLOADS]

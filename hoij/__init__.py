@@ -11,7 +11,9 @@ from hoij._inference.influential import Influential, most_influential
 from hoij._inference.intervals import Interval
 from hoij._inference.jackknife import Jackknife, jackknife
 from hoij._inference.sandwich import covariance, influence
+from hoij._inference.sensitivity import sensitivity
 from hoij._inference.tuning.tune import Tuning, tune
+from hoij._inference.validation import Validation, validate
 from hoij._interop.sklearn import from_sklearn
 from hoij._interop.statsmodels import from_statsmodels
 from hoij._problem.problem import Problem
@@ -20,6 +22,8 @@ from hoij._refit.polynomial import derivatives, error_bound, taylor
 from hoij._refit.refits import Refits
 from hoij._series.terms import Term, terms
 from hoij._solve.fit import Fit, fit
+from hoij._solve.joint import joint
+from hoij._summary import Summary
 from hoij.causal._dml import Debiased
 from hoij.ensemble._variance import EnsembleVariance
 
@@ -40,8 +44,10 @@ __all__ = [
     "Jackknife",
     "Problem",
     "Refits",
+    "Summary",
     "Term",
     "Tuning",
+    "Validation",
     "abc_interval",
     "bootstrap",
     "causal",
@@ -56,14 +62,17 @@ __all__ = [
     "influence",
     "information_criteria",
     "jackknife",
+    "joint",
     "models",
     "most_influential",
     "plot",
     "prediction_interval",
     "refit",
+    "sensitivity",
     "taylor",
     "terms",
     "tune",
+    "validate",
 ]
 
 for _name in __all__:

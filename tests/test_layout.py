@@ -13,6 +13,7 @@ LAYERS = [
         "_errors",
         "_stored",
         "_display",
+        "_summary",
         "_inputs",
         "_jaxpr",
         "_runtime",

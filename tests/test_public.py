@@ -77,6 +77,8 @@ def parsed(line):
 def only_adds_optional_keywords(old, new):
     if old is None or new is None:
         return old == new
+    # A call that passed a required argument still works once that has a default.
+    new = [each._replace(default=None) if each._replace(default=None) in old else each for each in new]
     kept, added = [each for each in new if each in old], [each for each in new if each not in old]
     return kept == old and all(each.is_optional_keyword for each in added)
 
@@ -127,7 +129,6 @@ MADE_UP = "f(a, b=1, *, c=None, d='x, (y)')"
         pytest.param(MADE_UP, "f(a, b=2, *, c=None, d='x, (y)')", id="default changed"),
         pytest.param(MADE_UP, "f(a, b=True, *, c=None, d='x, (y)')", id="default of another type"),
         pytest.param(MADE_UP, "f(a, b=1, *, c, d='x, (y)')", id="default removed"),
-        pytest.param(MADE_UP, "f(a=None, b=1, *, c=None, d='x, (y)')", id="default added"),
         pytest.param(MADE_UP, "f(a, b=1, *, c=None, d='x, (y)', e)", id="new required keyword"),
         pytest.param(MADE_UP, "f(a, b=1, e=0, *, c=None, d='x, (y)')", id="new positional"),
         pytest.param("f(a)", "f(a, *args)", id="new variadic positional"),
@@ -141,7 +142,8 @@ def test_a_breaking_change_is_found(old, new):
 
 
 @pytest.mark.parametrize(
-    "new", [MADE_UP, "f(a, b=1, *, e=0, c=None, d='x, (y)', g=None)", "f(a, b=1, *, c=None, d='x, (y)', **options)"]
+    "new",
+    [MADE_UP, "f(a=None, b=1, *, e=0, c=None, d='x, (y)', g=None)", "f(a, b=1, *, c=None, d='x, (y)', **options)"],
 )
 def test_new_names_and_optional_keywords_pass(new):
     assert broken([MADE_UP, "Result"], [new, "Result", "Result.value", "g(required)"]) == []

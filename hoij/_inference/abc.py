@@ -9,11 +9,13 @@ from scipy.special import ndtr, ndtri
 
 from hoij._errors import listed, warn
 from hoij._inference.intervals import Interval, tail_levels
-from hoij._inference.statistic import Statistic, StatisticFunction, warn_of_zeros
+from hoij._inference.statistics.replicates import replicate
+from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit
+from hoij._summary import warn_of_zeros
 from hoij._weights.sets import DroppedRows, Given, Weights
 
 _TOL = 1e-4  # The refits' tolerance. It is tight because each limit is a single refit, whose error no average hides.
@@ -46,7 +48,7 @@ def abc_interval(
     """`(low, high)`: an approximation to the BCa interval that needs no resampling.
 
     It uses first and second derivatives in the weights, and two checked refits for each entry of theta or of
-    `statistic(theta)`. The options are those of `refit`.
+    `statistic`. The options are those of `refit`.
 
     Examples
     --------
@@ -63,7 +65,11 @@ def abc_interval(
 
     def curvatures(weights: Weights) -> Iterator[np.ndarray]:
         """The statistic's second derivatives along each vector w - 1, in batches of shape (batch, size)."""
-        return map(stat.second_derivatives, stream_derivatives(stat.centre, weights, 2, options))
+        ids = np.arange(weights.count)
+        for derivatives in stream_derivatives(stat.centre, weights, 2, options):
+            for part in stat.parts(len(derivatives)):
+                yield stat.second_derivatives(derivatives[part], stat.seen(weights, ids[part]))
+            ids = ids[len(derivatives) :]
 
     influence = stat.centre.recipe.centred(stat.influence)
     sigma = np.linalg.norm(influence, axis=0)
@@ -82,5 +88,5 @@ def abc_interval(
         warn(f"The ABC limits of {names} are NaN: the bias or skewness is too large for this method. Use `bootstrap`.")
     shifted = np.where(defined, shifted, 0)
     lengths = shifted / (1 - acceleration * shifted) ** 2
-    values = stat.replicate(_Tilted(least_favourable, lengths.ravel()), options)[1].reshape(2, size, size)
+    values = replicate(stat, _Tilted(least_favourable, lengths.ravel()), options)[1].reshape(2, size, size)
     return Interval(*map(stat.layout.unravel, np.where(defined, np.diagonal(values, axis1=1, axis2=2), np.nan)))

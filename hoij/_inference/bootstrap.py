@@ -4,6 +4,7 @@ A *unit* is a row or a group that is resampled whole, and `size` is the number o
 stores its seed and options in place of the weights, and draws those again when an interval needs them.
 """
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,14 +13,15 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from jax.sharding import Mesh
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from hoij._errors import InputError, check_choice, check_count, listed, warn
+from hoij._errors import AccuracyWarning, InputError, check_choice, check_count, listed, warn
 from hoij._inference import intervals
 from hoij._inference.intervals import Alternative, Interval, quantiles
-from hoij._inference.reweighted import resample_standard_errors
-from hoij._inference.spread import Spread
-from hoij._inference.statistic import ReplicateSummary, Statistic, StatisticFunction, warn_of_zeros
+from hoij._inference.statistics.replicates import ReplicateSummary, replicate, selection, warn_of_few_clusters
+from hoij._inference.statistics.reweighted import resample_standard_errors
+from hoij._inference.statistics.spread import Spread
+from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.arrays import first_rows, floats
 from hoij._inputs.layout import Layout, flatten
 from hoij._inputs.limits import check_memory
@@ -29,6 +31,7 @@ from hoij._refit.refits import Refits
 from hoij._runtime.devices import has_accelerator
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of, in_own_coordinates
+from hoij._summary import Summary, warn_of_zeros
 from hoij._types import ColumnLike, Numbers, PyTree, Seed
 from hoij._weights import schemes
 from hoij._weights.device import MAX_UNITS
@@ -58,6 +61,7 @@ _SAME_ESTIMATE = 1e-3  # After unpickling, the statistic may differ from the sto
 # Resampling within strata must keep this share of the variance, or the user is warned. Strata of ten units do, and a
 # standard error is then within 6%.
 _LEAST_VARIANCE = 0.89
+_MOST_CALLS = 2000  # From so many random sets of units, BCa's acceleration has a standard error of 0.0002.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +108,25 @@ class Bootstrap(ReplicateSummary):
         """
         return Interval(*map(Layout.of(self.estimate).unravel, self._limits(confidence_level, method, alternative)))
 
+    def summary(
+        self, confidence_level: float = 0.95, *, method: CIMethod = "bca", exponentiate: bool = False
+    ) -> Summary:
+        """A table of the estimates, with the intervals of `confidence_interval` and their p-values.
+
+        A p-value is one less the highest confidence level at which this `method`'s interval excludes zero. Unless the
+        method is "normal", it cannot be much below one over the number of resamples. `exponentiate` gives odds, rate or
+        hazard ratios.
+        """
+        low, high = self._limits(confidence_level, method)
+        names, estimate, se = (self._table[key] for key in ("name", "estimate", "standard_error"))
+        p_values = low.copy()
+        if not np.isnan(self._replicates).all():
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The limits have warned.
+                p_values = self._p_values(intervals.tail_levels(confidence_level), method.lower())
+        heading = f"{intervals.interval_name(confidence_level, method)}s from {self._drawing['count']:,} resamples"
+        table = Summary(tuple(names), estimate.copy(), se.copy(), low, high, p_values, heading, tuple(self._notes()))
+        return table._exponentiated(exponentiate)
+
     def _limits(self, confidence_level: float, method: str, alternative: Alternative = "two-sided") -> np.ndarray:
         """The low and high limits of the flat statistic, of shape (2, size)."""
         method = method.lower() if isinstance(method, str) else method
@@ -127,18 +150,37 @@ class Bootstrap(ReplicateSummary):
         if method == "max-t":
             return intervals.simultaneous_limits(replicates, estimate, self._resolution, se, levels)
         if method == "studentized":
-            return estimate - quantiles(self._pivots, 1 - levels, levels) * np.sqrt(self._moments[0])
+            return estimate - quantiles(self._pivots, 1 - levels, levels) * self._linearised_errors
+        return quantiles(replicates, self._correction(levels, method).applied(levels), levels)
+
+    def _p_values(self, levels: np.ndarray, method: str) -> np.ndarray:
+        """Invert `_finite_limits`: twice the smaller tail at the level that puts a limit at zero."""
+        replicates, estimate, se = self._replicates, self._table["estimate"], self._table["standard_error"]
+        with np.errstate(all="ignore"):
+            ratio = estimate / (self._linearised_errors if method == "studentized" else se)
+        if method == "normal":
+            return 2 * ndtr(-np.abs(ratio))
+        if method == "max-t":
+            largest = intervals.largest_pivots(replicates, estimate, self._resolution, se, (-1, 1))
+            return 1 - intervals.levels_of(np.broadcast_to(largest, replicates.shape), np.abs(ratio))[0]
+        if method == "studentized":
+            at_zero = intervals.levels_of(self._pivots, ratio)
+        else:
+            at_zero = intervals.levels_of(replicates, 2 * estimate if method == "basic" else 0 * estimate)
+        least, greatest = self._correction(levels, method).undone(at_zero) if method in ("bc", "bca") else at_zero
+        return np.minimum(2 * np.minimum(greatest, 1 - least), 1)
+
+    def _correction(self, levels: np.ndarray, method: str) -> intervals.Correction:
+        """The correction of `levels` for the method "bc" or "bca"."""
+        estimate, table = self._table["estimate"], self._table
         acceleration = np.zeros_like(estimate)
         if method == "bca":
             second, third = self._moments
             acceleration = third / (6 * np.where(second > 0, second, np.nan) ** 1.5)
         # Replicates that tie at a zero of an L1 penalty have had their warning, and get the percentile interval.
-        quiet = self._table["selected"] < 1 if "selected" in self._table else np.zeros(len(estimate), bool)
-        skewness, names = self._scheme.skewness, self._measure.names
-        corrected = intervals.corrected_levels(
-            replicates, estimate, self._resolution, levels, acceleration, skewness, names, quiet
-        )
-        return quantiles(replicates, corrected, levels)
+        quiet = table["selected"] < 1 if "selected" in table else np.zeros(len(estimate), bool)
+        constants = self._resolution, levels, acceleration, self._scheme.skewness
+        return intervals.correction(self._replicates, estimate, *constants, table["name"], quiet)
 
     @cached_property
     def _measure(self) -> Statistic:
@@ -169,9 +211,21 @@ class Bootstrap(ReplicateSummary):
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The second and third moments of the linearised statistic under the scheme, each of shape (size,)."""
-        second, third = zip(*map(self._scheme.moments, self._measure.influence_in_parts()), strict=True)
+        """The second and third moments of the linearised statistic under the scheme, each of shape (size,).
+
+        If each unit's influence takes a call of the statistic, they are estimated from at most a few thousand.
+        """
+        stat = self._measure
+        scheme = self._scheme.merged(_MOST_CALLS) if stat.has_costly_slopes else self._scheme
+        second, third = zip(*map(scheme.moments, stat.influence_in_parts(scheme.groups)), strict=True)
         return np.concatenate(second), np.concatenate(third)
+
+    @cached_property
+    def _linearised_errors(self) -> np.ndarray:
+        """The standard errors of the linearised statistic under the scheme, from every unit's own influence."""
+        stat, scheme = self._measure, self._scheme
+        moments = scheme.moments(stat.influence_within(scheme.groups)) if stat.has_costly_slopes else self._moments
+        return np.sqrt(moments[0])
 
     @cached_property
     def _resolution(self) -> np.ndarray:
@@ -235,7 +289,8 @@ def bootstrap(
     strata : array of shape (n,), optional
         Labels of strata, which are resampled separately. For strata of under ten rows or groups, use "jackboot".
     statistic : callable, optional
-        A function of theta that returns any array or pytree. It is quickest if JAX can trace it.
+        `statistic(theta)`, which returns any array or pytree. If it also uses the data, write `statistic(theta, w)`
+        and weigh each row by the refit's `w`. It is quickest if JAX can trace it.
     subsample_size : int, optional
         For "subsample": how many rows or groups to keep; half by default. Deviations are rescaled to the full size.
     block_length : int, optional
@@ -263,7 +318,7 @@ def bootstrap(
     centre = centre_of(drawn := _fit_for_scheme(fit, scheme))
     options = Options.checked(centre, order, tol, progress, batch, mesh)
     stat = Statistic(drawn, statistic)
-    drawing = _drawing(
+    drawing = drawing_of(
         centre.recipe,
         scheme,
         check_count("n_resamples", n_resamples, 2),
@@ -280,13 +335,13 @@ def bootstrap(
     weights = make_scheme(centre, **drawing)
     if strata is not None:
         _warn_of_small_strata(weights, scheme, Statistic(drawn, None))
-    refits, values = stat.replicate(weights, options)
-    selection = stat.selection(values)
+    refits, values = replicate(stat, weights, options)
+    selected = selection(stat, values)
     if weights.spread != 1:
         values = stat.estimate + weights.spread * (values - stat.estimate)
     spread = Spread.of(values)
     if groups is not None:
-        stat.warn_of_few_clusters(weights.units, spread)
+        warn_of_few_clusters(stat, weights.units, spread)
     summaries = {
         "estimate": stat.estimate,
         "standard_error": np.sqrt(spread.squares / np.maximum(spread.counts - 1, 1)),
@@ -294,7 +349,7 @@ def bootstrap(
         "bias": (spread.mean - stat.estimate) * weights.spread,
     }
     estimate, se, bias, distribution = map(stat.layout.unravel, (*summaries.values(), values))
-    table = {"name": stat.names, **summaries, **selection, **spread.column(weights.count)}
+    table = {"name": stat.names, **summaries, **selected, **spread.column(weights.count)}
     result = Bootstrap(estimate, se, bias, distribution, refits, table, fit, statistic, drawing)
     return result._having(_measure=stat, _scheme=weights, _values=values)
 
@@ -330,7 +385,7 @@ def _fit_for_scheme(fit: Fit, scheme: str) -> Fit:
     return in_own_coordinates(fit, "scheme='smoothed'") if scheme == "smoothed" else fit
 
 
-def _drawing(
+def drawing_of(
     recipe: Recipe, name: str, count: int, seed: tuple[int, ...], draw_on: DrawOn | None, **options: Any
 ) -> dict[str, Any]:
     """The arguments of `make_scheme`, which give the same weights again at any time.
@@ -363,7 +418,7 @@ def _drawing(
 def make_scheme(
     centre: Centre, name: str, count: int, seed: tuple[int, ...], on_device: bool | None = None, **options: Any
 ) -> schemes.Scheme:
-    """The scheme `name`, set up to draw `count` resamples. `options` are already checked, as by `_drawing`."""
+    """The scheme `name`, set up to draw `count` resamples. `options` are already checked, as by `drawing_of`."""
     recipe = centre.recipe
     groups = options.get("groups", recipe.rows_as_groups())
     strata = options.get("strata", np.zeros(recipe.n, int))

@@ -49,7 +49,9 @@ class CrossValidation(Result):
     Attributes
     ----------
     mean, standard_error : float
-        Over the held-out rows. The standard error treats rows, or groups if given, as independent.
+        Over the held-out rows. The standard error treats rows, or groups if given, as independent. With sample
+        weights, each loss has been multiplied by its weight. The printed table then divides by the mean weight, which
+        gives the weighted mean on the scale of one row's loss.
     losses : ndarray of shape (n,)
         Each row's held-out loss: averaged if it was held out several times, and NaN if never, with zero weight,
         or where no refit identifies it.
@@ -66,6 +68,7 @@ class CrossValidation(Result):
     _clusters: np.ndarray | None  # Each row's cluster for the standard error, or None if the rows are independent.
     _name: str  # The name of the loss. It is "loss" for one that the user gave.
     _rows: dict[str, Any] | None = None  # The result of `describe_rows`. The first release did not store it.
+    _weighted: tuple[float, float] | None = None  # With sample weights: the weighted mean, and its standard error.
 
     def compare(self, other: "CrossValidation") -> Difference:
         """This model's loss minus another's, on the rows that both held out. Use the same folds for both.
@@ -92,10 +95,13 @@ class CrossValidation(Result):
         return columns | {f"prediction[{k}]": column for k, column in enumerate(self.predictions.T)}
 
     def _shown_columns(self) -> dict[str, Any]:
-        return {"": [self._name], "mean": [self.mean], "standard_error": [self.standard_error]}
+        mean, standard_error = self._weighted or (self.mean, self.standard_error)
+        heading = "weighted mean" if self._weighted else "mean"
+        return {"": [self._name], heading: [mean], "standard_error": [standard_error]}
 
     def _notes(self) -> Sequence[str]:
-        return [self.refits._summary()]
+        scale = [f"`mean` is {self.mean:.5g}, since it divides by the number of rows and not by their total weight."]
+        return [self.refits._summary(), *(scale if self._weighted else [])]
 
 
 def cross_validate(
@@ -124,7 +130,8 @@ def cross_validate(
     loss : callable, optional
         A function that scores one held-out row: `loss(prediction, y)` for a ready-made regression,
         `loss(eta, row)` for `from_index`, and `loss(theta, row)` otherwise, where `row` is the row's position if the
-        problem has no data. Required if the problem has no loss of its own. It is quickest if JAX can trace it.
+        problem has no data. Required if the problem has no loss of its own. If it requires a third argument, that is
+        the fold's training weights `w`, of shape (n,). It is quickest if JAX can trace it.
     repeats : int
         With a number of folds: how many random splits to average.
     rng : int, numpy.random.Generator or JAX key, optional
@@ -166,7 +173,7 @@ def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> Cro
     """Run the refits of `split`, and average each row's held-out loss and prediction over those that hold it out."""
     centre, n = fit._centre, fit.n
     scorer = Scorer(centre, loss)
-    scoring = scorer.scoring
+    scoring, weight = scorer.scoring, scorer.scoring.loss_weight
     present = np.ones(n, bool) if centre.recipe.present is None else centre.recipe.present
     tally = Tally(scorer, split)
     refits = collect(fit, split.weights, options, tally)
@@ -176,7 +183,7 @@ def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> Cro
     if "prediction" in means and len(absent := np.flatnonzero(~present & (times == 0))):
         at_fit = np.tile(centre.frame.origin, (len(absent), 1))
         means["prediction"][absent] = scorer.scores(at_fit, absent)["prediction"]
-    losses = np.where(present, means["loss"], np.nan) * (1 if scoring.weight is None else scoring.weight)
+    losses = np.where(present, means["loss"], np.nan) * (1 if weight is None else weight)
     if len(bad := np.flatnonzero(present & (times > 0) & ~np.isfinite(losses))):
         warn(f"The held-out loss is not finite in rows {listed(bad)}; NaN is left out. Check the range of the loss.")
     unknown = np.flatnonzero(present & tally.without_effects & (times == 0))
@@ -194,7 +201,22 @@ def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> Cro
     name = scoring.name if loss is None else "loss"
     rows = describe_rows(centre.recipe, scoring)
     mean, standard_error = _mean_and_error(losses, clusters)
-    return CrossValidation(mean, standard_error, losses, means.get("prediction"), refits, clusters, name, rows)
+    weighted = None if weight is None else _weighted_mean(losses, weight, clusters)
+    predictions = means.get("prediction")
+    return CrossValidation(mean, standard_error, losses, predictions, refits, clusters, name, rows, weighted)
+
+
+def _weighted_mean(losses: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float] | None:
+    """The total of `losses` over the total `weight` of their rows, and the standard error of that ratio.
+
+    It is None if those weights are all one.
+    """
+    kept = ~np.isnan(losses)
+    if np.all(weight[kept] == 1):
+        return None
+    with np.errstate(all="ignore"):
+        ratio = losses[kept].sum() / weight[kept].sum()
+        return float(ratio), _mean_and_error((losses - ratio * weight) / weight[kept].mean(), clusters)[1]
 
 
 def _mean_and_error(losses: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:

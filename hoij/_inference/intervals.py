@@ -16,6 +16,7 @@ from hoij._types import Numbers
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 
+_METHOD_NAMES = {"bca": "BCa", "bc": "bias-corrected"}
 _ROUNDING = 16 * np.finfo(float).eps  # The relative rounding error of a statistic that takes a few operations.
 _MAX_TYPICAL_SHIFT = 2  # The unit of a refit's error is at most so many standard errors.
 # A refit's error, in typical shifts, is clipped to this range before it decides ties. An estimated error can be zero,
@@ -36,6 +37,10 @@ def tail_levels(confidence_level: float, alternative: Alternative = "two-sided")
     levels = {"two-sided": (alpha / 2, 1 - alpha / 2), "less": (0, 1 - alpha), "greater": (alpha, 1)}
     check_choice("alternative", alternative, levels)
     return np.array(levels[alternative], float)
+
+
+def interval_name(confidence_level: float, method: str) -> str:
+    return f"{100 * confidence_level:g}% {_METHOD_NAMES.get(method.lower(), method.lower())} interval"
 
 
 def normal_interval(estimate: Numbers, standard_error: Numbers, confidence_level: float) -> Interval:
@@ -73,7 +78,26 @@ def deviations(replicates: np.ndarray, value: np.ndarray, resolution: np.ndarray
     return np.where(np.abs(differences) <= resolution, 0, differences)
 
 
-def corrected_levels(
+class Correction(NamedTuple):
+    """Efron's BCa correction of the levels, with two constants for each column. Zeros leave the levels as they are."""
+
+    bias: np.ndarray
+    acceleration: np.ndarray
+
+    def applied(self, levels: np.ndarray) -> np.ndarray:
+        """The corrected levels, of shape (levels, size). They are NaN where the acceleration is too large."""
+        shifted = self.bias + ndtri(levels)[:, None]
+        divisor = 1 - self.acceleration * shifted
+        return ndtr(self.bias + shifted / np.where(divisor > 0, divisor, np.nan))
+
+    def undone(self, corrected: np.ndarray) -> np.ndarray:
+        """The levels that `applied` maps to these `(levels, size)` ones. They are 0 or 1 if there are none."""
+        shifted = ndtri(corrected) - self.bias
+        with np.errstate(divide="ignore"):
+            return ndtr(shifted / np.maximum(1 + self.acceleration * shifted, 0) - self.bias)
+
+
+def correction(
     replicates: np.ndarray,
     estimate: np.ndarray,
     resolution: np.ndarray,
@@ -82,41 +106,63 @@ def corrected_levels(
     skewness: float,
     names: Sequence[str],
     quiet: np.ndarray,
-) -> np.ndarray:
-    """Efron's BCa levels, of shape (levels, size). With no acceleration they are the bias-corrected levels.
+) -> Correction:
+    """The BCa correction for these `levels`. With no acceleration it corrects only for bias.
 
     Efron's formula assumes weights of skewness one, as multinomial counts have. Other weights put `skewness` times the
     acceleration into the replicates, and the bias and acceleration constants are adjusted to make up the difference to
     the same order.
 
-    A replicate that ties with the estimate counts as half below it. Where the correction is undefined, a column keeps
-    `levels`, with a warning unless it is marked in `quiet`.
+    A replicate that ties with the estimate counts as half below it. Where the correction is undefined, a column gets
+    none, with a warning unless it is marked in `quiet`.
     """
     with np.errstate(all="ignore"):
         counts = np.sum(~np.isnan(replicates), axis=0)
         below = (1 - np.nansum(np.sign(deviations(replicates, estimate, resolution)), axis=0) / counts) / 2
-        bias = ndtri(below) + (1 - skewness) * acceleration / 2
-        shifted = bias + ndtri(levels)[:, None]
-        divisor = 1 - (2 - skewness) * acceleration * shifted
-        corrected = ndtr(bias + shifted / divisor)
+        found = Correction(ndtri(below) + (1 - skewness) * acceleration / 2, (2 - skewness) * acceleration)
+        undefined = ~np.isfinite(found.bias) | np.isnan(found.applied(levels)).any(axis=0)
     middle = np.sort(replicates, axis=0)[counts // 2, np.arange(len(counts))]  # NaN sorts last.
-    tied = np.sum(deviations(replicates, middle, resolution) == 0, axis=0) > counts / 2
-    undefined = tied | ~np.isfinite(bias) | ~np.all(divisor > 0, axis=0)
+    undefined |= np.sum(deviations(replicates, middle, resolution) == 0, axis=0) > counts / 2
     if named := [names[j] for j in np.flatnonzero(undefined & (counts > 0) & ~quiet).tolist()]:
         warn(
             f"The correction is undefined for {listed(named)}: most replicates "
             "tie or lie on one side of the estimate, or the statistic is flat or very skewed there. The percentile "
             "interval is given instead; pass method='percentile' to choose it outright."
         )
-    return np.where(undefined, levels[:, None], corrected)
+    return Correction(*np.where(undefined, 0, found))
+
+
+def levels_of(replicates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The inverse of `quantiles`: the least and the greatest level at which each column's quantile is its value.
+
+    The result has shape (2, size). Its rows differ only if replicates tie with the value. Each level is at least half a
+    replicate away from 0 and 1, since the replicates say nothing of what lies beyond them.
+    """
+    found = np.full((2, len(values)), np.nan)
+    for j, (column, value) in enumerate(zip(np.sort(replicates, axis=0).T, values, strict=True)):
+        if count := np.count_nonzero(~np.isnan(column)):
+            column, grid = column[:count], np.linspace(0, 1, count)  # Among ties, `interp` takes the last.
+            least, greatest = 1 - np.interp(-value, -column[::-1], grid), np.interp(value, column, grid)
+            found[:, j] = np.clip([least, greatest], 0.5 / count, 1 - 0.5 / count)
+    return found
+
+
+def largest_pivots(
+    replicates: np.ndarray, estimate: np.ndarray, resolution: np.ndarray, standard_error: np.ndarray, signs: Any
+) -> np.ndarray:
+    """Each replicate's largest deviation in standard errors, of shape (resamples, 1), among the values that it has.
+
+    A sign of -1 counts the deviations upwards, which decide a low limit, and +1 those downwards.
+    """
+    pivots = deviations(replicates, estimate, resolution) / np.where(standard_error > 0, standard_error, 1)
+    return np.fmax.reduce([np.fmax.reduce(-sign * pivots, axis=1) for sign in signs])[:, None]
 
 
 def simultaneous_limits(
     replicates: np.ndarray, estimate: np.ndarray, resolution: np.ndarray, standard_error: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """Max-t limits, which hold for all columns at once. A replicate's maximum is over the values that it has."""
+    """Max-t limits, which hold for all columns at once."""
     signs = np.sign(levels - 0.5) if len(levels) == 1 else np.array([-1.0, 1.0])
-    pivots = deviations(replicates, estimate, resolution) / np.where(standard_error > 0, standard_error, 1)
-    largest = np.fmax.reduce([np.fmax.reduce(-sign * pivots, axis=1) for sign in signs])
+    largest = largest_pivots(replicates, estimate, resolution, standard_error, signs)
     coverage = np.array([1 - np.minimum(levels, 1 - levels).sum()])
-    return estimate + signs[:, None] * quantiles(largest[:, None], coverage, coverage) * standard_error
+    return estimate + signs[:, None] * quantiles(largest, coverage, coverage) * standard_error

@@ -11,14 +11,16 @@ from scipy.special import stdtrit
 
 from hoij._display import make_read_only
 from hoij._inference.intervals import Interval, tail_levels
-from hoij._inference.spread import RunningMoments, Spread
-from hoij._inference.statistic import ReplicateSummary, Statistic, StatisticFunction, warn_of_zeros
+from hoij._inference.statistics.replicates import ReplicateSummary, replicate, selection, warn_of_few_clusters
+from hoij._inference.statistics.spread import RunningMoments, Spread
+from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory, fits_in_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.fit import Fit, centre_of
+from hoij._summary import Summary, wald_summary, warn_of_zeros
 from hoij._types import ColumnLike, PyTree
 from hoij._weights.sets import DroppedGroups, Weights, leave_one_out
 
@@ -31,6 +33,9 @@ class Jackknife(ReplicateSummary):
     ----------
     estimate, standard_error, bias : pytree
         Shaped like theta, or like the statistic.
+    distribution : pytree or None
+        The value without each row or group, on a leading axis. NaN where there is no refit, or it does not identify
+        that entry. None if theta is too wide for that to fit in memory, or if the result was stored without it.
     covariance : ndarray or None
         None if theta is too wide for it to fit in memory. With many parameters it is made when it is first read.
     refits : Refits
@@ -45,6 +50,16 @@ class Jackknife(ReplicateSummary):
     # The number of rows or groups that count. An older pickle lacks it, and then every refit counts.
     _units: int | None = None
     _zeros: int = 0  # The number of coefficients that an L1 penalty holds at zero.
+    _of_theta: bool = False  # There is no statistic, so the refits hold the distribution.
+    _distribution: PyTree = None  # That of a statistic.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        make_read_only(self._distribution)
+
+    @property
+    def distribution(self) -> PyTree:
+        return self.refits.identified if self._of_theta else self._distribution
 
     def __getattr__(self, name: str) -> Any:
         """With many parameters, `covariance` is made when it is first read."""
@@ -66,9 +81,22 @@ class Jackknife(ReplicateSummary):
         array([-3.57,  9.57])
         """
         warn_of_zeros(self._zeros)
-        multiples = stdtrit((self._units or len(self.refits.ok)) - 1, tail_levels(confidence_level))
+        multiples = stdtrit(self._degrees_of_freedom, tail_levels(confidence_level))
         limits = self._table["estimate"] + np.outer(multiples, self._table["standard_error"])
         return Interval(*map(Layout.of(self.estimate).unravel, limits))
+
+    def summary(self, confidence_level: float = 0.95, *, exponentiate: bool = False) -> Summary:
+        """A table of the estimates, with the intervals of `confidence_interval` and their p-values.
+
+        `exponentiate` gives odds, rate or hazard ratios.
+        """
+        warn_of_zeros(self._zeros)
+        table = wald_summary(self._table, confidence_level, "jackknife", self._notes(), self._degrees_of_freedom)
+        return table._exponentiated(exponentiate)
+
+    @property
+    def _degrees_of_freedom(self) -> int:
+        return (self._units or len(self.refits.ok)) - 1
 
     def _title(self) -> str:
         return "Jackknife"
@@ -93,7 +121,8 @@ def jackknife(
     groups : array of shape (n,), optional
         Labels of any type. Refits follow their declared order, or else their sorted one.
     statistic : callable, optional
-        A function of theta that returns any array or pytree. It is quickest if JAX can trace it.
+        `statistic(theta)`, which returns any array or pytree. If it also uses the data, write `statistic(theta, w)`
+        and weigh each row by the refit's `w`. It is quickest if JAX can trace it.
     order, tol, progress, batch, mesh
         As for `refit`.
 
@@ -112,20 +141,22 @@ def jackknife(
     counted = np.zeros(weights.count, bool)
     counted[_informative(centre.recipe, weights)] = True
     running, units = RunningMoments(counted, stat.estimate) if stat.is_long_theta else None, int(counted.sum())
-    refits, values = stat.replicate(weights, options, into=running)
+    refits, values = replicate(stat, weights, options, into=running)
+    distribution = None if statistic is None else stat.layout.unravel(values)
     values = values if running or counted.all() else values[counted]
     spread = running.spread() if running else Spread.of(values)
     if groups is not None:
-        stat.warn_of_few_clusters(units, spread)
+        warn_of_few_clusters(stat, units, spread)
     summaries = {
         "estimate": stat.estimate,
         "standard_error": np.sqrt(spread.squares * (1 - 1 / np.maximum(spread.counts, 1))),
         "bias": (spread.counts - 1) * (spread.mean - stat.estimate),
     }
     estimate, standard_error, bias = map(stat.layout.unravel, summaries.values())
-    table = {"name": stat.names, **summaries, **stat.selection(values), **spread.column(units)}
+    table = {"name": stat.names, **summaries, **selection(stat, values), **spread.column(units)}
     covariance = None if running else _covariance(spread, values)
-    result = Jackknife(estimate, standard_error, bias, covariance, refits, table, units, fit._zeros)
+    private = table, units, fit._zeros, statistic is None, distribution
+    result = Jackknife(estimate, standard_error, bias, covariance, refits, *private)
     if running:
         del vars(result)["covariance"]
         result._having(_find_covariance=partial(_covariance_of_refits, spread, refits, counted))

@@ -8,7 +8,9 @@ from jax.sharding import Mesh
 from narwhals.dependencies import is_into_dataframe
 
 from hoij._errors import InputError, check_choice, check_count, warn
-from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._inference.model_covariance import model_covariance
+from hoij._inference.statistics.replicates import replicate, warn_of_few_clusters
+from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.arrays import sum_by
 from hoij._inputs.columns import Labels, frame_columns
 from hoij._inputs.limits import FEWER_VALUES, check_memory
@@ -18,13 +20,13 @@ from hoij._solve.fit import Fit
 from hoij._types import ColumnLike, TableLike
 from hoij._weights.sets import DroppedGroups, DroppedRows
 
-CovarianceKind: TypeAlias = Literal["HC0", "HC1", "HC3"]
+CovarianceKind: TypeAlias = Literal["HC0", "HC1", "HC3", "model"]
 
 _EIGENVALUE_ROUNDING = 1e-10  # Rounding can take an eigenvalue of a correlation matrix this far below zero.
 
 
 def influence(fit: Fit, *, statistic: StatisticFunction | None = None) -> np.ndarray:
-    """The `(n, D)` derivatives of theta, or of `statistic(theta)`, in each row's weight.
+    """The `(n, D)` derivatives of theta, or of `statistic`, in each row's weight.
 
     Dropping row i changes the estimate by about `-influence(fit)[i]`.
     """
@@ -50,12 +52,14 @@ def covariance(
     groups : array of shape (n,), optional
         Cluster labels. A tuple of two such arrays, or shape (n, 2), clusters both ways.
     statistic : callable, optional
-        A function of theta, whose covariance is found by the delta method.
-    kind : {"HC0", "HC1", "HC3"}
+        `statistic(theta)` or `statistic(theta, w)`, whose covariance is found by the delta method.
+    kind : {"HC0", "HC1", "HC3", "model"}
         HC1 multiplies by `n / (n - D)`, or by `G / (G - 1) * (n - 1) / (n - D)` for G clusters. D counts
         absorbed effects, unless they are nested in the clusters. HC3 is the jackknife form: it sums the squared
         shifts of the leave-one-out refits. Each entry uses those that identify it, and is NaN if it runs to infinity
-        in one, or a refit fails in any other way.
+        in one, or a refit fails in any other way. "model" is no sandwich, and holds only if the model is true: it
+        is the inverse of the objective's Hessian, times the dispersion of a gaussian or gamma regression. Your own
+        objective must be a negative log-likelihood, or log posterior.
     lags : int
         Newey-West: the number of lags, with Bartlett weights, for rows, or ordered groups, in time order.
     progress, batch, mesh
@@ -70,11 +74,15 @@ def covariance(
     stat = Statistic(fit, statistic)
     check_choice("kind", kind, get_args(CovarianceKind))
     check_memory(stat.layout.size, stat.layout.size, FEWER_VALUES)
+    if kind == "model":
+        if groups is not None or lags:
+            raise InputError("kind='model' takes the rows to be independent. Omit `groups` and `lags`, or use 'HC0'.")
+        return model_covariance(stat)
     clusterings = _clusterings(stat.centre.recipe, groups)
     fewest = min((len(levels) for _, levels in clusterings), default=stat.centre.recipe.count)
     lags = check_count("lags", lags, 0, fewest - 1)
     if clusterings:
-        stat.warn_of_few_clusters(fewest)
+        warn_of_few_clusters(stat, fewest)
     options = Options.checked(stat.centre, None, DEFAULT_TOL, progress, batch, mesh) if kind == "HC3" else None
     one_way = partial(_one_way, stat, options, _parameter_count(fit, clusterings) if kind == "HC1" else None)
     if len(clusterings) < 2:
@@ -123,7 +131,7 @@ def _one_way(
     if options is not None:
         shifts = _jackknife_shifts(stat, options, clusters)
     else:
-        shifts = recipe.centred(stat.influence)
+        shifts = recipe.centred(stat.influence_within(clusters and clusters.codes))
         shifts = shifts[recipe.counted] if clusters is None else sum_by(clusters.codes, shifts)
     total = shifts.T @ shifts
     for lag in range(1, lags + 1):
@@ -150,7 +158,7 @@ def _jackknife_shifts(stat: Statistic, options: Options, clusters: Labels | None
     recipe = stat.centre.recipe
     weights = DroppedRows(recipe.n) if clusters is None else DroppedGroups(*clusters)
     fate = ", and HC3 is then NaN too, or too small if it rests on the other refits"
-    refits, values = stat.replicate(weights, options, fate)
+    refits, values = replicate(stat, weights, options, fate)
     undetermined = refits._lost_directions & (refits.reason != "no finite root")
     shifts, lost = values - stat.estimate, np.isnan(values) & undetermined[:, None]
     if clusters is None:

@@ -24,19 +24,22 @@ from hoij._inputs.penalties import for_columns, for_pytree, is_penalised, own_co
 from hoij._inputs.source import Source
 from hoij._inputs.tables import FEWER_COLUMNS, Table, dense_or_sparse
 from hoij._jaxpr.dependence import weight_dependence
+from hoij._problem.given import NOTHING_GIVEN, GivenValues
 from hoij._problem.index import Index, index_loss
 from hoij._problem.padded import suits_padding
 from hoij._problem.prediction import Prediction
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
 from hoij._problem.sparse import RowSum, Sparse, identity, is_quadratic
+from hoij._problem.stacked import after
 from hoij._problem.structure import Opaque, Rows, Structure, guarded_rows
-from hoij._problem.tracing import Traced, check_callable, one_row, trace
+from hoij._problem.tracing import check_callable, one_row
 from hoij._runtime.precision import precision
 from hoij._stored import FORMAT, check_format, maker_named
 from hoij._types import Data, Numbers, PyTree, TableLike
 
 Function = Callable[..., Any]
-_Tracing = Callable[[Layout, DTypeLike], tuple[Traced, Traced | None]]  # Traces the loss and any penalty.
+_GIVEN_WITH_SPARSE = "`given` does not combine with `l1` or a sparse `X`. Close over the values, or use `hoij.tune`."
+_Tracing = Callable[[Layout, DTypeLike], tuple[Any, Any]]  # Traces the loss, and the penalty or else gives None.
 
 
 class Problem:
@@ -46,6 +49,11 @@ class Problem:
     `row` is one slice of it; a data frame gives rows that are dictionaries. Data is copied.
     Functions must be written with `jax.numpy`. The more structure a constructor is told, the faster
     the refits: prefer `from_index`, then `from_loss` or `from_score`.
+
+    Every constructor takes `given`: a pytree of numbers, arrays and fits, which is passed as a last argument to your
+    function, and to its `penalty` or `prior`. The numbers become floats, and `hoij.sensitivity` and `hoij.refit` can
+    vary them. A fit arrives as its theta, and every refit solves it again with the same weights, as a two-step
+    estimate needs. Its rows are matched as `hoij.joint` matches them.
     """
 
     def __init__(self, *, _recipe: Recipe) -> None:
@@ -64,7 +72,10 @@ class Problem:
         assert recipe.call is not None
         maker, arguments = recipe.call
         tables = {key: value for key, value in arguments.items() if isinstance(value, Table)}
-        return {
+        if "given" in arguments:
+            arguments = arguments | {"given": recipe.given.value}
+        own_rows = {} if recipe.alone is None else {"own_source": recipe.alone.source.stored()}
+        return own_rows | {
             "format": FORMAT,
             "maker": maker,
             "arguments": arguments | {key: packed(table.values) for key, table in tables.items()},
@@ -77,7 +88,10 @@ class Problem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
         tables = {key: Table(unpacked(state["arguments"][key]), names) for key, names in state["columns"].items()}
-        problem = maker_named(state["maker"])(**state["arguments"] | tables)
+        arguments = state["arguments"] | tables
+        if "own_source" in state:  # The stored data have no index, and must be matched to the given fits' rows again.
+            arguments["given"] = GivenValues.of(arguments["given"])._replace(source=Source(**state["own_source"]))
+        problem = maker_named(state["maker"])(**arguments)
         reader = Reader.opened(state["reader"]) if state.get("reader") else problem._recipe.reader
         self._recipe = replace(problem._recipe, names=state["names"], source=Source(**state["source"]), reader=reader)
 
@@ -88,7 +102,7 @@ class Problem:
         return self.__copy__()
 
     @staticmethod
-    def from_equation(G: Function, n: int, *, data: PyTree = None) -> "Problem":
+    def from_equation(G: Function, n: int, *, data: PyTree = None, given: PyTree = None) -> "Problem":
         """The root of `G(theta, w)`, or of `G(theta, w, data)` if `data` is given.
 
         `G` returns as many values as `theta` has. It need not be a gradient, or linear in the `n` weights.
@@ -100,34 +114,44 @@ class Problem:
         >>> float(hoij.fit(problem, 0.0).theta)
         3.0
         """
-        return _opaque(G, "G", n, data, minimises=False)
+        return _opaque(G, "G", n, data, GivenValues.of(given), minimises=False)
 
     @staticmethod
-    def from_objective(L: Function, n: int, *, data: PyTree = None) -> "Problem":
+    def from_objective(L: Function, n: int, *, data: PyTree = None, given: PyTree = None) -> "Problem":
         """A local minimum of the scalar `L(theta, w)`, or of `L(theta, w, data)` if `data` is given."""
-        return _opaque(L, "L", n, data, minimises=True)
+        return _opaque(L, "L", n, data, GivenValues.of(given), minimises=True)
 
     @staticmethod
-    def from_score(score: Function, data: Data, *, prior: Function | None = None) -> "Problem":
+    def from_score(score: Function, data: Data, *, prior: Function | None = None, given: PyTree = None) -> "Problem":
         """The root of `prior(theta)` plus the weighted sum of `score(theta, row)`.
 
         `score` is one row's part of the equation, and `prior` is added once. Both return as many values as `theta` has.
         """
-        return _summed(score, data, prior, minimises=False)
+        return _summed(score, data, prior, GivenValues.of(given), minimises=False)
 
     @staticmethod
-    def from_loss(loss: Function, data: Data, *, penalty: Function | None = None, l1: PyTree = 0.0) -> "Problem":
+    def from_loss(
+        loss: Function, data: Data, *, penalty: Function | None = None, l1: PyTree = 0.0, given: PyTree = None
+    ) -> "Problem":
         """A local minimum of `penalty(theta)` plus the weighted sum of `loss(theta, row)`.
 
         `l1` adds `sum(l1 * abs(theta))`, and then the loss must be convex. It is a number, a flat array, or a
         pytree like theta with a number or an array for each part.
         """
-        problem = _summed(loss, data, penalty, minimises=True)
-        return _with_l1(problem, own_copy(l1, "l1")) if is_penalised(l1=l1) else problem
+        if (selects := is_penalised(l1=l1)) and given is not None:
+            raise InputError(_GIVEN_WITH_SPARSE)
+        problem = _summed(loss, data, penalty, GivenValues.of(given), minimises=True)
+        return _with_l1(problem, own_copy(l1, "l1")) if selects else problem
 
     @staticmethod
     def from_index(
-        loss: Function, X: TableLike, data: Data, *, penalty: Function | None = None, l1: Numbers = 0.0
+        loss: Function,
+        X: TableLike,
+        data: Data,
+        *,
+        penalty: Function | None = None,
+        l1: Numbers = 0.0,
+        given: PyTree = None,
     ) -> "Problem":
         """Like `from_loss`, for `loss(eta, row)` with `eta = X[i] @ theta`. The fastest form.
 
@@ -140,14 +164,17 @@ class Problem:
         (design, names), encoding = dense_or_sparse(X, "X", regressors=not selects)
         design = by_rows(design) if is_sparse(design) else np.array(design, order="C")
         n, size = count_rows(data, design.shape[0]), design.shape[1]
+        if given is not None and (selects or is_sparse(design)):
+            raise InputError(_GIVEN_WITH_SPARSE)
+        values = GivenValues.of(given)
         strengths = for_columns(l1, "l1", names)
         if not selects and not suits_padding(design):
             check_parameters(size, f"`X` has {size:,} columns", FEWER_COLUMNS)
 
-        def traced(layout: Layout, dtype: DTypeLike) -> tuple[Traced, Traced | None]:
+        def traced(layout: Layout, dtype: DTypeLike) -> tuple[Any, Any]:
             examples = np.zeros(()), one_row(data)
-            function = trace(lambda eta, row: scalar(loss(eta, row), "loss"), "loss", *examples, dtype=dtype)
-            return function, _prior(penalty, "penalty", layout, True, dtype)
+            function = values.trace(lambda *args: scalar(loss(*args), "loss"), "loss", *examples, dtype=dtype)
+            return function, _prior(penalty, "penalty", layout, True, dtype, values)
 
         if selects or is_sparse(design):
             fields = _sparse_index(traced, design, data, strengths)
@@ -166,7 +193,15 @@ class Problem:
             prediction=Prediction("identity", intercept=False, numeric=False),
             **fields,
         )
-        return Problem(_recipe=recipe)
+        return _with_given(recipe, values)
+
+
+def _with_given(recipe: Recipe, given: GivenValues) -> Problem:
+    """The problem whose functions have been traced with these values. Any fits among them join its equation."""
+    assert recipe.call is not None
+    call = recipe.call._replace(arguments=recipe.call.arguments | given.arguments)
+    recipe = replace(recipe, call=call, given=given, source=given.source or recipe.source)
+    return Problem(_recipe=after([fit._as_member("`given`") for fit in given.fits], recipe) if given.fits else recipe)
 
 
 def revised(problem: Problem, **changes: Any) -> Problem:
@@ -208,9 +243,15 @@ def _described(layout: Layout) -> str:
 
 
 def trace_flat(
-    function: Function, name: str, layout: Layout, minimises: bool, *examples: Any, dtype: DTypeLike
-) -> Traced:
-    """Trace `function(theta, *examples)` as a function of flat theta.
+    function: Function,
+    name: str,
+    layout: Layout,
+    minimises: bool,
+    *examples: Any,
+    dtype: DTypeLike,
+    given: GivenValues = NOTHING_GIVEN,
+) -> Any:
+    """Trace `function(theta, *examples)` as a function of flat theta. Anything `given` is its last argument.
 
     Its value is checked and flattened: to a scalar if it `minimises`, and otherwise to a vector as long as theta.
     """
@@ -226,15 +267,17 @@ def trace_flat(
             )
         return ravel(value)
 
-    return trace(flat, name, np.zeros(layout.size), *examples, dtype=dtype)
+    return given.trace(flat, name, np.zeros(layout.size), *examples, dtype=dtype)
 
 
-def _prior(prior: Function | None, name: str, layout: Layout, minimises: bool, dtype: DTypeLike) -> Traced | None:
+def _prior(
+    prior: Function | None, name: str, layout: Layout, minimises: bool, dtype: DTypeLike, given: GivenValues
+) -> Any:
     """Trace the user's prior or penalty, if there is one."""
     if prior is None:
         return None
     check_callable(prior, name, "theta")
-    return trace_flat(prior, name, layout, minimises, dtype=dtype)
+    return trace_flat(prior, name, layout, minimises, dtype=dtype, given=given)
 
 
 def _dense_index(traced: _Tracing, design: np.ndarray, data: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -271,7 +314,7 @@ def _sparse_index(traced: _Tracing, design: Matrix, data: Any, l1: np.ndarray) -
     return {"build": build, "scoring": scoring}
 
 
-def _summed(function: Function, data: Data, prior: Function | None, *, minimises: bool) -> Problem:
+def _summed(function: Function, data: Data, prior: Function | None, given: GivenValues, *, minimises: bool) -> Problem:
     """The problem of `from_loss` if it `minimises`, and otherwise that of `from_score`."""
     name, prior_name = ("loss", "penalty") if minimises else ("score", "prior")
     check_callable(function, name, "theta, row")
@@ -279,8 +322,8 @@ def _summed(function: Function, data: Data, prior: Function | None, *, minimises
     n = count_rows(data)
 
     def build(layout: Layout, dtype: DTypeLike) -> Structure:
-        term = trace_flat(function, name, layout, minimises, one_row(data), dtype=dtype)
-        penalty = _prior(prior, prior_name, layout, minimises, dtype)
+        term = trace_flat(function, name, layout, minimises, one_row(data), dtype=dtype, given=given)
+        penalty = _prior(prior, prior_name, layout, minimises, dtype, given)
         return Rows(function=term, prior=penalty, rows=data, present=np.ones(n), size=layout.size, minimises=minimises)
 
     def scoring(layout: Layout, structure: Structure) -> Scoring:
@@ -295,7 +338,7 @@ def _summed(function: Function, data: Data, prior: Function | None, *, minimises
         source=source,
         penalty=f"a `{prior_name}=`",
     )
-    return Problem(_recipe=replace(recipe, likelihood=own_likelihood) if minimises else recipe)
+    return _with_given(replace(recipe, likelihood=own_likelihood) if minimises else recipe, given)
 
 
 def _with_l1(problem: Problem, l1: Any) -> Problem:
@@ -321,18 +364,18 @@ def _sum_of_losses(loss: Any, data: Any, theta: jax.Array, w: jax.Array) -> jax.
     return w @ jax.vmap(loss, (None, 0))(theta, guarded_rows(loss, theta, data, w))
 
 
-def _opaque(function: Function, name: str, n: int, data: PyTree, *, minimises: bool) -> Problem:
+def _opaque(function: Function, name: str, n: int, data: PyTree, given: GivenValues, *, minimises: bool) -> Problem:
     """The problem of `from_objective` if it `minimises`, and otherwise that of `from_equation`."""
     check_callable(function, name, "theta, w" if data is None else "theta, w, data")
     n = check_count("n", n, 1)
     check_memory(n, 1, "`n` is the number of rows")
     data, source = copy_data(data)
 
-    def with_data(theta: PyTree, w: jax.Array, data: PyTree) -> PyTree:
-        return function(theta, w) if data is None else function(theta, w, data)
+    def with_data(theta: PyTree, w: jax.Array, data: PyTree, *values: PyTree) -> PyTree:
+        return function(theta, w, *values) if data is None else function(theta, w, data, *values)
 
     def build(layout: Layout, dtype: DTypeLike) -> Structure:
-        traced = trace_flat(with_data, name, layout, minimises, np.ones(n), data, dtype=dtype)
+        traced = trace_flat(with_data, name, layout, minimises, np.ones(n), data, dtype=dtype, given=given)
         with precision(dtype):
             equation, theta, rows = jax.tree.map(jnp.asarray, (traced, np.zeros(layout.size), data))
             weighted, linear = weight_dependence(lambda w: equation(theta, w, rows), np.ones(n, dtype))
@@ -359,4 +402,4 @@ def _opaque(function: Function, name: str, n: int, data: PyTree, *, minimises: b
     maker = "Problem.from_objective" if minimises else "Problem.from_equation"
     call = Call(maker, {name: function, "n": n, "data": data})
     recipe = Recipe(n=n, build=build, scoring=scoring, call=call, source=source, penalty=f"a penalty to `{name}`")
-    return Problem(_recipe=recipe)
+    return _with_given(recipe, given)

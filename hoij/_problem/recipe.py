@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from hoij._inputs.new_rows import Reader
 from hoij._inputs.panel import Panel
 from hoij._inputs.source import Source
 from hoij._linalg.embedded import Span
+from hoij._problem.given import NOTHING_GIVEN, GivenValues
 from hoij._problem.prediction import Prediction
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Structure
@@ -35,6 +36,11 @@ class Scoring(NamedTuple):
     # If given, the functions read theta only through these rows. They get a row's indices as theta, and an x of 1.
     design: Matrix = None
     design_origin: np.ndarray | None = None  # It is subtracted from each row on use, so `design` can stay sparse.
+
+    @property
+    def loss_weight(self) -> np.ndarray | None:
+        """What multiplies each row's held-out loss. A loss `by_difference` has the sample weights in it already."""
+        return None if self.by_difference else self.weight
 
 
 class Likelihood(NamedTuple):
@@ -109,6 +115,8 @@ class Recipe:
     jumps_when_lost: bool = False
     keeps_limits: bool = True  # If some parameters of a refit run to infinity, the limits of the others mean something.
     family: str | None = None  # A likelihood whose derivatives `error_bound` can bound.
+    # If a ready-made objective is a negative log-likelihood: "fixed", or the family whose dispersion it leaves out.
+    dispersion: Literal["fixed", "gaussian", "gamma"] | None = None
     likelihood: Callable[[Structure, np.ndarray], Likelihood] | None = None  # Takes the structure and flat theta.
     columns: tuple[Feature, ...] = ()  # The columns that the smoothed bootstrap may add noise to.
     # Builds a structure whose rows hold `columns`, if the rows of the usual structure do not.
@@ -116,6 +124,8 @@ class Recipe:
     panel: Panel | None = None  # The factors whose effects are absorbed.
     # Where the rows came from, so that columns given later can be matched to them.
     source: Source = Source()  # noqa: RUF009 (immutable)
+    given: GivenValues = NOTHING_GIVEN
+    alone: "Recipe | None" = None  # If some of those are fits: the same problem with them held at their values.
     selects: bool = False  # The problem has an L1 penalty.
     reduction: Reduction | None = None
     reader: Reader | None = None  # For a regression: turns a user's new rows into regressors.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from hoij._errors import warn
+from hoij._errors import InputError, warn
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.layout import flatten
 from hoij._inputs.limits import check_memory
@@ -29,14 +29,16 @@ from hoij._refit.store import store_for
 from hoij._refit.traced import traced_refits
 from hoij._runtime.precision import without_numpy_warnings
 from hoij._solve.fit import Fit, centre_of
-from hoij._types import Numbers
+from hoij._types import Numbers, PyTree
+from hoij._weights.other_values import OtherValues
 from hoij._weights.sets import Given, Weights, check_shape
 
 
 def refit(
     fit: Fit,
-    weights: Numbers,
+    weights: Numbers = None,
     *,
+    given: PyTree = None,
     order: int | None = None,
     tol: float = 1e-3,
     progress: bool | None = None,
@@ -52,7 +54,10 @@ def refit(
     ----------
     fit : Fit
     weights : array of shape (n,) or (B, n)
-        Any finite reals. For one vector, the results have no leading axis.
+        Any finite reals. For one vector, the results have no leading axis. With `given`, they are ones by default.
+    given : pytree, optional
+        Other values of the numbers that the problem was given, or B of them stacked on a first axis. A part that is
+        left out keeps its value. These refits follow the fit's branch, and their unit of error is at least `se_j`.
     order : int, optional
         Return exactly the Taylor polynomial of this order. By default each refit is corrected, or solved outright,
         until it meets `tol`.
@@ -80,12 +85,21 @@ def refit(
     """
     centre = centre_of(fit)
     options = Options.checked(centre, order, tol, progress, batch, mesh)
+    if given is None and weights is None:
+        raise InputError("There is nothing to refit. Pass `weights`, or other values as `given`.")
+    if given is not None and is_traced((weights, given)):
+        raise InputError(
+            "A refit at other `given` values cannot be traced. Call it outside `jit`, or use `sensitivity`."
+        )
     if is_traced(weights):
         return _traced(fit, jnp.asarray(weights), options)
-    given = Given.checked(weights, centre.recipe)
-    check_memory(given.count, centre.raw.size, "Pass fewer weight vectors at a time")
-    refits = collect(fit, *without_common_factor(centre, given, options))
-    if not given.single or refits._flat is None:
+    vectors = Given.checked(weights, centre.recipe) if given is None else OtherValues.checked(centre, weights, given)
+    check_memory(vectors.count, centre.raw.size, "Pass fewer weight vectors at a time")
+    single = vectors.single
+    if isinstance(vectors, Given):
+        vectors, options = without_common_factor(centre, vectors, options)
+    refits = collect(fit, vectors, options)
+    if not single or refits._flat is None:
         return refits
     theta, identified = (centre.layout.unravel(flatten(tree, "theta")[0]) for tree in (refits.theta, refits.identified))
     solutions = Whole(theta=theta, identified=identified, flat=refits._flat)

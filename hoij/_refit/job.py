@@ -107,7 +107,7 @@ class Job:
         centre = self.centre
         # The sample spares each refit one cheap check. If there may be a kink, it spares an outright solve instead.
         fewest = self.thresholds.inverse_norm_refits * (max(1, self.structure.size / SMALL_D) if centre.smooth else 1)
-        if self.structure.affine or self.weights.count < fewest:
+        if self.structure.affine or self.weights.count < fewest or not self.weights.keeps_equation:
             return rules.UNKNOWN_INVERSE_NORM
         return evidence.sample_jacobians(centre, centre.runner(self.options.mesh), None).inverse_norm
 

@@ -6,12 +6,13 @@ A `Fit` holds only what is stored. Everything that refits need is in its `Centre
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import DTypeLike
 
 from hoij._display import Result, rows_of
 from hoij._errors import FitError, InputError, check_choice, listed, warn
@@ -24,6 +25,8 @@ from hoij._problem.padded import as_padded_rows, padded_recipe
 from hoij._problem.problem import Problem
 from hoij._problem.recipe import Recipe
 from hoij._problem.sparse import Sparse
+from hoij._problem.stacked import Member
+from hoij._problem.structure import Structure
 from hoij._runtime.devices import check_mesh
 from hoij._runtime.precision import ambient_dtype, has_float64
 from hoij._runtime.progress import showing_stages
@@ -33,6 +36,7 @@ from hoij._solve.expansion import expand
 from hoij._solve.l1.minimum import find_support
 from hoij._solve.l1.support import SparseCentre
 from hoij._solve.wide import embedded_in_span
+from hoij._summary import Summary, wald_summary, warn_of_zeros
 from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 
 Follow: TypeAlias = Literal["branch", "descent"]
@@ -54,6 +58,8 @@ class Fit(Result):
     ----------
     theta : pytree
         The estimate, shaped like `init`.
+    standard_error : pytree
+        The sandwich standard errors, shaped like theta. They treat the rows as independent.
     n : int
         The number of rows.
     names : tuple of str
@@ -68,6 +74,24 @@ class Fit(Result):
     _problem: Problem
     _options: Options
     _moved: float = 0.0  # How many standard errors theta is from an `init` that looks like an estimate.
+
+    @property
+    def standard_error(self) -> PyTree:
+        return Layout.of(self.theta).unravel(self._standard_error.copy())
+
+    def summary(self, confidence_level: float = 0.95, *, exponentiate: bool = False) -> Summary:
+        """A table of the estimates, with normal intervals and p-values from the sandwich standard errors.
+
+        `exponentiate` gives odds, rate or hazard ratios. For clustered rows, use the summary of a `jackknife`.
+
+        Examples
+        --------
+        >>> fit = hoij.fit(hoij.models.glm([0, 0, 0, 1, 1, 1], [1, 2, 3, 3, 4, 5], "poisson"))
+        >>> fit.summary(exponentiate=True).low.round(2)
+        array([1.26, 1.19])
+        """
+        warn_of_zeros(self._zeros)
+        return wald_summary(self._columns(), confidence_level, "sandwich", self._notes())._exponentiated(exponentiate)
 
     def predict(self, X: TableLike, *, offset: Numbers = None, absorb: ColumnLike = None) -> np.ndarray:
         """A regression's predictions for new rows, on the scale of `CrossValidation.predictions`.
@@ -123,9 +147,17 @@ class Fit(Result):
             raise InputError(f"theta has shape {shape}, and the fit's has {self.theta.shape}. Pass one like it.")
         return self._problem._recipe.predicting()[1](theta, unpacked(x), offset)
 
-    @cached_property
+    @property
     def _centre(self) -> Centre:
-        """What refits need of this fit. `fit` sets it, and a loaded fit is solved again from its theta on first use."""
+        """What refits need of this fit. `fit` sets it, and a loaded fit is solved again from its theta on first use.
+
+        Python 3.11's `cached_property` has one lock for all fits, and solving one may need another in a second thread.
+        """
+        if "_centre" not in vars(self):
+            self._having(_centre=self._solved_again())
+        return vars(self)["_centre"]
+
+    def _solved_again(self) -> Centre:
         theta, layout = flatten(self.theta, "theta")
         changed = InputError(
             "The stored fit does not solve its problem as that is now, so a variable that the problem's function uses "
@@ -141,6 +173,21 @@ class Fit(Result):
         if not np.all((centre.sizes(gaps, np.sqrt(n)) <= _SAME_FIT) | (centre.sizes(gaps, 0 * n) <= 1)):
             raise changed
         return centre
+
+    def _as_member(self, purpose: str) -> Member:
+        """This fit as one equation of a stack. `purpose` names the feature that needs it, for any error."""
+        if (recipe := self._problem._recipe).selects:
+            raise InputError(
+                f"{purpose} does not work with an L1 penalty, whose equation changes with its zeros. "
+                "Use a ridge penalty, or bootstrap each fit with one seed and combine the replicates."
+            )
+
+        def structure(dtype: DTypeLike) -> Structure:
+            centre = in_own_coordinates(self, purpose)._centre
+            traced = centre.raw if np.dtype(dtype) == np.float64 else centre.local_float32
+            return replace(centre.raw.plain(), function=traced.function, prior=traced.prior)
+
+        return Member(recipe, flatten(self.theta, "theta")[0], self._auxiliary, structure)
 
     @property
     def _zeros(self) -> int:
@@ -283,6 +330,8 @@ def _centre_at(
     if isinstance(structure, Sparse):
         with np.errstate(all="ignore"):
             return SparseCentre.of(*find_support(recipe, structure, start, names, descends), recipe=recipe, **fields)
+    if descends and recipe.alone is not None:
+        raise InputError("A problem that is given a fit has no one objective to descend on. Omit `follow`.")
     if descends and not structure.minimises:
         raise InputError(
             "follow='descent' needs something to minimise, and this problem is an equation. State it with "
@@ -295,6 +344,8 @@ def _centre_at(
     if auxiliary is not None and len(start) + len(auxiliary) == structure.size:
         start = np.append(start, auxiliary)
     elif recipe.prepare is not None:
+        if recipe.alone is not None:  # A search in the problem's own parameters alone can descend.
+            start = _centre_at(recipe.alone, start, layout, mesh, None, options).estimate
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
         structure, metric, condition = expand(recipe, structure, start, names, mesh)

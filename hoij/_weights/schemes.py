@@ -4,7 +4,7 @@ Resamples are numbered, and are drawn in *runs* of consecutive numbers, each fro
 resample's weights depend only on the seed and its number, however a job is cut into batches.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ from hoij._weights.shuffles import DrawOrder, Segments, shuffle_apart
 Generator = np.random.Generator
 # A run holds about so many values, and at most so many resamples. Changing either would change a seed's weights.
 _RUN_VALUES, LONGEST_RUN = 2**18, 64
+_LEAST_MERGED = 50  # Merging leaves a stratum so many units, since centring takes a share of their moments.
 _UNEVEN_RATE = 0.25  # The share by which subsampling may misstate a stratum's variance without a warning.
 
 
@@ -104,6 +105,16 @@ class Scheme(Weights):
         """The second and third moments, of shape (k,), of k linearised statistics, from their `(n, k)` influence."""
         units = self.unit_influence(influence)
         return np.einsum("ij,ij->j", units, units), np.einsum("ij,ij,ij->j", units, units, units)
+
+    def merged(self, most: int) -> "Scheme":
+        """A scheme with about `most` units, which are random sets of this one's. Its `moments` estimate this one's."""
+        if self.units < 2 * most or self.in_order:
+            return self
+        counts = np.maximum(self.stratum_sizes * most // self.units, np.minimum(self.stratum_sizes, _LEAST_MERGED))
+        places = np.argsort(np.lexsort((np.random.default_rng(0).random(self.units), self.strata)))
+        codes = (np.cumsum(counts) - counts)[self.strata] + places % counts[self.strata]
+        groups = codes if self.groups is None else np.append(codes, -1)[self.groups]
+        return replace(self, groups=groups, strata=np.repeat(np.arange(len(counts)), counts))
 
     @property
     def units(self) -> int:

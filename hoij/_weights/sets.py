@@ -32,6 +32,7 @@ class Weights:
     count: int
     noun = "refits"  # What messages call the vectors.
     weighs_rows = True  # The vectors are weights, and do not move the data.
+    keeps_equation = True  # The vectors change no given number, so what resamples show of the equation holds for them.
     drops_single_rows = False  # Vector i drops row i and no other.
     whole_numbers = True  # The weights are counts, which `batch` gives as uint8 where they fit.
     independent = False  # The weights of rows, or of `groups`, are all but independent, with a variance of one.

@@ -104,7 +104,7 @@ def cox(
     hazard = Partial(_hazard, np.zeros(1) if by_active_sets else origin)  # With `Sparse`, `design_origin` does this.
     times = {"time": time, "event": event}
     scoring = Scoring({"x": x}, times, hazard, name="partial likelihood loss", by_difference=True, design_origin=origin)
-    predicting = design.predicting("log", intercept=False, numeric=False)
+    predicting = design.predicting("log", intercept=False, numeric=False) | {"dispersion": "fixed"}
     return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names, **predicting)
 
 

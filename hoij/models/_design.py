@@ -169,7 +169,7 @@ class Design:
             scoring = scoring._replace(inputs=scoring.inputs | {"x": np.ones((self.n, 1))}, design=design)
         elif self.present is not None and scoring.inputs is not None:  # Absent rows still get their own predictions.
             scoring = scoring._replace(inputs=scoring.inputs | {"x": self.given[:, -scoring.inputs["x"].shape[1] :]})
-        scoring = scoring._replace(weight=None if scoring.by_difference else self.weight, observes_response=True)
+        scoring = scoring._replace(weight=self.weight, observes_response=True)
         return self.lazy_problem(lambda: structure, scoring, **recipe)
 
     def lazy_problem(self, build: Callable[[], Structure | Sparse], scoring: Scoring, **recipe: Any) -> Problem:

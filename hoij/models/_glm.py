@@ -118,7 +118,7 @@ def glm(
     poisson = family == "poisson"
     numeric = family != "binomial" or not np.isin(data["y"], (0, 1)).all()  # Zeros and ones are class labels.
     panel = None if absorb is None else design.panel(absorb, data["y"] if poisson else None)
-    recipe = design.predicting(link, data["offset"], panel, numeric=numeric)
+    recipe = design.predicting(link, data["offset"], panel, numeric=numeric) | _dispersion(family)
     if family in ("binomial", "poisson"):
         cases = data["y"] if poisson else design.weight if outcomes is None else outcomes.trials
         parameters = int(np.sum(l1 + l2 == 0)) + (0 if panel is None else panel.parameters([]))
@@ -140,9 +140,14 @@ def sparse_glm(X: Any, y: Any, family: str, *, l1: Any, l2: Any, intercept: bool
     design = Design.of(X, intercept, sample_weight, takes_sparse=True, any_width=True)
     link, functions = next(iter(FAMILIES[family].items()))
     data = {"y": response(y, family, design), "offset": design.offset(None), "weight": design.weight}
-    recipe = design.predicting(link, data["offset"], numeric=family != "binomial")
+    recipe = design.predicting(link, data["offset"], numeric=family != "binomial") | _dispersion(family)
     l1, l2 = design.strengths(l1, "l1"), design.strengths(l2)
     return _sparse_problem(Glm(family, functions), data, design, l1, l2, call=design.call("glm", y=data["y"]), **recipe)
+
+
+def _dispersion(family: str) -> dict[str, Any]:
+    """The recipe's field `dispersion`."""
+    return {"dispersion": family if family in ("gaussian", "gamma") else "fixed"}
 
 
 def _sparse_problem(model: "Glm", data: Any, design: Design, l1: np.ndarray, l2: np.ndarray, **recipe: Any) -> Problem:

@@ -48,7 +48,7 @@ def multinomial(
         raise InputError("`y` has fractional values, which are not class labels. Bin it, or use `models.glm`.")
     contrasts, strengths = len(classes) - 1, design.strengths(l2)
     codes = np.maximum(codes, 0)  # An absent row may have no class.
-    recipe = design.predicting("logit", contrasts=contrasts, numeric=False)
+    recipe = design.predicting("logit", contrasts=contrasts, numeric=False) | {"dispersion": "fixed"}
     recipe["call"] = design.call("multinomial", y=codes, l2=design.stored(l2), intercept=design.intercept)
     dense_problem, size = partial(_dense_problem, codes, classes), contrasts * len(design.names)
     unpenalised = contrasts * int(np.sum(strengths == 0))

@@ -65,6 +65,7 @@ def negative_binomial(
         prepare=prepare,
         advice=_NO_OVERDISPERSION,
         analytic=False,  # As r grows, rounding in gammaln can fake a root.
+        dispersion="fixed",
         likelihood=own_likelihood,
         columns=design.columns(),
         **design.predicting("log", offset),

@@ -8,7 +8,8 @@ import numpy as np
 
 from hoij._errors import InputError, check_count, listed
 from hoij._inference.bootstrap import Bootstrap, CIMethod
-from hoij._inference.statistic import Statistic, StatisticFunction
+from hoij._inference.intervals import interval_name
+from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._refit.collect import collect
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options, check_order
@@ -18,8 +19,6 @@ from hoij._types import Numbers
 from hoij._weights.sets import Given
 from hoij.plot._drawing import BLUE, GREY, ORANGE, Axes, Key, axes, checked, escaped, legend
 
-_METHOD_NAMES = {"bca": "BCa", "bc": "bias-corrected"}
-
 _REFERENCE_TOL = 1e-6  # The tolerance of the refits that the series is measured against.
 
 
@@ -28,11 +27,11 @@ def distribution(
 ) -> Axes:
     """A histogram of the bootstrap replicates of one entry, chosen by position or name, with its interval."""
     stat = checked(result, Bootstrap, "bootstrap")._measure
-    j, ax = _position(entry, stat.names), axes(ax)
+    j, ax = _position(entry, stat), axes(ax)
     low, high = result._limits(confidence_level, method)[:, j]
     values = result._replicates[~np.isnan(result._replicates[:, j]), j]
     ax.hist(values, bins=min(40, len(values) // 5 + 1), color=BLUE, alpha=0.75)
-    label = _interval_name(confidence_level, method)
+    label = interval_name(confidence_level, method)
     ax.axvspan(low, high, color=ORANGE, alpha=0.15, linewidth=0, zorder=0, label=label)
     ax.axvline(stat.estimate[j], color="black", label="estimate")
     ax.set(xlabel=escaped(stat.names[j]), ylabel="resamples")
@@ -50,20 +49,20 @@ def intervals(
 ) -> Axes:
     """The estimate and bootstrap interval of every entry, or of those chosen by position or name."""
     stat = checked(result, Bootstrap, "bootstrap")._measure
-    shown = [_position(entry, stat.names) for entry in (range(len(stat.names)) if entries is None else entries)]
+    shown = [_position(entry, stat) for entry in (range(len(stat.names)) if entries is None else entries)]
     ax = _labelled_rows(ax, [stat.names[j] for j in shown])
     ax.hlines(range(len(shown)), *result._limits(confidence_level, method)[:, shown], color=BLUE, linewidth=2)
     ax.plot(stat.estimate[shown], range(len(shown)), "o", color=BLUE)
-    ax.set_xlabel(f"estimate and {_interval_name(confidence_level, method)}")
+    ax.set_xlabel(f"estimate and {interval_name(confidence_level, method)}")
     return ax
 
 
 def influence(
     fit: Fit, entry: Key = 0, *, statistic: StatisticFunction | None = None, count: int = 10, ax: Axes = None
 ) -> Axes:
-    """The `count` rows with the most influence on one entry of theta, or of `statistic(theta)`."""
+    """The `count` rows with the most influence on one entry of theta, or of `statistic`."""
     stat = Statistic(fit, statistic)
-    j = _position(entry, stat.names)
+    j = _position(entry, stat)
     change = -stat.influence[:, j]
     rows = np.argsort(-np.abs(change), kind="stable")[: check_count("count", count, 1)]
     labels = stat.centre.recipe.source.pandas_index()
@@ -104,14 +103,11 @@ def _labelled_rows(ax: Axes, labels: Sequence[str]) -> Axes:
     return ax
 
 
-def _position(entry: Any, names: Sequence[str]) -> int:
-    """The position among `names` of an entry that the user chose by position or by name."""
+def _position(entry: Any, stat: Statistic) -> int:
+    """The position of an entry that the user chose by position, by name, or by a name like "statistic[0]"."""
+    names = stat.names
     if isinstance(entry, Integral) and -len(names) <= int(entry) < len(names):
         return int(entry)
-    if entry not in names:
+    if entry not in names and entry not in stat.layout.names("statistic"):
         raise InputError(f"There is no entry {entry!r}. Pass a position, or one of {listed(names)}.")
-    return names.index(entry)
-
-
-def _interval_name(confidence_level: float, method: str) -> str:
-    return f"{100 * confidence_level:g}% {_METHOD_NAMES.get(method, method)} interval"
+    return (names if entry in names else stat.layout.names("statistic")).index(entry)

@@ -9,13 +9,14 @@ from narwhals.dependencies import is_into_dataframe
 from hoij._errors import InputError, listed
 from hoij._inference.conformal import prediction_interval
 from hoij._inference.cross_validation import CrossValidation
+from hoij._inference.validation import Validation
 from hoij._inputs.arrays import floats
 from hoij._inputs.columns import Column, Kind, is_series
 from hoij._inputs.encoding import columns_by_name
 from hoij._inputs.matrices import dense
 from hoij._solve.fit import Fit
 from hoij._types import TableLike
-from hoij.plot._drawing import BLUE, GREY, Axes, Key, axes, checked, escaped, legend
+from hoij.plot._drawing import BLUE, GREY, ORANGE, Axes, Key, axes, checked, escaped, legend
 
 _BINS, _LEAST_IN_BIN = 10, 10  # A calibration plot's most bins, and the fewest rows that it aims to put in each.
 _MANY_POINTS = 2000  # A scatter plot of more points has smaller markers, and is an image within a vector file.
@@ -70,6 +71,27 @@ def held_out(result: CrossValidation, *, ax: Axes = None) -> Axes:
         ax.scatter(predictions, y, s=3 if many else 12, color=BLUE, alpha=0.5, linewidths=0, rasterized=many)
     ax.axline((middle := float(np.mean(predictions)), middle), slope=1, color=GREY, linestyle="--", label="equal")
     ax.set(xlabel="held-out prediction", ylabel="observed share" if ax.containers else "response")
+    legend(ax)
+    return ax
+
+
+def calibration(result: Validation, *, ax: Axes = None) -> Axes:
+    """The mean response against the mean prediction, in ten bins of the predictions, from `hoij.validate`.
+
+    The apparent curve is that of the fit on its own rows. The corrected one is what new rows should show. If the model
+    overfits, it is flatter than the diagonal. For the method ".632+" it is the out-of-bag curve.
+    """
+    if (curve := checked(result, Validation, "validate")._curve) is None:
+        raise InputError(
+            "This result has no calibration curve, which needs one predicted mean for each row. Use a ready-made "
+            "regression other than `cox` or `multinomial`, or see `plot.held_out`."
+        )
+    ax = axes(ax)
+    for name, colour in (("apparent", ORANGE), ("corrected", BLUE)):
+        ax.plot(curve["predicted"], curve[name], "o-", markersize=4, color=colour, label=name)
+    middle = float(np.mean(curve["predicted"]))
+    ax.axline((middle, middle), slope=1, color=GREY, linestyle="--", label="equal")
+    ax.set(xlabel="mean prediction", ylabel="mean response")
     legend(ax)
     return ax
 

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 
 import hoij
 from benchmarks import exact
-from hoij._inference import statistic
+from hoij._inference.statistics import statistic
 from hoij._inputs.layout import Layout
 from hoij._problem.indexed import with_indices
 from hoij._problem.structure import Rows

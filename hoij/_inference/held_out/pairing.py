@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from hoij._errors import InputError, listed
+from hoij._inputs.pairing import matched_rows
 from hoij._inputs.source import Source
 from hoij._problem.recipe import Recipe, Scoring
 
@@ -39,7 +40,9 @@ def paired_rows(
     holds each result's mask of the rows that have a loss.
     """
     sources = [Source() if rows is None else Source(**rows["source"]) for rows in (first, second)]
-    ours, theirs = _matched(sources[0], sources[1], (len(scored[0]), len(scored[1])))
+    if (matched := matched_rows(sources[0], sources[1], (len(scored[0]), len(scored[1])))) is None:
+        raise InputError(f"`other` is not a cross-validation of the same rows, or they cannot be matched. {_REMEDY}.")
+    ours, theirs = matched
     both = scored[0][ours] & scored[1][theirs]
     if first is not None and second is not None:
         if first["response"] is not None and second["response"] is not None:
@@ -47,29 +50,6 @@ def paired_rows(
         elif np.array_equal(ours, theirs):
             _check_order(first["marks"], second["marks"])
     return ours[both], theirs[both]
-
-
-def _matched(first: Source, second: Source, lengths: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The positions, in each of two sources with these numbers of rows, of the rows that they share.
-
-    Rows are matched by their position in the user's frame, unless their labels say otherwise.
-    """
-    sources = zip((first, second), lengths, strict=True)
-    kept = [np.ones(n, bool) if source.kept is None else source.kept for source, n in sources]
-    labelled = first.row_labels is not None and second.row_labels is not None
-    if len(kept[0]) == len(kept[1]):
-        ours, theirs = (np.flatnonzero((kept[0] & kept[1])[each]) for each in kept)
-        if not labelled or first.pandas_index()[ours].equals(second.pandas_index()[theirs]):
-            return ours, theirs
-    if labelled and (own := first.pandas_index()).is_unique and (other := second.pandas_index()).is_unique:
-        positions = other.get_indexer(own)
-        if np.any(positions >= 0):
-            return np.flatnonzero(positions >= 0), positions[positions >= 0]
-    same_labels = not labelled or first.pandas_index().equals(second.pandas_index())
-    if lengths[0] == lengths[1] and same_labels and (first.kept is None or second.kept is None or labelled):
-        # One model was given only the rows that the other's formula kept.
-        return np.arange(lengths[0]), np.arange(lengths[0])
-    raise InputError(f"`other` is not a cross-validation of the same rows, or they cannot be matched. {_REMEDY}.")
 
 
 def _check_response(ours: np.ndarray, theirs: np.ndarray, rows: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from hoij._errors import InputError
-from hoij._inference.user_functions import OnHost, prepared
+from hoij._inference.statistics.user_functions import OnHost, prepared, requires
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.layout import flatten
 from hoij._inputs.matrices import blocks, is_sparse
@@ -22,8 +22,9 @@ from hoij._runtime.precision import precision
 from hoij._runtime.rows import map_rows
 from hoij._solve.centre import Centre
 
-# A user's loss for one held-out row. It takes a prediction or theta, and then the row's response or data.
-Loss: TypeAlias = Callable[[Any, Any], Any]
+# A user's loss for one held-out row. It takes a prediction or theta, then the row's response or data, and then, if
+# it requires a third argument, the training weights of the fold.
+Loss: TypeAlias = Callable[[Any, Any], Any] | Callable[[Any, Any, Any], Any]
 
 
 class Scorer:
@@ -34,11 +35,8 @@ class Scorer:
 
     def __init__(self, centre: Centre, loss: Any, scoring: Scoring | None = None) -> None:
         self.centre, self.loss = centre, loss
-        scoring = scoring or centre.scoring
-        if scoring.design is not None and not centre.sparse_cause:
-            scoring = padded_scoring(scoring)
-        self.scoring = scoring
-        self.by_difference = scoring.by_difference and loss is None
+        self.scoring = scoring = ready_scoring(centre, scoring or centre.scoring)
+        self.by_difference, self.sees_weights = scoring.by_difference and loss is None, requires(loss, 3)
         if loss is None and scoring.loss is None and not self.by_difference:
             raise InputError("This problem has no loss for a held-out row. Pass one: `loss=lambda theta, row: ...`.")
         # An example of the theta that the scoring's functions take. For a wide problem that is in the coordinates in
@@ -54,20 +52,38 @@ class Scorer:
             self.scores(centre.frame.origin[None], first, may_fail=False, **given)
 
     def scores(
-        self, thetas: np.ndarray, rows: Any, embedding: Embedding | None = None, *, may_fail: bool = True, **given: Any
+        self,
+        thetas: np.ndarray,
+        rows: Any,
+        embedding: Embedding | None = None,
+        *,
+        weights: np.ndarray | None = None,
+        may_fail: bool = True,
+        **given: Any,
     ) -> dict[str, np.ndarray]:
         """The "loss" and any "prediction" of each of `rows`, at the matching row of `thetas`.
 
         `rows` is an index array or a slice. `given` replaces some of those rows' inputs. With `may_fail`, a loss on the
-        host that is out of its range gives NaN, and does not raise.
+        host that is out of its range gives NaN, and does not raise. A loss that `sees_weights` gets the matching row of
+        `weights`, or else unit weights. Weights of shape (n,) say that all the rows have one refit.
         """
         scoring, scores = self.scoring, {}
         thetas = self._scoring_thetas(thetas, rows, embedding or self.centre.embedding)
         inputs, observed = take_rows((scoring.inputs, None if self.loss is None else scoring.observed), rows)
         inputs = inputs | given if given else inputs
-        shared = (scoring.predict, scoring.loss if self.loss is None else None, self.traced)
+        user_loss: Any = self.traced
+        width, n = self.width, self.centre.recipe.n
+        if self.sees_weights:
+            weights = np.ones(n, np.uint8) if weights is None else weights
+            if self.traced is not None and weights.ndim == 1:  # What depends on the refit alone is then computed once.
+                user_loss = Partial(_in_one_fold, self.traced, thetas[0] if scoring.predict is None else None, weights)
+            else:
+                observed = observed, np.broadcast_to(weights, (len(thetas), n))
+                user_loss = self.traced and Partial(_with_float_weights, self.traced)
+            width += n
+        shared = (scoring.predict, scoring.loss if self.loss is None else None, user_loss)
         if any(function is not None for function in shared):
-            scores = map_rows(score_row, shared, (thetas, inputs, observed if self.traced else None), width=self.width)
+            scores = map_rows(score_row, shared, (thetas, inputs, observed if self.traced else None), width=width)
         if self.on_host is not None:
             each = enumerate(scores.get("prediction", thetas))
             losses = [self.on_host(value, take_rows(observed, i), may_fail=may_fail) for i, value in each]
@@ -115,12 +131,16 @@ class Scorer:
         return (x * thetas) @ (indices[:, None] == np.arange(embedding.size // design.shape[1]))
 
     def _prepared_loss(self) -> Traced | OnHost:
-        """The user's loss, traced if JAX can trace it, and otherwise wrapped to run on the host."""
+        """The user's loss, traced if JAX can trace it, and otherwise wrapped to run on the host.
+
+        If it `sees_weights`, its second argument is the pair of the row and the weights.
+        """
         centre, takes_theta = self.centre, self.scoring.predict is None
         check_callable(self.loss, "loss", "theta, row" if takes_theta else "prediction, y")
 
         def loss(value: Any, row: Any) -> Any:
-            return self.loss(centre.layout.unravel(value) if takes_theta else value, row)
+            others = (row[0], 1.0 * row[1]) if self.sees_weights else (row,)
+            return self.loss(centre.layout.unravel(value) if takes_theta else value, *others)
 
         def on_host(value: np.ndarray, row: Any) -> float:
             flat = flatten(loss(*jax.tree.map(lambda leaf: leaf.copy(), (value, row))), "loss")[0]
@@ -130,7 +150,13 @@ class Scorer:
 
         example = self.example if takes_theta else np.zeros(self.prediction_shape)
         row = one_row(self.scoring.observed)
+        row = (row, np.ones(centre.recipe.n)) if self.sees_weights else row
         return prepared(lambda *args: scalar(loss(*args), "loss"), on_host, "loss", example, row)
+
+
+def ready_scoring(centre: Centre, scoring: Scoring) -> Scoring:
+    """`scoring`, restated for a sparse design whose fit was restated as a sum of losses."""
+    return padded_scoring(scoring) if scoring.design is not None and not centre.sparse_cause else scoring
 
 
 def score_row(predict: Any, default_loss: Any, user_loss: Any, row: Any) -> dict[str, Array]:
@@ -142,6 +168,15 @@ def score_row(predict: Any, default_loss: Any, user_loss: Any, row: Any) -> dict
     elif default_loss is not None:
         scores["loss"] = default_loss(theta, inputs)
     return scores
+
+
+def _with_float_weights(loss: Any, value: Array, pair: tuple[Any, Array]) -> Array:
+    return loss(value, (pair[0], pair[1].astype(value.dtype)))
+
+
+def _in_one_fold(loss: Any, theta: Array | None, w: Array, value: Array, row: Any) -> Array:
+    """A loss that sees the weights `w`. `theta` is given if the loss takes that, and then stands for `value`."""
+    return _with_float_weights(loss, value if theta is None else theta, (row, w))
 
 
 def _row_loss(predict: Any, default_loss: Any, user_loss: Any, theta: Array, row: Any) -> Array:

@@ -1,6 +1,8 @@
 """Adding up each row's held-out scores, as the refits arrive."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from hoij._linalg.embedded import Embedding
 from hoij._refit.patched import Patched, reads_little
 from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._weights.sets import Weights
+
+_LARGE_FOLD = 32  # With so many held-out rows, a fold repays a call of its own to a loss that sees its weights.
 
 
 @dataclass
@@ -58,7 +62,8 @@ class Tally:
             self.without_effects[rows[~known]] = True
 
     def takes_patched(self) -> bool:
-        if self.split.tests is not None or self.scorer.on_host is not None or self.scorer.by_difference:
+        scorer = self.scorer
+        if self.split.tests is not None or scorer.on_host is not None or scorer.by_difference or scorer.sees_weights:
             return False
         functions, rows = self.scorer.row_functions()
         return all(reads_little(function, self.centre.frame.origin, rows) for function in functions.values())
@@ -96,11 +101,26 @@ class Tally:
         if self.centre.recipe.panel is not None:
             residuals = residuals_with_effects(self.centre, self.split.weights, ids, thetas, rows, owner)
             given["prediction"] = self.scorer.scoring.observed[rows] + residuals
-        for part in blocks(len(rows), max(self.scorer.width, thetas.shape[1])):
+        for part, weights in self._parts(ids, owner, max(self.scorer.width, thetas.shape[1])):
             where, whose = (as_slice(rows[part]), part) if self.split.tests is None else (rows[part], owner[part])
-            for key, values in self.scorer.scores(thetas[whose], where, embedding, **take_rows(given, part)).items():
+            found = self.scorer.scores(thetas[whose], where, embedding, weights=weights, **take_rows(given, part))
+            for key, values in found.items():
                 scores[key][part] = values
         return scores
+
+    def _parts(self, ids: np.ndarray, owner: np.ndarray, width: int) -> Iterator[tuple[slice, np.ndarray | None]]:
+        """Cut the held-out rows into parts, each with the `weights` that `Scorer.scores` needs for it."""
+        weights, n = self.split.weights, self.centre.recipe.n
+        if not self.scorer.sees_weights:
+            yield from ((part, None) for part in blocks(len(owner), width))
+        elif len(owner) < _LARGE_FOLD * len(ids):
+            for part in blocks(len(owner), width + n):
+                refits, places = np.unique(owner[part], return_inverse=True)
+                yield part, weights.batch(ids[refits])[places]
+        else:
+            for k, (start, stop) in enumerate(pairwise(np.searchsorted(owner, np.arange(len(ids) + 1)))):
+                w = weights.batch(ids[[k]])[0]
+                yield from ((slice(start + part.start, start + part.stop), w) for part in blocks(stop - start, width))
 
     def _added_objective(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> np.ndarray:
         """What each refit's held-out rows add to the objective: for Cox, Verweij and van Houwelingen's loss."""

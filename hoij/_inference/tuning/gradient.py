@@ -70,7 +70,7 @@ class _HeldOutRows:
 
     def __init__(self, scorer: Scorer, split: Split, result: CrossValidation) -> None:
         thetas = result.refits._solutions.coordinates()
-        if scorer.on_host or scorer.by_difference or thetas is None or np.isnan(thetas).any():
+        if scorer.on_host or scorer.by_difference or scorer.sees_weights or thetas is None or np.isnan(thetas).any():
             raise Unavailable
         rows, owner = split.held_out(np.arange(len(thetas)))
         counted = ~np.isnan(result.losses)
@@ -109,7 +109,7 @@ class _HeldOutRows:
         return float(self._weighted_shares(scorer.scoring) @ np.concatenate(losses))
 
     def _weighted_shares(self, scoring: Scoring) -> np.ndarray:
-        return self.shares if scoring.weight is None else self.shares * scoring.weight[self.rows]
+        return self.shares if scoring.loss_weight is None else self.shares * scoring.loss_weight[self.rows]
 
 
 class _Refits:

@@ -3,6 +3,7 @@
 A function that JAX can trace is compiled. Any other is called on the host, for one value at a time.
 """
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -41,6 +42,16 @@ class OnHost:
                 raise explain(error, self._name) from None
         self._in_float64 = False
         return value
+
+
+def requires(function: Any, count: int) -> bool:
+    """Whether a function has `count` positional arguments with no default. One that hides its signature has not."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD))
+    return sum(each.default is each.empty for each in positional) >= count
 
 
 def prepared(traceable: Callable[..., Any], on_host: Callable[..., Any], name: str, *examples: Any) -> Traced | OnHost:

@@ -1,0 +1,53 @@
+"""The covariance that holds if the model is true: the inverse of the objective's Hessian H, times any dispersion."""
+
+import numpy as np
+
+from hoij._errors import InputError
+from hoij._inference.held_out.effects import residuals_with_effects
+from hoij._inference.held_out.scorer import Scorer
+from hoij._inference.statistics.statistic import Statistic
+from hoij._solve.centre import Centre
+from hoij._summary import warn_of_zeros
+from hoij._weights.sets import Given
+
+
+def model_covariance(stat: Statistic) -> np.ndarray:
+    """The statistic's covariance by the delta method. With an L1 penalty, it holds the support fixed."""
+    centre, recipe = stat.centre, stat.centre.recipe
+    if not centre.raw.minimises or (recipe.ready_made and recipe.dispersion is None):
+        raise InputError(
+            "kind='model' needs a fit that maximises one likelihood, and this one solves another equation. Use a "
+            "sandwich, such as the default 'HC0'."
+        )
+    if stat.sees_weights:
+        raise InputError(
+            "kind='model' says how theta varies, and not how the rows of `statistic(theta, w)` do. Use a sandwich, "
+            "such as the default 'HC0', or a statistic of theta alone."
+        )
+    warn_of_zeros(stat.fit._zeros)
+    if centre.tie is not None or not centre.parameter_count:
+        raise InputError("The L1 penalty leaves no coefficient, or no unique one, so there is no Hessian to invert.")
+    (gradients,) = stat.gradients(centre.frame.origin[None])  # In whitened coordinates, H is the identity.
+    return _dispersion(centre) * gradients @ gradients.T
+
+
+def _dispersion(centre: Centre) -> float:
+    """Pearson's estimate, on the residual degrees of freedom. It is one if the likelihood has no dispersion."""
+    recipe, scoring = centre.recipe, centre.scoring
+    if recipe.dispersion in (None, "fixed"):
+        return 1.0
+    origin, used = centre.frame.origin[None], recipe.counted if recipe.panel is None else recipe.panel.used
+    rows, y = np.arange(recipe.n)[used], scoring.observed[used]
+    if recipe.panel is None:
+        residuals = Scorer(centre, None).predictions(origin, 0 * rows, rows) - y
+    else:
+        unit_weights = Given(np.ones((1, recipe.n)), True)
+        residuals = residuals_with_effects(centre, unit_weights, np.zeros(1, int), origin, rows, 0 * rows)
+    count = centre.parameter_count + (0 if recipe.panel is None else recipe.panel.parameters([]))
+    if len(rows) <= count:
+        raise InputError(
+            f"A dispersion needs more rows than parameters, and there are {len(rows)} for {count}. Use 'HC0'."
+        )
+    relative = residuals / (y + residuals) if recipe.dispersion == "gamma" else residuals
+    assert scoring.weight is not None
+    return float(scoring.weight[used] @ relative**2 / (len(rows) - count))

@@ -1,0 +1,1 @@
+"""What `validate` is made of: the predictions of every row, the metrics, and the corrections for overfitting."""
