@@ -16,7 +16,6 @@ from hoij._inference.statistics.spread import RunningMoments, Spread
 from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_memory, fits_in_memory
-from hoij._problem.recipe import Recipe
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.fit import Fit, centre_of
@@ -139,7 +138,7 @@ def jackknife(
         check_memory(stat.layout.size, stat.layout.size, "Return fewer values from `statistic`")
     weights = leave_one_out(centre, groups)
     counted = np.zeros(weights.count, bool)
-    counted[_informative(centre.recipe, weights)] = True
+    counted[_informative(stat, weights)] = True
     running, units = RunningMoments(counted, stat.estimate) if stat.is_long_theta else None, int(counted.sum())
     refits, values = replicate(stat, weights, options, into=running)
     distribution = None if statistic is None else stat.layout.unravel(values)
@@ -184,8 +183,12 @@ def _covariance(spread: Spread, values: np.ndarray) -> np.ndarray | None:
     return covariance
 
 
-def _informative(recipe: Recipe, weights: Weights) -> slice | np.ndarray:
-    """The refits that count, as an index. Dropping rows that absorbed effects fit exactly is no evidence of spread."""
+def _informative(stat: Statistic, weights: Weights) -> slice | np.ndarray:
+    """The refits that count, as an index.
+
+    Dropping rows that absorbed effects fit exactly is no evidence of theta's spread. It does move a statistic of w.
+    """
+    panel = None if stat.sees_weights else stat.centre.recipe.panel
     if isinstance(weights, DroppedGroups):
-        return slice(None) if recipe.panel is None else recipe.panel.informative(weights.codes)
-    return recipe.counted if recipe.panel is None else recipe.panel.used
+        return slice(None) if panel is None else panel.informative(weights.codes)
+    return stat.centre.recipe.counted if panel is None else panel.used

@@ -190,23 +190,33 @@ def _shared_fields(recipes: dict[str, Recipe]) -> tuple[dict[str, Any], list[np.
 
 
 def _review_matching(recipes: dict[str, Recipe], rows: list[np.ndarray]) -> None:
-    """Warn if two members' labels pair rows that differ in every column of the same name, as after `reset_index`."""
+    """Warn if two members' rows were paired wrongly, as after `reset_index`, by what their columns of one name show.
+
+    A column may differ for another reason, so there is no warning if one with mostly distinct values agrees.
+    """
     each = zip(recipes, map(_named_columns, recipes.values()), rows, strict=True)
     for (first, ours, our_rows), (second, theirs, their_rows) in combinations(each, 2):
         _, here, there = np.intersect1d(our_rows, their_rows, return_indices=True)
-        names = sorted(ours.keys() & theirs.keys())
-        if names and not any(np.allclose(ours[name][here], theirs[name][there], equal_nan=True) for name in names):
+        shared = sorted(ours.keys() & theirs.keys())
+        differing = [name for name in shared if not _in_same_order(ours[name][here], theirs[name][there])]
+        agreeing = (ours[name][here] for name in shared if name not in differing)
+        if differing and not any(2 * len(np.unique(column)) > len(column) for column in agreeing):
             warn(
-                f"Rows of {first} and {second} were matched, but they differ in {listed(names)}. If they are different "
-                "rows, the results are wrong: fit both to parts of one pandas frame, and keep its index."
+                f"Rows of {first} and {second} were matched, but they differ in {listed(differing)}. If they are "
+                "different rows, the results are wrong: fit both to parts of one pandas frame, and keep its index."
             )
 
 
+def _in_same_order(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether one column could be a rescaling of the other."""
+    return not np.any(np.diff(1.0 * second[np.lexsort((second, first))]) < 0)
+
+
 def _named_columns(recipe: Recipe) -> dict[str, np.ndarray]:
-    """The numeric columns of a problem that came from a pandas frame, by name."""
-    if recipe.call is None or recipe.source.row_labels is None:
-        return {}
-    X, data = (recipe.call.arguments.get(key) for key in ("X", "data"))
-    columns = dict(zip(X.names, X.values.T, strict=True)) if isinstance(X, Table) and not is_sparse(X.values) else {}
+    """The numeric columns of a problem that the user has named, by name."""
+    X, data = (None if recipe.call is None else recipe.call.arguments.get(key) for key in ("X", "data"))
+    columns = {}
+    if isinstance(X, Table) and not is_sparse(X.values):
+        columns = {name: X.values[:, j] for j, name in enumerate(X.names) if name != f"x{j}"}
     columns |= data if isinstance(data, dict) else {}
     return {name: column for name, column in columns.items() if np.shape(column) == (recipe.n,)}

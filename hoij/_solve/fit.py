@@ -366,8 +366,8 @@ def in_own_coordinates(fitted: Fit, purpose: str) -> Fit:
     if reduction is None or reduction.plain is None:
         cause = centre.sparse_cause or f"a sparse `X`, or over {MAX_PARAMETERS:,} coefficients"
         raise InputError(
-            f"{purpose} does not work with {cause}. For this fit, use `cross_validate`, `jackknife`, or `bootstrap` "
-            "with another scheme or interval."
+            f"{purpose} does not work with {cause}. On this fit alone, you can use `cross_validate`, `jackknife`, or "
+            "`bootstrap` with its default scheme and interval."
         )
     problem, options = reduction.plain, {"dtype": centre.dtype, "follow": fitted._options["follow"]}
     found = centre.remembered(in_own_coordinates, lambda: fit(problem(), fitted.theta, mesh=centre.mesh, **options))

@@ -118,7 +118,36 @@ def test_only_a_required_second_argument_gets_the_weights():
     assert_allclose(hoij.jackknife(fit, statistic=jax.jit(lambda theta, w: w.sum())).distribution, N - 1)
 
 
+def test_rows_with_no_sample_weight_are_left_out_or_given_a_tiny_one():
+    kept = 1.0 * (np.arange(N) % 2)
+    fit, tiny = (hoij.fit(hoij.models.glm(X, y, "gaussian", sample_weight=kept + each)) for each in (0, 1e-12))
+    with pytest.raises(hoij.InputError, match=r"uses the `w` of rows 0, 2, .* tiny sample weight"):
+        hoij.bootstrap(fit, statistic=lambda _, w: jnp.average(y, weights=w))
+    for each, base in ((fit, kept), (tiny, 1 - kept)):
+        found = standard_errors(each, statistic=lambda _, w, base=base: jnp.average(y, weights=base * w))
+        assert_allclose(found, y[base > 0].std() / np.sqrt(N / 2))
+
+
+def test_rows_that_absorbed_effects_fit_exactly_count_in_the_jackknife_of_a_statistic_of_the_weights():
+    fit = hoij.fit(
+        hoij.models.glm(X, y, "gaussian", absorb=np.where(np.arange(N) < 60, np.arange(N) % 5, np.arange(N)))
+    )
+    result = hoij.jackknife(fit, statistic=lambda _, w: jnp.average(y, weights=w))
+    assert_allclose(result.standard_error, y.std(ddof=1) / np.sqrt(N))
+
+
+def test_labels_are_matched_and_may_not_change():
+    fit = glm_case("gaussian")[2]
+    result = hoij.jackknife(fit, statistic=lambda theta: pd.Series(theta - fit.theta, fit.names).sort_values())
+    assert_allclose(result.standard_error, hoij.jackknife(fit).standard_error)
+    for container in (dict, pd.Series):
+        with pytest.raises(hoij.InputError, match="other keys or labels"):
+            hoij.jackknife(fit, statistic=lambda t, kind=container: kind({str(bool(t[0] > fit.theta[0])): t[0]}))
+
+
 def test_bad_uses_of_the_weights_are_explained():
+    with pytest.warns(hoij.AccuracyWarning, match="Remove `=None`"):
+        hoij.jackknife(glm_case("gaussian")[2], statistic=lambda theta, w=None: np.average(A @ theta, weights=w))
     with pytest.raises(hoij.InputError, match="would not see the noise"):
         hoij.bootstrap(glm_case("gaussian")[2], scheme="smoothed", statistic=partial(r_squared, jnp))
     frame = pd.DataFrame({"x": np.append(np.nan, X[1:, 0]), "y": y})
@@ -165,6 +194,7 @@ def test_tuning_passes_each_folds_weights_to_the_loss():
         (np.exp, ["intercept", "x0", "x1", "x2"]),
         (lambda theta: 100 * jnp.expm1(theta[:0:-1]), ["x2", "x1", "x0"]),
         (lambda theta: pd.Series({"sum": theta.sum(), "first": theta[0]}), ["sum", "first"]),
+        (lambda theta: np.sort(theta - glm_case("gaussian")[2].theta.round(1)), [f"statistic[{j}]" for j in range(4)]),
         (jnp.cumsum, [f"statistic[{j}]" for j in range(4)]),
         (lambda theta: jnp.array([theta[1], theta[1] ** 2]), ["statistic[0]", "statistic[1]"]),
         (lambda theta: theta[1], ["statistic"]),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -227,6 +228,17 @@ def test_separate_parts_of_a_frame_are_independent_unless_their_index_was_reset(
         hoij.joint({key: hoij.fit(glm(rows[["x"]], rows.y, "gaussian")) for key, rows in parts.items()})
     with pytest.raises(hoij.InputError, match="cannot be matched"):
         hoij.joint({"a": mean_fit(Y), "b": mean_fit(Y[1:])})
+
+
+def test_rows_that_are_matched_by_position_are_compared_by_their_named_columns():
+    frame = pl.DataFrame({"x": X[:, 0], "half": np.arange(N) % 2, "y": Y})
+
+    def both(other):
+        return hoij.joint({k: hoij.fit(glm(f["x", "half"], Y, "gaussian")) for k, f in (("a", frame), ("b", other))})
+
+    assert both(frame.with_columns(2 * pl.col("x") - 1)).n == N
+    with pytest.warns(hoij.AccuracyWarning, match=r"they differ in x\."):
+        both(frame.with_columns(pl.col("x").reverse()))
 
 
 @pytest.mark.parametrize("kind", ["labels", "shuffled labels", "kept", "both"])

@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array
 from narwhals.dependencies import is_pandas_series
 
-from hoij._errors import InputError
+from hoij._errors import InputError, listed
 from hoij._inference.statistics.names import sole_arguments
-from hoij._inference.statistics.user_functions import OnHost, prepared, requires
+from hoij._inference.statistics.user_functions import OnHost, prepared, requires, review_default_weights
 from hoij._inference.statistics.weight_slopes import OfWeights, by_autodiff, by_differences, review_smoothness
 from hoij._inputs.arrays import slices, sum_by, take_rows
 from hoij._inputs.layout import Layout, flatten, ravel
@@ -49,6 +49,10 @@ _LONG_THETA_VALUES = 2**24  # With more rows times parameters, a value for each 
 _TIE_STEP = 0.1  # A trial move among equally good solutions, as a share of the norm of the coefficients that it moves.
 _ROUNDING = 1e-14  # The relative rounding error that is allowed in a statistic's value.
 
+_OTHER_LABELS = (
+    "`statistic` returns other keys or labels at a refit than at the fit. Return the same, with NaN if need be."
+)
+
 
 class Statistic:
     """The user's `statistic(theta)` or `statistic(theta, w)`, or else theta itself, as a vector of shape (size,)."""
@@ -65,11 +69,26 @@ class Statistic:
         self.estimate = self.values(self.centre.frame.origin[None])[0]
         if not np.isfinite(self.estimate).all():
             raise InputError("`statistic` is not finite at the fit. Look for a `log`, `sqrt` or division out of range.")
+        if self.sees_weights and (present := self.centre.recipe.present) is not None:
+            self._check_absent_rows(present)
+
+    def _check_absent_rows(self, present: np.ndarray) -> None:
+        """Raise if the statistic reads the weights of rows that are not `present`, which no scheme varies."""
+        others = np.where(present, 1.0, np.random.default_rng(0).uniform(1.5, 3, len(present)))
+        values = self.values(self.centre.frame.origin[None].repeat(2, 0), None, np.array([others**0, others]))
+        if not np.allclose(*values, _ROUNDING, 0):
+            raise InputError(
+                f"`statistic` uses the `w` of rows {listed(np.flatnonzero(~present))}, which have a sample weight of "
+                "zero and are never resampled. To leave them out, multiply `w` by the sample weights. To resample "
+                "them, give them a tiny sample weight, such as 1e-12."
+            )
 
     def _wrap(self, statistic: Callable[..., PyTree]) -> None:
         """Prepare the user's function to be called on a flat theta, and record the layout of its result."""
         check_callable(statistic, "statistic", "theta")
+        review_default_weights(statistic)
         unravel, results = self.centre.layout.unravel, []
+        at_fit: list[tuple[Layout, Any]] = []  # On the host: the layout of the first value, and any pandas index.
 
         def value_of(theta: Any, w: Any) -> PyTree:
             return statistic(unravel(theta)) if w is None else statistic(unravel(theta), w)
@@ -80,8 +99,12 @@ class Statistic:
 
         def flat_on_host(theta: np.ndarray, w: np.ndarray | None) -> np.ndarray:
             value = value_of(theta.copy(), None if w is None else w.copy())
+            if at_fit and is_pandas_series(value):
+                value = _in_order_of(at_fit[0][1], value)
             entries, layout = flatten(value, "statistic", from_user=True)
-            results[:] = [(layout, value.index if is_pandas_series(value) else None)]
+            at_fit[:] = at_fit or [(layout, value.index if is_pandas_series(value) else None)]
+            if layout.treedef != at_fit[0][0].treedef:
+                raise InputError(_OTHER_LABELS)
             return entries
 
         examples = self.centre.estimate, np.ones(self.fit.n) if self.sees_weights else None
@@ -93,7 +116,7 @@ class Statistic:
                 raise InputError(f"{error}{self._hint(error.__context__)}") from None
         elif self.sees_weights:  # It holds its own copy of the data, which would be sent again for each batch.
             self.function = Devices().keep(self.function)
-        self.layout, index = results[-1]
+        self.layout, index = (at_fit or results)[-1]
         self._index = None if index is None else tuple(map(str, index))
         if not self.layout.size:
             raise InputError("`statistic` returns no number. Return a number, an array or a pytree of them.")
@@ -117,7 +140,7 @@ class Statistic:
         positions = None
         if self.layout.size <= size and (self.layout.size > 1 if is_array else is_like_theta):
             with suppress(InputError):  # A probe may be out of the function's range.
-                positions = sole_arguments(self._values, self.centre.estimate, size)
+                positions = sole_arguments(self._values, self.centre.estimate, self.centre.standard_errors)
         if positions is not None and (is_array or np.array_equal(positions, np.arange(size))):
             return tuple(self.fit.names[j] for j in positions)
         return self.layout.names("statistic")
@@ -319,6 +342,15 @@ class Statistic:
 
         curvature = np.tensordot(_SECOND_DIFFERENCE, list(map(rise, _STENCIL)), 1) * (sizes / _CURVE_STEP) ** 2
         return curvature + self.centre.frame.move(second) @ self.gradients(origin[None])[0].T
+
+
+def _in_order_of(index: Any, series: Any) -> Any:
+    """A pandas Series, with its entries in the order of `index`. It may have been sorted by its values."""
+    if index is None or series.index.equals(index):
+        return series
+    if not (index.is_unique and len(index) == len(series) and index.isin(series.index).all()):
+        raise InputError(_OTHER_LABELS)
+    return series.reindex(index)
 
 
 def _value(function: Any, each: tuple[Array, Array | None]) -> Array:

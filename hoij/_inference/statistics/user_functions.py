@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from hoij._errors import InputError
+from hoij._errors import InputError, warn
 from hoij._jaxpr.rewriting import equations
 from hoij._problem.tracing import Traced, explain, trace
 from hoij._runtime.precision import precision, without_numpy_warnings
@@ -46,12 +46,25 @@ class OnHost:
 
 def requires(function: Any, count: int) -> bool:
     """Whether a function has `count` positional arguments with no default. One that hides its signature has not."""
+    return sum(each.default is each.empty for each in _positional(function)) >= count
+
+
+def review_default_weights(statistic: Any) -> None:
+    """Warn if a statistic seems to expect the weights, and will not get them since that argument has a default."""
+    for second in _positional(statistic)[1:2]:
+        if second.default is None and second.name in ("w", "weights", "sample_weight"):
+            warn(
+                f"`statistic` does not get the refit's weights, since its argument `{second.name}` has a default. Its "
+                "standard error then misses the rows' own variation. Remove `=None`."
+            )
+
+
+def _positional(function: Any) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return False
-    positional = (each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD))
-    return sum(each.default is each.empty for each in positional) >= count
+        return []
+    return [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
 
 
 def prepared(traceable: Callable[..., Any], on_host: Callable[..., Any], name: str, *examples: Any) -> Traced | OnHost:
