@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from hoij._jaxpr.rewriting import abstract_values, are_same, replaced, with_parts
+from hoij._jaxpr.rewriting import SEALED, abstract_values, are_same, replaced, with_parts
 from hoij._jaxpr.smoothness import JAX_SOURCE, is_float
 
 # The types of parameter whose `repr` is their whole value. JAX's own types are listed by name.
@@ -78,6 +78,9 @@ class Capture:
 
     def _equation(self, equation: Any) -> Any:
         """Hash one operation's parameters, and return it with copies of them and of any user's derivative rule."""
+        if equation.primitive.name in SEALED:
+            self.understood = False
+            return equation
         rule = equation.params.get("jvp_jaxpr_fun") if equation.primitive.name == "custom_jvp_call" else None
         params = dict(equation.params)
         for name in sorted(params):

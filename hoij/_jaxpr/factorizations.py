@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend import core
 
 from hoij._jaxpr.rewriting import rewritten
+from hoij._jaxpr.solvers import without_exceptions
 
 # The most columns of a matrix that gets a plain form, which is a factorization unrolled into array operations. A larger
 # one takes longer to compile than a loop of LAPACK calls costs.
@@ -41,6 +42,7 @@ def without_batched_lapack(function: Callable[..., Any], *args: Any, under_vmap:
     `under_vmap` says that a batch may still be added later.
     """
     closed, shapes = jax.make_jaxpr(jax.jit(function, inline=False), return_shape=True)(*args)
+    closed = rewritten(closed, without_exceptions)  # This also brings lineax's calls into view.
     outputs = core.jaxpr_as_fun(rewritten(closed, partial(_safe_factorization, under_vmap)))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

@@ -23,7 +23,7 @@ GAMMA_SECONDS = 200e-9  # For the log-gamma function or its like, with its deriv
 
 _SHORT_PROGRAM = 60  # With up to this many operations, most of the compiling goes to what every kernel needs.
 _SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf", "erfc"}
-_GAMMA = {"lgamma", "digamma", "polygamma"}
+_GAMMA = {"lgamma", "digamma", "polygamma", "igamma", "igammac", "regularized_incomplete_beta"}
 _MOVES = {"gather", "scatter", "scatter-add", "concatenate", "dynamic_slice", "cumsum"}
 
 

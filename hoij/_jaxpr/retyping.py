@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from hoij._jaxpr.rewriting import equations, with_parts
+from hoij._jaxpr.solvers import LIMITED_LOOP
 
 # Operations with these in their names depend on the bits of a float, or run code that the jaxpr does not show.
 _FIXED_TYPES = ("bitcast", "reduce_precision", "callback", "ffi", "custom_call", "hi_primitive", "pallas")
@@ -33,7 +34,8 @@ def in_float32(function: Callable[..., Any], *args: Any) -> Any:
 
 def _can_retype(equation: Any) -> bool:
     complex_valued = any(getattr(out.aval, "dtype", None) == np.complex128 for out in equation.outvars)
-    return not complex_valued and not any(word in equation.primitive.name for word in _FIXED_TYPES)
+    may_never_end = LIMITED_LOOP in str(equation.params.get("name"))  # Its tolerance may be beyond float32.
+    return not (complex_valued or may_never_end) and not any(word in equation.primitive.name for word in _FIXED_TYPES)
 
 
 def _is_double(value: Any) -> bool:

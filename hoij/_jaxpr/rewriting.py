@@ -12,6 +12,8 @@ from jax.extend import core
 
 # For an equation of a jaxpr: a function of its operands to use in its place, or None to keep it.
 Replacement = Callable[[Any], Callable[..., Any] | None]
+# lineax's solve and its batched form. They compare the jaxprs in their parameters by identity, so none may be copied.
+SEALED = ("linear_solve", "vprim")
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -67,10 +69,12 @@ def rewritten(value: Any, replacement: Replacement) -> Any:
 
 
 def _rewritten_equation(equation: Any, replacement: Replacement) -> Any:
-    if (function := replacement(equation)) is None:
-        params = {name: rewritten(value, replacement) for name, value in equation.params.items()}
-        return equation if are_same(params.values(), equation.params.values()) else equation.replace(params=params)
-    return replaced(equation, function)
+    if (function := replacement(equation)) is not None:
+        return replaced(equation, function)
+    if equation.primitive.name in SEALED:
+        return equation
+    params = {name: rewritten(value, replacement) for name, value in equation.params.items()}
+    return equation if are_same(params.values(), equation.params.values()) else equation.replace(params=params)
 
 
 def replaced(equation: Any, function: Callable[..., Any]) -> Any:

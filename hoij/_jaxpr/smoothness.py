@@ -24,6 +24,7 @@ _ARITHMETIC = {
 _FUNCTIONS = {
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "sin", "cos", "tan", "atan"),
     *("sinh", "cosh", "tanh", "asinh", "atanh", "erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma", "zeta"),
+    *("igamma", "igammac", "regularized_incomplete_beta"),
     *("cholesky", "triangular_solve", "tridiagonal_solve"),
 }
 # A selection is smooth for a fixed predicate. One that depends on theta fails at its comparison, which is not listed.

@@ -12,6 +12,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,10 +22,13 @@ from numpy.typing import DTypeLike
 from hoij._errors import PACKAGE, InputError, first_line
 from hoij._jaxpr.capture import Capture
 from hoij._jaxpr.draws import has_64_bit_draws, other_draws, with_draws_of
+from hoij._jaxpr.forward import differentiated, looped_inputs, reversible
 from hoij._jaxpr.gamma import quick_derivatives
+from hoij._jaxpr.incomplete import shape_derivatives
 from hoij._jaxpr.literals import hoist_numbers
-from hoij._jaxpr.rewriting import equations, rewritten
+from hoij._jaxpr.rewriting import rewritten
 from hoij._jaxpr.smoothness import JAX_SOURCE
+from hoij._jaxpr.solvers import failing_softly, reverse_only_remedy
 from hoij._runtime.precision import ambient_dtype, precision
 
 _Function = Callable[..., Any]
@@ -41,6 +45,7 @@ class _Program:
     outputs: Any  # The tree structure of the function's value.
     jaxpr: Any = field(compare=False)
     embedded: list[Any] = field(compare=False)  # The constants of inner functions and of derivative rules.
+    looped: frozenset[int] = field(compare=False)  # The inputs that have no reverse-mode derivative of their own.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -64,8 +69,8 @@ class Traced:
         return cls(list(constants), program if isinstance(program, _Program) else program())
 
     def __call__(self, *args: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))
-        return self.program.outputs.unflatten(flat)
+        function = reversible(partial(jax.core.eval_jaxpr, self.program.jaxpr, []), self.program.looped)
+        return self.program.outputs.unflatten(function(*self.constants, *jax.tree.leaves(args)))
 
 
 def trace(function: _Function, name: str, *examples: Any, dtype: DTypeLike = np.float64) -> Traced:
@@ -139,7 +144,7 @@ def differentiating() -> Iterator[None]:
     except NO_DERIVATIVE as error:
         raise InputError(
             f"JAX cannot differentiate the problem's function: {first_line(error)}. "
-            "Replace that operation; for a loop, use `jax.lax.scan`."
+            "Replace that operation, or give it a rule with `jax.custom_jvp`."
         ) from None
 
 
@@ -170,16 +175,18 @@ def _trace_once(function: _Function, name: str, examples: Any, dtype: DTypeLike)
             raise
         except Exception as error:
             raise explain(error, name) from None
-        if any(equation.primitive.name.startswith("custom_vjp") for equation in equations(closed.jaxpr)):
+        if reverse_only := differentiated(closed.jaxpr, lambda each: each.primitive.name.startswith("custom_vjp")):
             raise InputError(
                 f"`{name}` uses `jax.custom_vjp`, which forbids the forward-mode derivatives that the series "
-                "needs. Define the rule with `jax.custom_jvp`, or use the plain function."
+                f"needs. {reverse_only_remedy(reverse_only.popitem()[1])}"
             )
         capture = Capture()
         constants = [capture.copy(constant) for constant in closed.consts]
-        jaxpr = rewritten(capture.jaxpr(hoist_numbers(closed.jaxpr, constants)), quick_derivatives)
+        jaxpr = capture.jaxpr(rewritten(hoist_numbers(closed.jaxpr, constants), failing_softly))
+        jaxpr = rewritten(jaxpr, lambda equation: quick_derivatives(equation) or shape_derivatives(equation))
         token = None if capture.understood and not capture.embedded else object()
-        program = _Program(capture.digest, token, jax.tree.structure(outputs), jaxpr, capture.embedded)
+        structure = jax.tree.structure(outputs)
+        program = _Program(capture.digest, token, structure, jaxpr, capture.embedded, looped_inputs(jaxpr))
     del closed
     if any(reference() is not None for reference in capture.originals):
         gc.collect()

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hoij._errors import FitError, listed
+from hoij._jaxpr.solvers import MOST_TURNS
 from hoij._linalg.equilibrated import INVOLVED, equilibrate, involved
 from hoij._problem.recipe import Recipe
 from hoij._problem.runner import Runner
@@ -151,7 +152,8 @@ def not_finite(start: Point) -> FitError:
     where = f" in rows {listed(np.flatnonzero(rows))}" if rows.any() and not rows.all() else ""
     return _bad_data(start, is_trial=False) or FitError(
         f"The equation or its derivative is not finite at the start{where}, or beside it. Pass an `init` at which it "
-        "is, and look for an overflow, or for `log`, `sqrt`, `linalg.norm` or a division at zero."
+        "is, and look for an overflow, for `log`, `sqrt`, `linalg.norm` or a division at zero, or for a solver that "
+        f"fails or a loop that takes over {MOST_TURNS:,} turns."
     )
 
 
