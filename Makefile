@@ -41,6 +41,7 @@ calibration: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration_groups
 	$(BIN)/python -m benchmarks.calibration_sparse
+	$(BIN)/python -m benchmarks.calibration_latent
 
 search: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.search

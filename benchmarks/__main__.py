@@ -11,7 +11,20 @@ import sys
 
 import jax
 
-from benchmarks import applied, core, groups, large, own, panels, pipelines, prediction, reporting, sparse, tuning
+from benchmarks import (
+    applied,
+    core,
+    groups,
+    large,
+    latent,
+    own,
+    panels,
+    pipelines,
+    prediction,
+    reporting,
+    sparse,
+    tuning,
+)
 from benchmarks.timing import line
 
 WORKLOADS = [
@@ -23,6 +36,7 @@ WORKLOADS = [
     *(sparse.lasso_wide, sparse.lasso_tall, sparse.lasso_logistic, sparse.ridge_wide, sparse.sparse_memory),
     *(prediction.jackknife_plus, pipelines.pipelines),
     *(tuning.group_penalties, reporting.validation, reporting.average_effect),
+    *(latent.mixed, latent.many_locals, latent.variational, latent.bounds),
 ]
 
 names = [workload.__name__ for workload in WORKLOADS]

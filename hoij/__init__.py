@@ -14,6 +14,7 @@ from hoij._inference.sandwich import covariance, influence
 from hoij._inference.sensitivity import sensitivity
 from hoij._inference.tuning.tune import Tuning, tune
 from hoij._inference.validation import Validation, validate
+from hoij._interop.numpyro import from_numpyro
 from hoij._interop.sklearn import from_sklearn
 from hoij._interop.statsmodels import from_statsmodels
 from hoij._problem.problem import Problem
@@ -57,6 +58,7 @@ __all__ = [
     "ensemble",
     "error_bound",
     "fit",
+    "from_numpyro",
     "from_sklearn",
     "from_statsmodels",
     "influence",

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hoij._display import Result
-from hoij._errors import InputError, check_between, warn
+from hoij._errors import InputError, check_between, listed, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +70,17 @@ def wald_summary(
     heading = f"{100 * level:g}% {kind} intervals from {source} standard errors"
     low, high = estimate - multiple * se, estimate + multiple * se
     return Summary(tuple(table["name"]), estimate, se, low, high, 2 * tail, heading, tuple(remarks))
+
+
+def warn_of_bounds(names: Sequence[str], where: str) -> None:
+    """Warn that confidence intervals are unreliable, if any entries are at a bound. `where` says in which fits."""
+    if names:
+        warn(
+            f"In {where}, {listed(names)} {'is' if len(names) == 1 else 'are'} at a bound. Resampling is not "
+            "consistent at or very near a bound, so intervals for what depends on it do not have their stated "
+            "coverage. A percentile interval keeps within the bounds, and the column `at_bound` of `bootstrap(fit)` "
+            "counts the refits."
+        )
 
 
 def warn_of_zeros(zeros: int) -> None:

@@ -15,7 +15,6 @@ from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit
-from hoij._summary import warn_of_zeros
 from hoij._weights.sets import DroppedRows, Given, Weights
 
 _TOL = 1e-4  # The refits' tolerance. It is tight because each limit is a single refit, whose error no average hides.
@@ -60,7 +59,7 @@ def abc_interval(
     options = Options.checked(stat.centre, None, _TOL, progress, batch, mesh)
     size = stat.layout.size
     check_memory(2 * size, size, FEWER_VALUES)
-    warn_of_zeros(fit._zeros)
+    fit._warn_of_limits()
     normal_quantiles = ndtri(tail_levels(confidence_level))[:, None]
 
     def curvatures(weights: Weights) -> Iterator[np.ndarray]:

@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 from hoij._errors import AccuracyWarning, InputError, check_choice, check_count, listed, warn
 from hoij._inference import intervals
 from hoij._inference.intervals import Alternative, Interval, quantiles
-from hoij._inference.statistics.replicates import ReplicateSummary, replicate, selection, warn_of_few_clusters
+from hoij._inference.statistics.replicates import ReplicateSummary, held_columns, replicate, warn_of_few_clusters
 from hoij._inference.statistics.reweighted import resample_standard_errors
 from hoij._inference.statistics.spread import Spread
 from hoij._inference.statistics.statistic import Statistic, StatisticFunction
@@ -133,6 +133,7 @@ class Bootstrap(ReplicateSummary):
         check_choice("method", method, get_args(_Method))
         levels = intervals.tail_levels(confidence_level, alternative)
         warn_of_zeros(self._fit._zeros)
+        self.refits._warn_of_bounds()
         finite = (levels > 0) & (levels < 1)
         limits = np.outer([-np.inf, np.inf], np.ones(len(self._table["name"])))
         limits[finite] = np.nan if np.isnan(self._replicates).all() else self._finite_limits(levels[finite], method)
@@ -177,8 +178,8 @@ class Bootstrap(ReplicateSummary):
         if method == "bca":
             second, third = self._moments
             acceleration = third / (6 * np.where(second > 0, second, np.nan) ** 1.5)
-        # Replicates that tie at a zero of an L1 penalty have had their warning, and get the percentile interval.
-        quiet = table["selected"] < 1 if "selected" in table else np.zeros(len(estimate), bool)
+        # Replicates that tie at a zero or at a bound have had their warning, and get the percentile interval.
+        quiet = (table.get("selected", np.ones(len(estimate))) < 1) | (table.get("at_bound", 0) > 0)
         constants = self._resolution, levels, acceleration, self._scheme.skewness
         return intervals.correction(self._replicates, estimate, *constants, table["name"], quiet)
 
@@ -336,7 +337,7 @@ def bootstrap(
     if strata is not None:
         _warn_of_small_strata(weights, scheme, Statistic(drawn, None))
     refits, values = replicate(stat, weights, options)
-    selected = selection(stat, values)
+    held = held_columns(stat, refits, values)
     if weights.spread != 1:
         values = stat.estimate + weights.spread * (values - stat.estimate)
     spread = Spread.of(values)
@@ -349,7 +350,7 @@ def bootstrap(
         "bias": (spread.mean - stat.estimate) * weights.spread,
     }
     estimate, se, bias, distribution = map(stat.layout.unravel, (*summaries.values(), values))
-    table = {"name": stat.names, **summaries, **selected, **spread.column(weights.count)}
+    table = {"name": stat.names, **summaries, **held, **spread.column(weights.count)}
     result = Bootstrap(estimate, se, bias, distribution, refits, table, fit, statistic, drawing)
     return result._having(_measure=stat, _scheme=weights, _values=values)
 

@@ -77,6 +77,11 @@ def prediction_interval(
     centre, level = centre_of(fit), check_between("confidence_level", confidence_level, 0, 1)
     recipe, options = centre.recipe, Options.checked(centre, None, tol, progress, batch, mesh)
     reader, prediction = recipe.predicting()
+    if recipe.members is not None:
+        raise InputError(
+            "Jackknife+ holds out single rows, and a mixed model's refits drop whole groups. Use it with `models.glm`, "
+            "or for the uncertainty of the mean, use `hoij.bootstrap(fit, statistic=fit.predictor(X))`."
+        )
     if not prediction.numeric:
         raise InputError(
             "Jackknife+ needs a model that predicts a numeric response, and not a class, a hazard or an index. For "

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from hoij._display import make_read_only
 from hoij._inference.intervals import Interval, tail_levels
-from hoij._inference.statistics.replicates import ReplicateSummary, replicate, selection, warn_of_few_clusters
+from hoij._inference.statistics.replicates import ReplicateSummary, held_columns, replicate, warn_of_few_clusters
 from hoij._inference.statistics.spread import RunningMoments, Spread
 from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.layout import Layout
@@ -80,6 +80,7 @@ class Jackknife(ReplicateSummary):
         array([-3.57,  9.57])
         """
         warn_of_zeros(self._zeros)
+        self.refits._warn_of_bounds()
         multiples = stdtrit(self._degrees_of_freedom, tail_levels(confidence_level))
         limits = self._table["estimate"] + np.outer(multiples, self._table["standard_error"])
         return Interval(*map(Layout.of(self.estimate).unravel, limits))
@@ -90,6 +91,7 @@ class Jackknife(ReplicateSummary):
         `exponentiate` gives odds, rate or hazard ratios.
         """
         warn_of_zeros(self._zeros)
+        self.refits._warn_of_bounds()
         table = wald_summary(self._table, confidence_level, "jackknife", self._notes(), self._degrees_of_freedom)
         return table._exponentiated(exponentiate)
 
@@ -152,7 +154,7 @@ def jackknife(
         "bias": (spread.counts - 1) * (spread.mean - stat.estimate),
     }
     estimate, standard_error, bias = map(stat.layout.unravel, summaries.values())
-    table = {"name": stat.names, **summaries, **selection(stat, values), **spread.column(units)}
+    table = {"name": stat.names, **summaries, **held_columns(stat, refits, values), **spread.column(units)}
     covariance = None if running else _covariance(spread, values)
     private = table, units, fit._zeros, statistic is None, distribution
     result = Jackknife(estimate, standard_error, bias, covariance, refits, *private)

@@ -7,7 +7,7 @@ from hoij._inference.held_out.effects import residuals_with_effects
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.statistics.statistic import Statistic
 from hoij._solve.centre import Centre
-from hoij._summary import warn_of_zeros
+from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Given
 
 
@@ -24,10 +24,14 @@ def model_covariance(stat: Statistic) -> np.ndarray:
             "kind='model' says how theta varies, and not how the rows of `statistic(theta, w)` do. Use a sandwich, "
             "such as the default 'HC0', or a statistic of theta alone."
         )
-    warn_of_zeros(stat.fit._zeros)
+    stat.fit._warn_of_limits()
     if centre.tie is not None or not centre.parameter_count:
-        raise InputError("The L1 penalty leaves no coefficient, or no unique one, so there is no Hessian to invert.")
+        raise InputError(
+            "The L1 penalty or the bounds leave no free and unique coefficient, so there is no Hessian to invert."
+        )
     (gradients,) = stat.gradients(centre.frame.origin[None])  # In whitened coordinates, H is the identity.
+    if isinstance(centre, SparseCentre):  # An entry at a bound has a coordinate of its own, which does not vary.
+        gradients = gradients * ~centre.support.held
     return _dispersion(centre) * gradients @ gradients.T
 
 

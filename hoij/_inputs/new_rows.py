@@ -8,7 +8,15 @@ import numpy as np
 from hoij._errors import InputError
 from hoij._inputs.arrays import check_finite, floats
 from hoij._inputs.columns import Column
-from hoij._inputs.encoding import Encoding, codes_among, columns_by_name, count_rows_of, has_named_columns
+from hoij._inputs.encoding import (
+    Encoding,
+    codes_among,
+    column_names,
+    columns_by_name,
+    count_rows_of,
+    has_named_columns,
+    plain_labels,
+)
 from hoij._inputs.matrices import Matrix, is_sparse
 from hoij._inputs.panel import named_factors
 from hoij._inputs.source import Source
@@ -26,6 +34,36 @@ class NewRows(NamedTuple):
 
 
 @dataclass(frozen=True)
+class GroupReader:
+    """What a mixed model remembers of its groups and of the columns Z of its random effects."""
+
+    levels: list[Any]
+    encoding: Encoding | None  # It gives Z, or is None if there is only a random intercept.
+    intercept: bool = False  # Z has a first column of ones, which `encoding` leaves out.
+    column: str | None = None  # With a formula: the groups' column. Z is then read from the same frame.
+
+    def added(self, effects: np.ndarray, X: Any, Z: Any, groups: Any, count: int) -> np.ndarray:
+        """What the groups' `effects` add to the linear predictor of `count` new rows. It is zero for a new group."""
+        if self.column is not None:
+            Z, groups = X, self.column if groups is None and self.column in column_names(X) else groups
+        if groups is None:
+            return np.zeros(count)
+        if (Z is None) != (self.encoding is None):
+            raise InputError("New rows with `groups` need a `Z` if the fit had one, and otherwise none. Match the fit.")
+        Source.shared_by(X=X, Z=Z, groups=groups)
+        labels, z = Column.of(_looked_up(X, groups), "groups", count), np.ones((count, 1))
+        if self.encoding is not None:
+            own, _, missing = self.encoding(Z)
+            if len(own) != count:
+                raise InputError(f"`Z` has {len(own):,} rows, and `X` {count:,}. Pass as many.")
+            z = np.where(np.reshape(missing, (-1, 1)), np.nan, np.column_stack([z[:, : self.intercept], own]))
+        codes, levels = labels.labels(~labels.missing)
+        known = {level: code for code, level in enumerate(self.levels)}
+        positions = np.array([*(known.get(level, -1) for level in plain_labels(levels)), -1])[codes]
+        return np.where(positions < 0, 0, np.sum(z * effects[positions], axis=1))
+
+
+@dataclass(frozen=True)
 class Reader:
     """What a regression remembers of its inputs, so that it can `read` new rows."""
 
@@ -35,6 +73,7 @@ class Reader:
     offset_column: str | None = None  # The column of `X` that the fit's `offset` named.
     factor_columns: tuple[str, ...] | None = None  # The columns of `X` that the fit's `absorb` named.
     levels: tuple[list[Any], ...] = ()  # The levels of each absorbed factor.
+    groups: GroupReader | None = None
 
     def read(self, X: Any, offset: Any, absorb: Any) -> NewRows:
         Source.shared_by(X=X, offset=offset, absorb=absorb)
@@ -87,11 +126,19 @@ class Reader:
 
     def stored(self) -> dict[str, Any]:
         """The reader as plain containers and bytes, from which `opened` rebuilds it."""
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {"encoding": self.encoding.stored()}
+        stored = {each.name: getattr(self, each.name) for each in fields(self)} | {"encoding": self.encoding.stored()}
+        del stored["groups"]
+        if (groups := self.groups) is not None:
+            stored["groups"] = vars(groups) | {"encoding": groups.encoding and groups.encoding.stored()}
+        return stored
 
     @classmethod
     def opened(cls, stored: dict[str, Any]) -> "Reader":
-        return replace(cls(**stored), encoding=Encoding.opened(stored["encoding"]))
+        reader = replace(cls(**stored), encoding=Encoding.opened(stored["encoding"]))
+        if (groups := stored.get("groups")) is None:
+            return reader
+        encoding = groups["encoding"] and Encoding.opened(groups["encoding"])
+        return replace(reader, groups=GroupReader(**groups | {"encoding": encoding}))
 
 
 def _looked_up(X: Any, value: Any) -> Any:

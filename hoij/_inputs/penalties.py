@@ -27,9 +27,12 @@ def is_one_number(strength: Any) -> bool:
 
 def own_copy(strength: Any, name: str) -> Any:
     """A copy of a user's strength: a checked number, or a pytree of float64 arrays."""
-    if is_one_number(strength):
-        return _values(strength, name)
-    return jax.tree.map(lambda leaf: np.array(floats(leaf, name)), strength, is_leaf=is_number_list)
+    return _values(strength, name) if is_one_number(strength) else own_arrays(strength, name)
+
+
+def own_arrays(values: Any, name: str) -> Any:
+    """A copy of a pytree of numbers, in float64 arrays."""
+    return jax.tree.map(lambda leaf: np.array(floats(leaf, name)), values, is_leaf=is_number_list)
 
 
 def for_columns(strength: Any, name: str, names: tuple[str, ...], *, intercept: bool = False) -> np.ndarray:
@@ -60,10 +63,15 @@ def for_columns(strength: Any, name: str, names: tuple[str, ...], *, intercept: 
 
 
 def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
-    """A strength for each entry of flat theta. `strength` is from `own_copy`: a number, flat, or shaped like theta."""
-    if isinstance(strength, float) or (isinstance(strength, np.ndarray) and strength.shape == (layout.size,)):
-        return _values(strength, name) * np.ones(layout.size)
-    own = Layout.of(strength)
+    """A strength for each entry of flat theta, from the result of `own_copy`."""
+    return _values(for_each_entry(strength, name, layout), name)
+
+
+def for_each_entry(values: Any, name: str, layout: Layout) -> np.ndarray:
+    """A value for each entry of flat theta, from a number, a flat array, or a pytree that is shaped like theta."""
+    if isinstance(values, float | np.ndarray) and np.shape(values) in ((), (layout.size,)):
+        return values * np.ones(layout.size)
+    own = Layout.of(values)
     shapes = zip(own.shapes, layout.shapes, strict=False)
     if own.treedef != layout.treedef or any(mine not in ((), its) for mine, its in shapes):
         raise InputError(
@@ -71,8 +79,8 @@ def for_pytree(strength: Any, name: str, layout: Layout) -> np.ndarray:
             f"{listed(layout.shapes)}. Match theta, with a number or a whole array for each part, or pass one flat "
             f"array of {layout.size:,} values."
         )
-    parts = zip(jax.tree.leaves(strength), layout.shapes, strict=True)
-    return _values(np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in parts]), name)
+    parts = zip(jax.tree.leaves(values), layout.shapes, strict=True)
+    return np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in parts])
 
 
 def _labels(strength: Any, names: tuple[str, ...]) -> list[str] | None:

@@ -6,6 +6,7 @@ import numpy as np
 from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 
 from hoij._errors import InputError, import_extra, listed
+from hoij._inputs.arrays import first_rows
 from hoij._inputs.columns import Column
 
 
@@ -45,6 +46,24 @@ class Source(NamedTuple):
     def stored(self) -> dict[str, Any]:
         """The fields, with no pandas container, which another version might not open."""
         return self._asdict() | {"row_labels": None if self.row_labels is None else np.asarray(self.row_labels)}
+
+
+class Members(NamedTuple):
+    """For a problem whose rows are groups: the user's own rows, which are the groups' members."""
+
+    codes: np.ndarray  # Each member's group, or -1 if it does not count.
+    source: Source
+
+    def column(self, value: Any, name: str) -> Column:
+        """Read a column with a value for each group. The user may give it for each member instead."""
+        count = self.codes.max() + 1
+        if not hasattr(value, "__len__") or (len(value) == count and count < len(self.codes)):
+            return Column.of(value, name, count)
+        column = self.source.column(value, name, len(self.codes))
+        labels, firsts = column.labels(self.codes >= 0).codes, first_rows(self.codes)
+        if np.any((labels != labels[firsts][self.codes]) & (self.codes >= 0)):
+            raise InputError(f"`{name}` varies within the model's groups, which stay whole. Give each group one label.")
+        return column.take(firsts)
 
 
 def _is_indexed(value: Any) -> bool:

@@ -18,6 +18,7 @@ from hoij._interop.adaptations import held_in_place
 from hoij._interop.agreement import SOLVER_SPREAD, Comparison
 from hoij._interop.dependent import Dependence
 from hoij._interop.statsmodels_formula import ByModelFormula
+from hoij._interop.statsmodels_mixed import adapted_mixed
 from hoij._problem.problem import Problem, reading, revised
 from hoij._problem.recipe import Call
 from hoij._solve.fit import Fit, fit
@@ -50,10 +51,11 @@ _DEPENDENT_ERRORS = {  # The argument of hoij's functions that corresponds to ea
 
 
 def from_statsmodels(results: Any) -> Fit:
-    """The fit behind the results of OLS, WLS, GLM, Logit, Probit or Poisson, checked against their coefficients.
+    """The fit behind the results of OLS, WLS, GLM, Logit, Probit, Poisson or MixedLM, checked against those results.
 
-    theta and `fit.names` follow `results.params`. Offsets, exposure and weights are carried over. If rows were dropped
-    for missing values, `groups` and `strata` may still be given for the whole frame.
+    theta and `fit.names` follow `results.params`, but for MixedLM they are those of `models.mixed`. Offsets, exposure
+    and weights are carried over. If rows were dropped for missing values, `groups` and `strata` may still be given for
+    the whole frame.
 
     Examples
     --------
@@ -65,7 +67,10 @@ def from_statsmodels(results: Any) -> Fit:
     model = getattr(results, "model", None)
     if model is None or not hasattr(results, "params"):
         raise InputError(f"`results` is a {type(results).__name__}. Pass what a statsmodels model's `fit()` returns.")
-    family, link = _checked(results, model)
+    _check_plain(results, model)
+    if type(model).__name__ == "MixedLM":
+        return adapted_mixed(results, _source(model, len(model.endog)), _encoding(model))
+    family, link = _family(model)
     n, names = len(model.endog), tuple(model.exog_names)
 
     def column(name: str, default: float) -> np.ndarray:
@@ -175,8 +180,8 @@ def _tighter_fits(model: Any, x: np.ndarray, exact: np.ndarray, dependence: Depe
     yield exact + basis @ (_fitted_again(model, x @ basis, start) - start)
 
 
-def _checked(results: Any, model: Any) -> tuple[FamilyName, LinkName]:
-    """The results' family and link. It raises unless they solve their model's plain equations, and have their data."""
+def _check_plain(results: Any, model: Any) -> None:
+    """Raise unless the results solve their model's plain equations, and have their data."""
     if type(results).__name__.startswith(("Regularized", "L1")) or getattr(results, "regularized", False):
         raise InputError(
             f"`results` is a {type(results).__name__} from `fit_regularized`, and hoij would drop the penalty and the "
@@ -187,12 +192,10 @@ def _checked(results: Any, model: Any) -> tuple[FamilyName, LinkName]:
             "`results` come from `fit_constrained`, and hoij would drop the constraint. Build it into the design "
             "(a fixed coefficient is an offset, and equal ones share a column), and use `fit()`."
         )
-    family = _family(model)
     if getattr(model, "endog", None) is None or getattr(model, "exog", None) is None:
         raise InputError(
             "`results` have lost their data, as after `remove_data()`, and refits need it. Fit them again."
         )
-    return family
 
 
 def _family(model: Any) -> tuple[FamilyName, LinkName]:
@@ -202,7 +205,7 @@ def _family(model: Any) -> tuple[FamilyName, LinkName]:
         return _MODELS[name]
     remedy = "See `hoij.models`, or state its loss with `hoij.Problem.from_index`."
     if name != "GLM":
-        raise InputError(f"{name} is not one of OLS, WLS, GLM, Logit, Probit and Poisson. {remedy}")
+        raise InputError(f"{name} is not one of OLS, WLS, GLM, Logit, Probit, Poisson and MixedLM. {remedy}")
     family, link = (type(part).__name__.lower() for part in (model.family, model.family.link))
     if link not in FAMILIES.get(family, ()):
         raise InputError(f"The {family} family with the {link} link is not one that `models.glm` has. {remedy}")

@@ -22,6 +22,11 @@ SPECIAL_SECONDS = 12e-9  # For one exponential, logarithm or the like.
 GAMMA_SECONDS = 200e-9  # For the log-gamma function or its like, with its derivatives.
 
 _SHORT_PROGRAM = 60  # With up to this many operations, most of the compiling goes to what every kernel needs.
+# The call that minimises out local parameters, and the cost of its search in evaluations of its loop's body. No
+# derivative passes through that search. Its comparisons are no kinks, since a strict minimum is as smooth as its
+# objective, which the program also evaluates outside the call.
+_INNER_NEWTON, _INNER_NEWTON_STEPS = "inner_newton", 0.7
+_INNER_NEWTON_COPIES = 6  # Derivatives make about so many copies of any other operation, which all must be compiled.
 _SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf", "erfc"}
 _GAMMA = {"lgamma", "digamma", "polygamma", "igamma", "igammac", "regularized_incomplete_beta"}
 _MOVES = {"gather", "scatter", "scatter-add", "concatenate", "dynamic_slice", "cumsum"}
@@ -84,9 +89,15 @@ class _Tally:
             weighted.update(equation.outvars if any(weighs) else ())
             self.smooth &= is_smooth(equation, moves)
             inner_jaxprs = list(core.jaxprs_in_params(equation.params))
+            is_search = equation.params.get("name") == _INNER_NEWTON
+            tally = _Tally() if is_search else self
             for inner in inner_jaxprs:
                 marked = [_inner_marks(equation, inner, outer) for outer in (moves, weighs)]
-                self.add(inner, marked[0], marked[1], repeats * equation.params.get("length", 1))
+                tally.add(inner, marked[0], marked[1], repeats * equation.params.get("length", 1))
+            if is_search:
+                self.special += _INNER_NEWTON_STEPS * (tally.arithmetic + tally.special)
+                self.values += tally.values
+                self.operations += tally.operations // _INNER_NEWTON_COPIES
             if not inner_jaxprs:
                 self._count(equation, repeats)
 

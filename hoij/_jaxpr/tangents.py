@@ -30,7 +30,7 @@ def along(function: Callable[..., Any], arguments: Sequence[Any], moves: Moves) 
     leaves, treedef = jax.tree.flatten(tuple(arguments))
 
     def of_moving(moved: Moves) -> Any:
-        return function(*treedef.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(*jax.tree.unflatten(treedef, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
 

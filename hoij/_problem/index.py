@@ -171,6 +171,10 @@ class Index(Rows):
         return Dense(gram.astype(z.dtype) + jax.jacfwd(self.prior_equation)(z))
 
 
+def linear_index(theta: Array, row: Any) -> Array:
+    return row["x"] @ theta
+
+
 def index_loss(loss: Any, theta: Array, row: Any) -> Array:
     """One row's loss as a function of theta itself."""
     return loss(row["x"] @ theta, row["data"])

@@ -32,7 +32,9 @@ def suits_padding(x: Matrix) -> bool:
 def as_padded_rows(structure: Sparse) -> Rows | None:
     """The same objective as a sum of losses, or None if it needs the engine for L1 penalties."""
     total, plain = structure.total, structure.linear_in_w and structure.strengths.fixed and not structure.l1.any()
-    if not (plain and isinstance(total, RowSum) and total.reweigh is None and is_sparse(structure.columns)):
+    if structure.bounds is not None or not (
+        plain and isinstance(total, RowSum) and total.reweigh is None and is_sparse(structure.columns)
+    ):
         return None
     if structure.size <= _LEAST_COLUMNS or not suits_padding(x := structure.uncentred_columns(slice(None)).T):
         return None

@@ -41,10 +41,11 @@ class Prediction:
     intercept: bool
     contrasts: int | None = None  # For a multinomial model: the number of classes less one. Each has an index.
     numeric: bool = True  # The prediction estimates the response, which is a number and not a label.
+    part: str | None = None  # If theta is a dictionary: the key of the coefficients.
 
     def __call__(self, theta: Any, x: Matrix, offset: np.ndarray) -> Any:
         """The means, of shape (rows,), or (rows, classes) if multinomial. They are in JAX if theta is, else NumPy."""
-        eta, traced = self.indices(theta, x, offset), isinstance(theta, jax.Array)
+        traced = isinstance(eta := self.indices(theta, x, offset), jax.Array)
         if self.contrasts is not None:
             logits = (jnp if traced else np).pad(eta, ((0, 0), (1, 0)))
             return (jax.nn if traced else special).softmax(logits, axis=1)
@@ -53,7 +54,7 @@ class Prediction:
 
     def indices(self, theta: Any, x: Matrix, offset: np.ndarray) -> Any:
         """The linear indices, of shape (rows, indices), with the offset and any intercept."""
-        traced = isinstance(theta, jax.Array)
+        traced = isinstance(theta := theta if self.part is None else theta[self.part], jax.Array)
         count, width = self.contrasts or 1, self.intercept + x.shape[1]
         coefficients = (theta if traced else np.asarray(theta)).ravel()[: count * width].reshape(count, width)
         slopes = coefficients[:, int(self.intercept) :]

@@ -6,7 +6,8 @@ floating type are known only at the fit, which calls the recipe's `build`.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,30 +17,34 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError, check_count
 from hoij._inputs.data import copy_data, count_rows
-from hoij._inputs.layout import Layout, ravel
+from hoij._inputs.layout import Layout, flatten, ravel
 from hoij._inputs.limits import check_memory, check_parameters
-from hoij._inputs.matrices import Matrix, by_rows, is_sparse, packed, unpacked
+from hoij._inputs.matrices import by_rows, is_sparse, packed, unpacked
 from hoij._inputs.new_rows import Reader
-from hoij._inputs.penalties import for_columns, for_pytree, is_penalised, own_copy
+from hoij._inputs.penalties import for_columns, is_penalised, own_copy
 from hoij._inputs.source import Source
 from hoij._inputs.tables import FEWER_COLUMNS, Table, dense_or_sparse
 from hoij._jaxpr.dependence import weight_dependence
+from hoij._problem.active_sets import Tracing, index_fields, with_active_sets
+from hoij._problem.bounds import checked_bounds
 from hoij._problem.given import NOTHING_GIVEN, GivenValues
-from hoij._problem.index import Index, index_loss
+from hoij._problem.index import Index, index_loss, linear_index
+from hoij._problem.local import profile_loss, with_fitted_locals
 from hoij._problem.padded import suits_padding
 from hoij._problem.prediction import Prediction
 from hoij._problem.recipe import Call, Feature, Likelihood, Recipe, Scoring, data_columns
-from hoij._problem.sparse import RowSum, Sparse, identity, is_quadratic
 from hoij._problem.stacked import after
-from hoij._problem.structure import Opaque, Rows, Structure, guarded_rows
+from hoij._problem.structure import Opaque, Rows, Structure
 from hoij._problem.tracing import check_callable, one_row
 from hoij._runtime.precision import precision
 from hoij._stored import FORMAT, check_format, maker_named
 from hoij._types import Data, Numbers, PyTree, TableLike
 
 Function = Callable[..., Any]
-_GIVEN_WITH_SPARSE = "`given` does not combine with `l1` or a sparse `X`. Close over the values, or use `hoij.tune`."
-_Tracing = Callable[[Layout, DTypeLike], tuple[Any, Any]]  # Traces the loss, and the penalty or else gives None.
+Bounds = tuple[PyTree, PyTree] | None
+_GIVEN_WITH_SPARSE = (
+    "`given` does not combine with `l1`, `bounds` or a sparse `X`. Close over the values, or use `hoij.tune`."
+)
 
 
 class Problem:
@@ -54,6 +59,10 @@ class Problem:
     function, and to its `penalty` or `prior`. The numbers become floats, and `hoij.sensitivity` and `hoij.refit` can
     vary them. A fit arrives as its theta, and every refit solves it again with the same weights, as a two-step
     estimate needs. Its rows are matched as `hoij.joint` matches them.
+
+    The constructors that minimise take `bounds=(low, high)`. Each side is a number, a flat array, or a pytree like
+    theta with a number or an array for each part. An entry at its bound is exactly there, and a refit is the minimum
+    that descent from the fit reaches.
     """
 
     def __init__(self, *, _recipe: Recipe) -> None:
@@ -117,9 +126,11 @@ class Problem:
         return _opaque(G, "G", n, data, GivenValues.of(given), minimises=False)
 
     @staticmethod
-    def from_objective(L: Function, n: int, *, data: PyTree = None, given: PyTree = None) -> "Problem":
+    def from_objective(
+        L: Function, n: int, *, data: PyTree = None, given: PyTree = None, bounds: Bounds = None
+    ) -> "Problem":
         """A local minimum of the scalar `L(theta, w)`, or of `L(theta, w, data)` if `data` is given."""
-        return _opaque(L, "L", n, data, GivenValues.of(given), minimises=True)
+        return _constrained(_opaque(L, "L", n, data, GivenValues.of(given), minimises=True), 0.0, bounds)
 
     @staticmethod
     def from_score(score: Function, data: Data, *, prior: Function | None = None, given: PyTree = None) -> "Problem":
@@ -127,21 +138,37 @@ class Problem:
 
         `score` is one row's part of the equation, and `prior` is added once. Both return as many values as `theta` has.
         """
-        return _summed(score, data, prior, GivenValues.of(given), minimises=False)
+        return _summed(score, data, prior, GivenValues.of(given), None, minimises=False)
 
     @staticmethod
     def from_loss(
-        loss: Function, data: Data, *, penalty: Function | None = None, l1: PyTree = 0.0, given: PyTree = None
+        loss: Function,
+        data: Data,
+        *,
+        penalty: Function | None = None,
+        l1: PyTree = 0.0,
+        given: PyTree = None,
+        local: PyTree = None,
+        bounds: Bounds = None,
     ) -> "Problem":
         """A local minimum of `penalty(theta)` plus the weighted sum of `loss(theta, row)`.
 
         `l1` adds `sum(l1 * abs(theta))`, and then the loss must be convex. It is a number, a flat array, or a
         pytree like theta with a number or an array for each part.
+
+        With `local`, each row has parameters of its own, and the loss is `loss(theta, local, row)`. They are shaped
+        like this pytree, at which their search starts. They are minimised out, and are reported in `Fit.local`. Their
+        prior belongs in the loss, so that a row's weight multiplies it too.
+
+        Examples
+        --------
+        >>> pairs = np.array([[1.0, 3.0], [4.0, 8.0]])  # Each pair has a level of its own, and theta is the rise.
+        >>> loss = lambda rise, level, pair: (pair[0] - level) ** 2 + (pair[1] - level - rise) ** 2
+        >>> fit = hoij.fit(hoij.Problem.from_loss(loss, pairs, local=0.0), 0.0)
+        >>> float(fit.theta.round(3)), fit.local.round(3)
+        (3.0, array([0.5, 4.5]))
         """
-        if (selects := is_penalised(l1=l1)) and given is not None:
-            raise InputError(_GIVEN_WITH_SPARSE)
-        problem = _summed(loss, data, penalty, GivenValues.of(given), minimises=True)
-        return _with_l1(problem, own_copy(l1, "l1")) if selects else problem
+        return _constrained(_summed(loss, data, penalty, GivenValues.of(given), local, minimises=True), l1, bounds)
 
     @staticmethod
     def from_index(
@@ -152,6 +179,7 @@ class Problem:
         penalty: Function | None = None,
         l1: Numbers = 0.0,
         given: PyTree = None,
+        bounds: Bounds = None,
     ) -> "Problem":
         """Like `from_loss`, for `loss(eta, row)` with `eta = X[i] @ theta`. The fastest form.
 
@@ -164,7 +192,8 @@ class Problem:
         (design, names), encoding = dense_or_sparse(X, "X", regressors=not selects)
         design = by_rows(design) if is_sparse(design) else np.array(design, order="C")
         n, size = count_rows(data, design.shape[0]), design.shape[1]
-        if given is not None and (selects or is_sparse(design)):
+        bounds = None if bounds is None else checked_bounds(bounds)
+        if (by_active_sets := selects or is_sparse(design) or bounds is not None) and given is not None:
             raise InputError(_GIVEN_WITH_SPARSE)
         values = GivenValues.of(given)
         strengths = for_columns(l1, "l1", names)
@@ -176,11 +205,12 @@ class Problem:
             function = values.trace(lambda *args: scalar(loss(*args), "loss"), "loss", *examples, dtype=dtype)
             return function, _prior(penalty, "penalty", layout, True, dtype, values)
 
-        if selects or is_sparse(design):
-            fields = _sparse_index(traced, design, data, strengths)
+        if by_active_sets:
+            fields = index_fields(traced, design, data, strengths, bounds)
         else:
             fields = _dense_index(traced, design, data, names)
         arguments = {"loss": loss, "X": Table(design, names), "data": data, "penalty": penalty}
+        arguments |= {} if bounds is None else {"bounds": bounds}
         recipe = Recipe(
             n=n,
             call=Call("Problem.from_index", arguments | ({"l1": strengths} if selects else {})),
@@ -202,6 +232,16 @@ def _with_given(recipe: Recipe, given: GivenValues) -> Problem:
     call = recipe.call._replace(arguments=recipe.call.arguments | given.arguments)
     recipe = replace(recipe, call=call, given=given, source=given.source or recipe.source)
     return Problem(_recipe=after([fit._as_member("`given`") for fit in given.fits], recipe) if given.fits else recipe)
+
+
+def _constrained(problem: Problem, l1: PyTree, bounds: Bounds) -> Problem:
+    """A problem that minimises a user's function of theta, with any L1 penalty and bounds."""
+    l1 = own_copy(l1, "l1") if is_penalised(l1=l1) else None
+    if l1 is None and bounds is None:
+        return problem
+    if problem._recipe.given.layout is not None:
+        raise InputError(_GIVEN_WITH_SPARSE)
+    return Problem(_recipe=with_active_sets(problem._recipe, l1, None if bounds is None else checked_bounds(bounds)))
 
 
 def revised(problem: Problem, **changes: Any) -> Problem:
@@ -232,10 +272,6 @@ def scalar(value: Any, name: str) -> jax.Array:
     if layout.size != 1:
         raise InputError(f"`{name}` returns {_described(layout)}, not one number. Sum it, or select one entry.")
     return ravel(value)[0]
-
-
-def _index(theta: jax.Array, row: Any) -> jax.Array:
-    return row["x"] @ theta
 
 
 def _described(layout: Layout) -> str:
@@ -280,7 +316,7 @@ def _prior(
     return trace_flat(prior, name, layout, minimises, dtype=dtype, given=given)
 
 
-def _dense_index(traced: _Tracing, design: np.ndarray, data: Any, names: tuple[str, ...]) -> dict[str, Any]:
+def _dense_index(traced: Tracing, design: np.ndarray, data: Any, names: tuple[str, ...]) -> dict[str, Any]:
     """The recipe's fields that depend on the structure, for `from_index` with a dense design and no L1 penalty."""
 
     def build(layout: Layout, dtype: DTypeLike) -> Index:
@@ -288,7 +324,7 @@ def _dense_index(traced: _Tracing, design: np.ndarray, data: Any, names: tuple[s
         return index_structure(function, design, data, prior)
 
     def scoring(layout: Layout, structure: Index) -> Scoring:
-        return Scoring(structure.rows, data, Partial(_index), Partial(index_loss, structure.function))
+        return Scoring(structure.rows, data, Partial(linear_index), Partial(index_loss, structure.function))
 
     def likelihood(structure: Index, theta: np.ndarray) -> Likelihood:
         return Likelihood(Partial(index_loss, structure.function), structure.rows)
@@ -297,71 +333,49 @@ def _dense_index(traced: _Tracing, design: np.ndarray, data: Any, names: tuple[s
     return {"build": build, "scoring": scoring, "likelihood": likelihood, "columns": columns}
 
 
-def _sparse_index(traced: _Tracing, design: Matrix, data: Any, l1: np.ndarray) -> dict[str, Any]:
-    """The recipe's fields that depend on the structure, for `from_index` with a sparse design or an L1 penalty."""
-    n, size = design.shape
-
-    def build(layout: Layout, dtype: DTypeLike) -> Sparse:
-        function, prior = traced(layout, dtype)
-        affine = dtype == np.float64 and is_quadratic(lambda eta: function(eta, one_row(data)), np.zeros(()))
-        total = RowSum(function, data)
-        return Sparse.of_design(design, prior, dtype, n=n, affine=affine, total=total, l1=l1, l2=np.zeros(size))
-
-    def scoring(layout: Layout, structure: Sparse) -> Scoring:
-        rows = {"x": np.ones((n, 1)), "data": data}
-        return Scoring(rows, data, Partial(_index), Partial(index_loss, structure.total.loss), design=design)
-
-    return {"build": build, "scoring": scoring}
-
-
-def _summed(function: Function, data: Data, prior: Function | None, given: GivenValues, *, minimises: bool) -> Problem:
+def _summed(
+    function: Function, data: Data, prior: Function | None, given: GivenValues, local: PyTree, *, minimises: bool
+) -> Problem:
     """The problem of `from_loss` if it `minimises`, and otherwise that of `from_score`."""
     name, prior_name = ("loss", "penalty") if minimises else ("score", "prior")
-    check_callable(function, name, "theta, row")
+    check_callable(function, name, "theta, row" if local is None else "theta, local, row")
     data, source = copy_data(data)
-    n = count_rows(data)
+    n, arguments = count_rows(data), {name: function, "data": data, prior_name: prior}
+    if local is not None:
+        start, local_layout = flatten(local, "local", from_user=True)
+        if not start.size or not np.isfinite(start).all():
+            raise InputError("`local` is empty or not finite. Pass a finite start for one row's own parameters.")
+        check_parameters(start.size, f"`local` has {start.size:,} entries", "Pass the start of one row, not of all")
+        arguments["local"] = local_layout.unravel(start)
+
+    def of_flat_locals(theta: PyTree, flat: jax.Array, *others: Any) -> PyTree:
+        return function(theta, local_layout.unravel(flat), *others)
 
     def build(layout: Layout, dtype: DTypeLike) -> Structure:
-        term = trace_flat(function, name, layout, minimises, one_row(data), dtype=dtype, given=given)
+        traced = partial(trace_flat, dtype=dtype, given=given)
+        if local is None:
+            term, rows = traced(function, name, layout, minimises, one_row(data)), data
+        else:
+            term = Partial(profile_loss, traced(of_flat_locals, name, layout, minimises, start, one_row(data)))
+            rows = {"data": data, "start": np.tile(start, (n, 1))}
         penalty = _prior(prior, prior_name, layout, minimises, dtype, given)
-        return Rows(function=term, prior=penalty, rows=data, present=np.ones(n), size=layout.size, minimises=minimises)
+        return Rows(function=term, prior=penalty, rows=rows, present=np.ones(n), size=layout.size, minimises=minimises)
 
     def scoring(layout: Layout, structure: Structure) -> Scoring:
-        return Scoring(data, data, loss=structure.function if minimises else None)
+        inputs = data if local is None else structure.rows
+        return Scoring(inputs, data, loss=structure.function if minimises else None)
 
     recipe = Recipe(
         n=n,
         build=build,
         scoring=scoring,
-        call=Call(f"Problem.from_{name}", {name: function, "data": data, prior_name: prior}),
-        columns=data_columns(data),
+        call=Call(f"Problem.from_{name}", arguments),
+        columns=data_columns(data, "" if local is None else "['data']"),
         source=source,
         penalty=f"a `{prior_name}=`",
+        local=None if local is None else partial(with_fitted_locals, local_layout),
     )
     return _with_given(replace(recipe, likelihood=own_likelihood) if minimises else recipe, given)
-
-
-def _with_l1(problem: Problem, l1: Any) -> Problem:
-    """Add an L1 penalty to a problem that minimises a sum of the rows' losses."""
-    recipe = problem._recipe
-    assert recipe.call is not None
-    data = recipe.call.arguments["data"]
-
-    def build(layout: Layout, dtype: DTypeLike) -> Sparse:
-        smooth, size = cast(Rows, recipe.build(layout, dtype)), layout.size
-        total, strengths = Partial(_sum_of_losses, smooth.function, data), for_pytree(l1, "l1", layout)
-        structure = Sparse(columns=identity(size), total=total, n=recipe.n, l1=strengths, l2=np.zeros(size))
-        return structure.with_penalty(smooth.prior, dtype)
-
-    def scoring(layout: Layout, structure: Sparse) -> Scoring:
-        return Scoring(data, data, loss=structure.total.args[0])
-
-    call = recipe.call._replace(arguments=recipe.call.arguments | {"l1": l1})
-    return revised(problem, build=build, scoring=scoring, call=call, selects=True, likelihood=None, columns=())
-
-
-def _sum_of_losses(loss: Any, data: Any, theta: jax.Array, w: jax.Array) -> jax.Array:
-    return w @ jax.vmap(loss, (None, 0))(theta, guarded_rows(loss, theta, data, w))
 
 
 def _opaque(function: Function, name: str, n: int, data: PyTree, given: GivenValues, *, minimises: bool) -> Problem:

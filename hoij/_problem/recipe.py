@@ -14,8 +14,9 @@ from hoij._inputs.layout import Layout
 from hoij._inputs.matrices import Matrix
 from hoij._inputs.new_rows import Reader
 from hoij._inputs.panel import Panel
-from hoij._inputs.source import Source
+from hoij._inputs.source import Members, Source
 from hoij._linalg.embedded import Span
+from hoij._problem.bounds import Box, Mirrors
 from hoij._problem.given import NOTHING_GIVEN, GivenValues
 from hoij._problem.prediction import Prediction
 from hoij._problem.sparse import Sparse
@@ -124,9 +125,16 @@ class Recipe:
     panel: Panel | None = None  # The factors whose effects are absorbed.
     # Where the rows came from, so that columns given later can be matched to them.
     source: Source = Source()  # noqa: RUF009 (immutable)
+    members: Members | None = None  # If each row is a group of the user's rows.
+    notes: Callable[[Any], list[str]] | None = None  # From theta to more lines for the printed fit.
     given: GivenValues = NOTHING_GIVEN
     alone: "Recipe | None" = None  # If some of those are fits: the same problem with them held at their values.
     selects: bool = False  # The problem has an L1 penalty.
+    bounds: tuple[Any, Any] | None = None  # The user's, as `checked_bounds` gives them.
+    mirrors: Mirrors | None = None
+    # If the rows have parameters of their own: takes the smooth structure and flat theta. It returns that structure
+    # with their searches starting at their minima there, and `Fit.local`. It raises if some row has no minimum.
+    local: Callable[[Structure, np.ndarray], tuple[Structure, Any]] | None = None
     reduction: Reduction | None = None
     reader: Reader | None = None  # For a regression: turns a user's new rows into regressors.
     prediction: Prediction | None = None  # For a regression: maps regressors and theta to a mean.
@@ -135,6 +143,12 @@ class Recipe:
     def wide(self) -> bool:
         """Whether theta may have more entries than a Jacobian can."""
         return self.selects or self.reduction is not None
+
+    def box(self, layout: Layout) -> Box | None:
+        """The limits of the user's flat theta, from its `bounds` or its `mirrors`. None if it has none."""
+        if self.mirrors is not None:
+            return self.mirrors.box().part(np.arange(layout.size))
+        return None if self.bounds is None else Box.of(self.bounds, layout)
 
     @property
     def ready_made(self) -> bool:
@@ -169,7 +183,8 @@ class Recipe:
 
     def labels(self, labels: Any, name: str, *, as_declared: bool = True) -> Labels:
         """Read the user's argument `name` as a label for each row."""
-        return self.source.column(labels, name, self.n).labels(self.present, as_declared=as_declared)
+        column = self.source.column(labels, name, self.n) if self.members is None else self.members.column(labels, name)
+        return column.labels(self.present, as_declared=as_declared)
 
     def groups(self, labels: Any, *, as_declared: bool = True) -> Labels:
         """Read the user's `groups`, which must put the rows in at least two groups.

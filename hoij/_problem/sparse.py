@@ -1,4 +1,4 @@
-"""The sparse structure: an objective with an L1 penalty, a sparse design, or both.
+"""The sparse structure: an objective with an L1 penalty, bounds or a sparse design.
 
 Only a working set of its D coefficients is ever factorized, and that set differs from refit to refit. So its matrix
 products are made on the host, and JAX only differentiates the loss. On a fixed support it is an ordinary `Structure`.
@@ -22,6 +22,7 @@ from hoij._inputs.matrices import Matrix, by_rows, centred_rows, dense, is_spars
 from hoij._jaxpr.dependence import weight_dependence
 from hoij._jaxpr.profile import profile_of
 from hoij._linalg.embedded import Entries
+from hoij._problem.bounds import Box
 from hoij._problem.index import Index
 from hoij._problem.strengths import Penalties, Strengths
 from hoij._problem.structure import Opaque, Structure
@@ -67,6 +68,8 @@ class Sparse:
     convex: bool = False  # The objective is known to be convex for all weights that are not negative.
     affine: bool = False  # `total` is a `RowSum` of quadratics.
     linear_in_w: bool = True  # `total` is linear in w.
+    bounds: Box | None = None
+    smooth: Structure | None = None  # For a user's function of theta: the same objective without `l1` and `bounds`.
 
     @classmethod
     def of_design(cls, x: Matrix, penalty: Any = None, dtype: DTypeLike = np.float64, **fields: Any) -> Self:
@@ -77,7 +80,7 @@ class Sparse:
     def _centred(self) -> Self:
         """The same objective with centred columns, if an unpenalised constant column can take up the difference."""
         unpenalised = np.flatnonzero(self.free & (self.l2 == 0))
-        if self.prior is not None or not len(unpenalised):
+        if self.prior is not None or self.bounds is not None or not len(unpenalised):
             return self
         low, high = dense(self.columns[unpenalised].min(axis=1)), dense(self.columns[unpenalised].max(axis=1))
         if not len(constant := np.flatnonzero((low == high) & (low != 0))):
@@ -104,6 +107,10 @@ class Sparse:
     def is_parabola(self) -> bool:
         """Whether each row adds its weight times a fixed quadratic in its index."""
         return self.affine and self.linear_in_w
+
+    @cached_property
+    def box(self) -> Box:
+        return self.bounds or Box.unlimited(self.size)
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -148,6 +155,8 @@ class Sparse:
 
     def on_support(self, support: np.ndarray, signs: np.ndarray) -> Structure:
         """The smooth problem in which the coefficients in `support` keep their `signs`, and the rest stay at zero."""
+        if self.smooth is not None and not self.l1.any():
+            return self.smooth
         columns = self.uncentred_columns(support)
         face = Penalties(self.l1[support] * signs, self.l2[support])
         user_prior = None if self.prior is None else Partial(_scattered, self.prior, support, np.zeros(self.size))

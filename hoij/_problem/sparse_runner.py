@@ -154,6 +154,11 @@ class SparseRunner:
             value, gradient = value + found.value, gradient + term.columns @ found.slopes
         return Place(theta, w, float(value), gradient, penalties, parts)
 
+    def gradients(self, thetas: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """The smooth part's gradients for a batch of refits, whose penalties must not depend on the weights."""
+        slopes = (term.at(thetas @ term.columns, w, lanes=term.lanes).slopes @ term.columns.T for term in self.terms)
+        return sum(slopes, self.structure.l2 * thetas)
+
     def hessian(self, place: Place, chosen: np.ndarray) -> np.ndarray:
         """The smooth part's Hessian in the `chosen` coefficients."""
         hessian = np.diag(place.penalties.l2[chosen])

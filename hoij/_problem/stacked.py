@@ -24,6 +24,7 @@ from hoij._inputs.matrices import is_sparse
 from hoij._inputs.pairing import united
 from hoij._inputs.tables import Table
 from hoij._jaxpr.profile import Profile
+from hoij._problem.bounds import Mirrors
 from hoij._problem.given import rebound
 from hoij._problem.recipe import Recipe, Scoring
 from hoij._problem.structure import Structure, static
@@ -76,7 +77,7 @@ class Stacked(Structure):
         return Profile(width=min(part.width for part in parts), smooth=self.smooth, **totals)
 
 
-def with_estimates(tree: Any, theta: Array, reads: tuple[Any, ...]) -> Any:
+def with_estimates(tree: Any, theta: Array | np.ndarray, reads: tuple[Any, ...]) -> Any:
     """A pytree of functions that are given fits, with those fits' values taken from the stack's `theta`."""
     if not reads:
         return tree
@@ -99,6 +100,14 @@ def side_by_side(members: dict[str, Member], **fields: Any) -> Recipe:
     def prepare(start: np.ndarray, _: Structure) -> np.ndarray:
         return np.concatenate([start, *auxiliaries])
 
+    if any(member.recipe.mirrors for member in members.values()):
+        leaders, scales = np.full(size := sum(map(len, places)), -1), np.zeros(size)
+        for member, theta, auxiliary in zip(members.values(), places, places[len(members) :], strict=False):
+            if (mirrors := member.recipe.mirrors) is not None:
+                own = np.append(theta, auxiliary)
+                leaders[own] = np.where(mirrors.leaders < 0, -1, own[mirrors.leaders])
+                scales[own] = mirrors.scales
+        fields["mirrors"] = Mirrors(leaders, scales)
     return Recipe(build=build, scoring=_by_position(shared["n"]), prepare=prepare, **shared, **fields)
 
 
@@ -129,6 +138,13 @@ def after(members: Sequence[Member], own: Recipe) -> Recipe:
     def prepare(start: np.ndarray, _: Structure) -> np.ndarray:
         return np.concatenate([start, *origins])
 
+    def local(structure: Structure, theta: np.ndarray) -> tuple[Structure, Any]:
+        assert own.local is not None
+        first, *earlier = structure.function
+        settled, values = own.local(with_estimates(first.structure, theta, first.reads), theta[first.parameters])
+        return replace(structure, function=(replace(first, structure=settled), *earlier)), values
+
+    shared["local"] = own.local and local
     shared["keeps_limits"] = False  # As an earlier fit runs to infinity, this equation may lose its meaning.
     return replace(own, build=build, scoring=scoring, prepare=prepare, alone=own, likelihood=None, columns=(), **shared)
 

@@ -158,6 +158,8 @@ def _gather(fit: Fit, weights: Weights, options: Options, consumer: Consumer | N
     error = np.empty(count)
     method, reason = np.empty((2, count), np.int8)
     store = store_for(fit, count, wanted=consumer is None)
+    box = centre.recipe.box(centre.layout)
+    at_bounds = None if box is None else np.zeros(centre.layout.size + 1, int)
     may_patch = centre.raw.has_blocks and weights.drops_single_rows and not store.keeps
     patched = may_patch and isinstance(consumer, PatchedConsumer) and consumer.takes_patched()
     for outcome in stream(centre, weights, options, patched=patched):
@@ -169,6 +171,9 @@ def _gather(fit: Fit, weights: Weights, options: Options, consumer: Consumer | N
         theta, embedding = outcome.thetas(centre)
         store.add(outcome.ids, theta, embedding)
         whole = outcome.method != Method.FAILED
+        if box is not None:
+            held = box.holds(embedding.full(theta)[:, : centre.layout.size]) & (box.low < box.high)
+            at_bounds += np.append(held.sum(axis=0), held.any(axis=1).sum())
         if (deficient := outcome.deficient) is not None:
             # A refit that has lost only absorbed effects has not failed, and is kept whatever its error.
             kept = (deficient.error <= options.tol) | np.isin(deficient.ids, outcome.ids[whole])
@@ -187,4 +192,4 @@ def _gather(fit: Fit, weights: Weights, options: Options, consumer: Consumer | N
         fate = "" if consumer is None else consumer.fate
         warning = " ".join(reasons.doubts(centre, weights, options, error, reason, store.losses(ok), fate=fate))
     solutions = store.solutions(method == Method.FAILED, lambda: _gather(fit, weights, options, None)[0]._solutions)
-    return Refits(error, ok, METHODS[method], reasons.named(reason), fit.names, solutions), warning
+    return Refits(error, ok, METHODS[method], reasons.named(reason), fit.names, solutions, at_bounds), warning

@@ -1,8 +1,9 @@
 """The engine's entry: it cuts a set of weights into batches and streams back checked refits.
 
 A job first tries a shortcut, which uses the problem's form to find refits more cheaply. The refits that are left go
-through the phases of a plan (`plan.py`). L1 and sparse problems have an engine of their own (`l1/`). z is a position in
-whitened coordinates, where the fit is at zero, and D is the number of those coordinates.
+through the phases of a plan (`plan.py`). Problems with an L1 penalty, bounds or a sparse design have an active-set
+engine (`l1/`). z is a position in whitened coordinates, where the fit is at zero, and D is the number of those
+coordinates.
 """
 
 import itertools
@@ -17,6 +18,7 @@ from hoij._inputs.arrays import slices
 from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import IDENTITY
 from hoij._refit.job import Job, polynomial_error
+from hoij._refit.l1 import face
 from hoij._refit.l1.engine import SparseRefits
 from hoij._refit.options import Options
 from hoij._refit.plan import make_plan
@@ -70,10 +72,21 @@ def stream_derivatives(centre: Centre, weights: Weights, order: int, options: Op
 
 
 def _outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
-    """The refits that the shortcuts accept, if any apply, and then the others."""
-    if isinstance(centre, SparseCentre):
-        yield from SparseRefits(centre, weights, options).outcomes()
+    """The refits from whichever engine suits the problem. With bounds, each may serve some."""
+    if not isinstance(centre, SparseCentre):
+        yield from _smooth_outcomes(centre, weights, options)
         return
+    left = np.ones(weights.count, bool)
+    if face.repays_face(centre, weights, options):
+        for outcome in _smooth_outcomes(centre, weights, face.on_face(options)):
+            if len((outcome := face.optimal_part(centre, weights, options, outcome)).ids):
+                left[outcome.ids] = False
+                yield outcome
+    yield from SparseRefits(centre, weights, options).outcomes(np.flatnonzero(left))
+
+
+def _smooth_outcomes(centre: Centre, weights: Weights, options: Options) -> Iterator[Outcome]:
+    """The refits that the shortcuts accept, if any apply, and then the others."""
     job, left = Job(centre, weights, options), np.ones(weights.count, bool)
 
     def accepted_by(shortcut: Shortcut) -> Iterator[Outcome]:

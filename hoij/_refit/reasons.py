@@ -31,6 +31,11 @@ _SPARSE_REMEDIES = {
     Reason.BRANCH_ENDS: "The objective is not convex with those weights. Use weights that are not negative.",
     Reason.WORK_LIMIT: "Raise `l1`, or add a ridge penalty.",
 }
+_MANY_ENTRIES = 10  # With fewer parameters, a rare level is the likelier cause of a lost direction.
+_USE_LOCAL = (
+    "If each row or group has parameters of its own, take them out of theta: give each group one row, and use "
+    "`Problem.from_loss(..., local=)`. Keep their prior in the loss, since a resample would not weigh it in a penalty."
+)
 
 
 def named(reason: np.ndarray) -> np.ndarray:
@@ -67,7 +72,8 @@ def doubts(
         if why in _CAUSES:
             kept = f"They keep the polynomial of order {options.order}."
             result = _what_is_left(ids, losses, fate) if options.order is None else kept
-            yield f"{who} {_CAUSES[why]}. {result} {_remedy(centre, why)}"
+            is_local = why is Reason.LOST_DIRECTION and _has_local_parameters(centre, len(ids) / weights.count)
+            yield f"{who} {_CAUSES[why]}. {result} {_USE_LOCAL if is_local else _remedy(centre, why)}"
             continue
         worst = f"{who} exceed tol={options.tol:g}, with errors up to {error[ids].max():.2g}"
         if why is Reason.ROUNDING:
@@ -88,6 +94,12 @@ def _what_is_left(ids: np.ndarray, losses: Losses | None, fate: str) -> str:
     return f"{who} lose {lost}. What depends on a lost direction is NaN{fate}.{rest} `identified` keeps the rest."
 
 
+def _has_local_parameters(centre: Centre, share_lost: float) -> bool:
+    """Whether a user's theta seems to hold the rows' own parameters: it is long, and most refits lose some of it."""
+    recipe = centre.recipe
+    return recipe.start is None and recipe.local is None and share_lost > 0.5 and centre.layout.size >= _MANY_ENTRIES
+
+
 def _remedy(centre: Centre, why: Reason) -> str:
     penalty = centre.recipe.penalty
     if why is Reason.NOT_FINITE:
@@ -95,7 +107,9 @@ def _remedy(centre: Centre, why: Reason) -> str:
             "Look for a `log`, root or division that meets a zero or negative weight, as in `0 * log(0)`. Guard it "
             "with `jnp.where`, or use positive weights, as `scheme='bayesian'` does."
         )
-    if centre.sparse_cause:
+    if centre.recipe.bounds is not None and why is Reason.WORK_LIMIT:
+        return "The loss needs two finite derivatives, at the bounds too. Smooth any kink, or move a bound inwards."
+    if centre.sparse_cause and centre.recipe.bounds is None:
         return _SPARSE_REMEDIES[why]
     if why is Reason.LOST_DIRECTION:
         return f"Merge rare levels, or add {penalty}." if penalty else "Merge rare levels."

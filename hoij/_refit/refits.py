@@ -13,10 +13,12 @@ from hoij._refit.polynomial import is_traced
 from hoij._refit.solutions import Solutions, Whole, opened
 from hoij._refit.state import Method
 from hoij._stored import FORMAT, PublicClass, check_format
+from hoij._summary import warn_of_bounds
 from hoij._types import PyTree
 
 METHODS = np.array([method.name.lower() for method in Method])  # The word for each `Method` code.
 _STATUS = ("error", "ok", "method", "reason")  # The attributes that say how each refit went.
+_OFTEN = 0.01  # A smaller share of refits at a bound lies beyond the usual intervals' limits.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +53,8 @@ class Refits(Result):
     identified: PyTree = field(init=False)
     _names: tuple[str, ...]
     _solutions: Solutions
+    # If theta has bounds: how many refits have each entry at one, and last, how many have any entry there.
+    _at_bounds: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("theta", "identified"):
@@ -59,7 +63,8 @@ class Refits(Result):
 
     def __getstate__(self) -> dict[str, Any]:
         status = {name: getattr(self, name) for name in _STATUS}
-        return {"format": FORMAT, "names": self._names, **status, **self._solutions.stored()}
+        bounded = {} if self._at_bounds is None else {"at_bounds": self._at_bounds}
+        return {"format": FORMAT, "names": self._names, **status, **bounded, **self._solutions.stored()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of format 1 has no format number and no reasons, and its private keys begin with an underscore.
@@ -69,6 +74,7 @@ class Refits(Result):
         if keys["reason"] is None:
             keys["reason"] = np.where(keys["ok"], "", "not recorded")[()]
         vars(self).update({name: keys[name] for name in _STATUS}, _names=keys["names"], _solutions=opened(keys))
+        vars(self).update(_at_bounds=keys.get("at_bounds"))
         self.__post_init__()
 
     @property
@@ -106,7 +112,16 @@ class Refits(Result):
             notes.append(f"{partly:,} of those lost directions, and count wherever they are still identified.")
         if inexact:
             notes.append(f"{inexact:,} are above the tolerance.")
+        if self._at_bounds is not None and self._at_bounds[-1]:
+            notes.append(f"{self._at_bounds[-1]:,} are at a bound.")
         return " ".join(notes)
+
+    def _warn_of_bounds(self) -> None:
+        """Warn that intervals are unreliable, if an entry is at a bound in enough of these refits to matter."""
+        if self._at_bounds is not None:
+            often = np.flatnonzero(self._at_bounds[:-1] >= _OFTEN * np.size(self.ok))
+            where = f"up to {self._at_bounds[:-1].max():,} of {np.size(self.ok):,} refits"
+            warn_of_bounds([self._names[j] for j in often], where)
 
 
 @jax.tree_util.register_pytree_node_class

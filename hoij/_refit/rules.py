@@ -358,6 +358,16 @@ def room_at_zero(penalty: np.ndarray, norm: np.ndarray, energy: Any) -> np.ndarr
     return TIED * penalty - norm * energy
 
 
+def has_room(room: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Whether a refit on the fit's face keeps to it: room > 2 * error, for each entry of theta.
+
+    For an entry between its bounds, `room` is the distance to the nearer one, and `error` is the entry's own. For an
+    entry at a bound, `room` is the slope that pushes it outwards, and `error` is the most that the other entries'
+    errors change that slope at the fit's Hessian. The factor of two allows for the refit's own Hessian.
+    """
+    return room > _SAMPLE_SAFETY * error
+
+
 def rounding_seen(contract: Contract, bound: Array, step: Array, last_step: Array) -> Array:
     """The rounding error that a refit's estimate must include, given a worst-case `bound` on its size.
 

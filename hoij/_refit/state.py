@@ -132,7 +132,9 @@ class Outcome(NamedTuple):
         `z` defaults to the outcome's own, and may instead be `deficient.points`.
         """
         z = self.z if z is None else z
-        return (centre.frame.theta(z), centre.embedding) if self.embedding is None else (z, self.embedding)
+        if self.embedding is not None:
+            return z, self.embedding
+        return centre.canonical(centre.frame.theta(z)), centre.embedding
 
     def positions(self, centre: Centre) -> np.ndarray:
         """The refits in the fit's whitened coordinates. With an L1 penalty, a refit may lie outside those."""

@@ -59,6 +59,11 @@ class Thresholds:
     downdate_passes: float = 2  # A dropped row is taken out of the fit's Hessian if that costs at most so many.
     lbfgs_float32_seconds: float = 0.1  # The least time of one pass for each refit, to make the early ones in float32.
 
+    # With bounds: the least work, in refits times rows times parameters, for which the first engine tries the fit's
+    # face.
+    face_values: float = 2e7
+    active_set_rows: float = 2e4  # What an active-set refit costs beside its data, in the same units.
+
     # The work limit: one refit may form the Jacobians that take so long, but the number lies in the range below. The
     # least is what it takes to see that a root runs away.
     work_seconds: float = 1.0

@@ -94,7 +94,9 @@ def _refits(centre: Centre, options: Options, dtype: np.dtype, weights: Array) -
             rounding = np.finfo(dtype).eps * np.abs(frame.origin) / typical_shifts
             error += jnp.where(error > 0, centre.strictness * rounding.max(axis=1), 0)
         rounded = ~(error <= options.tol) & (reason == Reason.NONE.value)
-        return Found(frame.origin + shift, error, method, jnp.where(rounded, Reason.ROUNDING.value, reason))
+        return Found(
+            centre.canonical(frame.origin + shift), error, method, jnp.where(rounded, Reason.ROUNDING.value, reason)
+        )
 
 
 def _folding(function: Callable[..., Any]) -> Callable[..., Any]:

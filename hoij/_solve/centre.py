@@ -59,6 +59,7 @@ class Centre:
     embedded_unit: Unit | None = None  # The unit of the user's theta, if that is not `metric.unit`.
     strictness: float = 1.0  # An error in the user's theta is at most this many times that which `metric` measures.
     tie: np.ndarray | None = None  # If the fit is one solution of many: a move of the user's theta among them.
+    own_parameters: Any = None  # `Fit.local`.
     _remembered: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -136,8 +137,15 @@ class Centre:
 
     @property
     def standard_errors(self) -> np.ndarray:
-        """The sandwich standard errors of the user's theta."""
-        return (self.embedded_unit or self.metric.unit).per_distance[: self.layout.size] * np.sqrt(self.recipe.n)
+        """The sandwich standard errors of the user's theta. They are NaN for a mirrored entry that is at zero."""
+        errors = (self.embedded_unit or self.metric.unit).per_distance * np.sqrt(self.recipe.n)
+        if (mirrors := self.recipe.mirrors) is not None:
+            errors[mirrors.vanished(self.frame.origin)] = np.nan
+        return errors[: self.layout.size]
+
+    def canonical(self, thetas: Any) -> Any:
+        """The `(..., D)` thetas as they are reported, if the problem has equally good ones with other signs."""
+        return thetas if self.recipe.mirrors is None else self.recipe.mirrors.canonical(thetas, self.metric.reach)
 
     def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """Each entry of `(B, size)` shifts of the user's theta, in the unit of error for weights at these distances."""

@@ -79,6 +79,10 @@ def expand(
         found = solve(structure, start)
         if found[0].condition <= ILL_CONDITIONED:  # Only the way to the root was hard.
             found = if_easy(found[0].metric.frame.origin) or found
+    if recipe.mirrors is not None:
+        origin, reach = found[0].metric.frame.origin, found[0].metric.reach
+        if not np.array_equal(canonical := recipe.mirrors.canonical(origin, reach), origin):
+            found = solve(found[0].structure, canonical)
     expansion, doubt = found
     if doubt:
         warn(doubt)
@@ -87,7 +91,10 @@ def expand(
 
 def _check_size(indexed: Indexed | None, size: int) -> None:
     """Raise unless there is room for the Hessian of `size` parameters."""
-    fewer = "Hold some parameters fixed (for a network, all but the last layers), or use fewer features"
+    fewer = (
+        "Hold some parameters fixed (for a network, all but the last layers), use fewer features, or state a row's own "
+        "parameters as `local=`"
+    )
     if indexed is None:
         linear = "With `from_loss` there may be more, if each row reads theta only through a few entries or products"
         check_parameters(size, f"theta has {size:,} entries", f"{fewer}. {linear}, as in `theta[group]` or `x @ theta`")
@@ -111,6 +118,11 @@ def _solved(
     z = search.point.z - factor.solve(search.point.residual)
     linearised = (_by_scores if evaluator.dense else _by_indices)(recipe, search, z)
     errors = linearised.standard_errors
+    if (
+        mirrors := recipe.mirrors
+    ) is not None:  # An entry that has no influence may still leave zero, so it needs a unit.
+        frame = linearised.frame
+        errors = np.where(mirrors.vanished(frame.origin), mirrors.errors_at_zero(frame.reach), errors)
     # From the indices, a standard error is exactly zero only if no row's score reaches the parameter.
     apart = (errors == 0) & (structure.reads_indices and errors.any())
     metric = Metric.of(linearised.frame, errors, rounding, last_step, recipe.n, apart=apart)

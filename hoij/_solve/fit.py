@@ -4,7 +4,8 @@ A `Fit` holds only what is stored. Everything that refits need is in its `Centre
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
@@ -36,7 +37,7 @@ from hoij._solve.expansion import expand
 from hoij._solve.l1.minimum import find_support
 from hoij._solve.l1.support import SparseCentre
 from hoij._solve.wide import embedded_in_span
-from hoij._summary import Summary, wald_summary, warn_of_zeros
+from hoij._summary import Summary, wald_summary, warn_of_bounds, warn_of_zeros
 from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 
 Follow: TypeAlias = Literal["branch", "descent"]
@@ -60,6 +61,9 @@ class Fit(Result):
         The estimate, shaped like `init`.
     standard_error : pytree
         The sandwich standard errors, shaped like theta. They treat the rows as independent.
+    local : pytree or None
+        The rows' own parameters, shaped like the problem's `local` with a leading axis of rows. For `models.mixed`, the
+        groups' predicted random effects.
     n : int
         The number of rows.
     names : tuple of str
@@ -74,6 +78,7 @@ class Fit(Result):
     _problem: Problem
     _options: Options
     _moved: float = 0.0  # How many standard errors theta is from an `init` that looks like an estimate.
+    local: PyTree = None
 
     @property
     def standard_error(self) -> PyTree:
@@ -90,10 +95,18 @@ class Fit(Result):
         >>> fit.summary(exponentiate=True).low.round(2)
         array([1.26, 1.19])
         """
-        warn_of_zeros(self._zeros)
+        self._warn_of_limits()
         return wald_summary(self._columns(), confidence_level, "sandwich", self._notes())._exponentiated(exponentiate)
 
-    def predict(self, X: TableLike, *, offset: Numbers = None, absorb: ColumnLike = None) -> np.ndarray:
+    def predict(
+        self,
+        X: TableLike,
+        *,
+        offset: Numbers = None,
+        absorb: ColumnLike = None,
+        groups: ColumnLike = None,
+        Z: TableLike = None,
+    ) -> np.ndarray:
         """A regression's predictions for new rows, on the scale of `CrossValidation.predictions`.
 
         Cox's hazard ratios are relative to a row of zeros here, and to the mean row there.
@@ -107,6 +120,9 @@ class Fit(Result):
             Added to the linear predictor. Required if the fit had one, unless its formula finds that in `X`.
         absorb : array, or a tuple of them, optional
             The new rows' labels. Required likewise.
+        groups, Z : optional
+            For `models.mixed`: the new rows' groups, and their `Z` if the fit had one. A formula finds both in `X`.
+            A row gets its group's predicted effects, or none if it has no group that the fit had.
 
         Examples
         --------
@@ -116,13 +132,19 @@ class Fit(Result):
         """
         recipe = self._problem._recipe
         reader, predict = recipe.predicting()
-        rows, theta = reader.read(X, offset, absorb), np.asarray(self.theta)
+        rows, theta = reader.read(X, offset, absorb), self.theta
+        if reader.groups is not None:
+            rows = rows._replace(offset=rows.offset + reader.groups.added(self.local, X, Z, groups, len(rows.offset)))
+        elif groups is not None or Z is not None:
+            raise InputError("`groups` and `Z` are for the random effects of `models.mixed`. Omit them.")
         found = predict(theta, rows.x, rows.offset) if recipe.panel is None else NewEffects(recipe, rows).at_fit(theta)
         found[rows.missing] = np.nan
         return found
 
     def predictor(self, X: TableLike, *, offset: Numbers = None) -> Callable[[PyTree], Any]:
         """`predict` as a function of theta, for `statistic=`. JAX can trace it, and it can be pickled.
+
+        For `models.mixed` it leaves out the random effects, which are not in theta.
 
         Examples
         --------
@@ -176,10 +198,11 @@ class Fit(Result):
 
     def _as_member(self, purpose: str) -> Member:
         """This fit as one equation of a stack. `purpose` names the feature that needs it, for any error."""
-        if (recipe := self._problem._recipe).selects:
+        if (recipe := self._problem._recipe).selects or recipe.bounds is not None:
             raise InputError(
-                f"{purpose} does not work with an L1 penalty, whose equation changes with its zeros. "
-                "Use a ridge penalty, or bootstrap each fit with one seed and combine the replicates."
+                f"{purpose} does not work with an L1 penalty or `bounds`, under which the equation changes from refit "
+                "to refit. Use a ridge penalty or a transform, or bootstrap each fit with one seed and combine the "
+                "replicates."
             )
 
         def structure(dtype: DTypeLike) -> Structure:
@@ -194,16 +217,36 @@ class Fit(Result):
         """How many coefficients an L1 penalty holds at zero."""
         return int(np.count_nonzero(flatten(self.theta, "theta")[0] == 0)) if self._problem._recipe.selects else 0
 
+    @property
+    def _at_bounds(self) -> list[str]:
+        """The names of the entries that are at a bound."""
+        theta, layout = flatten(self.theta, "theta")
+        box = self._problem._recipe.box(layout)
+        return [] if box is None else [self.names[j] for j in np.flatnonzero(box.holds(theta) & (box.low < box.high))]
+
+    def _warn_of_limits(self) -> None:
+        """Warn that intervals are unreliable, if an L1 penalty holds entries at zero or some are at a bound."""
+        warn_of_zeros(self._zeros)
+        warn_of_bounds(self._at_bounds, "the fit")
+
     def _title(self) -> str:
         absent = self.n - self._problem._recipe.count
+        if (members := self._problem._recipe.members) is not None:
+            return f"Fit to {self.n:,} groups, with {len(members.codes):,} rows in all"
         return f"Fit to {self.n:,} rows" + (f", {absent:,} of them with no weight" if absent else "")
 
     def _notes(self) -> Sequence[str]:
         recipe = self._problem._recipe
         notes = [] if recipe.panel is None else list(recipe.panel.notes())
+        if recipe.notes is not None:
+            notes = recipe.notes(self.theta)
         if recipe.selects:
             zeros = f"{self._zeros:,} of {len(self.names):,} coefficients are zero"
             notes = [f"{zeros}. Standard errors hold the support fixed."]
+        if names := self._at_bounds:
+            notes.append(
+                f"At a bound: {listed(names)}. Standard errors hold {'it' if len(names) == 1 else 'them'} there."
+            )
         if self._moved >= 1:
             notes.append(
                 f"The fit moved theta from `init` by up to {self._moved:,.1f} standard errors. Results describe this "
@@ -216,6 +259,8 @@ class Fit(Result):
 
     def _shown_columns(self) -> dict[str, Any]:
         columns = self._columns()
+        if (mirrors := self._problem._recipe.mirrors) is not None:  # A mixed model's coefficients come first.
+            return rows_of(columns, np.argsort(mirrors.leaders[: len(self.names)] >= 0, kind="stable"))
         return rows_of(columns, np.flatnonzero(columns["estimate"])) if self._problem._recipe.selects else columns
 
 
@@ -280,10 +325,8 @@ def fit(
         centre = _centre_at(recipe, start, layout, mesh, None, options)
     origin, names = centre.estimate.copy(), recipe.names or layout.names("theta")
     moved = _distance_moved(centre, start) if not recipe.ready_made and _is_computed(start) else 0.0
-    result = Fit(
-        layout.unravel(origin), recipe.n, names, centre.standard_errors, origin[layout.size :], problem, options, moved
-    )
-    result._having(_centre=centre)
+    private = centre.standard_errors, origin[layout.size :], problem, options, moved
+    result = Fit(layout.unravel(origin), recipe.n, names, *private, centre.own_parameters)._having(_centre=centre)
     if centre.tie is not None and len(tied := np.flatnonzero(centre.tie)):
         warn(
             f"The solution is not unique: the columns of {listed(names[j] for j in tied)} repeat or "
@@ -323,13 +366,18 @@ def _centre_at(
     with jax.enable_x64(x64):
         structure = recipe.build(layout, np.float64)
     names = recipe.names or layout.names("theta")
-    descends = options["follow"] == "descent"
+    # A branch ends where it meets a bound, and forks where a set of mirrored entries reaches zero.
+    descends = options["follow"] == "descent" or recipe.bounds is not None
+    descends |= recipe.mirrors is not None and not isinstance(structure, Sparse) and structure.minimises
     fields: dict[str, Any] = {"layout": layout, "dtype": dtype, "mesh": mesh, "descends": descends, "x64": x64}
     if isinstance(structure, Sparse) and (padded := as_padded_rows(structure)) is not None:
         recipe, structure = padded_recipe(recipe, recipe.scoring(layout, structure)), padded
     if isinstance(structure, Sparse):
-        with np.errstate(all="ignore"):
-            return SparseCentre.of(*find_support(recipe, structure, start, names, descends), recipe=recipe, **fields)
+        with np.errstate(all="ignore"), _blaming_locals(recipe, structure.smooth, structure.box.clipped(start)):
+            support, tie = find_support(recipe, structure, start, names, descends)
+            if recipe.local is not None and structure.smooth is not None:
+                fields["own_parameters"] = recipe.local(structure.smooth, support.place.theta)[1]
+            return SparseCentre.of(support, tie, recipe=recipe, **fields)
     if descends and recipe.alone is not None:
         raise InputError("A problem that is given a fit has no one objective to descend on. Omit `follow`.")
     if descends and not structure.minimises:
@@ -348,10 +396,24 @@ def _centre_at(
             start = _centre_at(recipe.alone, start, layout, mesh, None, options).estimate
         start = recipe.prepare(start, structure)
     with np.errstate(all="ignore"):  # Trial points may overflow; what is kept is checked.
-        structure, metric, condition = expand(recipe, structure, start, names, mesh)
+        with _blaming_locals(recipe, structure, start):
+            structure, metric, condition = expand(recipe, structure, start, names, mesh)
+        if recipe.local is not None:
+            structure, fields["own_parameters"] = recipe.local(structure.plain(), metric.frame.origin)
         kind = IndexedCentre if structure.reads_indices else Centre
         centre = kind(recipe=recipe, raw=structure, metric=metric, condition=condition, **fields)
         return centre if reduction is None else embedded_in_span(centre, reduction.span)
+
+
+@contextmanager
+def _blaming_locals(recipe: Recipe, structure: Structure | None, start: np.ndarray) -> Iterator[None]:
+    """Wrap a search, so that if it fails because some rows' local parameters have no minimum, the error names them."""
+    try:
+        yield
+    except FitError:
+        if recipe.local is not None and structure is not None:
+            recipe.local(structure, start)
+        raise
 
 
 def in_own_coordinates(fitted: Fit, purpose: str) -> Fit:

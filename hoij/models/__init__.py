@@ -4,6 +4,7 @@ from hoij.models._cox import cox
 from hoij.models._glm import glm
 from hoij.models._gmm import gmm, hansen_j
 from hoij.models._iv import iv
+from hoij.models._mixed.model import mixed
 from hoij.models._multinomial import multinomial
 from hoij.models._negative_binomial import negative_binomial
 from hoij.models._robust import robust
@@ -15,6 +16,7 @@ __all__ = [
     "gmm",
     "hansen_j",
     "iv",
+    "mixed",
     "multinomial",
     "negative_binomial",
     "robust",

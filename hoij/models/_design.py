@@ -141,7 +141,8 @@ class Design:
         reader = Reader(self.encoding, levels=() if panel is None else tuple(map(plain_labels, panel.labels)))
         if offset is not None:
             reader = replace(reader, offset="required" if offset[self.weight > 0].any() else "optional")
-        return {"reader": reader, "prediction": Prediction(link, **{"intercept": self.intercept} | options)}
+        options.setdefault("intercept", self.intercept)
+        return {"reader": reader, "prediction": Prediction(link, **options)}
 
     def strengths(self, strength: Numbers, name: str = "l2") -> np.ndarray:
         """The penalty argument `name` as a strength for each column of `x`. The intercept's is zero."""

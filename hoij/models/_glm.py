@@ -90,8 +90,8 @@ def glm(
     check_choice("link", link, FAMILIES[family])
     source = Source.shared_by(X=X, y=y, sample_weight=sample_weight, offset=offset)
     outcomes = None
-    if family == "binomial" and _has_two_columns(y):
-        outcomes = _Outcomes.of(y, sample_weight)
+    if family == "binomial" and has_two_columns(y):
+        outcomes = Outcomes.of(y, sample_weight)
         y, sample_weight = outcomes.proportions, outcomes.trials * outcomes.weight
     absorbs, selects, shrinks = absorb is not None, is_penalised(l1=l1), is_penalised(l2=l2)
     if absorbs and family not in ("gaussian", "poisson"):
@@ -155,17 +155,17 @@ def _sparse_problem(model: "Glm", data: Any, design: Design, l1: np.ndarray, l2:
     total = RowSum(Partial(Glm.index_loss, model), data)
     affine = model.name == "gaussian"
     structure = Sparse.of_design(design.x, n=design.n, total=total, l1=l1, l2=l2, convex=True, affine=affine)
-    recipe |= {"start": design.start(_null_intercept(model, data)), "self_concordance": model.family.self_concordance}
+    recipe |= {"start": design.start(null_intercept(model, data)), "self_concordance": model.family.self_concordance}
     return design.problem(structure, _scoring(model, data), **recipe)
 
 
-def _dense_problem(model: "Glm", data: Any, outcomes: "_Outcomes | None", design: Design, l2: np.ndarray) -> Problem:
+def _dense_problem(model: "Glm", data: Any, outcomes: "Outcomes | None", design: Design, l2: np.ndarray) -> Problem:
     """The problem as a dense linear index with a ridge penalty. `in_span` calls it with a reduced design."""
     rows = {"x": design.x, **data}
     return design.problem(
         index_structure(Partial(Glm.index_loss, model), design.x, data, ridge(l2), convex=True),
         _scoring(model, rows),
-        start=design.start(_null_intercept(model, data)),
+        start=design.start(null_intercept(model, data)),
         self_concordance=model.family.self_concordance,
         family=model.name if (model.name, model.family.link_name) in _BOUNDED else None,
         likelihood=partial(_likelihood, model, design, rows, outcomes),
@@ -234,20 +234,20 @@ def response(y: ColumnLike, family: str, design: Design) -> np.ndarray:
     return 1.0 * (codes == 1)
 
 
-def _has_two_columns(y: Any) -> bool:
+def has_two_columns(y: Any) -> bool:
     if isinstance(y, list):
         return len(y) > 0 and np.shape(y[0]) == (2,)
     return getattr(y, "shape", ())[1:] == (2,)
 
 
-class _Outcomes(NamedTuple):
+class Outcomes(NamedTuple):
     """A binomial response that is given as successes and failures."""
 
     counts: np.ndarray  # Each row's successes and failures, of shape (n, 2).
     weight: np.ndarray  # The user's own `sample_weight`.
 
     @classmethod
-    def of(cls, y: TableLike, sample_weight: ColumnLike) -> "_Outcomes":
+    def of(cls, y: TableLike, sample_weight: ColumnLike) -> "Outcomes":
         counts = np.array(floats(y, "y"))
         check_finite(counts, "y")
         check_range("y", counts.min(axis=1), counts.min(axis=1) >= 0, "successes and failures cannot be negative")
@@ -268,7 +268,7 @@ class _Outcomes(NamedTuple):
         return gammaln(self.trials + 1) - gammaln(self.counts + 1).sum(axis=1)
 
 
-def _null_intercept(model: Glm, data: Any) -> float:
+def null_intercept(model: Glm, data: Any) -> float:
     """A start for the intercept: the link of the mean response, kept finite, less the mean offset."""
     mean = np.average(data["y"], weights=data["weight"])
     if model.name != "gaussian":
@@ -277,7 +277,7 @@ def _null_intercept(model: Glm, data: Any) -> float:
 
 
 def _likelihood(
-    model: Glm, design: Design, rows: Any, outcomes: _Outcomes | None, structure: Structure, theta: np.ndarray
+    model: Glm, design: Design, rows: Any, outcomes: Outcomes | None, structure: Structure, theta: np.ndarray
 ) -> Likelihood:
     """The full likelihood of a fitted `theta`, for information criteria.
 

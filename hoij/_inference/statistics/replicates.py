@@ -113,15 +113,19 @@ class ReplicateSummary(Result):
         return notes
 
 
-def selection(stat: Statistic, values: np.ndarray) -> dict[str, np.ndarray]:
-    """The table column "selected": the share of the replicates `values` in which each coefficient is not zero.
+def held_columns(stat: Statistic, refits: Refits, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The table's columns on how often each entry is held, if the statistic is theta itself.
 
-    The result is empty unless the statistic is theta itself, and the problem has an L1 penalty.
+    With an L1 penalty, "selected" is the share of the replicates `values` in which it is not zero. With bounds,
+    "at_bound" is the number of refits in which it is at one.
     """
-    if stat.function is not None or not stat.centre.recipe.selects:
-        return {}
-    known = np.count_nonzero(~np.isnan(values), axis=0)
-    return {"selected": np.count_nonzero(np.abs(values) > 0, axis=0) / np.where(known, known, np.nan)}
+    columns = {}
+    if stat.function is None and stat.centre.recipe.selects:
+        known = np.count_nonzero(~np.isnan(values), axis=0)
+        columns["selected"] = np.count_nonzero(np.abs(values) > 0, axis=0) / np.where(known, known, np.nan)
+    if stat.function is None and refits._at_bounds is not None:
+        columns["at_bound"] = refits._at_bounds[:-1]
+    return columns
 
 
 def warn_of_few_clusters(stat: Statistic, count: int, spread: Spread | None = None) -> None:

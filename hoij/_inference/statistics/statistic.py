@@ -76,7 +76,7 @@ class Statistic:
         """Raise if the statistic reads the weights of rows that are not `present`, which no scheme varies."""
         others = np.where(present, 1.0, np.random.default_rng(0).uniform(1.5, 3, len(present)))
         values = self.values(self.centre.frame.origin[None].repeat(2, 0), None, np.array([others**0, others]))
-        if not np.allclose(*values, _ROUNDING, 0):
+        if not np.allclose(values[0], values[1], _ROUNDING, 0):
             raise InputError(
                 f"`statistic` uses the `w` of rows {listed(np.flatnonzero(~present))}, which have a sample weight of "
                 "zero and are never resampled. To leave them out, multiply `w` by the sample weights. To resample "

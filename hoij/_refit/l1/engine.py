@@ -1,4 +1,4 @@
-"""The engine for refits of a `Sparse` objective, which has an L1 penalty or a sparse design.
+"""The engine for refits of a `Sparse` objective, which has an L1 penalty, bounds or a sparse design.
 
 The *support* is the coefficients that are nonzero at the fit or have no L1 penalty. Each refit goes to the first of
 three methods that applies, and on to the next if it is not accepted:
@@ -54,15 +54,15 @@ class SparseRefits:
 
     def __init__(self, centre: SparseCentre, weights: Weights, options: Options) -> None:
         self.centre, self.support, self.weights, self.options = centre, centre.support, weights, options
-        self._can_pass = can_pass(self.support) and centre.tie is None
+        self._can_pass = can_pass(self.support) and centre.tie is None and centre.support.structure.bounds is None
         self._has_few_columns = has_few_columns(self.support) and centre.tie is None
 
-    def outcomes(self) -> Iterator[Outcome]:
-        """Yield every refit, in batches. An outcome's `z` is theta itself, in the columns of its embedding."""
+    def outcomes(self, wanted: np.ndarray) -> Iterator[Outcome]:
+        """Yield the `wanted` refits, in batches. An outcome's `z` is theta itself, in the columns of its embedding."""
         weights = self.weights
         by_passes = weights.drops_single_rows and self._can_pass
         size = self.options.batch or (self._passes.batch if by_passes else _DRAWN_VALUES // self.centre.recipe.n + 1)
-        for ids in np.array_split(np.arange(weights.count), -(-weights.count // size)):
+        for ids in np.array_split(wanted, -(-len(wanted) // size)) if len(wanted) else ():
             yield from self._batch(ids, None if by_passes else weights.batch(ids))
 
     def _batch(self, ids: np.ndarray, drawn: np.ndarray | None) -> Iterator[Outcome]:
@@ -136,7 +136,7 @@ class SparseRefits:
         support, theta = self.support, at_fit.theta.copy()
         theta[support.columns] += support.first_term(at_fit)
         theta[(theta * at_fit.theta < 0) & ~support.structure.free] = 0
-        moved = support.runner.at(theta, at_fit.w, at_fit.penalties)
+        moved = support.runner.at(support.structure.box.clipped(theta), at_fit.w, at_fit.penalties)
         return moved if moved.finite and moved.value < at_fit.value else at_fit
 
     def _converged(self, descent: Descent, start: Place, distance: np.ndarray) -> tuple[Step | None, float]:

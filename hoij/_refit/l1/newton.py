@@ -35,7 +35,7 @@ def has_few_columns(support: Support) -> bool:
     """Whether `BatchedNewton` applies: the design is dense and tall, and the Hessian is a sum over rows."""
     structure = support.structure
     few = structure.size <= min(_MOST_COLUMNS, structure.n / _ROWS_PER_COLUMN)
-    return few and structure.by_row and not is_sparse(structure.columns)
+    return few and structure.bounds is None and structure.by_row and not is_sparse(structure.columns)
 
 
 class BatchedNewton:

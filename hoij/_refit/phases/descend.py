@@ -34,6 +34,9 @@ _OVERSHOOT, _FLAT_PAST_KINK = 0.01, 0.1
 # A refit can also stay on such a kink at every step. So each point is moved aside by this many tolerances, to one side
 # and the other in turn, and J cannot then be steady. It is far below the overshoot, which it must not undo.
 _JITTER = 1e-5
+# Short damped steps that do not grow by this factor crawl along a saddle. After so many, the descent steps aside by
+# this share of a typical shift, or by less where the curvature is large.
+_GROWING, _CRAWLS, _OFF_SADDLE = 1.2, 3, 0.1
 _UNDIMINISHED = 0.7  # Steps that keep this share of the last one's size are heading for infinity.
 
 
@@ -48,6 +51,7 @@ class Descent(NamedTuple):
     slope: Any  # The objective's slope at `anchor`, along the move to `refit.z`.
     radius: Any  # The trust radius, as a Euclidean length in z.
     repeats: Any  # The number of undamped steps in a row that went on in one direction and did not shrink.
+    crawled: Any  # The number of steps in a row along a saddle. The step off it need not go downhill.
     history: History
 
 
@@ -96,7 +100,8 @@ def _jitter(contract: Contract, start: Start, refit: Refit) -> Array:
 def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
     """The first state, in which the objective at `anchor` is unknown."""
     unknown = jnp.full_like(radius, jnp.nan)
-    return Descent(refit, active, may_curve_down, anchor, unknown, slope, radius, jnp.int32(0), History.at_fit(anchor))
+    counts = jnp.int32(0), jnp.int32(0)
+    return Descent(refit, active, may_curve_down, anchor, unknown, slope, radius, *counts, History.at_fit(anchor))
 
 
 def evaluate(calls: Calls, state: Descent) -> Newton:
@@ -114,6 +119,7 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     move = refit.z - state.anchor
     slope = newton.residual @ move
     lower = rules.sufficient_decrease(state.value, newton.value, state.slope, slope) | progress.converged
+    lower |= (state.crawled == _CRAWLS) & jnp.isfinite(newton.value)
     # At the fit the slope is only an estimate, so a point next to it, with a real value, takes its place.
     lower |= jnp.isnan(state.value) & jnp.isfinite(newton.value) & (gauge.size(move) < rules.SHORT)
 
@@ -123,6 +129,13 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     most = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)  # In Newton steps.
     forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), most))
     forward -= jnp.where(progress.converged, 0, _jitter(contract, start, refit))
+    # A symmetry can leave no gradient in the direction that curves down. Damped steps enlarge any move that has some.
+    crawls = lower & ~newton.positive & (progress.step < jnp.fmin(rules.SHORT, _GROWING * state.history.step))
+    crawled = jnp.where(crawls, state.crawled % _CRAWLS + 1, 0)
+    aside = newton.preimages[0] / jnp.linalg.norm(newton.preimages[0]) * jnp.sqrt(jnp.fmin(newton.inverse_norm, 1))
+    forward += jnp.where(
+        crawled == _CRAWLS, _OFF_SADDLE * jnp.fmin(radius, 1 / gauge.typical_size_per_length) * aside, 0
+    )
     anchor = jnp.where(lower, refit.z, state.anchor)
     repeated = lower & newton.regular & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
     repeats = jnp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
@@ -147,6 +160,7 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
         slope=jnp.where(lower, newton.residual @ forward, cut * state.slope),
         radius=radius,
         repeats=repeats,
+        crawled=crawled,
         history=progress.history,
     )
 

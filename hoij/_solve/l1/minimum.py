@@ -55,6 +55,11 @@ def find_support(
             "The loss is not convex, so with `l1` or a sparse `X` there is no telling which minimum a refit should be. "
             "Use a convex loss, or fit with follow='descent' for the one that descent from the fit reaches."
         )
+    if step is None and structure.bounds is not None:
+        raise FitError(
+            "The search for a minimum within the bounds did not converge. The loss needs two finite derivatives there, "
+            "and at any bound that it reaches. Smooth any kink, move such a bound inwards, or pass another `init`."
+        )
     if step is None:
         raise FitError(
             "The search for the minimum did not converge. With `l1` or a sparse `X`, the loss must be convex, with a "
@@ -85,7 +90,7 @@ def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descen
     """
     structure, ones = runner.structure, np.ones(runner.structure.n)
     default = np.zeros(structure.size) if recipe.start is None else flatten(recipe.start, "start")[0]
-    start = np.where(structure.l1 < INFINITE_L1, start, 0)
+    start, default = structure.box.clipped(np.array([np.where(structure.l1 < INFINITE_L1, start, 0), default]))
     nonzero, start_decides = int(np.count_nonzero(start)), descends and not structure.convex
     if start_decides:
         check_parameters(nonzero, f"Descent starts at `init`, with {nonzero:,} nonzero entries", "Set more to zero")

@@ -1,8 +1,8 @@
 """Proximal Newton steps on a working set of columns, for the fit and the hard refits of a `Sparse` objective.
 
-Each step minimises a quadratic model of the smooth part plus the L1 penalty (`active_set.py`), and is followed by a
-line search. The *working set* holds the coefficients that are nonzero or have no L1 penalty, and the zeros whose
-gradient is near their penalty. A `Place` is the objective evaluated at one theta.
+Each step minimises a quadratic model of the smooth part plus the L1 penalty, within any bounds (`active_set.py`), and
+is followed by a line search. The *working set* holds the coefficients that are nonzero or have no L1 penalty, and the
+zeros whose gradient is near their penalty. A `Place` is the objective evaluated at one theta.
 
 See Lee, Sun and Saunders (2014), "Proximal Newton-type methods for minimizing composite functions".
 """
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hoij._inputs.limits import MAX_PARAMETERS
+from hoij._problem.sparse import Sparse
 from hoij._problem.sparse_runner import Place, SparseRunner
 from hoij._solve.l1.active_set import SINGULAR, TIED, CurvesDown, Model, minimise
 
@@ -83,19 +84,21 @@ class Descent:
         l1, exact = place.penalties.l1, structure.affine and structure.prior is None
         for _ in range(most):
             if fresh := hessian is None:
-                columns, roomy = _working_set(place, l1, structure.free)
+                columns, roomy = _working_set(place, structure)
                 hessian, scale = self._hessian(place, columns, damping)
             assert hessian is not None
             if not np.isfinite(hessian).all():
                 return
-            start = Model(place.theta[columns] * scale, place.gradient[columns] / scale, hessian, l1[columns] / scale)
+            here, box = place.theta[columns], structure.box.part(columns, scale)
+            start = Model(here * scale, place.gradient[columns] / scale, hessian, l1[columns] / scale, box)
             model, solved = self._minimum(start, _rounds(len(columns)) if roomy else _CROWDED_ROUNDS, place, columns)
-            change = np.where(model.theta == 0, -place.theta[columns], (model.theta - start.theta) / scale)
-            promised = start.gradient @ (change * scale) + start.l1 @ (np.abs(model.theta) - np.abs(start.theta))
-            before, (place, length) = place, self._line_search(place, columns, change, None if exact else promised)
+            exact_values = [model.theta == 0, model.theta <= box.low, model.theta >= box.high]
+            end = np.select(exact_values, [0, *structure.box.part(columns)], here + (model.theta - start.theta) / scale)
+            promised = start.gradient @ ((end - here) * scale) + start.l1 @ (np.abs(model.theta) - np.abs(start.theta))
+            before, (place, length) = place, self._line_search(place, columns, end, None if exact else promised)
             if not length:
                 return
-            outside = np.abs(place.gradient) >= TIED * l1
+            outside = _pressure(place, structure) >= TIED * l1
             outside[columns] = False
             whole = length == 1 and not damping and not outside.any()
             missed = np.linalg.norm(place.gradient[columns] / scale - model.gradient)
@@ -159,15 +162,16 @@ class Descent:
         return minimise(damped, rounds, rank)[0], False
 
     def _line_search(
-        self, place: Place, columns: np.ndarray, change: np.ndarray, promised: float | None
+        self, place: Place, columns: np.ndarray, end: np.ndarray, promised: float | None
     ) -> tuple[Place, float]:
-        """Backtrack until the Armijo test passes. Return the place and the share of `change` taken, or zero.
+        """Backtrack from `end` until the Armijo test passes. Return the place and the share of the way, or zero.
 
         `promised` is the predicted change in the objective. It is None for an exact model, which needs no test.
         """
         for length in _LENGTHS:
             theta = place.theta.copy()
-            theta[columns] += length * change
+            near = end if length == 1 else theta[columns] + length * (end - theta[columns])
+            theta[columns] = self.runner.structure.box.part(columns).clipped(near)
             trial = self.runner.at(theta, place.w, place.penalties)
             allowed = np.inf if promised is None else _ARMIJO * length * promised + _VALUE_ROUNDING * abs(place.value)
             if trial.finite and trial.value - place.value <= allowed:
@@ -192,10 +196,16 @@ def _measured(
     return Step(place, columns, scale, model, lost, change / scale, bool(at_rounding))
 
 
-def _working_set(place: Place, l1: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, bool]:
+def _pressure(place: Place, structure: Sparse) -> np.ndarray:
+    """The size of each coefficient's gradient, or zero if a bound keeps it from moving downhill."""
+    sizes = np.abs(place.gradient)
+    return sizes if structure.bounds is None else sizes * ~structure.bounds.blocks(place.theta, place.gradient)
+
+
+def _working_set(place: Place, structure: Sparse) -> tuple[np.ndarray, bool]:
     """The columns of the working set, and whether they include every one that wants to enter."""
-    kept = free | (place.theta != 0)
-    near, count = np.flatnonzero((np.abs(place.gradient) >= _NEAR * l1) & ~kept), int(kept.sum())
+    kept, l1 = structure.free | (place.theta != 0), place.penalties.l1
+    near, count = np.flatnonzero((_pressure(place, structure) >= _NEAR * l1) & ~kept), int(kept.sum())
     room, roomy = min(max(count, _LEAST_SPARE), MAX_PARAMETERS - count), True
     if len(near) > room:
         pressure = np.abs(place.gradient[near]) / l1[near]

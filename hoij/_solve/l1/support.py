@@ -1,7 +1,8 @@
 """A `Sparse` objective at its minimum: the one factorization on its support, and the unit of error of every column.
 
 The *support* is the coefficients that are nonzero or have no L1 penalty, and any other is a *zero*. H is the Hessian on
-the support, and n the number of rows. The *energy* of a step d is sqrt(d' H d). The structure may centre its columns,
+the support, in which an entry that is *held* at a bound is uncoupled from the rest, so that nothing moves it. There are
+n rows. The *energy* of a step d is sqrt(d' H d). The structure may centre its columns,
 and `Sparse.uncentred` maps its coefficients to the user's.
 """
 
@@ -21,6 +22,7 @@ from hoij._inputs.matrices import blocks, dense
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.embedded import Columns, Embedding
 from hoij._linalg.equilibrated import EPS, factorize
+from hoij._problem.bounds import holding
 from hoij._problem.recipe import Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.sparse_runner import Place, SparseRunner
@@ -45,9 +47,14 @@ class Support:
         self.columns = columns = np.flatnonzero((theta != 0) | structure.free)
         self.design = structure.columns if len(columns) == structure.size else structure.columns[columns]
         # For each column: `Unit.per_distance` and `Unit.least`, and the most that a step of unit energy moves it.
-        # A zero gets them when it first needs them.
+        # A zero, or an entry at a bound, gets them when it first needs them.
         self._units = np.full((3, structure.size), np.nan)
         hessian = runner.hessian(self.place, columns) if len(columns) else np.empty((0, 0))
+        self.held = held = structure.box.holds(theta)[columns]  # A mask of the support's entries that are at a bound.
+        self.couplings = np.abs(hessian[:, held])  # How much each entry changes the slope of each held one.
+        stiffness = np.abs(np.diag(hessian)[held])
+        hessian[held], hessian[:, held] = 0, 0
+        hessian[held, held] = np.where(stiffness > 0, stiffness, 1)
         factor = factorize(hessian)
         if factor is None or not factor.is_positive():
             raise FitError(
@@ -59,6 +66,7 @@ class Support:
         if len(columns):
             self.metric = self._metric(hessian)
             self._units[:, columns] = self.metric.unit.per_distance, self.metric.unit.least, self.metric.reach
+            self._units[:, columns[held]] = np.nan
         else:  # The engine needs a coordinate, so it gets one that cannot move.
             self.metric = Metric.of(DenseFrame.identity(1), np.ones(1), np.zeros(1), np.zeros(1), structure.n)
 
@@ -72,14 +80,14 @@ class Support:
             rounding[np.searchsorted(columns, structure.intercept)] += np.abs(structure.means[columns]) @ rounding
         directions = uncentred(factor.solve(np.eye(len(columns)))).T
         errors = np.concatenate([self._errors(directions[part]) for part in blocks(len(columns), self.design.shape[1])])
-        frame = factor.frame(theta).transformed(uncentred)
-        return Metric.of(frame, errors, rounding, uncentred(self.first_term(self.place)), structure.n)
+        frame, apart = factor.frame(theta).transformed(uncentred), self.held & ~self.held.all()
+        return Metric.of(frame, errors, rounding, uncentred(self.first_term(self.place)), structure.n, apart=apart)
 
     def first_term(self, place: Place) -> np.ndarray:
         """The series' first term on the support. `place` is the objective at the fit's theta and a refit's weights."""
         columns = self.columns
         pull = place.penalties.l1[columns] * np.sign(place.theta[columns])
-        return -self.factor.solve(place.gradient[columns] + pull)
+        return -self.factor.solve(np.where(self.held, 0, place.gradient[columns] + pull))
 
     def influence(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
         """The `(n, k)` influence values of k functions, whose gradients are H times the rows of `directions`.
@@ -87,6 +95,7 @@ class Support:
         `moves` are the `(k, n)` changes in the rows' indices along those directions. By default only the support moves
         them.
         """
+        directions = directions * ~self.held
         moves = directions @ self.design if moves is None else moves
         return -self.runner.scores(self.place, self.columns, directions, moves).T
 
@@ -116,7 +125,7 @@ class Support:
         curvatures, n = self.place.loss.curvatures, self.structure.n
         if curvatures is None:
             return np.full(n, np.nan)
-        parts = (dense(self.design[:, part]).T for part in blocks(n, len(self.columns)))
+        parts = (dense(self.design[:, part]).T * ~self.held for part in blocks(n, len(self.columns)))
         return np.abs(curvatures) * np.concatenate([np.sum(x * self.factor.solve(x), axis=1) for x in parts])
 
     def _errors(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
@@ -131,7 +140,7 @@ class Support:
         """
         for part in blocks(len(zeros), max(self.design.shape[1], len(self.columns))):
             curvatures, shared = self.runner.curvatures(self.place, zeros[part], self.columns)
-            explained = self.factor.solve(shared)
+            curvatures, explained = np.abs(curvatures), self.factor.solve(shared * ~self.held)
             left = curvatures - np.einsum("ij,ij->i", shared, explained)
             alone = left <= _DEPENDENT * curvatures
             explained[alone], left[alone] = 0, np.where(curvatures > 0, curvatures, 1)[alone]
@@ -163,6 +172,8 @@ class SparseCentre(Centre):
 
     @property
     def sparse_cause(self) -> str:
+        if self.recipe.bounds is not None:
+            return "`bounds`"
         if self.support.structure.strengths.variances is not None and not self.recipe.selects:
             return "a StandardScaler that each refit fits again"
         return "an L1 penalty" if self.recipe.selects else "a sparse `X`"
@@ -175,7 +186,7 @@ class SparseCentre(Centre):
 
     @property
     def parameter_count(self) -> int:
-        return len(self.support.columns)
+        return int(np.sum(~self.support.held))
 
     def without_ties(self, shifts: np.ndarray) -> np.ndarray:
         if self.tie is None or not self.tie.any():
@@ -208,9 +219,10 @@ class SparseCentre(Centre):
 
     @property
     def standard_errors(self) -> np.ndarray:
-        """The standard errors of the flat theta. They are NaN for a zero, and for a coefficient that is not unique."""
+        """The standard errors of the flat theta. They are NaN for a zero, at a bound, and if it is not unique."""
         errors = np.full(self.layout.size, np.nan)
         errors[self.support.columns] = self.metric.unit.per_distance * np.sqrt(self.recipe.n)
+        errors[self.support.columns[self.support.held]] = np.nan
         return errors if self.tie is None else np.where(self.tie != 0, np.nan, errors)
 
     def sizes(self, shifts: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -230,7 +242,8 @@ class SparseCentre(Centre):
 def _on_support(structure: Sparse, support: Support) -> Structure:
     """The smooth problem on the support. An empty support gets one coordinate that cannot move."""
     if len(support.columns):
-        return structure.on_support(support.columns, np.sign(support.place.theta[support.columns]))
+        theta = support.place.theta[support.columns]
+        return holding(structure.on_support(support.columns, np.sign(theta)), support.held, theta, support.curvatures)
     return Opaque(function=Partial(_pinned), rows=None, present=np.ones(structure.n), size=1, minimises=True)
 
 

@@ -29,7 +29,7 @@ FLAT_MINIMUM = (
     "A Huber loss has a flat stretch of minima if all the rows of a rare level are in its linear part; then merge the "
     "level, or add a penalty."
 )
-_BOUND = "remove the bound, or build it in with a transform such as `jnp.exp`"
+_BOUND = "remove the clip and pass `bounds=`, or build it in with a transform such as `jnp.exp`"
 _NEARBY_FACTORS = (0.9, 1.1, 0.5, 2.0)  # Rows that are not finite at a point are tried again at these multiples of it.
 _GROWING = 0.01  # A parameter is named as growing if its step to infinity is above this share of the largest.
 # As shares of Newton's step: a short move, and a change of the step over that move that only a kink explains.

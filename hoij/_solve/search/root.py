@@ -157,7 +157,10 @@ class Search:
         errors = self.point.standard_errors(factor)
         condition = 1.0 if self.point.evaluator.frame is None else design_condition(self.point)
         share = max(_SETTLED_ERRORS, _SCORE_ROUNDING * condition)
-        slack = share * errors + _SETTLED_ROUNDINGS * self.point.rounding(factor)
+        # A parameter that a symmetry holds at zero has neither an error nor rounding of its own, so it takes the
+        # others'.
+        rounding = self.point.rounding(factor) + EPS * factor.scales * np.max(errors / factor.scales)
+        slack = share * errors + _SETTLED_ROUNDINGS * rounding
         return bool(np.all(np.abs(factor.solve(self.point.residual)) <= slack) and np.isfinite(slack).all())
 
     def _backtrack(self, step: np.ndarray, acceptable: Callable[[Point, float], bool]) -> Point | None:

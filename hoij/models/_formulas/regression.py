@@ -8,7 +8,7 @@ file passes those to the model's function. `remember.py` records the formula as 
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Generic, ParamSpec
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, ParamSpec
 
 import numpy as np
 from narwhals.dependencies import is_into_dataframe, is_pandas_dataframe
@@ -60,43 +60,75 @@ class Regression(Generic[P]):
         `offset`, `sample_weight` and `absorb` may name columns, and `offset(...)` may be a term. Other arguments are
         the model's.
         """
-        if not is_into_dataframe(data):
-            raise InputError(f"`data` is a {type(data).__name__}. Pass a pandas or polars data frame.")
-        if "intercept" in options:
-            raise InputError("With a formula, the formula decides the intercept. Write `0 +` to leave it out.")
-        caller = inspect.currentframe()
-        caller = caller and caller.f_back
-        scope = {**caller.f_globals, **caller.f_locals} if caller else {}
-        (left_side, designs, offsets, kept, encoding), columns, factors = _evaluate(formula, data, scope, options)
-        responses: Sequence[Column | np.ndarray] = left_side
-        if len(responses) == 2 and "family" in self._parameters:  # Successes and failures.
-            responses = [np.column_stack([column.numbers() for column in left_side])]
+        found = evaluated(formula, data, caller_scope(), options, has_outcomes="family" in self._parameters)
+        responses, designs, options = found.responses, found.designs, found.options
         wanted = (2 if "event" in self._parameters else 1, 2 if "Z" in self._parameters else 1)
         if (len(responses), len(designs)) != wanted:
             shape = {(1, 1): "y ~ a + b", (2, 1): "time + event ~ a + b", (1, 2): "y ~ a + b | z + b"}[wanted]
             may_mean_effects = "absorb" in self._parameters and "|" in formula
             effects = ", and name any fixed effects in `absorb=`" if may_mean_effects else ""
             raise InputError(f"The formula {formula!r} does not suit this model. Write it like {shape!r}{effects}.")
-        named = _named_columns(options, has_terms=bool(offsets))
-        options |= {name: column.take(kept) for name, column in columns.items()}
-        if factors:
-            options["absorb"] = tuple(column.take(kept) for column in factors)
-        if offsets and "offset" not in self._parameters:
+        if found.has_offset_terms and "offset" not in self._parameters:
             raise InputError(f"`{self._function.__name__}` takes no offset. Remove `offset(...)` from the formula.")
-        if offsets:
-            given = options.get("offset")
-            options["offset"] = sum(offsets, 0 if given is None else Column.of(given, "offset", kept.sum()).numbers())
         intercept = "Intercept" in designs[0].names
         if "intercept" in self._parameters:
             options["intercept"] = intercept
         if intercept and "Intercept" not in designs[-1].names:
             raise InputError("The intercept is exogenous, so it must be an instrument too. Remove `0 +` after the `|`.")
-        X, *Z = map(_without_intercept, designs) if intercept else designs
+        X, *Z = map(found.regressors, range(len(designs))) if intercept else designs
         call: Any = self._function
-        source = Source(data.index[kept] if is_pandas_dataframe(data) else None, kept)
-        assert isinstance(encoding, ByFormula)
-        problem = revised(call(X, *responses, *Z, *args, **options), source=source)
-        return reading(problem, encoding=encoding, **named)
+        problem = revised(call(X, *responses, *Z, *args, **options), source=found.source)
+        return reading(problem, encoding=found.encodings[0], **found.named)
+
+
+class Evaluated(NamedTuple):
+    """A formula and the options beside it, on the rows of the frame that have every value."""
+
+    responses: Sequence[Column | np.ndarray]
+    designs: list[Table]  # A model matrix for each part of the right side, where `|` divides it.
+    encodings: list[ByFormula]  # For each of those, what gives it for new rows.
+    options: dict[str, Any]  # The user's, with values in place of the names of columns, and with any offset terms.
+    named: dict[str, Any]  # The fields of a `Reader` that say where new rows find those columns.
+    has_offset_terms: bool
+    source: Source
+
+    def regressors(self, part: int) -> Table:
+        """One of the `designs`, without any intercept."""
+        values, names = self.designs[part]
+        if "Intercept" not in names:
+            return Table(values, names)
+        j = names.index("Intercept")
+        return Table(np.delete(values, j, axis=1), names[:j] + names[j + 1 :])
+
+
+def caller_scope() -> dict[str, Any]:
+    """The variables of the code that called the function which calls this one."""
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back and frame.f_back.f_back
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+def evaluated(
+    formula: str, data: TableLike, scope: dict[str, Any], options: dict[str, Any], *, has_outcomes: bool
+) -> Evaluated:
+    """Evaluate the arguments of `from_formula`. With `has_outcomes`, two responses are successes and failures."""
+    if not is_into_dataframe(data):
+        raise InputError(f"`data` is a {type(data).__name__}. Pass a pandas or polars data frame.")
+    if "intercept" in options:
+        raise InputError("With a formula, the formula decides the intercept. Write `0 +` to leave it out.")
+    (left_side, designs, offsets, kept, encodings), columns, factors = _evaluate(formula, data, scope, options)
+    responses: Sequence[Column | np.ndarray] = left_side
+    if len(responses) == 2 and has_outcomes:
+        responses = [np.column_stack([column.numbers() for column in left_side])]
+    named = _named_columns(options, has_terms=bool(offsets))
+    options = options | {name: column.take(kept) for name, column in columns.items()}
+    if factors:
+        options["absorb"] = tuple(column.take(kept) for column in factors)
+    if offsets:
+        given = options.get("offset")
+        options["offset"] = sum(offsets, 0 if given is None else Column.of(given, "offset", kept.sum()).numbers())
+    source = Source(data.index[kept] if is_pandas_dataframe(data) else None, kept)
+    return Evaluated(responses, designs, encodings, options, named, bool(offsets), source)
 
 
 def _named_columns(options: dict[str, Any], *, has_terms: bool) -> dict[str, Any]:
@@ -164,8 +196,3 @@ def _absorbed(absorb: Any, evaluation: "Evaluation", data: TableLike) -> list[Co
         listed = [_looked_up(each, "absorb", evaluation, data) for each in listed]
     factors = named_factors(listed)
     return [Column.of(_looked_up(value, name, evaluation, data), name, len(data)) for name, value in factors]
-
-
-def _without_intercept(table: Table) -> Table:
-    j = table.names.index("Intercept")
-    return Table(np.delete(table.values, j, axis=1), table.names[:j] + table.names[j + 1 :])

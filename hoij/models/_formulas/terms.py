@@ -26,7 +26,7 @@ class Model(NamedTuple):
     designs: list[Table]  # A model matrix for each part of the right side, where `|` divides it.
     offsets: list[np.ndarray]  # The values of the `offset(...)` terms.
     kept: np.ndarray  # A mask of the frame's rows that have every value.
-    encoding: ByFormula | None = None  # It gives the first design and the offsets for new rows.
+    encodings: list[ByFormula]  # Each gives one of the designs for new rows, and the first also the offsets.
 
 
 def evaluate(
@@ -40,7 +40,7 @@ def evaluate(
     """
     parsed = formulaic.Formula(formula, _context=evaluation.variables())
     if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple) or any(len(t.factors) > 1 for t in parsed.lhs):
-        return Model([], [], [], complete)
+        return Model([], [], [], complete, [])
     sides = [list(side) for side in (parsed.rhs if isinstance(parsed.rhs, tuple) else [parsed.rhs])]
     offsets = {} if callable(scope.get("offset")) else _offsets(sides[0])
     sides[0] = [term for term in sides[0] if term not in offsets]
@@ -62,9 +62,12 @@ def evaluate(
         return [column.take(kept) for symbol in symbols for column in factors[symbol.expr].columns.values()]
 
     designs = [_design(side, factors, kept, present[kept]) for side in sides]
-    encoding = remembered(sides[0], list(offsets.values()), factors, evaluation, kept & present)
+    encodings = [
+        remembered(side, [] if k else list(offsets.values()), factors, evaluation, kept & present)
+        for k, side in enumerate(sides)
+    ]
     offset_values = [each.numbers() for each in columns(offsets.values())]
-    return Model(columns(_symbols(parsed.lhs)), designs, offset_values, kept, encoding)
+    return Model(columns(_symbols(parsed.lhs)), designs, offset_values, kept, encodings)
 
 
 def _symbols(terms: Iterable[Term]) -> list[Symbol]:

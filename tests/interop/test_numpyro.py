@@ -1,0 +1,112 @@
+"""`from_numpyro`, against conjugate posteriors whose modes have closed forms."""
+
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import hoij
+from tests.helpers import resamples
+
+N = 50
+RNG = np.random.default_rng(0)
+X, Y, LABELS = RNG.normal(size=N), RNG.normal(2, 3, size=N), RNG.integers(3, size=N)
+W = resamples(N, 5)
+
+
+def normal(y, *, size=None):
+    variance = numpyro.sample("variance", dist.InverseGamma(3, 2))
+    mean = numpyro.sample("mean", dist.Normal(0, jnp.sqrt(variance / 4)))
+    with numpyro.plate("rows", size or len(y)):
+        numpyro.sample("y", dist.Normal(mean, jnp.sqrt(variance)), obs=y)
+
+
+def normal_mode(w):
+    mean = w @ Y / (w.sum() + 4)
+    return mean, (4 + 4 * mean**2 + w @ (Y - mean) ** 2) / (w.sum() + 9)
+
+
+@pytest.mark.parametrize("size", [None, N], ids=["row by row", "whole"])
+def test_the_mode_is_on_the_users_scale_with_no_jacobian(size):
+    fit = hoij.from_numpyro(normal, Y, size=size)
+    assert fit.names == ("mean", "variance") and fit._centre.raw.sums_rows == (size is None)
+    refits = hoij.refit(pickle.loads(pickle.dumps(fit)), W)
+    assert_allclose(np.column_stack([refits.theta["mean"], refits.theta["variance"]]), list(map(normal_mode, W)), 1e-4)
+    means, variances = np.transpose(list(map(normal_mode, 1 - np.eye(N))))
+    assert_allclose(hoij.cross_validate(fit).losses, -stats.norm.logpdf(Y, means, np.sqrt(variances)), 1e-4)
+
+
+def test_a_simplex_and_two_observed_sites():
+    def model(labels, x):
+        shares, chance = (
+            numpyro.sample("shares", dist.Dirichlet(3 * jnp.ones(3))),
+            numpyro.sample("chance", dist.Beta(2, 2)),
+        )
+        numpyro.sample("labels", dist.Categorical(shares), obs=labels)
+        numpyro.sample("signs", dist.Bernoulli(chance), obs=1.0 * (x > 0))
+
+    fit = hoij.from_numpyro(model, LABELS, X)
+    refits = hoij.refit(fit, W)
+    assert_allclose(refits.theta["shares"], (W @ np.eye(3)[LABELS] + 2) / (N + 6), atol=1e-4)
+    assert_allclose(refits.theta["chance"], (W @ (X > 0) + 1) / (N + 2), atol=1e-4)
+    with pytest.raises(hoij.InputError, match="kind='model'"):
+        hoij.covariance(fit, kind="model")
+
+
+def test_a_model_that_centres_a_column_keeps_the_whole_datas_mean():
+    def model(x, y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("slope", dist.Normal()) * (x - x.mean())), obs=y)
+
+    centred = X - X.mean()
+    assert_allclose(
+        hoij.refit(hoij.from_numpyro(model, X, Y), W).theta["slope"],
+        W @ (centred * Y) / (W @ centred**2 + 1),
+        atol=1e-4,
+    )
+
+
+def test_a_latent_value_for_each_row_is_told_of_local():
+    def model(y):
+        with numpyro.plate("rows", len(y)):
+            numpyro.sample("y", dist.Normal(numpyro.sample("own", dist.Normal())), obs=y)
+
+    with pytest.warns(hoij.AccuracyWarning, match="its own own.*local="):
+        assert_allclose(hoij.from_numpyro(model, Y[:9]).theta["own"], Y[:9] / 2)
+
+
+def observing(latent, **plate):
+    def model(y):
+        mean = latent()
+        with numpyro.plate("rows", N, **plate) as rows:
+            numpyro.sample("y", dist.Normal(mean), obs=None if y is None else y[rows])
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "message"),
+    [
+        (observing(lambda: numpyro.sample("k", dist.Poisson(1.0))), Y, "is discrete"),
+        (observing(lambda: numpyro.param("k", 1.0)), Y, "is a `param`"),
+        (observing(lambda: numpyro.sample("k", dist.Normal()), subsample_size=5), Y, "subsamples"),
+        (observing(lambda: numpyro.sample("k", dist.Normal())), None, "no observed site"),
+        (observing(lambda: 1 / 0), Y, "`model` raised ZeroDivisionError"),
+    ],
+)
+def test_what_has_no_mode_or_no_rows_is_refused(model, y, message):
+    with pytest.raises(hoij.InputError, match=message):
+        hoij.from_numpyro(model, y)
+
+
+def test_a_funnel_is_explained():
+    def model(y):
+        scale = numpyro.sample("scale", dist.HalfNormal())
+        numpyro.sample("y", dist.Normal(numpyro.sample("effect", dist.Normal(0, scale))), obs=y)
+
+    with pytest.raises(hoij.FitError, match="a scale can shrink to zero"):
+        hoij.from_numpyro(model, X - X.mean())
