@@ -7,7 +7,6 @@ from hoij._inference.held_out.effects import residuals_with_effects
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inference.statistics.statistic import Statistic
 from hoij._solve.centre import Centre
-from hoij._solve.l1.support import SparseCentre
 from hoij._weights.sets import Given
 
 
@@ -30,8 +29,10 @@ def model_covariance(stat: Statistic) -> np.ndarray:
             "The L1 penalty or the bounds leave no free and unique coefficient, so there is no Hessian to invert."
         )
     (gradients,) = stat.gradients(centre.frame.origin[None])  # In whitened coordinates, H is the identity.
-    if isinstance(centre, SparseCentre):  # An entry at a bound has a coordinate of its own, which does not vary.
-        gradients = gradients * ~centre.support.held
+    if centre.held.any():  # Only the moves that leave these entries where they are count.
+        axes = centre.frame.pull(np.eye(centre.raw.size)[centre.held])
+        axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
+        gradients = gradients - gradients @ axes.T @ np.linalg.solve(axes @ axes.T, axes)
     return _dispersion(centre) * gradients @ gradients.T
 
 

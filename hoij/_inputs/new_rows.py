@@ -59,7 +59,13 @@ class GroupReader:
             z = np.where(np.reshape(missing, (-1, 1)), np.nan, np.column_stack([z[:, : self.intercept], own]))
         codes, levels = labels.labels(~labels.missing)
         known = {level: code for code, level in enumerate(self.levels)}
-        positions = np.array([*(known.get(level, -1) for level in plain_labels(levels)), -1])[codes]
+        own, texts = plain_labels(levels), set(map(str, known))
+        if retyped := [level for level in own if level not in known and str(level) in texts]:
+            raise InputError(
+                f"`groups` has the label {retyped[0]!r}, and the fit's are like {self.levels[0]!r}. Convert them to "
+                "that type."
+            )
+        positions = np.array([*(known.get(level, -1) for level in own), -1])[codes]
         return np.where(positions < 0, 0, np.sum(z * effects[positions], axis=1))
 
 

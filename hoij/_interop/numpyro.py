@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
@@ -28,8 +29,8 @@ from hoij._stored import PRIVATE_MAKERS, snapshot
 _SAME_DENSITY = 1e-9  # The relative difference between two log densities that only rounding explains.
 _PROBE = 0.3  # How far from the start, in unconstrained coordinates, the model is compared with its single rows.
 _NO_MODE = (
-    "A posterior has no mode if a scale can shrink to zero, as that of a hierarchical prior can. Give that scale a "
-    "prior that vanishes at zero, or integrate out the groups' effects with `models.mixed`, or with `local=`."
+    "The mode must lie inside the support. It does not if a scale can shrink to zero, as that of a hierarchical prior "
+    "can. Use a prior that vanishes there, or integrate out the groups' effects with `models.mixed` or `local=`."
 )
 
 
@@ -41,7 +42,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Fit:
     log-likelihood, and leaves the priors as they are. Discrete latent sites, `param` sites and subsampling are refused.
     """
     check_callable(model, "model", "*args, **kwargs")
-    arguments = jax.tree.map(_own_copy, (args, kwargs))
+    arguments = jax.tree.map(_own_copy, (args, kwargs), is_leaf=_is_list_of_numbers)
     posterior = _Posterior.of(model, *arguments)
     free = posterior.first_point()
     try:
@@ -86,9 +87,8 @@ class _Posterior:
     model: Callable[..., Any]
     arguments: Any
     latent: dict[str, Any]  # NumPyro's record of each latent site, at the median of its prior.
-    observed: tuple[
-        str, ...
-    ]  # The sites that have a log density for each row. Any other `factor` is part of the prior.
+    # The sites that have a log density for each row. Any other `factor` is part of the prior.
+    observed: tuple[str, ...]
     n: int
 
     @classmethod
@@ -111,7 +111,7 @@ class _Posterior:
             found = listed(f"{name!r} has {n:,} rows" for name, n in lengths.items()) or "no observed site has rows"
             raise InputError(
                 f"The model has {len(latent)} latent sites, and {found}. It needs a latent site, and observed ones "
-                "that share their first axis. Pass the data as `obs=`, within a `plate`."
+                "that share their first axis. Pass the data as `obs=` in a `plate`, and sum any `factor` of a prior."
             )
         return cls(model, (args, kwargs), latent, tuple(lengths), max(lengths.values()))
 
@@ -148,7 +148,8 @@ class _Posterior:
         model = numpyro.handlers.substitute(self.model, substitute_fn=value_of)
         with numpyro.validation_enabled(False):
             sites = numpyro.handlers.trace(model).get_trace(*arguments[0], **arguments[1])
-        densities = {name: _log_density(site) for name, site in sites.items() if site["type"] == "sample"}
+        with numpyro.validation_enabled(True):  # An observation outside its support then has a density of zero.
+            densities = {name: _log_density(site) for name, site in sites.items() if site["type"] == "sample"}
         rows = sum(densities[name].reshape(len(densities[name]), -1).sum(axis=1) for name in self.observed)
         prior = sum(jnp.sum(each) for name, each in densities.items() if name not in self.observed)
         return {name: sites[name]["value"] for name in self.latent}, -jnp.asarray(rows), jnp.asarray(sum(slack) - prior)
@@ -211,7 +212,7 @@ def _transform(site: dict[str, Any]) -> Any:
 
 
 def _log_density(site: dict[str, Any]) -> Array:
-    density = site["fn"].log_prob(site["value"])
+    density = site["fn"].log_prob(jnp.asarray(site["value"]))
     return density if site["scale"] is None else site["scale"] * density
 
 
@@ -221,14 +222,31 @@ def _check_sites(sites: dict[str, Any]) -> None:
             raise InputError(
                 f"The site {name!r} is a `param`. Make it a `sample`, from `ImproperUniform` if it has no prior."
             )
+        if name.endswith("_unobserved"):
+            raise InputError(f"The site {name!r} comes from an `obs_mask`. Drop the rows that are not observed.")
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise InputError(f"The plate {name!r} subsamples, and a refit needs every row. Remove `subsample_size`.")
         if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
             raise InputError(f"The latent site {name!r} is discrete. Sum it out, as `MixtureSameFamily` does.")
+        if site["type"] == "sample" and site["is_observed"]:
+            _check_support(name, site)
+
+
+def _check_support(name: str, site: dict[str, Any]) -> None:
+    if len(rows := np.unique(np.nonzero(~np.atleast_1d(site["fn"].support(jnp.asarray(site["value"]))))[0])):
+        raise InputError(
+            f"In rows {listed(rows)}, the site {name!r} is missing or outside its support, with the latent sites at "
+            "their priors' medians. Drop those rows, or change the distribution or the priors."
+        )
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(isinstance(each, Real) for each in node)
 
 
 def _own_copy(leaf: Any) -> Any:
     """A NumPy copy of an array or a series, with any floats in float64. Any other argument stays as it is."""
+    leaf = np.array(leaf) if _is_list_of_numbers(leaf) else leaf
     leaf = leaf.to_numpy() if is_into_series(leaf) else leaf
     if not isinstance(leaf, np.ndarray | jax.Array):
         return snapshot(leaf) if is_into_dataframe(leaf) else leaf

@@ -31,14 +31,24 @@ class _Family(NamedTuple):
     to_s: Callable[[Array], Array]
     log_density: Callable[..., Array]  # Of s.
     middle: Callable[..., Array]  # Below this x the lower tail is summed, and above it the upper tail.
+    # At the end of x's range that is nearest to x, the density goes as a power of the distance from it. This gives the
+    # density there if that power is zero, and the power.
+    at_edge: Callable[..., tuple[Any, Any]]
 
 
-_GAMMA = _Family(np.inf, jnp.log, lambda a, s: a * s - jnp.exp(s) - gammaln(a), lambda a: a + 1)
+_GAMMA = _Family(
+    np.inf,
+    jnp.log,
+    lambda a, s: a * s - jnp.exp(s) - gammaln(a),
+    lambda a: a + 1,
+    lambda a, x: (1.0, jnp.where(x > 0, np.inf, a - 1)),
+)
 _BETA = _Family(
     1.0,
     lambda x: jnp.log(x) - jnp.log1p(-x),
     lambda a, b, s: gammaln(a + b) - gammaln(a) - gammaln(b) - a * jnp.logaddexp(0, -s) - b * jnp.logaddexp(0, s),
     lambda a, b: (a + 1) / (a + b + 2),
+    lambda a, b, x: (jnp.where(x > 0, a, b), jnp.where(x > 0, b, a) - 1),
 )
 
 
@@ -54,16 +64,23 @@ def _differentiable(function: Callable[..., Array], family: _Family, sign: int) 
         *shapes, x = arguments
         inside = (x > 0) & (x < family.end)
         x, value = jnp.where(inside, x, 0.5), ruled(*arguments)
-        tangent = jnp.zeros_like(value)
+        tangent = at_edge = jnp.zeros_like(value)
         if (move := moves.get(len(shapes))) is not None:
             s, move_in_s = jax.jvp(family.to_s, (x,), (jnp.broadcast_to(move, x.shape),))
             tangent += jnp.exp(family.log_density(*shapes, s)) * move_in_s
+            at_edge = _density_at_edge(family, *arguments) * move
         if of_shapes := {i: each for i, each in moves.items() if i < len(shapes)}:
             tangent += along(partial(_signed_tail, family), (*shapes, x), of_shapes)[1]
-        return value, sign * inside * tangent
+        return value, sign * jnp.where(inside, tangent, at_edge)
 
     ruled = with_rule(function, rule)
     return ruled
+
+
+def _density_at_edge(family: _Family, *arguments: Array) -> Array:
+    """The density at an end of x's range. A huge number stands for infinity, since an x that stays there adds zero."""
+    (density, power), dtype = family.at_edge(*arguments), jnp.result_type(*arguments)
+    return jnp.where(power == 0, density, (power < 0) * jnp.finfo(dtype).max ** 0.25).astype(dtype)
 
 
 def _signed_tail(family: _Family, *arguments: Array) -> Array:

@@ -15,7 +15,6 @@ from hoij._errors import InputError, listed
 from hoij._inputs.layout import Layout
 from hoij._inputs.penalties import for_each_entry, own_arrays
 from hoij._linalg.interface import namespace
-from hoij._problem.index import Index
 from hoij._problem.structure import Structure
 
 # A mirrored entry below so many standard errors is taken for zero. A variance is its square, so only about one minimum
@@ -117,7 +116,7 @@ def holding(structure: Structure, held: np.ndarray, theta: np.ndarray, stiffness
     if not structure.sums_rows:
         return replace(structure, function=Partial(_pinned, structure.function, pin, held, theta))
     prior = pin if structure.prior is None else Partial(_pinned, structure.prior, pin, held, theta)
-    if not isinstance(structure, Index):
+    if not structure.has_linear_index:
         return replace(structure, function=Partial(_pinned, structure.function, None, held, theta), prior=prior)
     x = structure.rows["x"]
     rows = structure.rows | {"x": x * ~held, "data": (x @ (held * theta), structure.rows["data"])}

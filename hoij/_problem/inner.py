@@ -25,6 +25,9 @@ _CONVERGING = 0.01
 # The iteration ends once the decrement is below so many roundings of the objective. The step that is then still taken
 # squares the error, and so leaves only rounding in u.
 _ROUNDINGS = 5.0
+# The curvature along the last step must also have changed by less than this share. It does not settle in a tail that
+# falls for ever, where the decrement vanishes too.
+_STEADY = 0.1
 
 
 class Objective(NamedTuple):
@@ -77,11 +80,12 @@ def inner_newton(objective: Objective, arguments: Any, start: Array) -> Array:
         # The rounding of u itself leaves a decrement of eps^2 u'Hu.
         scale = jnp.abs(value) + eps ** (2 / 3) * (fallen + jnp.sum(jnp.diagonal(hessian, 0, -2, -1) * u**2, axis=-1))
         falls = value <= last.value - _ARMIJO * last.length * last.decrement
-        converging = (decrement <= _CONVERGING * last.decrement) & (value <= last.value + jnp.sqrt(eps) * scale)
+        small = decrement <= _ROUNDINGS * eps * scale
+        converging = (small | (decrement <= _CONVERGING * last.decrement)) & (value <= last.value + eps**0.5 * scale)
         accepted = (falls | converging) & jnp.isfinite(value + decrement) & ~last.converged
-        new = _State(
-            u, value, step, decrement, jnp.ones_like(value), fallen, definite & (decrement <= _ROUNDINGS * eps * scale)
-        )
+        curvature = jnp.sum(last.step[..., :, None] * hessian * last.step[..., None, :], axis=(-2, -1))
+        steady = jnp.abs(curvature - last.decrement) <= _STEADY * last.decrement
+        new = _State(u, value, step, decrement, jnp.ones_like(value), fallen, definite & small & steady)
         last = last._replace(length=_CUT * last.length)
         return count + 1, jax.tree.map(lambda ours, other: jnp.where(accepted.T, ours.T, other.T).T, new, last)
 

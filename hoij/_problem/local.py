@@ -34,7 +34,8 @@ def with_fitted_locals(layout: Layout, structure: Structure, theta: np.ndarray) 
     if len(rows := np.flatnonzero(np.isnan(found).any(axis=1))):
         raise FitError(
             f"The local parameters of rows {listed(rows)} have no strict, smooth minimum that descent from `local` "
-            "reaches at this theta. Put their prior in the loss, remove any kink, or pass another `local` or `init`."
+            "reaches at this theta. Put their prior in the loss, remove any kink, centre any large covariates, or pass "
+            "another `local` or `init`."
         )
     return replace(structure, rows=structure.rows | {"start": found}), layout.unravel(found.copy())
 

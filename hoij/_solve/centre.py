@@ -139,9 +139,15 @@ class Centre:
     def standard_errors(self) -> np.ndarray:
         """The sandwich standard errors of the user's theta. They are NaN for a mirrored entry that is at zero."""
         errors = (self.embedded_unit or self.metric.unit).per_distance * np.sqrt(self.recipe.n)
-        if (mirrors := self.recipe.mirrors) is not None:
-            errors[mirrors.vanished(self.frame.origin)] = np.nan
+        if self.recipe.mirrors is not None:
+            errors[self.held] = np.nan
         return errors[: self.layout.size]
+
+    @property
+    def held(self) -> np.ndarray:
+        """A mask of theta's entries that are at a bound, or are mirrored and at zero."""
+        mirrors = self.recipe.mirrors
+        return np.zeros(self.raw.size, bool) if mirrors is None else mirrors.vanished(self.frame.origin)
 
     def canonical(self, thetas: Any) -> Any:
         """The `(..., D)` thetas as they are reported, if the problem has equally good ones with other signs."""

@@ -19,7 +19,7 @@ from hoij._inputs.layout import flatten
 from hoij._inputs.limits import MAX_PARAMETERS, check_parameters, fits_in_memory
 from hoij._linalg.block_inverse import BlockInverse
 from hoij._linalg.dense import DenseFrame
-from hoij._linalg.equilibrated import Inverse, factorize
+from hoij._linalg.equilibrated import EPS, Inverse, factorize
 from hoij._linalg.interface import Factor, Frame
 from hoij._problem.indexed import Indexed, with_indices
 from hoij._problem.recipe import Recipe
@@ -43,6 +43,7 @@ _PROBE = 1e-4  # The length of a probe, which is a step that tests G for smoothn
 _PROBE_MISS, _PROBE_NOISE = 0.4, 100
 _SHORTER_PROBES = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # The shares of `_PROBE` that are tried if the test fails.
 _LEAST_PROBE = 500  # The shortest probe, as a multiple of theta's rounding. Any G would pass with a shorter one.
+_OFFSET = 1e-3  # The farthest that the objective's values may put its minimum from the root, in bootstrap shifts.
 
 
 class Expansion(NamedTuple):
@@ -137,6 +138,12 @@ def _solved(
             raise no_root(search, names, recipe)
         moved = listed(names[i] for i in nonsmooth if i < len(names))
         raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
+    if not evaluator.smooth and structure.minimises and _slopes_at_root(evaluator, z, linearised.first_term):
+        raise FitError(
+            "The objective still falls where its gradient is zero, so JAX's derivative is not the true one. Look for a "
+            "value that theta reaches only through comparisons, as in a bisection, or through `stop_gradient`. Find "
+            "a root with `jax.lax.custom_root` or optimistix, which give its derivative."
+        )
     if not evaluator.smooth and (beside := _singular_beside(evaluator, z, linearised.first_term)) is not None:
         flat = listed(names[i] for i in dependent_parameters(beside) if i < len(names))
         return expansion, f"The solution may not be unique: beside it, G does not change as {flat} move. {FLAT_MINIMUM}"
@@ -229,6 +236,21 @@ def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> Dens
         return frame.composed(DenseFrame(zero, np.eye(structure.size), np.linalg.inv(jacobian)))
     factor = factorize(jacobian)
     return frame.composed(factor.frame(zero)) if factor is not None and factor.is_positive() else frame
+
+
+def _slopes_at_root(evaluator: Evaluator, z: np.ndarray, first_term: FirstTerm) -> bool:
+    """Whether the objective's own values have a slope at the root `z`, over both of two lengths of step."""
+    move = evaluator.move(first_term(np.random.default_rng(0).normal(size=evaluator.runner.n)))
+
+    def offset(length: float) -> float:
+        """The signed distance, in these moves, to the minimum that the values imply. It is zero within rounding."""
+        points = [Point(evaluator, z + side * length * move) for side in (1, -1)]
+        fall = points[1].value - points[0].value
+        if not abs(fall) > _PROBE_NOISE * EPS * abs(points[0].value):
+            return 0.0
+        return float(length * fall / ((points[0].residual - points[1].residual) @ (length * move)))
+
+    return abs(short := offset(_PROBE)) > _OFFSET and abs(offset(10 * _PROBE) / short - 1) < _PROBE_MISS
 
 
 def _singular_beside(evaluator: Evaluator, z: np.ndarray, first_term: FirstTerm) -> Point | None:

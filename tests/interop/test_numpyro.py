@@ -95,6 +95,8 @@ def observing(latent, **plate):
         (observing(lambda: numpyro.param("k", 1.0)), Y, "is a `param`"),
         (observing(lambda: numpyro.sample("k", dist.Normal()), subsample_size=5), Y, "subsamples"),
         (observing(lambda: numpyro.sample("k", dist.Normal())), None, "no observed site"),
+        (lambda y: numpyro.sample("y", dist.Exponential(numpyro.sample("k", dist.Gamma(2))), obs=y), Y, "its support"),
+        (lambda y: numpyro.sample("y", dist.Normal(0 * y), obs=y, obs_mask=y > 0), Y, "obs_mask"),
         (observing(lambda: 1 / 0), Y, "`model` raised ZeroDivisionError"),
     ],
 )
@@ -110,3 +112,10 @@ def test_a_funnel_is_explained():
 
     with pytest.raises(hoij.FitError, match="a scale can shrink to zero"):
         hoij.from_numpyro(model, X - X.mean())
+
+
+def test_a_support_that_depends_on_a_latent_site_and_data_in_a_list():
+    def model(y):
+        numpyro.sample("y", dist.Pareto(numpyro.sample("least", dist.Gamma(2, 400)), 2), obs=y)
+
+    assert_allclose(hoij.from_numpyro(model, list(1 + Y**2)).theta["least"], (1 + 2 * N) / 400)

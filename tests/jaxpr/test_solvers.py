@@ -207,3 +207,30 @@ def test_censored_likelihoods_fit_as_in_scipy():
         fit = hoij.fit(hoij.Problem.from_loss(loss, (y, seen)), np.array([2.0, 2.0]))
         assert_allclose(fit.theta, solved(slice(None)), 1e-3)
         assert_allclose(hoij.refit(fit, 1.0 * (np.arange(150) >= 30)).theta, solved(slice(30, None)), 1e-3)
+
+
+@pytest.mark.parametrize("function", [lambda x: jax.scipy.special.gammainc(1.0, x), lambda x: -jnp.expm1(-x)])
+def test_a_distribution_function_has_its_slope_at_zero(function):
+    y = np.linspace(0, 0.04, 9)
+    problem = hoij.Problem.from_loss(lambda x, y: (function(x) - y) ** 2, y, bounds=(0, 0.9))
+    assert_allclose(hoij.fit(problem, 0.0).theta, -np.log1p(-0.02), 1e-7)
+
+
+@pytest.mark.parametrize(("a", "b", "x", "slope"), [(1, 3, 0, 3), (2, 3, 0, 0), (2, 1, 1, 2), (1, 2, 1, 0)])
+def test_the_beta_density_at_the_ends(a, b, x, slope):
+    with jax.enable_x64(True):
+        traced = trace(lambda x: jax.scipy.special.betainc(1.0 * a, 1.0 * b, x), "f", np.zeros(()))
+        assert jax.grad(traced)(1.0 * x) == slope
+
+
+def test_a_bisection_is_refused_since_its_derivative_is_zero():
+    def root(theta):
+        def halve(ends):
+            middle = sum(ends) / 2
+            return jnp.where(middle**2 < theta, middle, ends[0]), jnp.where(middle**2 < theta, ends[1], middle)
+
+        return jax.lax.while_loop(lambda ends: ends[1] - ends[0] > 1e-13, halve, (0.0, 9.0))[0]
+
+    problem = hoij.Problem.from_loss(lambda theta, y: (theta - y) ** 2 + (root(theta) - 1) ** 2 / 10, Y)
+    with pytest.raises(hoij.FitError, match="as in a bisection"):
+        hoij.fit(problem, 2.0)

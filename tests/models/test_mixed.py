@@ -198,3 +198,40 @@ def test_formulas(formula, names, message):
 def test_bad_arguments(job, message):
     with pytest.raises(hoij.InputError, match=message):
         job()
+
+
+def test_a_variance_of_which_the_restricted_likelihood_says_nothing():
+    codes, y = np.repeat(np.arange(4), 5), np.random.default_rng(0).normal(size=20) + np.repeat([0, 3, 5, 9], 5)
+    with pytest.raises(hoij.InputError, match="says nothing of its variance"):
+        mixed(np.eye(4)[codes, 1:], y, "gaussian", codes, reml=True)
+    fit = hoij.fit(mixed(np.empty((10, 0)), y[:10], "gaussian", codes[:10], reml=True))
+    with pytest.warns(hoij.AccuracyWarning):
+        assert not hoij.refit(fit, 1 - np.eye(2)).ok.any()
+
+
+def test_a_restricted_refit_that_loses_a_coefficient_keeps_the_others():
+    dummy, kept = (CODES == 3) * 1.0, CODES != 3
+    fit = hoij.fit(mixed(np.column_stack([X, dummy]), Y, "gaussian", CODES, reml=True))
+    exact = hoij.fit(mixed(X[kept], Y[kept], "gaussian", CODES[kept], reml=True)).theta
+    with pytest.warns(hoij.AccuracyWarning):
+        refits = hoij.refit(fit, 1 - np.eye(G)[[3]])
+    assert_allclose(refits.identified["coefficients"][0], [*exact["coefficients"], np.nan], atol=1e-4)
+    assert_allclose(refits.identified["cholesky"][0], exact["cholesky"], atol=1e-4)
+
+
+@pytest.mark.parametrize("slope", [0, 0.3])
+def test_a_response_that_leaves_no_residual(slope):
+    with pytest.raises(hoij.InputError, match="no residual within the groups"):
+        mixed(X, np.sin(CODES) + slope * X[:, 0], "gaussian", CODES)
+
+
+def test_labels_of_another_type_are_not_taken_for_new_groups():
+    with pytest.raises(hoij.InputError, match="Convert them"):
+        hoij.fit(mixed(X, Y, "gaussian", CODES)).predict(X, groups=CODES.astype(str))
+
+
+def test_the_models_covariance_holds_a_variance_of_zero_fixed():
+    y = np.tile([1.0, 2.0, 4.0, 5.0], 6) + np.repeat(np.arange(6), 4) / 100
+    fit = hoij.fit(mixed(np.empty((24, 0)), y, "gaussian", np.repeat(np.arange(6), 4)))
+    with pytest.warns(UserWarning, match="zero|bound"):
+        assert_allclose(hoij.covariance(fit, kind="model"), np.diag([0, y.var() / 24, 1 / 48]), atol=1e-9)

@@ -149,3 +149,17 @@ def test_elimination_matches_numpy_and_modifies_only_what_is_not_definite(size):
     assert_allclose(solution[definite], np.linalg.solve(matrices, sides)[definite])
     assert_allclose(pivots.prod(axis=1)[definite], np.linalg.det(matrices)[definite])
     assert np.all(np.sum(solution * sides, axis=1) > 0)
+
+
+@pytest.mark.parametrize("cumulant", [jnp.exp, jax.nn.softplus])
+@pytest.mark.parametrize("value", [0, 1])
+def test_a_local_parameter_that_runs_to_infinity_is_no_minimum(cumulant, value):
+    outcomes = np.tile([0.0, 1.0, 1.0, 0.0], (N, 1))
+    outcomes[7] = value * (cumulant is not jnp.exp)
+
+    def loss(theta, level, row):
+        eta = row[0] @ theta + level
+        return jnp.sum(cumulant(eta) - row[1] * eta) + value
+
+    with pytest.raises(hoij.FitError, match="rows 7 have no strict"):
+        hoij.fit(hoij.Problem.from_loss(loss, (X, outcomes), local=0.0), np.zeros(2))

@@ -185,6 +185,10 @@ class SparseCentre(Centre):
         return structure.linear_in_w and structure.prior is None and grows_with_weights
 
     @property
+    def held(self) -> np.ndarray:
+        return self.support.held
+
+    @property
     def parameter_count(self) -> int:
         return int(np.sum(~self.support.held))
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from hoij._errors import InputError
 from hoij._linalg.elimination import eliminate
 from hoij._problem.recipe import Scoring
 from hoij._problem.structure import Opaque, Structure
@@ -20,9 +21,9 @@ from hoij._runtime.rows import map_rows
 from hoij.models._design import summed
 from hoij.models._mixed.parameters import Parameters
 
-# Added to the information on the coefficients, which is about the identity, so that its determinant stays finite in a
-# refit that loses a coefficient. It moves the estimate by about this share of a standard error.
-_RIDGE = 1e-10
+_LOST = 1e-10  # A refit has lost a direction of the coefficients if it keeps less than this share of its squares.
+_ROUNDING = 1e-13  # What a QR decomposition leaves of a column that others span, as a share of its length.
+_SPANNED = 1e-7  # Likewise after a regression, on columns that may be ill-conditioned.
 _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi)) / 2
 
 
@@ -32,12 +33,40 @@ def linear_model(
     """The structure and scoring for observations in the groups `codes`. `scale` is about the residuals' spread."""
     rows, (q, p) = _by_group(z, x, y, codes), (z.shape[1], x.shape[1])
     size, scoring = q * (q + 1) // 2 + p + 1, Scoring(rows, np.arange(len(rows["y"])), loss=Partial(group_loss))
+    _check_residuals(rows)
     if not reml:
         return summed(Partial(group_loss), rows, size, minimises=True), scoring
     whitened = rows["x"] @ np.linalg.pinv(triangular_factor(x) / scale)
+    _check_restricted(rows["z"], whitened[:, :q] / scale)
     data = {"groups": rows, "first": whitened[:, :q], "rest": whitened[:, q:].mT @ whitened[:, q:]}
+    data["squares"] = whitened.mT @ whitened / scale**2
     known: dict[str, Any] = {"minimises": True, "linear_in_w": False, "multilinear": False}
     return Opaque(function=Partial(_restricted), rows=data, present=np.ones(len(whitened)), size=size, **known), scoring
+
+
+def _check_residuals(rows: dict[str, np.ndarray]) -> None:
+    """Raise if the regressors and the effects together fit the response exactly, with observations to spare."""
+    q = rows["z"].shape[1]
+    x, y = np.concatenate(rows["x"][:, q:]), rows["y"][:, q:].ravel()
+    lengths = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    coefficients, _, rank, _ = np.linalg.lstsq(x / lengths, y)
+    exact = np.linalg.norm(y - x / lengths @ coefficients) <= _ROUNDING * np.linalg.norm(rows["y"])
+    if exact and np.maximum(rows["count"] - q, 0).sum() > rank:
+        raise InputError(
+            "`X` and the random effects leave no residual within the groups, so the likelihood has no maximum. If `y` "
+            "is measured once for each group, keep one row of each and use `models.glm`."
+        )
+
+
+def _check_restricted(z: np.ndarray, basis: np.ndarray) -> None:
+    """Raise if the regressors span an effect of every group. `basis` is the groups' first rows of an orthonormal X."""
+    whitened = z @ np.linalg.inv(triangular_factor(z.reshape(-1, z.shape[2])))
+    spanned = basis.mT @ whitened
+    if np.linalg.eigvalsh(np.sum(spanned.mT @ spanned, axis=0))[-1] > 1 - _SPANNED:
+        raise InputError(
+            "The columns of `X` can fit a random effect of every group exactly, so the restricted likelihood says "
+            "nothing of its variance. Drop the columns that tell the groups apart, or that random effect."
+        )
 
 
 def with_effects(rows: Any, structure: Structure, theta: np.ndarray) -> tuple[Structure, np.ndarray]:
@@ -54,7 +83,10 @@ def _restricted(theta: Array, w: Array, data: Any) -> Array:
     """The REML objective, which adds half the log determinant of the information on the coefficients."""
     losses, first = jax.vmap(_loss_and_information, (None, 0, 0))(theta, data["groups"], data["first"])
     information = jnp.tensordot(w, first + data["rest"], 1) * jnp.exp(-2 * theta[-1])
-    return w @ losses + _log_determinant(information + _RIDGE * jnp.eye(len(information))) / 2
+    # The projection on any lost directions keeps the determinant finite. Unlike a ridge, it adds nothing that varies.
+    squares = jnp.tensordot(jax.lax.stop_gradient(w), data["squares"], 1)
+    lost = _LOST * jnp.linalg.inv(squares + _LOST * jnp.eye(len(squares)))
+    return w @ losses + _log_determinant(information + lost @ lost) / 2
 
 
 @jax.custom_jvp
@@ -64,7 +96,7 @@ def _log_determinant(matrix: Array) -> Array:
 
 
 _log_determinant.defjvps(lambda change, _, matrix: jnp.sum(_inverse(matrix) * change))
-_inverse = jax.custom_jvp(jnp.linalg.inv)
+_inverse: Any = jax.custom_jvp(jnp.linalg.inv)
 _inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
@@ -107,6 +139,7 @@ def _by_group(z: np.ndarray, x: np.ndarray, y: np.ndarray, codes: np.ndarray) ->
     for count in np.unique(counts):
         groups = np.flatnonzero(counts == count)
         found = triangular_factor(table[starts[groups, None] + np.arange(count)])
-        factors[groups, : found.shape[1]] = found
+        rounding = _ROUNDING * np.linalg.norm(found, axis=1, keepdims=True)
+        factors[groups, : found.shape[1]] = np.where(np.abs(found) > rounding, found, 0)
     parts = {"z": factors[:, :q, :q], "x": factors[:, :, q:-1], "y": factors[:, :, -1], "count": 1.0 * counts}
     return {key: np.ascontiguousarray(part) for key, part in parts.items()}
