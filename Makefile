@@ -42,6 +42,7 @@ calibration: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.calibration_groups
 	$(BIN)/python -m benchmarks.calibration_sparse
 	$(BIN)/python -m benchmarks.calibration_latent
+	$(BIN)/python -m benchmarks.calibration_survival
 
 search: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.search

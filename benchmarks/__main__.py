@@ -23,6 +23,8 @@ from benchmarks import (
     prediction,
     reporting,
     sparse,
+    surveys,
+    survival,
     tuning,
 )
 from benchmarks.timing import line
@@ -37,6 +39,7 @@ WORKLOADS = [
     *(prediction.jackknife_plus, pipelines.pipelines),
     *(tuning.group_penalties, reporting.validation, reporting.average_effect),
     *(latent.mixed, latent.many_locals, latent.variational, latent.bounds),
+    *(surveys.replicate_weights, surveys.table_of_counts, survival.cox_jackknife),
 ]
 
 names = [workload.__name__ for workload in WORKLOADS]

@@ -10,6 +10,7 @@ from hoij._inference.cross_validation import CrossValidation, Difference, cross_
 from hoij._inference.influential import Influential, most_influential
 from hoij._inference.intervals import Interval
 from hoij._inference.jackknife import Jackknife, jackknife
+from hoij._inference.replicate_weights import replicates
 from hoij._inference.sandwich import covariance, influence
 from hoij._inference.sensitivity import sensitivity
 from hoij._inference.tuning.tune import Tuning, tune
@@ -70,6 +71,7 @@ __all__ = [
     "plot",
     "prediction_interval",
     "refit",
+    "replicates",
     "sensitivity",
     "taylor",
     "terms",

@@ -15,7 +15,8 @@ from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._refit.engine import stream_derivatives
 from hoij._refit.options import Options
 from hoij._solve.fit import Fit
-from hoij._weights.sets import DroppedRows, Given, Weights
+from hoij._weights.cases import leave_one_out
+from hoij._weights.sets import Given, Weights
 
 _TOL = 1e-4  # The refits' tolerance. It is tight because each limit is a single refit, whose error no average hides.
 
@@ -70,15 +71,18 @@ def abc_interval(
                 yield stat.second_derivatives(derivatives[part], stat.seen(weights, ids[part]))
             ids = ids[len(derivatives) :]
 
-    influence = stat.centre.recipe.centred(stat.influence)
-    sigma = np.linalg.norm(influence, axis=0)
+    cases = stat.centre.recipe.cases
+    influence = cases.centred(stat.influence) / cases.divisors[:, None]  # That of one of the row's cases.
+    sigma = np.sqrt(cases.divisors @ influence**2)
     sigma = np.where(sigma > 0, sigma, 1)
     least_favourable = influence / sigma
-    acceleration = np.sum(least_favourable**3, axis=0) / 6
+    acceleration = cases.divisors @ least_favourable**3 / 6
     # The bias is half the trace of the second derivative, over directions that keep the total weight.
-    each_row = sum(part.sum(axis=0) for part in curvatures(DroppedRows(fit.n)))
+    each_row, frequency = np.zeros(size), cases.divisors
+    for part in curvatures(leave_one_out(stat.centre.recipe, None)):
+        each_row, frequency = each_row + frequency[: len(part)] @ part, frequency[len(part) :]
     all_rows = next(curvatures(Given(np.full((1, fit.n), 2.0), True)))[0]
-    bias = (each_row - all_rows / stat.centre.recipe.count) / 2
+    bias = (each_row - all_rows / cases.total) / 2
     quadratic = np.diag(np.concatenate(list(curvatures(_Tilted(least_favourable, np.ones(size)))))) / (2 * sigma)
     shifted = normal_quantiles + ndtri(2 * ndtr(acceleration) * ndtr(quadratic - bias / sigma))
     defined = np.isfinite(shifted) & (acceleration * shifted < 1)

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from jax.sharding import Mesh
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from hoij._errors import AccuracyWarning, InputError, check_choice, check_count, listed, warn
 from hoij._inference import intervals
@@ -37,9 +37,10 @@ from hoij._weights import schemes
 from hoij._weights.device import MAX_UNITS
 from hoij._weights.seeds import entropy
 from hoij._weights.smoothing import Smoothed
+from hoij._weights.surveys import StratifiedDesign
 
 _WeightScheme: TypeAlias = Literal["multinomial", "poisson", "bayesian", "gaussian", "rademacher", "subsample"]
-SchemeName: TypeAlias = Literal[_WeightScheme, "moving", "circular", "stationary", "jackboot", "smoothed"]
+SchemeName: TypeAlias = Literal[_WeightScheme, "moving", "circular", "stationary", "jackboot", "smoothed", "rao-wu"]
 _Method: TypeAlias = Literal["bca", "bc", "percentile", "basic", "normal", "studentized", "max-t"]
 CIMethod: TypeAlias = Literal[_Method, "BCa"]  # Case is ignored, so SciPy's spelling works too.
 DrawOn: TypeAlias = Literal["host", "device"]
@@ -56,6 +57,7 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     "stationary": schemes.StationaryBlocks,
     "jackboot": schemes.Jackboot,
     "smoothed": Smoothed,
+    "rao-wu": schemes.RaoWu,
 }
 _SAME_ESTIMATE = 1e-3  # After unpickling, the statistic may differ from the stored estimate by so many standard errors.
 # Resampling within strata must keep this share of the variance, or the user is warned. Strata of ten units do, and a
@@ -88,7 +90,7 @@ class Bootstrap(ReplicateSummary):
     _drawing: dict[str, Any]  # The arguments of `make_scheme`.
 
     def weights(self) -> np.ndarray:
-        """The `(n_resamples, n)` weights, drawn again from the same seed."""
+        """The `(n_resamples, n)` weights, drawn again from the same seed. They multiply any `frequency`."""
         check_memory(self._scheme.count, self._fit.n, "Draw fewer resamples to inspect their weights")
         return self._scheme.matrix()
 
@@ -122,7 +124,9 @@ class Bootstrap(ReplicateSummary):
         p_values = low.copy()
         if not np.isnan(self._replicates).all():
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The limits have warned.
-                p_values = self._p_values(intervals.tail_levels(confidence_level), method.lower())
+                p_values = self._p_values(self._widened(intervals.tail_levels(confidence_level)), method.lower())
+            if np.isfinite(df := self._degrees_of_freedom):
+                p_values = 2 * stdtr(df, ndtri(p_values / 2))
         heading = f"{intervals.interval_name(confidence_level, method)}s from {self._drawing['count']:,} resamples"
         table = Summary(tuple(names), estimate.copy(), se.copy(), low, high, p_values, heading, tuple(self._notes()))
         return table._exponentiated(exponentiate)
@@ -131,13 +135,24 @@ class Bootstrap(ReplicateSummary):
         """The low and high limits of the flat statistic, of shape (2, size)."""
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, get_args(_Method))
-        levels = intervals.tail_levels(confidence_level, alternative)
+        levels = self._widened(intervals.tail_levels(confidence_level, alternative))
         warn_of_zeros(self._fit._zeros)
         self.refits._warn_of_bounds()
         finite = (levels > 0) & (levels < 1)
         limits = np.outer([-np.inf, np.inf], np.ones(len(self._table["name"])))
         limits[finite] = np.nan if np.isnan(self._replicates).all() else self._finite_limits(levels[finite], method)
         return limits
+
+    @property
+    def _degrees_of_freedom(self) -> float:
+        """Those of a survey's design, or else infinity. A stored result is fitted again only for the first."""
+        return self._scheme.degrees_of_freedom if self._drawing["name"] == "rao-wu" else np.inf
+
+    def _widened(self, levels: np.ndarray) -> np.ndarray:
+        """The levels at which a normal distribution has the quantiles that Student's t has at these."""
+        if np.isinf(df := self._degrees_of_freedom):
+            return levels
+        return np.where((levels > 0) & (levels < 1), ndtr(stdtrit(df, levels)), levels)
 
     def _finite_limits(self, levels: np.ndarray, method: str) -> np.ndarray:
         """The `(levels, size)` limits at one or two `levels` that lie strictly between zero and one."""
@@ -284,11 +299,11 @@ def bootstrap(
     rng : int, numpy.random.Generator or JAX key, optional
     scheme : str
         "multinomial" (Efron's), "poisson", "bayesian"; the multipliers "gaussian" and "rademacher"; "subsample";
-        "moving", "circular" or "stationary" blocks; Hesterberg's "jackboot" or "smoothed".
+        "moving", "circular" or "stationary" blocks; Hesterberg's "jackboot" or "smoothed"; "rao-wu" for surveys.
     groups : array of shape (n,), optional
         Labels of clusters, which are resampled whole.
     strata : array of shape (n,), optional
-        Labels of strata, which are resampled separately. For strata of under ten rows or groups, use "jackboot".
+        Labels of strata, which are resampled separately. For strata of under ten rows or groups, use "rao-wu".
     statistic : callable, optional
         `statistic(theta)`, which returns any array or pytree. If it also uses the data, write `statistic(theta, w)`
         and weigh each row by the refit's `w`. It is quickest if JAX can trace it.
@@ -359,22 +374,22 @@ def _warn_of_small_strata(scheme: schemes.Scheme, name: str, theta: Statistic) -
     """Warn if strata are so small that resampling within them misses much of some parameter's variance.
 
     Drawing a stratum's m units with replacement gives (m - 1) / m of their variance, and Dirichlet weights give
-    (m - 1) / (m + 1). The jackboot and subsampling give all of it. No scheme sees that of a stratum of one.
+    (m - 1) / (m + 1). The jackboot, subsampling and Rao and Wu give all. No scheme sees that of a stratum of one.
     """
     sizes = scheme.stratum_sizes[scheme.strata]
-    divisors = {"bayesian": sizes + 1, "jackboot": sizes - 1, "subsample": sizes - 1}.get(name, sizes)
+    divisors = sizes + {"bayesian": 1, "jackboot": -1, "subsample": -1, "rao-wu": -1}.get(name, 0)
     shares = np.where(sizes > 1, (sizes - 1) / np.maximum(divisors, 1), 0)
     if len(scheme.stratum_sizes) < 2 or shares.min() >= _LEAST_VARIANCE:
         return
-    factors = np.array([shares, np.ones_like(shares)]) * sizes / np.maximum(sizes - 1, 1)
+    factors = np.array([shares, np.ones_like(shares)]) * scheme.cases * sizes / np.maximum(sizes - 1, 1)
     parts = theta.influence_in_parts() if theta.is_long_theta else [scheme.centre.influence[:, : theta.layout.size]]
     drawn, whole = np.hstack([factors @ scheme.unit_influence(part) ** 2 for part in parts])
     rows = np.ones(scheme.units) if scheme.groups is None else np.bincount(scheme.groups[scheme.groups >= 0])
-    share = np.min(drawn[whole > 0] / whole[whole > 0], initial=1) * np.average(sizes > 1, weights=rows)
+    share = np.min(drawn[whole > 0] / whole[whole > 0], initial=1) * np.average(sizes > 1, weights=rows * scheme.cases)
     if share < _LEAST_VARIANCE:
-        remedy = "Use scheme='jackboot', which corrects for that, or merge strata."
+        remedy = "Use scheme='rao-wu' or 'jackboot', which correct for that, or merge strata."
         if sizes.min() == 1:
-            remedy = "Merge each stratum of one with another, and use scheme='jackboot', which corrects for that."
+            remedy = "Merge each stratum of one with another, and use scheme='rao-wu' or 'jackboot'."
         warn(
             f"The strata are small, with as few as {sizes.min()} {'rows' if scheme.groups is None else 'groups'}, so "
             f"resampling within them makes standard errors up to {1 - np.sqrt(share):.0%} too small. {remedy}"
@@ -397,9 +412,24 @@ def drawing_of(
     given = {key: value for key, value in options.items() if value is not None}
     for key in given:
         if key not in SCHEMES[name].options:
-            accepting = listed((repr(other) for other, kind in SCHEMES.items() if key in kind.options), 11)
+            accepting = listed((repr(other) for other, kind in SCHEMES.items() if key in kind.options), len(SCHEMES))
             raise InputError(f"`{key}` has no meaning for scheme={name!r}. Omit it, or choose from {accepting}.")
     units = recipe.count
+    if name == "smoothed":
+        recipe.check_single_cases("Smoothing", "Use scheme='jackboot', which has a similar effect.")
+    if recipe.frequency is not None and "groups" not in given:
+        if draw_on == "device":
+            raise InputError("The cases of a `frequency` are drawn on the host. Omit `draw_on`.")
+        draw_on = draw_on or "host"
+    if name == "rao-wu":
+        design = StratifiedDesign.of(recipe, given.get("groups"), given.get("strata"), as_declared=False)
+        codes = design.units.codes
+        given = {
+            "groups": codes,
+            "strata": np.where(codes < 0, -1, design.strata[codes]),
+            "frequency": design.frequency,
+        }
+        return {"name": name, "count": count, "seed": seed, "on_device": _draws_on_device(name, 0, draw_on), **given}
     if "strata" in given:
         given["strata"] = recipe.labels(given["strata"], "strata", as_declared=False).codes
     if "groups" in given:
@@ -408,7 +438,10 @@ def drawing_of(
         strata = given.get("strata")
         if strata is not None and (split := (codes >= 0) & (strata[first_rows(codes)][codes] != strata)).any():
             spanning = listed(levels[np.unique(codes[split])])
-            raise InputError(f"Groups {spanning} span several strata. Give each group one stratum.")
+            raise InputError(
+                f"Groups {spanning} span several strata. Give each group one stratum, or if a survey numbers them "
+                "within its strata, use scheme='rao-wu'."
+            )
     if "noise_covariance" in given:
         given["noise_covariance"] = np.array(floats(given["noise_covariance"], "noise_covariance"))
     if "columns" in given:
@@ -424,10 +457,13 @@ def make_scheme(
     groups = options.get("groups", recipe.rows_as_groups())
     strata = options.get("strata", np.zeros(recipe.n, int))
     strata = strata if groups is None else strata[first_rows(groups)]
-    if np.bincount(strata).max() < 2:
+    frequency = options.pop("frequency", None)
+    if recipe.frequency is not None and "groups" not in options:
+        frequency, on_device = recipe.frequency[recipe.counted], False
+    if np.bincount(strata, frequency).max() < 2:
         raise InputError("Every stratum has one row or group, so nothing can be resampled. Use coarser `strata`.")
     on_device = _draws_on_device(name, len(strata), None) if on_device is None else on_device
-    scheme = SCHEMES[name](centre, count, seed, groups, strata, on_device)
+    scheme = SCHEMES[name](centre, count, seed, groups, strata, on_device, frequency)
     scheme.configure(**options)
     return scheme
 

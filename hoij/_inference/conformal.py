@@ -82,6 +82,7 @@ def prediction_interval(
             "Jackknife+ holds out single rows, and a mixed model's refits drop whole groups. Use it with `models.glm`, "
             "or for the uncertainty of the mean, use `hoij.bootstrap(fit, statistic=fit.predictor(X))`."
         )
+    recipe.check_single_cases("Jackknife+", "Repeat the rows, as `np.repeat` does.")
     if not prediction.numeric:
         raise InputError(
             "Jackknife+ needs a model that predicts a numeric response, and not a class, a hazard or an index. For "

@@ -86,7 +86,8 @@ def information_criteria(
     centre, (function, rows, _) = fit._centre, likelihood
     options = Options.checked(centre, None, DEFAULT_TOL, progress, batch, mesh)
     scheme = make_scheme(centre, "multinomial", check_count("n_resamples", n_resamples, 2), entropy(rng, options.mesh))
-    theta, influence = centre.frame.origin, centre.recipe.centred(centre.influence)
+    theta, cases = centre.frame.origin, centre.recipe.cases
+    influence = cases.centred(centre.influence) / cases.divisors[:, None]  # That of one of the row's cases.
     losses, slopes = map_rows(loss_and_slope, (function, theta), (rows, influence), width=4 * len(theta))
     optimism = _Optimism((function, rows, losses), scheme, [])
     refits = collect(fit, scheme, options, optimism)

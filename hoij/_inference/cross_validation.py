@@ -12,15 +12,16 @@ from hoij._errors import InputError, check_count, listed, warn
 from hoij._inference.held_out.pairing import describe_rows, paired_rows
 from hoij._inference.held_out.scorer import Loss, Scorer
 from hoij._inference.held_out.tally import Split, Tally
-from hoij._inputs.arrays import rows_by_code
+from hoij._inputs.arrays import rows_by_code, take_rows
 from hoij._refit.collect import collect
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._types import ColumnLike, FoldsLike, Seed
-from hoij._weights.folds import make_folds
-from hoij._weights.sets import DroppedGroups, DroppedRows
+from hoij._weights.cases import leave_one_out
+from hoij._weights.folds import folds_of_cases, is_splitter, make_folds
+from hoij._weights.sets import DroppedGroups, Given
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +55,7 @@ class CrossValidation(Result):
         gives the weighted mean on the scale of one row's loss.
     losses : ndarray of shape (n,)
         Each row's held-out loss: averaged if it was held out several times, and NaN if never, with zero weight,
-        or where no refit identifies it.
+        or where no refit identifies it. With a `frequency`, it is the mean loss of the row's cases.
     predictions : ndarray or None
         The held-out predictions, likewise. None if the problem makes none.
     refits : Refits
@@ -69,6 +70,7 @@ class CrossValidation(Result):
     _name: str  # The name of the loss. It is "loss" for one that the user gave.
     _rows: dict[str, Any] | None = None  # The result of `describe_rows`. The first release did not store it.
     _weighted: tuple[float, float] | None = None  # With sample weights: the weighted mean, and its standard error.
+    _frequency: np.ndarray | None = None  # How many cases each row stands for.
 
     def compare(self, other: "CrossValidation") -> Difference:
         """This model's loss minus another's, on the rows that both held out. Use the same folds for both.
@@ -83,9 +85,14 @@ class CrossValidation(Result):
             )
         ours, theirs = paired_rows(self._rows, other._rows, (~np.isnan(self.losses), ~np.isnan(other.losses)))
         clusters = None if self._clusters is None else self._clusters[ours]
-        return Difference(*_mean_and_error(self.losses[ours] - other.losses[theirs], clusters))
+        frequency, others = take_rows(self._frequency, ours), take_rows(other._frequency, theirs)
+        if not np.array_equal(frequency, others):
+            raise InputError("The two models' rows stand for different numbers of cases. Give both one `frequency`.")
+        return Difference(*_mean_and_error(self.losses[ours] - other.losses[theirs], clusters, frequency))
 
     def _title(self) -> str:
+        if self._frequency is not None:
+            return f"Cross-validation of {self._frequency @ ~np.isnan(self.losses):,.0f} cases"
         return f"Cross-validation of {np.count_nonzero(~np.isnan(self.losses)):,} rows"
 
     def _columns(self) -> dict[str, Any]:
@@ -155,18 +162,23 @@ def make_split(centre: Centre, cv: FoldsLike, groups: ColumnLike, repeats: int =
     recipe, consecutive = centre.recipe, isinstance(cv, int | np.integer)
     if (check_count("repeats", repeats, 1) > 1 or rng is not None) and not consecutive:
         raise InputError("`repeats` and `rng` shuffle a number of folds. Pass `cv` as a number, or omit them.")
+    frequency = recipe.cases.frequency
     if cv is None and groups is None:
-        return Split(DroppedRows(recipe.n), None, None)
+        return Split(leave_one_out(recipe, None), None, None, frequency)
     codes = None
     if groups is not None:
         codes, levels = recipe.groups(groups, as_declared=cv is None or (consecutive and rng is None and repeats == 1))
         if cv is None:
-            return Split(DroppedGroups(codes, levels), rows_by_code(codes), codes)
+            return Split(DroppedGroups(codes, levels), rows_by_code(codes), codes, frequency)
     observed = centre.scoring.observed
     y = observed if isinstance(observed, np.ndarray) else None
+    if frequency is not None and groups is None and (consecutive or is_splitter(cv)):
+        trains, tests = folds_of_cases(cv, frequency, y, repeats, rng)
+        shares = Given(np.where(frequency > 0, trains / recipe.cases.divisors, 1), False)
+        return Split(shares, list(map(np.flatnonzero, tests)), None, frequency, tests)
     folds = make_folds(cv, recipe.n, y, codes, repeats, rng, recipe.rows_as_groups())
     weights = folds.simplified()
-    return Split(weights, None if weights.drops_single_rows else folds.tests, codes)
+    return Split(weights, None if weights.drops_single_rows and frequency is None else folds.tests, codes, frequency)
 
 
 def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> CrossValidation:
@@ -174,6 +186,13 @@ def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> Cro
     centre, n = fit._centre, fit.n
     scorer = Scorer(centre, loss)
     scoring, weight = scorer.scoring, scorer.scoring.loss_weight
+    if (frequency := centre.recipe.cases.frequency) is not None and weight is not None:
+        weight = weight / centre.recipe.cases.divisors
+    if scorer.by_difference and split.counts is not None:
+        raise InputError(
+            "A fold's partial likelihood is one number, which rows with cases in several folds cannot report. Leave "
+            "out each case, or keep rows whole with `groups=np.arange(fit.n)`."
+        )
     present = np.ones(n, bool) if centre.recipe.present is None else centre.recipe.present
     tally = Tally(scorer, split)
     refits = collect(fit, split.weights, options, tally)
@@ -200,14 +219,16 @@ def held_out(fit: Fit, split: Split, loss: Loss | None, options: Options) -> Cro
             clusters[test] = fold
     name = scoring.name if loss is None else "loss"
     rows = describe_rows(centre.recipe, scoring)
-    mean, standard_error = _mean_and_error(losses, clusters)
-    weighted = None if weight is None else _weighted_mean(losses, weight, clusters)
+    mean, standard_error = _mean_and_error(losses, clusters, frequency)
+    weighted = None if weight is None else _weighted_mean(losses, weight, clusters, frequency)
     predictions = means.get("prediction")
-    return CrossValidation(mean, standard_error, losses, predictions, refits, clusters, name, rows, weighted)
+    return CrossValidation(mean, standard_error, losses, predictions, refits, clusters, name, rows, weighted, frequency)
 
 
-def _weighted_mean(losses: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float] | None:
-    """The total of `losses` over the total `weight` of their rows, and the standard error of that ratio.
+def _weighted_mean(
+    losses: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None, frequency: np.ndarray | None
+) -> tuple[float, float] | None:
+    """The total of `losses` over the total `weight` of their cases, and the standard error of that ratio.
 
     It is None if those weights are all one.
     """
@@ -215,19 +236,27 @@ def _weighted_mean(losses: np.ndarray, weight: np.ndarray, clusters: np.ndarray 
     if np.all(weight[kept] == 1):
         return None
     with np.errstate(all="ignore"):
-        ratio = losses[kept].sum() / weight[kept].sum()
-        return float(ratio), _mean_and_error((losses - ratio * weight) / weight[kept].mean(), clusters)[1]
+        mean_weight = _mean_and_error(np.where(kept, weight, np.nan), None, frequency)[0]
+        ratio = _mean_and_error(losses, None, frequency)[0] / mean_weight
+        return ratio, _mean_and_error((losses - ratio * weight) / mean_weight, clusters, frequency)[1]
 
 
-def _mean_and_error(losses: np.ndarray, clusters: np.ndarray | None) -> tuple[float, float]:
-    """The mean of the losses that are not NaN, and its standard error, which is cluster-robust given `clusters`."""
+def _mean_and_error(
+    losses: np.ndarray, clusters: np.ndarray | None, frequency: np.ndarray | None
+) -> tuple[float, float]:
+    """The mean of the losses that are not NaN, and its standard error, which is cluster-robust given `clusters`.
+
+    Each loss counts as often as any `frequency` says.
+    """
     kept = ~np.isnan(losses)
     if not kept.any():
         return np.nan, np.nan
-    mean = losses[kept].mean()
+    counts = np.ones(kept.sum()) if frequency is None else frequency[kept]
     with np.errstate(all="ignore"):
+        mean = np.sum(counts * losses[kept]) / counts.sum()
         deviations = losses[kept] - mean
+        squares, units = counts @ deviations**2, counts.sum()
         if clusters is not None:
-            deviations = np.bincount(np.unique(clusters[kept], return_inverse=True)[1], deviations)
-        variance = np.sum(deviations**2) * len(deviations) / (len(deviations) - 1)
-    return float(mean), float(np.sqrt(variance) / kept.sum())
+            totals = np.bincount(np.unique(clusters[kept], return_inverse=True)[1], counts * deviations)
+            squares, units = totals @ totals, len(totals)
+        return float(mean), float(np.sqrt(squares * units / (units - 1)) / counts.sum())

@@ -98,6 +98,8 @@ def most_influential(
     level = 0.0 if isinstance(target, str) else check_between("target", target, -np.inf, np.inf)
     if stat.layout.size != 1:
         raise InputError(f"`statistic` returns {stat.layout.size} values. Return one, as in `lambda theta: theta[1]`.")
+    if groups is None:
+        stat.centre.recipe.check_single_cases("This search", "To remove whole rows, pass `groups=np.arange(fit.n)`.")
     codes, labels = (None, None) if groups is None else stat.centre.recipe.groups(groups)
     quantities = _limits_to_move(stat, codes) if isinstance(target, str) else {"the statistic": Quantity(stat, codes)}
     results = []

@@ -21,12 +21,14 @@ from hoij._refit.refits import Refits
 from hoij._solve.fit import Fit, centre_of
 from hoij._summary import Summary, wald_summary, warn_of_zeros
 from hoij._types import ColumnLike, PyTree
-from hoij._weights.sets import DroppedGroups, Weights, leave_one_out
+from hoij._weights.cases import leave_one_out
+from hoij._weights.sets import DroppedGroups, Weights
+from hoij._weights.surveys import DroppedInStratum, StratifiedDesign
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Jackknife(ReplicateSummary):
-    """The result of `hoij.jackknife`.
+    """The result of `hoij.jackknife` or `hoij.replicates`.
 
     Attributes
     ----------
@@ -46,7 +48,8 @@ class Jackknife(ReplicateSummary):
     covariance: np.ndarray | None
     refits: Refits
     _table: dict[str, Any]
-    # The number of rows or groups that count. An older pickle lacks it, and then every refit counts.
+    # The rows or groups that count, or one more than a design's degrees of freedom. An older pickle lacks it, and then
+    # every refit counts.
     _units: int | None = None
     _zeros: int = 0  # The number of coefficients that an L1 penalty holds at zero.
     _of_theta: bool = False  # There is no statistic, so the refits hold the distribution.
@@ -71,7 +74,7 @@ class Jackknife(ReplicateSummary):
         """`(low, high)`, each shaped like the estimate.
 
         The estimate plus or minus a multiple of the standard error, from Student's t with one degree of freedom fewer
-        than there are rows or groups.
+        than there are rows or groups. With strata, it has one fewer for each stratum.
 
         Examples
         --------
@@ -100,13 +103,14 @@ class Jackknife(ReplicateSummary):
         return (self._units or len(self.refits.ok)) - 1
 
     def _title(self) -> str:
-        return "Jackknife"
+        return "Jackknife" if "bias" in self._table else f"{np.size(self.refits.ok):,} replicates"
 
 
 def jackknife(
     fit: Fit,
     *,
     groups: ColumnLike = None,
+    strata: ColumnLike = None,
     statistic: StatisticFunction | None = None,
     order: int | None = None,
     tol: float = 1e-3,
@@ -121,6 +125,9 @@ def jackknife(
     fit : Fit
     groups : array of shape (n,), optional
         Labels of any type. Refits follow their declared order, or else their sorted one.
+    strata : array of shape (n,), optional
+        The strata of a survey, within which `groups` may be numbered. Each refit then scales up the rest of its
+        stratum. A stratum needs two rows or groups.
     statistic : callable, optional
         `statistic(theta)`, which returns any array or pytree. If it also uses the data, write `statistic(theta, w)`
         and weigh each row by the refit's `w`. It is quickest if JAX can trace it.
@@ -138,14 +145,21 @@ def jackknife(
     stat = Statistic(fit, statistic)
     if statistic is not None:
         check_memory(stat.layout.size, stat.layout.size, "Return fewer values from `statistic`")
-    weights = leave_one_out(centre, groups)
+    if strata is not None:
+        dropped = DroppedInStratum(StratifiedDesign.of(centre.recipe, groups, strata))
+        return by_scales(
+            stat, dropped, options, dropped.scales, dropped.design.degrees_of_freedom, dropped.design.frequency
+        )
+    weights = leave_one_out(centre.recipe, groups)
     counted = np.zeros(weights.count, bool)
     counted[_informative(stat, weights)] = True
-    running, units = RunningMoments(counted, stat.estimate) if stat.is_long_theta else None, int(counted.sum())
+    frequency = None if groups is not None or centre.recipe.frequency is None else centre.recipe.frequency[counted]
+    running = RunningMoments(counted, stat.estimate) if stat.is_long_theta and frequency is None else None
+    units = int(np.sum(counted if frequency is None else frequency))
     refits, values = replicate(stat, weights, options, into=running)
     distribution = None if statistic is None else stat.layout.unravel(values)
     values = values if running or counted.all() else values[counted]
-    spread = running.spread() if running else Spread.of(values)
+    spread = running.spread() if running else Spread.of(values, frequency)
     if groups is not None:
         warn_of_few_clusters(stat, units, spread)
     summaries = {
@@ -155,13 +169,45 @@ def jackknife(
     }
     estimate, standard_error, bias = map(stat.layout.unravel, summaries.values())
     table = {"name": stat.names, **summaries, **held_columns(stat, refits, values), **spread.column(units)}
-    covariance = None if running else _covariance(spread, values)
+    covariance = None if running else _covariance(spread, values, frequency)
     private = table, units, fit._zeros, statistic is None, distribution
     result = Jackknife(estimate, standard_error, bias, covariance, refits, *private)
     if running:
         del vars(result)["covariance"]
         result._having(_find_covariance=partial(_covariance_of_refits, spread, refits, counted))
     return result
+
+
+def by_scales(
+    stat: Statistic,
+    weights: Weights,
+    options: Options,
+    scales: np.ndarray,
+    df: int,
+    frequency: np.ndarray | None = None,
+) -> Jackknife:
+    """The result whose variance is the sum of each refit's scale times its squared deviation from the refits' mean.
+
+    `df` is the design's degrees of freedom, and `frequency` says how often each refit counts. An entry that some refits
+    lack has the others' scales raised to the same sum.
+    """
+    refits, values = replicate(stat, weights, options)
+    spread, known = Spread.of(values, frequency), np.isfinite(values)
+    scales, count = (scales, weights.count) if frequency is None else (scales * frequency, int(frequency.sum()))
+    warn_of_few_clusters(stat, df + 1, spread)
+    with np.errstate(all="ignore"):
+        shares = scales[:, None] * scales.sum() / (scales @ known)
+    deviations = np.sqrt(shares) * spread.deviations(values)
+    table = {"name": stat.names, "estimate": stat.estimate, "standard_error": np.linalg.norm(deviations, axis=0)}
+    if isinstance(weights, DroppedInStratum):  # Other replicates need not cancel to first order.
+        table["bias"] = np.sum(shares * (values - stat.estimate), axis=0, where=known) + 0 * spread.mean
+    summaries = (table.get(key, np.nan * stat.estimate) for key in ("estimate", "standard_error", "bias"))
+    estimate, standard_error, bias = map(stat.layout.unravel, summaries)
+    table |= held_columns(stat, refits, values) | spread.column(count)
+    covariance = deviations.T @ deviations if fits_in_memory(stat.layout.size**2) else None
+    distribution = None if stat.function is None else stat.layout.unravel(values)
+    private = table, df + 1, stat.fit._zeros, stat.function is None, distribution
+    return Jackknife(estimate, standard_error, bias, covariance, refits, *private)
 
 
 def _covariance_of_refits(spread: Spread, refits: Refits, counted: np.ndarray) -> np.ndarray | None:
@@ -171,12 +217,14 @@ def _covariance_of_refits(spread: Spread, refits: Refits, counted: np.ndarray) -
     return _covariance(spread, np.hstack([leaf.reshape(len(counted), -1)[counted] for leaf in leaves]))
 
 
-def _covariance(spread: Spread, values: np.ndarray) -> np.ndarray | None:
+def _covariance(spread: Spread, values: np.ndarray, frequency: np.ndarray | None = None) -> np.ndarray | None:
     """The covariance from the `(refits, size)` values, or None if there is no room for it."""
     if not fits_in_memory(len(spread.mean) ** 2):
         return None
     # Scaling each entry's deviations by its own count keeps the covariance positive semidefinite.
     deviations = spread.deviations(values) * np.sqrt(1 - 1 / np.maximum(spread.counts, 1))
+    if frequency is not None:
+        deviations *= np.sqrt(frequency)[:, None]
     moves = np.any(deviations, axis=0)  # With an L1 penalty, most entries never move.
     if moves.all():
         return deviations.T @ deviations

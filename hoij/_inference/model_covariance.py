@@ -49,10 +49,8 @@ def _dispersion(centre: Centre) -> float:
         unit_weights = Given(np.ones((1, recipe.n)), True)
         residuals = residuals_with_effects(centre, unit_weights, np.zeros(1, int), origin, rows, 0 * rows)
     count = centre.parameter_count + (0 if recipe.panel is None else recipe.panel.parameters([]))
-    if len(rows) <= count:
-        raise InputError(
-            f"A dispersion needs more rows than parameters, and there are {len(rows)} for {count}. Use 'HC0'."
-        )
+    if (size := recipe.cases.total if recipe.panel is None else len(rows)) <= count:
+        raise InputError(f"A dispersion needs more rows than parameters, and there are {size} for {count}. Use 'HC0'.")
     relative = residuals / (y + residuals) if recipe.dispersion == "gamma" else residuals
     assert scoring.weight is not None
-    return float(scoring.weight[used] @ relative**2 / (len(rows) - count))
+    return float(scoring.weight[used] @ relative**2 / (size - count))

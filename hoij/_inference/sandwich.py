@@ -12,13 +12,16 @@ from hoij._inference.model_covariance import model_covariance
 from hoij._inference.statistics.replicates import replicate, warn_of_few_clusters
 from hoij._inference.statistics.statistic import Statistic, StatisticFunction
 from hoij._inputs.arrays import sum_by
+from hoij._inputs.cases import rows_of_cases
 from hoij._inputs.columns import Labels, frame_columns
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._problem.recipe import Recipe
 from hoij._refit.options import DEFAULT_TOL, Options
 from hoij._solve.fit import Fit
 from hoij._types import ColumnLike, TableLike
-from hoij._weights.sets import DroppedGroups, DroppedRows
+from hoij._weights.cases import leave_one_out
+from hoij._weights.sets import DroppedGroups, Weights
+from hoij._weights.surveys import DroppedInStratum, StratifiedDesign
 
 CovarianceKind: TypeAlias = Literal["HC0", "HC1", "HC3", "model"]
 
@@ -28,7 +31,7 @@ _EIGENVALUE_ROUNDING = 1e-10  # Rounding can take an eigenvalue of a correlation
 def influence(fit: Fit, *, statistic: StatisticFunction | None = None) -> np.ndarray:
     """The `(n, D)` derivatives of theta, or of `statistic`, in each row's weight.
 
-    Dropping row i changes the estimate by about `-influence(fit)[i]`.
+    Dropping row i changes the estimate by about `-influence(fit)[i]`. With a `frequency`, that drops all its cases.
     """
     return Statistic(fit, statistic).influence.copy()
 
@@ -37,6 +40,7 @@ def covariance(
     fit: Fit,
     *,
     groups: ColumnLike | TableLike = None,
+    strata: ColumnLike = None,
     statistic: StatisticFunction | None = None,
     kind: CovarianceKind = "HC0",
     lags: int = 0,
@@ -51,6 +55,9 @@ def covariance(
     fit : Fit
     groups : array of shape (n,), optional
         Cluster labels. A tuple of two such arrays, or shape (n, 2), clusters both ways.
+    strata : array of shape (n,), optional
+        The strata of a survey, within which `groups` may be numbered. Scores are centred within each. For a stratum
+        of n_h rows or groups, HC1 then multiplies by `n_h / (n_h - 1)` alone, and HC3 is the stratified jackknife.
     statistic : callable, optional
         `statistic(theta)` or `statistic(theta, w)`, whose covariance is found by the delta method.
     kind : {"HC0", "HC1", "HC3", "model"}
@@ -75,15 +82,21 @@ def covariance(
     check_choice("kind", kind, get_args(CovarianceKind))
     check_memory(stat.layout.size, stat.layout.size, FEWER_VALUES)
     if kind == "model":
-        if groups is not None or lags:
-            raise InputError("kind='model' takes the rows to be independent. Omit `groups` and `lags`, or use 'HC0'.")
+        if groups is not None or strata is not None or lags:
+            raise InputError(
+                "kind='model' takes the rows to be independent. Omit `groups`, `strata` and `lags`, or use 'HC0'."
+            )
         return model_covariance(stat)
+    options = Options.checked(stat.centre, None, DEFAULT_TOL, progress, batch, mesh) if kind == "HC3" else None
+    if strata is not None:
+        if lags:
+            raise InputError("`lags` needs one order in time, which `strata` break up. Omit one of them.")
+        return _stratified(stat, StratifiedDesign.of(stat.centre.recipe, groups, strata), kind, options)
     clusterings = _clusterings(stat.centre.recipe, groups)
-    fewest = min((len(levels) for _, levels in clusterings), default=stat.centre.recipe.count)
+    fewest = min((len(levels) for _, levels in clusterings), default=stat.centre.recipe.cases.total)
     lags = check_count("lags", lags, 0, fewest - 1)
     if clusterings:
         warn_of_few_clusters(stat, fewest)
-    options = Options.checked(stat.centre, None, DEFAULT_TOL, progress, batch, mesh) if kind == "HC3" else None
     one_way = partial(_one_way, stat, options, _parameter_count(fit, clusterings) if kind == "HC1" else None)
     if len(clusterings) < 2:
         return one_way(clusterings[0] if clusterings else None, lags)
@@ -98,6 +111,19 @@ def covariance(
     if total[known].size:
         total[known] = _semidefinite(total[known])
     return total
+
+
+def _stratified(stat: Statistic, design: StratifiedDesign, kind: str, options: Options | None) -> np.ndarray:
+    """The covariance for a stratified design. `options` is given only for HC3, which needs refits."""
+    warn_of_few_clusters(stat, design.degrees_of_freedom + 1)
+    if options is not None:
+        weights = DroppedInStratum(design)
+        factors, shifts = weights.scales, _jackknife_shifts(stat, options, weights, design.cases)
+    else:
+        factors = design.sizes / (design.sizes - 1) if kind == "HC1" else np.ones(1)
+        shifts = design.deviations(stat.influence_within(design.units.codes))
+    shifts = np.sqrt(factors * design.cases)[:, None] * shifts
+    return shifts.T @ shifts
 
 
 def _clusterings(recipe: Recipe, groups: ColumnLike | TableLike) -> list[Labels]:
@@ -127,19 +153,20 @@ def _one_way(
 
     `options` is given only for HC3, which needs refits. `size`, the number of parameters, is given only for HC1.
     """
-    recipe = stat.centre.recipe
-    if options is not None:
-        shifts = _jackknife_shifts(stat, options, clusters)
+    recipe, cases = stat.centre.recipe, stat.centre.recipe.cases
+    if clusters is None:
+        shifts = _shifts_of_cases(stat, options, in_order=lags > 0)
+    elif options is not None:
+        shifts = _jackknife_shifts(stat, options, DroppedGroups(*clusters), np.ones(len(clusters.levels)))
     else:
-        shifts = recipe.centred(stat.influence_within(clusters and clusters.codes))
-        shifts = shifts[recipe.counted] if clusters is None else sum_by(clusters.codes, shifts)
+        shifts = sum_by(clusters.codes, cases.centred(stat.influence_within(clusters.codes)))
     total = shifts.T @ shifts
     for lag in range(1, lags + 1):
         product = shifts[lag:].T @ shifts[:-lag]
         total += (1 - lag / (lags + 1)) * (product + product.T)
     if size is None:
         return total
-    n, units = recipe.count, len(shifts)
+    n, units = cases.total, cases.total if clusters is None else len(shifts)
     if recipe.panel is not None:  # A row that its own absorbed effects fit exactly does not count.
         n = int(recipe.panel.used.sum())
         units = n if clusters is None else max(len(recipe.panel.informative(clusters.codes)), 2)
@@ -148,23 +175,37 @@ def _one_way(
     return total * units / (units - 1) * (n - 1) / (n - size)
 
 
-def _jackknife_shifts(stat: Statistic, options: Options, clusters: Labels | None) -> np.ndarray:
-    """The statistic's shifts when each row or cluster is left out, of shape (refits, entries), for HC3.
+def _shifts_of_cases(stat: Statistic, options: Options | None, *, in_order: bool) -> np.ndarray:
+    """Vectors whose outer products add up to the covariance for independent cases. HC3 needs the `options`.
 
-    An entry that some refits do not identify is scaled up, so that those refits do not count as shifts of zero. An
-    entry that runs to infinity has an infinite shift, and nothing is known of a refit that failed in another way. Both
-    are left as NaN.
+    There is one for each row that counts, or for each case if they are wanted `in_order`.
     """
-    recipe = stat.centre.recipe
-    weights = DroppedRows(recipe.n) if clusters is None else DroppedGroups(*clusters)
+    recipe, cases = stat.centre.recipe, stat.centre.recipe.cases
+    counts = np.zeros(recipe.n)
+    counts[cases.counted] = cases.divisors[cases.counted]
+    if options is None:
+        shifts = cases.centred(stat.influence)
+        shifts /= cases.divisors[:, None]
+    else:
+        shifts = _jackknife_shifts(stat, options, leave_one_out(recipe, None), counts)
+    if cases.frequency is None:
+        return shifts[cases.counted]
+    return shifts[rows_of_cases(counts, "`lags`")] if in_order else np.sqrt(counts)[:, None] * shifts
+
+
+def _jackknife_shifts(stat: Statistic, options: Options, weights: Weights, counts: np.ndarray) -> np.ndarray:
+    """The statistic's shifts as `weights` leave out each case or cluster, of shape (refits, entries), for HC3.
+
+    `counts` says how often each refit counts. An entry that some refits do not identify is scaled up, so that those
+    refits do not count as shifts of zero. An entry that runs to infinity has an infinite shift, and nothing is known of
+    a refit that failed in another way. Both are left as NaN.
+    """
     fate = ", and HC3 is then NaN too, or too small if it rests on the other refits"
     refits, values = replicate(stat, weights, options, fate)
     undetermined = refits._lost_directions & (refits.reason != "no finite root")
-    shifts, lost = values - stat.estimate, np.isnan(values) & undetermined[:, None]
-    if clusters is None:
-        shifts, lost = shifts[recipe.counted], lost[recipe.counted]
-    counts = len(shifts) - lost.sum(axis=0)
-    return np.where(lost, 0, shifts) * np.sqrt(len(shifts) / np.where(counts > 1, counts, np.nan))
+    lost = np.isnan(values) & undetermined[:, None]
+    known = counts @ ~lost
+    return np.where(lost, 0, values - stat.estimate) * np.sqrt(counts.sum() / np.where(known > 1, known, np.nan))
 
 
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:

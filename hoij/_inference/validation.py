@@ -28,6 +28,7 @@ from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._types import ColumnLike, FoldsLike, Seed
+from hoij._weights.schemes import Scheme
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights
 
@@ -174,11 +175,14 @@ def validate(
     )
 
 
-def _resamples(scheme: Weights, base: np.ndarray, *, out_of_bag: bool) -> Samples:
+def _resamples(scheme: Scheme, base: np.ndarray, *, out_of_bag: bool) -> Samples:
     """The rows that a resample leaves out, or else the resample and then the data. `base` holds the sample weights."""
 
     def samples(ids: np.ndarray) -> list[np.ndarray]:
         w = scheme.batch(ids)
+        if out_of_bag and scheme.frequency is not None:  # The expected share of a row's cases that its draws miss.
+            frequency = scheme.centre.recipe.cases.divisors
+            return [base * (1 - 1 / frequency) ** (w * frequency)]
         return [base * (w == 0)] if out_of_bag else [base * w, np.broadcast_to(base, w.shape)]
 
     return samples
@@ -193,7 +197,7 @@ def _folds(
             "`strata` is for resamples. For stratified folds, pass scikit-learn's `StratifiedKFold` as `cv`."
         )
     if cv is None:
-        units = centre.recipe.count if groups is None else len(centre.recipe.groups(groups).levels)
+        units = centre.recipe.cases.total if groups is None else len(centre.recipe.groups(groups).levels)
         cv, rng = min(_DEFAULT_FOLDS, units), np.random.default_rng() if rng is None else rng
     split: Split = make_split(centre, cv, groups, repeats, rng)
     if split.tests is None:
@@ -201,7 +205,7 @@ def _folds(
 
     def samples(ids: np.ndarray) -> list[np.ndarray]:
         (rows, owner), held_out = split.held_out(ids), np.zeros((len(ids), len(base)))
-        np.add.at(held_out, (owner, rows), base[rows])
+        np.add.at(held_out, (owner, rows), base[rows] * split.shares(ids[owner], rows))
         return [held_out]
 
     return split.weights, samples

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hoij._errors import InputError
+from hoij._errors import InputError, listed
 from hoij._inputs.arrays import check_finite, floats
 from hoij._inputs.columns import Column
 from hoij._inputs.encoding import (
@@ -80,6 +80,7 @@ class Reader:
     factor_columns: tuple[str, ...] | None = None  # The columns of `X` that the fit's `absorb` named.
     levels: tuple[list[Any], ...] = ()  # The levels of each absorbed factor.
     groups: GroupReader | None = None
+    strata_column: str | None = None  # The column of `X` that a Cox model's `strata` named.
 
     def read(self, X: Any, offset: Any, absorb: Any) -> NewRows:
         Source.shared_by(X=X, offset=offset, absorb=absorb)
@@ -97,6 +98,26 @@ class Reader:
         codes = [codes_among(levels, column, ~missing) for levels, column in zip(self.levels, factors, strict=True)]
         x = x if is_sparse(x) else np.where(missing[:, None], 0, x)  # A copy, which the user cannot change.
         return NewRows(x, np.where(missing, 0, total), np.array(codes, int).reshape(-1, count).T, missing)
+
+    def complete(self, X: Any, offset: Any) -> NewRows:
+        """The rows for a statistic, none of which may have a missing value."""
+        rows = self.read(X, offset, None)
+        if rows.missing.any():
+            raise InputError(f"`X` has missing values in rows {listed(np.flatnonzero(rows.missing))}. Drop those rows.")
+        return rows
+
+    def strata(self, X: Any, strata: Any, levels: list[Any] | None, count: int) -> list[Any]:
+        """The label of each of `count` new rows among a Cox model's `levels`, which are None if it has no strata."""
+        strata = self.strata_column if strata is None else strata
+        if (strata is None) != (levels is None):
+            raise InputError("New rows need `strata` if the fit had them, and otherwise none. Match the fit.")
+        if levels is None:
+            return [None] * count
+        if isinstance(strata, str) and has_named_columns(X) and strata not in levels:
+            strata = _looked_up(X, strata)
+        Source.shared_by(X=X, strata=strata)
+        column = Column.of(strata if np.ndim(strata) else [strata] * count, "strata", count)
+        return [levels[code] for code in codes_among(levels, column)]
 
     def _offsets(self, X: Any, offset: Any, count: int) -> Column:
         offset = self.offset_column if offset is None else offset

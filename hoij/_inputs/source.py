@@ -15,6 +15,8 @@ class Source(NamedTuple):
 
     row_labels: Any = None  # The rows' pandas index, if any. It is an array once it has been stored.
     kept: np.ndarray | None = None  # A mask over the user's whole frame: the rows that a formula kept.
+    # If each of the user's rows became two, one for its successes and one for its failures: the source of those rows.
+    unsplit: "Source | None" = None
 
     @classmethod
     def shared_by(cls, **values: Any) -> "Source":
@@ -39,13 +41,26 @@ class Source(NamedTuple):
         """Read a column for the problem's n rows. `value` may also cover the rows that a formula dropped."""
         if isinstance(value, str):
             raise InputError(f"`{name}` is {value!r}, but a fit keeps no frame. Pass the column: `frame[{value!r}]`.")
+        if self.unsplit is not None:
+            kept, size = self.unsplit.kept, len(value) if hasattr(value, "__len__") else n
+            if size != n or (kept is not None and size == len(kept)):
+                return self.unsplit.column(value, name, n // 2).take(np.arange(n) // 2)
         whole = self.kept is not None and hasattr(value, "__len__") and len(value) == len(self.kept)
         self.check_index(value.iloc[self.kept] if whole and _is_indexed(value) else value, name)
         return Column.of(value, name).take(self.kept) if whole and self.kept is not None else Column.of(value, name, n)
 
     def stored(self) -> dict[str, Any]:
         """The fields, with no pandas container, which another version might not open."""
-        return self._asdict() | {"row_labels": None if self.row_labels is None else np.asarray(self.row_labels)}
+        stored = {"row_labels": None if self.row_labels is None else np.asarray(self.row_labels), "kept": self.kept}
+        return stored if self.unsplit is None else stored | {"unsplit": self.unsplit.stored()}
+
+    @classmethod
+    def opened(cls, stored: dict[str, Any]) -> "Source":
+        return cls(stored["row_labels"], stored["kept"], cls.opened(stored["unsplit"]) if "unsplit" in stored else None)
+
+    def replaced(self, users: "Source") -> "Source":
+        """The source of the same rows, if the user's own came from `users`."""
+        return users if self.unsplit is None else Source(unsplit=users)
 
 
 class Members(NamedTuple):

@@ -32,7 +32,7 @@ class Comparison:
         centre, shifts = self.fit._centre, self.fit.theta - coefficients
         shifts = np.ravel(shifts if self.dependence is None else self.dependence.determined(shifts))
         with np.errstate(over="ignore"):  # A column of zeros has next to no standard error.
-            return centre.sizes(centre.without_ties(shifts)[None], np.sqrt([self.fit.n]))[0]
+            return centre.sizes(centre.without_ties(shifts)[None], np.array([centre.error_distance]))[0]
 
     def check(
         self, theta: np.ndarray, *, iterative: bool, explains: _GapTest, tighter: Iterable[np.ndarray], causes: str

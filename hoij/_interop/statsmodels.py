@@ -3,14 +3,16 @@
 A *gap* is the difference between one of statsmodels' coefficients and hoij's exact solution, in standard errors.
 """
 
+import copy
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
 from narwhals.dependencies import is_into_dataframe
 
-from hoij._errors import InputError, import_extra, warn
+from hoij._errors import InputError, import_extra, listed, warn
 from hoij._inputs.encoding import ByColumns, Encoding, column_names
 from hoij._inputs.source import Source
 from hoij._inputs.tables import Table
@@ -19,6 +21,7 @@ from hoij._interop.agreement import SOLVER_SPREAD, Comparison
 from hoij._interop.dependent import Dependence
 from hoij._interop.statsmodels_formula import ByModelFormula
 from hoij._interop.statsmodels_mixed import adapted_mixed
+from hoij._interop.statsmodels_models import READERS
 from hoij._problem.problem import Problem, reading, revised
 from hoij._problem.recipe import Call
 from hoij._solve.fit import Fit, fit
@@ -37,7 +40,7 @@ _MODELS: dict[str, tuple[FamilyName, LinkName]] = {  # The family and link of ea
 _LOOSE_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 _NEWTON_TOL = 1e-8  # statsmodels' default tolerance for Newton's method, which leaves no gap.
 # The values of `cov_type` that treat rows as independent.
-_INDEPENDENT_ERRORS = ("nonrobust", "eim", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+_INDEPENDENT_ERRORS = ("nonrobust", "eim", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3", "h1", "h2", "h3")
 _DEPENDENT_ERRORS = {  # The argument of hoij's functions that corresponds to each other `cov_type`.
     "cluster": "`groups=`",
     "cluster-crv3": "`groups=`",
@@ -50,12 +53,16 @@ _DEPENDENT_ERRORS = {  # The argument of hoij's functions that corresponds to ea
 }
 
 
-def from_statsmodels(results: Any) -> Fit:
-    """The fit behind the results of OLS, WLS, GLM, Logit, Probit, Poisson or MixedLM, checked against those results.
+def from_statsmodels(results: Any, *, frequency: bool = False) -> Fit:
+    """The fit behind the results of a statsmodels regression, checked against those results.
 
-    theta and `fit.names` follow `results.params`, but for MixedLM they are those of `models.mixed`. Offsets, exposure
-    and weights are carried over. If rows were dropped for missing values, `groups` and `strata` may still be given for
-    the whole frame.
+    For OLS, WLS, GLM, Logit, Probit, Poisson and PHReg, theta and `fit.names` follow `results.params`. For
+    NegativeBinomial, MNLogit, OrderedModel, RLM and MixedLM they are those of the same model in `hoij.models`. Offsets,
+    exposure and weights are carried over. If rows were dropped for missing values, `groups` and `strata` may still be
+    given for the whole frame.
+
+    With `frequency=True`, a GLM's `freq_weights` count independent cases, as `frequency` does in `models.glm`. So do
+    the trials of a binomial response with two columns. Otherwise each row is one observation.
 
     Examples
     --------
@@ -68,6 +75,10 @@ def from_statsmodels(results: Any) -> Fit:
     if model is None or not hasattr(results, "params"):
         raise InputError(f"`results` is a {type(results).__name__}. Pass what a statsmodels model's `fit()` returns.")
     _check_plain(results, model)
+    if frequency and type(model).__name__ != "GLM":
+        raise InputError(f"`frequency` is for a GLM's `freq_weights`, which {type(model).__name__} lacks. Omit it.")
+    if type(model).__name__ in READERS:
+        return _as_own_model(results, model)
     if type(model).__name__ == "MixedLM":
         return adapted_mixed(results, _source(model, len(model.endog)), _encoding(model))
     family, link = _family(model)
@@ -77,26 +88,31 @@ def from_statsmodels(results: Any) -> Fit:
         value = getattr(model, name, None)
         return np.broadcast_to(default if value is None else value, n)
 
-    if np.any(column("freq_weights", 1) != 1):
+    counts: Any = column("freq_weights", 1)
+    if np.any(counts != 1) and not frequency:
         warn(
             "hoij resamples whole rows, so `freq_weights` act as weights and not as repeats, and standard errors will "
-            "differ from statsmodels'. Repeat the rows instead to resample single cases."
+            "differ from statsmodels'. Pass `frequency=True` to resample single cases."
         )
     response = model.endog
     if type(model).__name__ == "GLM":  # Its `weights` are the working ones of the last iteration.
-        weight = column("var_weights", 1) * column("freq_weights", 1)
+        weight = column("var_weights", 1) * (1 if frequency else counts)
         if np.shape(model.data.endog)[1:] == (2,):  # Successes and failures.
             response = model.data.endog
+            if frequency:
+                response, counts = response * counts[:, None], True
     else:
         weight = column("weights", 1)
     offset = column("offset", 0) + column("exposure", 0)  # statsmodels has taken the logarithm of the exposure.
     table, coefficients = Table(np.asarray(model.exog, float), names), np.asarray(results.params, float)
-    problem = glm(table, response, family, link=link, intercept=False, offset=offset, sample_weight=weight)
+    options = {"offset": offset, "sample_weight": weight, "frequency": counts if frequency else None}
+    problem = glm(table, response, family, link=link, intercept=False, **options)
+    source = problem._recipe.source.replaced(_source(model, n))
     start = coefficients if np.isfinite(coefficients).all() else np.zeros(len(names))
-    if (dependence := Dependence.of(table.values, weight, intercept=False)) is not None:
+    if (dependence := Dependence.of(table.values, weight * (counts if frequency else 1), intercept=False)) is not None:
         assert problem._recipe.call is not None
         problem = _pinned_glm(dependence.pinned_at(start), **problem._recipe.call.arguments)
-    problem = reading(revised(problem, source=_source(model, n)), encoding=_encoding(model))
+    problem = reading(revised(problem, source=source), encoding=_encoding(model))
     result = fit(problem, coefficients if start is coefficients else None)
     comparison = Comparison(result, dependence)
 
@@ -118,6 +134,30 @@ def from_statsmodels(results: Any) -> Fit:
         tighter=_tighter_fits(model, table.values, result.theta, dependence),
         causes="Its data may have changed since, or be too ill conditioned for its method. Fit it again, with a plain "
         "`fit()`.",
+    )
+    _warn_of_covariance(str(getattr(results, "cov_type", "nonrobust")))
+    return result
+
+
+def _as_own_model(results: Any, model: Any) -> Fit:
+    """The fit for a model that one of the `READERS` knows."""
+    n, p = model.exog.shape
+    X = Table(np.asarray(model.exog, float), tuple(model.exog_names[:p]))
+    problem, theta_of, fit_from = READERS[type(model).__name__](results, X)
+    result = fit(reading(revised(problem, source=_source(model, n)), encoding=_encoding(model)))
+
+    def tighter() -> Iterator[np.ndarray]:
+        found = []
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError, np.linalg.LinAlgError):
+            found = [theta_of(copy.copy(model).fit(**fit_from(result.theta)))]
+        yield from found
+
+    Comparison(result, None).check(
+        theta_of(results),
+        iterative=True,
+        explains=lambda _: _may_stop_short(results) or type(model).__name__ == "RLM",  # That records no convergence.
+        tighter=tighter(),
+        causes="Its data may have changed since. Fit it again.",
     )
     _warn_of_covariance(str(getattr(results, "cov_type", "nonrobust")))
     return result
@@ -205,7 +245,7 @@ def _family(model: Any) -> tuple[FamilyName, LinkName]:
         return _MODELS[name]
     remedy = "See `hoij.models`, or state its loss with `hoij.Problem.from_index`."
     if name != "GLM":
-        raise InputError(f"{name} is not one of OLS, WLS, GLM, Logit, Probit, Poisson and MixedLM. {remedy}")
+        raise InputError(f"{name} is not one of {listed([*_MODELS, 'GLM', 'MixedLM', *READERS], 20)}. {remedy}")
     family, link = (type(part).__name__.lower() for part in (model.family, model.family.link))
     if link not in FAMILIES.get(family, ()):
         raise InputError(f"The {family} family with the {link} link is not one that `models.glm` has. {remedy}")

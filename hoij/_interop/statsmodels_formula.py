@@ -42,7 +42,9 @@ class ByModelFormula(Encoding):
         used = {key: snapshot(frame[key]) for key in keys if isinstance(key, str) and _mentions(text, key)}
         context = Sealed((used, (text, variables) if by_patsy else spec))
         sampled = np.linspace(0, len(model.exog) - 1, _SAMPLED_ROWS).astype(int)
-        return cls(tuple(used), tuple(model.exog_names), context, np.asarray(model.exog, float)[sampled])
+        return cls(
+            tuple(used), tuple(model.exog_names[: model.exog.shape[1]]), context, np.asarray(model.exog, float)[sampled]
+        )
 
     def __call__(self, X: Any) -> Encoded:
         x = self._design(self._engine, _as_frame(columns_by_name(X, self.columns), count_rows_of(X)))

@@ -39,13 +39,17 @@ class Prediction:
 
     link: str  # A key of `MEANS`. A multinomial model uses the softmax instead.
     intercept: bool
-    contrasts: int | None = None  # For a multinomial model: the number of classes less one. Each has an index.
+    contrasts: int | None = None  # For a model of classes: their number less one. Each has an index,
+    ordered: bool = False  # unless they are ordered. There is then one index, and a cut point for each follows it.
     numeric: bool = True  # The prediction estimates the response, which is a number and not a label.
     part: str | None = None  # If theta is a dictionary: the key of the coefficients.
 
     def __call__(self, theta: Any, x: Matrix, offset: np.ndarray) -> Any:
-        """The means, of shape (rows,), or (rows, classes) if multinomial. They are in JAX if theta is, else NumPy."""
+        """The means, of shape (rows,), or (rows, classes). They are in JAX if theta is, and else in NumPy."""
         traced = isinstance(eta := self.indices(theta, x, offset), jax.Array)
+        if self.ordered:
+            xp, mean = (jnp, MEANS[self.link].traced) if traced else (np, MEANS[self.link].on_host)
+            return xp.diff(mean(xp.asarray(theta)[x.shape[1] :] - eta), prepend=0.0, append=1.0)
         if self.contrasts is not None:
             logits = (jnp if traced else np).pad(eta, ((0, 0), (1, 0)))
             return (jax.nn if traced else special).softmax(logits, axis=1)
@@ -55,7 +59,7 @@ class Prediction:
     def indices(self, theta: Any, x: Matrix, offset: np.ndarray) -> Any:
         """The linear indices, of shape (rows, indices), with the offset and any intercept."""
         traced = isinstance(theta := theta if self.part is None else theta[self.part], jax.Array)
-        count, width = self.contrasts or 1, self.intercept + x.shape[1]
+        count, width = 1 if self.ordered else self.contrasts or 1, self.intercept + x.shape[1]
         coefficients = (theta if traced else np.asarray(theta)).ravel()[: count * width].reshape(count, width)
         slopes = coefficients[:, int(self.intercept) :]
         eta = jax.vmap(Entries.of(x.T).times)(jnp.asarray(slopes)).T if traced and is_sparse(x) else x @ slopes.T

@@ -99,10 +99,12 @@ class Problem:
         tables = {key: Table(unpacked(state["arguments"][key]), names) for key, names in state["columns"].items()}
         arguments = state["arguments"] | tables
         if "own_source" in state:  # The stored data have no index, and must be matched to the given fits' rows again.
-            arguments["given"] = GivenValues.of(arguments["given"])._replace(source=Source(**state["own_source"]))
+            arguments["given"] = GivenValues.of(arguments["given"])._replace(source=Source.opened(state["own_source"]))
         problem = maker_named(state["maker"])(**arguments)
         reader = Reader.opened(state["reader"]) if state.get("reader") else problem._recipe.reader
-        self._recipe = replace(problem._recipe, names=state["names"], source=Source(**state["source"]), reader=reader)
+        self._recipe = replace(
+            problem._recipe, names=state["names"], source=Source.opened(state["source"]), reader=reader
+        )
 
     def __copy__(self) -> "Problem":
         return Problem(_recipe=self._recipe)  # A recipe never changes.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
+from hoij._inputs.cases import Cases
 from hoij._inputs.columns import Labels
 from hoij._inputs.layout import Layout
 from hoij._inputs.matrices import Matrix
@@ -101,6 +102,7 @@ class Recipe:
     scoring: Callable[[Layout, Any], Scoring]  # Takes theta's layout and the structure that `build` returned.
     call: Call | None = None  # None for a problem that users never see.
     present: np.ndarray | None = None  # A mask of the rows that count, if some have a sample weight of zero.
+    frequency: np.ndarray | None = None  # How many cases each row stands for, whatever its sample weight.
     start: Any = None  # The theta at which a fit starts by default.
     names: tuple[str, ...] | None = None  # The parameters' names.
     # Completes a start with the auxiliary parameters that follow theta, and that users do not see.
@@ -128,6 +130,7 @@ class Recipe:
     members: Members | None = None  # If each row is a group of the user's rows.
     notes: Callable[[Any], list[str]] | None = None  # From theta to more lines for the printed fit.
     given: GivenValues = NOTHING_GIVEN
+    shared_weight: np.ndarray | None = None  # For several equations as one: the sample weights that they have.
     alone: "Recipe | None" = None  # If some of those are fits: the same problem with them held at their values.
     selects: bool = False  # The problem has an L1 penalty.
     bounds: tuple[Any, Any] | None = None  # The user's, as `checked_bounds` gives them.
@@ -138,6 +141,7 @@ class Recipe:
     reduction: Reduction | None = None
     reader: Reader | None = None  # For a regression: turns a user's new rows into regressors.
     prediction: Prediction | None = None  # For a regression: maps regressors and theta to a mean.
+    baseline: Any = None  # For Cox: the `Baseline` that gives survival curves.
 
     @property
     def wide(self) -> bool:
@@ -156,6 +160,13 @@ class Recipe:
         return self.start is not None and not (self.call is not None and self.call.maker == "Problem.from_index")
 
     @property
+    def sample_weight(self) -> np.ndarray | None:
+        """The `sample_weight` that the user gave, or None if there was none. It is NaN where joined fits disagree."""
+        given = None if self.call is None else self.call.arguments.get("sample_weight")
+        given = self.shared_weight if given is None else given
+        return None if given is None or np.all(given == 1) else given
+
+    @property
     def count(self) -> int:
         """The number of rows that count."""
         return self.n if self.present is None else int(self.present.sum())
@@ -164,6 +175,13 @@ class Recipe:
     def counted(self) -> slice | np.ndarray:
         """An index that selects the rows that count."""
         return slice(None) if self.present is None else self.present
+
+    @property
+    def cases(self) -> Cases:
+        """The independent observations that count."""
+        if self.frequency is None or self.present is None:
+            return Cases(self.n, self.counted, self.frequency)
+        return Cases(self.n, self.present, self.frequency * self.present)
 
     def predicting(self) -> tuple[Reader, Prediction]:
         """The reader and the prediction. It raises an error unless the problem is a regression that has both."""
@@ -174,17 +192,13 @@ class Recipe:
             )
         return self.reader, self.prediction
 
-    def centred(self, values: np.ndarray) -> np.ndarray:
-        """Each row's values less their mean. They are zero in the rows that do not count."""
-        deviations = values - values[self.counted].mean(axis=0)
-        if self.present is not None:
-            deviations[~self.present] = 0
-        return deviations
-
-    def labels(self, labels: Any, name: str, *, as_declared: bool = True) -> Labels:
-        """Read the user's argument `name` as a label for each row."""
+    def labels(self, labels: Any, name: str, *, as_declared: bool = True, with_absent: bool = False) -> Labels:
+        """Read the user's argument `name` as a label for each row that counts, or `with_absent` for all."""
         column = self.source.column(labels, name, self.n) if self.members is None else self.members.column(labels, name)
-        return column.labels(self.present, as_declared=as_declared)
+        among = self.present
+        if with_absent and among is not None:
+            among = among | (~column.missing if self.frequency is None else ~column.missing & (self.frequency > 0))
+        return column.labels(among, as_declared=as_declared)
 
     def groups(self, labels: Any, *, as_declared: bool = True) -> Labels:
         """Read the user's `groups`, which must put the rows in at least two groups.
@@ -199,6 +213,11 @@ class Recipe:
                 "Pass labels for two or more groups, or omit `groups`."
             )
         return found
+
+    def check_single_cases(self, purpose: str, remedy: str) -> None:
+        """Raise if the rows have a `frequency`, with which `purpose` does not work."""
+        if self.frequency is not None:
+            raise InputError(f"{purpose} needs a row for each case, and this fit has a `frequency`. {remedy}")
 
     def rows_as_groups(self) -> np.ndarray | None:
         """Codes that put each row that counts in a group of its own, with -1 for the rest. None if all rows count."""

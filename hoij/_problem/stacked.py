@@ -17,7 +17,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import DTypeLike
 
-from hoij._errors import listed, warn
+from hoij._errors import InputError, listed, warn
 from hoij._inputs.layout import Layout
 from hoij._inputs.limits import check_parameters
 from hoij._inputs.matrices import is_sparse
@@ -199,10 +199,31 @@ def _shared_fields(recipes: dict[str, Recipe]) -> tuple[dict[str, Any], list[np.
     present = np.zeros(n, bool)
     for recipe, own in zip(recipes.values(), rows, strict=True):
         present[own[recipe.counted]] = True
-    fields = {"n": n, "source": source, "present": None if present.all() else present}
+    weights = np.zeros((len(rows), n))
+    for each, recipe, own in zip(weights, recipes.values(), rows, strict=True):
+        each[own] = 0 if recipe.sample_weight is None else recipe.sample_weight
+    weight = np.where(np.all((weights == 0) | (weights == weights.max(axis=0)), axis=0), weights.max(axis=0), np.nan)
+    shared_weight = np.where(present & (weight == 0), np.nan, weight) if weights.any() else None
+    fields = {"n": n, "source": source, "shared_weight": shared_weight, "present": None if present.all() else present}
+    fields["frequency"] = _shared_frequency(recipes, rows, n)
     fields["keeps_limits"] = all(recipe.keeps_limits for recipe in recipes.values())
     fields["jumps_when_lost"] = any(recipe.jumps_when_lost for recipe in recipes.values())
     return fields, [None if np.array_equal(own, np.arange(n)) else own for own in rows]
+
+
+def _shared_frequency(recipes: dict[str, Recipe], rows: list[np.ndarray], n: int) -> np.ndarray | None:
+    """The `frequency` of the stack's n rows, on which the members must agree."""
+    if all(recipe.frequency is None for recipe in recipes.values()):
+        return None
+    frequency, own = np.zeros(n), [1 if each.frequency is None else each.frequency for each in recipes.values()]
+    for counts, positions in zip(own, rows, strict=True):
+        frequency[positions] = counts
+    if any(np.any(frequency[positions] != counts) for counts, positions in zip(own, rows, strict=True)):
+        raise InputError(
+            f"The rows of {listed(recipes)} stand for different numbers of cases. Give each the same `frequency`, or "
+            "repeat the rows."
+        )
+    return frequency
 
 
 def _review_matching(recipes: dict[str, Recipe], rows: list[np.ndarray]) -> None:

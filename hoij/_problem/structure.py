@@ -46,6 +46,15 @@ class Linearisation(NamedTuple):
     jacobian: Operator  # The equation's derivative in z.
 
 
+class GroupTerms(NamedTuple):
+    """What each of some groups of rows adds to an objective that sees theta through one linear index for each row."""
+
+    function: Any  # A callable pytree, from the rows' indices to the objective less the objective without each group.
+    indices: np.ndarray  # The indices at the fit, of shape (n,).
+    columns: np.ndarray  # Their `(D, n)` derivatives in whitened coordinates.
+    groups: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Structure:
     """What every structure can compute. A subclass overrides the methods that its form makes cheaper."""
@@ -72,6 +81,7 @@ class Structure:
     # `(n, D)` scores, and the Jacobian is of the blocks kind.
     reads_indices = False
     has_costly_passes = False  # Every pass fits effects of its own, so a Jacobian may cost little more.
+    has_group_terms = False  # It is not linear in the weights, but has `group_terms`.
     has_straight_roots = False  # Where a refit has many roots, they form a line or a plane.
     hidden_are_effects = False  # The auxiliary parameters are fixed effects. A refit that loses only them is whole.
     # The most parameters with which `forms_jacobian` holds. In general a Jacobian costs one product for each parameter,
@@ -214,6 +224,10 @@ class Structure:
 
     def row_model(self) -> "Rows":
         """The structure without its data, which is enough to evaluate one row. It must be one that `sums_rows`."""
+        raise NotImplementedError
+
+    def group_terms(self, codes: np.ndarray, count: int, accuracy: float) -> GroupTerms:
+        """The terms of `count` groups, to this relative `accuracy`. A row with a code of -1 is in none."""
         raise NotImplementedError
 
     def of_rows(self, rows: np.ndarray) -> Self | None:

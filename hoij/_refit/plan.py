@@ -70,6 +70,7 @@ _REFITS_PER_UNSETTLED = 10  # With a bound on J, passes leave at most about one 
 # The share of `allowed_rounding` that float32 passes may use at the job's typical weights. Weights that are nearer to
 # one have a smaller unit of error, and need the rest.
 _FLOAT32_ROUNDING = 0.5
+_FLOAT_WEIGHTS, _LEAST_BATCH = 2**21, 64  # The most such weights in a batch, unless that leaves it fewer refits.
 
 
 def make_plan(job: Job, count: int) -> Plan:
@@ -83,7 +84,7 @@ def make_plan(job: Job, count: int) -> Plan:
 
     # A pass can accept a refit by either of two bounds on J: a `deviation` |J - I| below one that is known beforehand,
     # or a least eigenvalue that the pass itself computes.
-    shape = fast.pass_shape(count, job.options.batch)
+    shape = fast.pass_shape(count, job.options.batch or _most_in_batch(job))
     distance = job.weights.typical_distance()
     deviation, drift_form = _bound_on_jacobian(job, count)
     bounded = bool(np.any(deviation < 1))
@@ -117,6 +118,13 @@ def make_plan(job: Job, count: int) -> Plan:
         # and a CPU loses little by looping over them from the host.
         return plan._replace(opening=None, stages=[opening, *stages], likely=[opening, *likely])
     return plan
+
+
+def _most_in_batch(job: Job) -> int | None:
+    """A limit on a CPU's batch of weights that are not counts, since those take eight times the memory to copy."""
+    if job.weights.whole_numbers or not job.fast.devices.is_cpu:
+        return None
+    return max(_FLOAT_WEIGHTS // job.fast.n, _LEAST_BATCH) * job.fast.devices.refit_shards
 
 
 def _is_large(job: Job, count: int) -> bool:

@@ -45,6 +45,7 @@ class Thresholds:
     tensor_seconds_per_operation: float = 0.05  # The least for a user's function, per traced operation.
     index_tensor_rows: float = 1000  # The fewest rows for a linear index. For groups, the root of groups times rows.
     exact_rows_seconds: float = 0.3  # The least for evaluating the rows near a kink for each refit.
+    group_terms_seconds: float = 1.0  # The least for the exact terms of Cox's rows or groups.
     least_groups: float = 100  # Summing every group's rows, and bounding the remainder, cost about so many refits.
     groups_per_parameter: float = 5  # Leverages add up to about D. With fewer groups, too many have a high one.
     # Leaving out each row within its own block. With more globals, random directions say too little of the polynomial.

@@ -23,6 +23,7 @@ from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.rows import map_rows
 from hoij._runtime.threads import ahead, product, workers
 from hoij._series.evaluators import multi_indices
+from hoij._series.group_terms import expansions
 from hoij._series.leave_one_out import monomials, opaque_part_size, own_terms, polynomial_rows, row_shares, whole_terms
 from hoij._series.terms import terms
 
@@ -30,6 +31,8 @@ _BATCH_VALUES = 2**19  # The values that a batch of rows, or of monomials, may h
 # The range of rows in a batch: enough to outweigh a call, and few enough that padding the last batch costs little.
 _BATCH_ROWS = (256, 8192)
 _MOST_HELD = 2**24  # The most values in one array of a batch, however few rows that leaves it.
+# The relative error of a group's term, as a share of the tolerance. It leaves room for terms far above the typical.
+_TERMS_ACCURACY = 1e-3
 
 
 @dataclass
@@ -79,8 +82,9 @@ class Members:
 class Grouping:
     """The rows of a structure in `count` groups, none of them empty. A row with a code of -1 is in none."""
 
-    def __init__(self, structure: Structure, runner: Runner, codes: np.ndarray, count: int) -> None:
-        self._structure, self._runner, self._codes = structure, runner, codes
+    def __init__(self, structure: Structure, runner: Runner, codes: np.ndarray, count: int, aim: float) -> None:
+        self._structure, self._runner, self._codes, self._aim = structure, runner, codes, aim
+        self._whole: tuple[list[np.ndarray], np.ndarray] | None = None  # Every group's polynomial, once it is known.
         self.sizes = np.bincount(codes + 1, minlength=count + 1)[1:]
         self._order = np.argsort(codes, kind="stable")[len(codes) - self.sizes.sum() :]
         self._starts = np.cumsum(self.sizes) - self.sizes
@@ -99,6 +103,9 @@ class Grouping:
         axes = [np.eye(structure.size)[multi_indices(structure.size, k)] for k in range(degree + 1)]
         random = np.random.default_rng(0).normal(size=(bends, 1, structure.size)).repeat(2, axis=1)
         size = opaque_part_size(structure.size, degree, len(ids), len(self.sizes))
+        if structure.has_group_terms:
+            yield from (self._by_terms(ids[cut]) for cut in slices(len(ids), size))
+            return
         for part in (ids[cut] for cut in slices(len(ids), size)):
             place_of_code = np.full(len(self.sizes) + 1, size, np.int32)  # Out of range, which a sum leaves out.
             place_of_code[part] = np.arange(len(part))
@@ -106,6 +113,21 @@ class Grouping:
             *rows, second = (runner.whole(group_shares, places, along, count=size) for along in (*axes, random))
             each, ones = np.arange(len(part)), np.ones(len(part), int)
             yield Members(part, polynomial_rows(structure.size), rows, each, each, ones, runner, second[: len(part)])
+
+    def _by_terms(self, ids: np.ndarray) -> Members:
+        """The groups `ids` as polynomials of degree one, from the structure's `group_terms`."""
+        each = np.arange(len(ids))
+        if self._whole is not None:
+            rows, second = take_rows(self._whole, ids)
+        else:
+            place_of_code = np.full(len(self.sizes) + 1, -1)
+            place_of_code[ids] = each
+            terms = self._structure.group_terms(place_of_code[self._codes], len(ids), _TERMS_ACCURACY * self._aim)
+            gradients, hessians, second = expansions(terms)
+            rows = [gradients[:, None], hessians]
+            self._whole = (rows, second) if len(ids) == len(self.sizes) else None
+        model = polynomial_rows(self._structure.size)
+        return Members(ids, model, rows, each, each, np.ones(len(ids), int), self._runner, second)
 
 
 def group_polynomials(members: Members, tensors: Sequence[np.ndarray], order: int) -> np.ndarray:

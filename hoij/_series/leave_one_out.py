@@ -36,9 +36,9 @@ _OWN_ELEMENTS = 2**26  # The most values of an opaque equation's per-row derivat
 
 
 def tensors_save_passes(structure: Structure, count: int, order: int) -> bool:
-    """Whether the tensors for `order` exist, fit in memory, and cost less than passes for each of `count` rows."""
+    """Whether the tensors for `order` fit in memory, and cost less than passes for each of `count` rows."""
     distinct = math.comb(structure.size + order - 1, order)
-    return structure.multilinear and distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
+    return distinct * structure.size <= _TENSOR_ELEMENTS and distinct < 3 * count
 
 
 def derivative_tensors(runner: Runner, degrees: Iterable[int], *, float32: bool = False) -> list[np.ndarray]:

@@ -138,10 +138,15 @@ class Centre:
     @property
     def standard_errors(self) -> np.ndarray:
         """The sandwich standard errors of the user's theta. They are NaN for a mirrored entry that is at zero."""
-        errors = (self.embedded_unit or self.metric.unit).per_distance * np.sqrt(self.recipe.n)
+        errors = (self.embedded_unit or self.metric.unit).per_distance * self.error_distance
         if self.recipe.mirrors is not None:
             errors[self.held] = np.nan
         return errors[: self.layout.size]
+
+    @property
+    def error_distance(self) -> np.float64:
+        """The distance whose unit of error is one standard error. It is sqrt(n), unless the rows have a `frequency`."""
+        return np.sqrt(self.recipe.cases.unit_rows)
 
     @property
     def held(self) -> np.ndarray:
@@ -160,7 +165,7 @@ class Centre:
     @cached_property
     def bootstrap_gauge(self) -> Gauge:
         """The gauge of a resample, whose typical shift is one standard error."""
-        return self.metric.gauge(np.sqrt(self.recipe.n))
+        return self.metric.gauge(self.error_distance)
 
     @cached_property
     def axis_steps(self) -> np.ndarray:

@@ -32,7 +32,7 @@ from hoij._solve.search.locate import locate
 from hoij._solve.search.point import Evaluator, Point
 from hoij._solve.search.root import Search
 from hoij._solve.search.whitening import dependent_parameters, design_condition
-from hoij._solve.unit import Metric, standard_errors
+from hoij._solve.unit import Metric
 
 FirstTerm: TypeAlias = Callable[[np.ndarray], np.ndarray]  # From w - 1 to the first-order shift of theta.
 
@@ -119,14 +119,13 @@ def _solved(
     z = search.point.z - factor.solve(search.point.residual)
     linearised = (_by_scores if evaluator.dense else _by_indices)(recipe, search, z)
     errors = linearised.standard_errors
-    if (
-        mirrors := recipe.mirrors
-    ) is not None:  # An entry that has no influence may still leave zero, so it needs a unit.
+    # An entry that has no influence may still leave zero, so it needs a unit.
+    if (mirrors := recipe.mirrors) is not None:
         frame = linearised.frame
         errors = np.where(mirrors.vanished(frame.origin), mirrors.errors_at_zero(frame.reach), errors)
     # From the indices, a standard error is exactly zero only if no row's score reaches the parameter.
     apart = (errors == 0) & (structure.reads_indices and errors.any())
-    metric = Metric.of(linearised.frame, errors, rounding, last_step, recipe.n, apart=apart)
+    metric = Metric.of(linearised.frame, errors, rounding, last_step, recipe.cases.unit_rows, apart=apart)
     expansion = Expansion(structure, metric, linearised.condition)
     # On the way to infinity, a gradient can round to zero and pass for a root.
     ran_away = search.runaway is not None
@@ -191,7 +190,7 @@ def _by_scores(recipe: Recipe, search: Search, z: np.ndarray) -> _Linearised:
     elif condition > ILL_CONDITIONED:
         frame = _refined(evaluator.raw, frame, evaluator.mesh)
         influence = -frame.solve(row_scores)
-    return _Linearised(frame, standard_errors(influence[recipe.counted]), condition, lambda change: change @ influence)
+    return _Linearised(frame, recipe.cases.standard_errors(influence), condition, lambda change: change @ influence)
 
 
 def _by_indices(recipe: Recipe, search: Search, z: np.ndarray) -> _Linearised:
@@ -201,7 +200,7 @@ def _by_indices(recipe: Recipe, search: Search, z: np.ndarray) -> _Linearised:
     def first_term(change: np.ndarray) -> np.ndarray:
         return -factor.solve(Evaluator(replace(evaluator.raw, present=1 + change), evaluator.mesh).residual(z))
 
-    errors = search.point.standard_errors(factor, recipe.counted)
+    errors = search.point.standard_errors(factor, recipe.cases)
     return _Linearised(factor.frame(z), errors, factor.condition, first_term)
 
 

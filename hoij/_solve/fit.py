@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 
 from hoij._display import Result, rows_of
 from hoij._errors import FitError, InputError, check_choice, listed, warn
+from hoij._inputs.arrays import floats
 from hoij._inputs.layout import Layout, flatten, flatten_start
 from hoij._inputs.limits import MAX_PARAMETERS
 from hoij._inputs.matrices import packed, unpacked
@@ -158,9 +159,7 @@ class Fit(Result):
                 "With `absorb`, a prediction needs effects that are not in theta, and so is no function of it. Put the "
                 "factors in `X` as categorical columns, or use `predict` or `hoij.prediction_interval`."
             )
-        rows = recipe.predicting()[0].read(X, offset, None)
-        if rows.missing.any():
-            raise InputError(f"`X` has missing values in rows {listed(np.flatnonzero(rows.missing))}. Drop those rows.")
+        rows = recipe.predicting()[0].complete(X, offset)
         return partial(self._predicted, packed(rows.x), rows.offset)
 
     def _predicted(self, x: Any, offset: np.ndarray, theta: Any) -> Any:
@@ -168,6 +167,41 @@ class Fit(Result):
         if (shape := np.shape(theta)) != np.shape(self.theta):
             raise InputError(f"theta has shape {shape}, and the fit's has {self.theta.shape}. Pass one like it.")
         return self._problem._recipe.predicting()[1](theta, unpacked(x), offset)
+
+    def survival(self, X: TableLike, times: Numbers, *, strata: ColumnLike = None) -> Callable[[PyTree, Any], Any]:
+        """A Cox model's survival curves for new rows, as a function of `(theta, w)` for `statistic=`.
+
+        That function gives the chance of surviving beyond each of `times`, with shape (rows, times). It estimates the
+        baseline hazard again from each refit's weights, by the fit's rule for ties. A curve stays level after the last
+        event of its stratum. JAX can trace the function, and it can be pickled.
+
+        Parameters
+        ----------
+        X : array, data frame or SciPy sparse matrix
+            As for `predict`.
+        times : float or array
+        strata : label or array, optional
+            The new rows' strata. Required if the fit had them, unless its formula finds them in `X`.
+
+        Examples
+        --------
+        >>> fit = hoij.fit(hoij.models.cox([0, 1, 1, 0, 1, 0], [1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 0, 1]))
+        >>> fit.survival([0, 1], [2.5, 4.5])(fit.theta, np.ones(6)).round(2)
+        array([[0.71, 0.41],
+               [0.68, 0.37]])
+        """
+        recipe = self._problem._recipe
+        if recipe.baseline is None:
+            raise InputError("Only a fit of `models.cox` has survival curves. For other predictions, use `predictor`.")
+        reader, times = recipe.predicting()[0], np.array(floats(times, "times"), ndmin=1)
+        if times.ndim != 1 or not len(times) or np.isnan(times).any():
+            raise InputError(f"`times` has shape {times.shape}, or a NaN. Pass a number, or a list of them.")
+        x = reader.complete(X, None).x
+        return partial(self._survived, packed(x), times, reader.strata(X, strata, recipe.baseline.levels, x.shape[0]))
+
+    def _survived(self, x: Any, times: np.ndarray, strata: list[Any], theta: Any, w: Any) -> Any:
+        """The function that `survival` returns. A stored one names this method, so its signature must stay."""
+        return self._problem._recipe.baseline.curves(unpacked(x), times, strata, theta, w)
 
     @property
     def _centre(self) -> Centre:
@@ -189,10 +223,10 @@ class Fit(Result):
             centre = on_the_side(_centre_at, self._problem._recipe, theta, layout, None, self._auxiliary, self._options)
         except FitError as error:
             raise changed from error
-        errors, n = np.nan_to_num(self._standard_error), np.full(2, self.n)
+        errors, distance = np.nan_to_num(self._standard_error), np.full(2, centre.error_distance)
         gaps = np.array([centre.estimate[: len(theta)] - theta, np.nan_to_num(centre.standard_errors) - errors])
         # Weights at a distance of zero have the least unit, which is what rounding allows.
-        if not np.all((centre.sizes(gaps, np.sqrt(n)) <= _SAME_FIT) | (centre.sizes(gaps, 0 * n) <= 1)):
+        if not np.all((centre.sizes(gaps, distance) <= _SAME_FIT) | (centre.sizes(gaps, 0 * distance) <= 1)):
             raise changed
         return centre
 
@@ -233,6 +267,8 @@ class Fit(Result):
         absent = self.n - self._problem._recipe.count
         if (members := self._problem._recipe.members) is not None:
             return f"Fit to {self.n:,} groups, with {len(members.codes):,} rows in all"
+        if self._problem._recipe.frequency is not None:
+            return f"Fit to {self._problem._recipe.cases.total:,} cases, in {self.n:,} rows"
         return f"Fit to {self.n:,} rows" + (f", {absent:,} of them with no weight" if absent else "")
 
     def _notes(self) -> Sequence[str]:
@@ -350,7 +386,7 @@ def _is_computed(start: np.ndarray) -> bool:
 def _distance_moved(centre: Centre, start: np.ndarray) -> float:
     """The largest change of a parameter since `start`, in standard errors, among those that have one above rounding."""
     shift = np.where(centre.standard_errors > 0, centre.estimate[: len(start)] - start, 0)[None]
-    in_errors, in_roundings = (centre.sizes(shift, np.array([distance])) for distance in (np.sqrt(centre.recipe.n), 0))
+    in_errors, in_roundings = (centre.sizes(shift, np.array([distance])) for distance in (centre.error_distance, 0))
     return float(np.max(in_errors, where=in_errors < in_roundings, initial=0))
 
 

@@ -25,7 +25,6 @@ _PERFECT_FIT = 1e3  # A standard error below so many roundings is itself roundin
 _LEAST_UNIT = 1e4  # The least unit, as a multiple of the fit's own error.
 _LEAST_UNIT_IF_PERFECT = 1e7  # The multiple that replaces `_LEAST_UNIT` for a parameter that is fitted perfectly.
 _MOST_FIT_ERROR = 20  # The fit's own error is its last step, but at least one rounding and at most so many.
-_CANCELLED = 1e-3  # A variance below this share of the sum of squares has lost digits in the subtraction.
 
 
 class Unit(NamedTuple):
@@ -36,8 +35,8 @@ class Unit(NamedTuple):
     most_distance: Any  # Weights that are further from one have the same unit as those at this distance.
 
     @classmethod
-    def of(cls, per_distance: np.ndarray, least: np.ndarray, n: int) -> "Unit":
-        """The unit for a problem with `n` rows."""
+    def of(cls, per_distance: np.ndarray, least: np.ndarray, n: float) -> "Unit":
+        """The unit for a problem with `n` rows, or with that value of `Cases.unit_rows`."""
         return cls(per_distance, least, _MOST_ERRORS * np.sqrt(n))
 
     def at(self, distance: Any) -> Vectors:
@@ -96,7 +95,7 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(
-        cls, frame: Frame, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray, n: int, *, apart: Any = False
+        cls, frame: Frame, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray, n: float, *, apart: Any = False
     ) -> "Metric":
         """Build a metric from theta's standard errors, its expected rounding, and the Newton step left at the fit.
 
@@ -131,21 +130,13 @@ class Metric(NamedTuple):
 
 
 def unit_and_noise(
-    reach: np.ndarray, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray | float, n: int
+    reach: np.ndarray, se: np.ndarray, rounding: np.ndarray, last_step: np.ndarray | float, n: float
 ) -> tuple[Unit, np.ndarray]:
     """The unit of some parameters, and the uncertainty that rounding leaves in them. See `Metric.of`."""
     rounding = rounding + EPS * (se + reach * np.median(se / reach)) + _LEAST_ROUNDING
     fit_error = np.clip(np.abs(last_step), rounding, _MOST_FIT_ERROR * rounding)
     least = np.where(se < _PERFECT_FIT * rounding, _LEAST_UNIT_IF_PERFECT, _LEAST_UNIT) * fit_error
     return Unit.of(se / np.sqrt(n), least, n), rounding + np.abs(last_step)
-
-
-def standard_errors(influence: np.ndarray) -> np.ndarray:
-    """The sandwich standard errors, of shape (D,), from the rows' `(n, D)` influence values."""
-    squares, sums = np.einsum("ij,ij->j", influence, influence), np.einsum("ij->j", influence)
-    variances = squares - sums**2 / len(influence)
-    # Under a strong penalty the mean can dwarf the spread, and that difference loses its digits.
-    return np.sqrt(variances if np.all(variances >= _CANCELLED * squares) else len(influence) * influence.var(axis=0))
 
 
 def _length(z: Vectors) -> Any:

@@ -11,8 +11,10 @@ import numpy as np
 
 from hoij._errors import InputError, check_count
 from hoij._inputs.arrays import rows_by_code
+from hoij._inputs.cases import rows_of_cases
 from hoij._inputs.limits import fits_in_memory
 from hoij._types import ColumnLike, Seed
+from hoij._weights.cases import without_replacement
 from hoij._weights.seeds import entropy, generator
 from hoij._weights.sets import DroppedGroups, DroppedRows, Maker, Weights, compact, dropper
 
@@ -90,7 +92,7 @@ def make_folds(
         for _ in range(repeats):
             tests += rows_by_code(np.append(fold_of if shuffle is None else shuffle.permutation(fold_of), -1)[units])
         return Folds(n, tests, [None] * len(tests))
-    if hasattr(cv, "get_n_splits") or (hasattr(cv, "split") and not isinstance(cv, str)):
+    if is_splitter(cv):
         try:
             with suppress(AttributeError, TypeError):  # A splitter of the user's own need not count its folds so.
                 _check_size(cv.get_n_splits(np.zeros((n, 1)), y, groups) or 0, 0, n, "Use a splitter that gives fewer")
@@ -107,6 +109,37 @@ def make_folds(
     if isinstance(cv, str) or not isinstance(cv, Iterable):
         raise InputError(f"`cv` is {cv!r}. Pass None, a number of folds, a splitter, or (train, test) index pairs.")
     return _from_pairs(cv, n)
+
+
+def folds_of_cases(cv: Any, frequency: np.ndarray, y: ColumnLike, repeats: int, rng: Seed) -> tuple[np.ndarray, ...]:
+    """How many of each row's cases train in each fold, and how many are held out. Both have shape (folds, n).
+
+    `cv` is a count or a splitter, which divides the cases as `make_folds` would if each were a row.
+    """
+    n, total = len(frequency), int(frequency.sum())
+    if not isinstance(cv, Integral):
+        owners = rows_of_cases(frequency, "A splitter")
+        folds = make_folds(cv, total, None if y is None else y[owners], None)
+        _check_size(folds.count, 2 * folds.count * n, n, "Use a splitter that gives fewer")
+        trains = [np.bincount(owners, folds.batch(np.array([fold]))[0], n) for fold in range(folds.count)]
+        return np.array(trains), np.array([np.bincount(owners[test], minlength=n) for test in folds.tests])
+    count = check_count("cv", cv, 2, total)
+    _check_size(count * repeats, 2 * count * repeats * n, n, "Lower `cv` or `repeats`")
+    sizes = total // count + (np.arange(count) < total % count)
+    if rng is None and repeats == 1:
+        before = np.clip(np.cumsum([0, *sizes])[:, None] - (np.cumsum(frequency) - frequency), 0, frequency)
+        return frequency - np.diff(before, axis=0), np.diff(before, axis=0)
+    shuffle, tests = generator(entropy(rng)), np.empty((repeats, count, n))
+    for each in tests:
+        left = frequency
+        for fold, size in enumerate(sizes):
+            each[fold] = without_replacement(shuffle, left, size, 1)[0]
+            left = left - each[fold]
+    return frequency - tests.reshape(-1, n), tests.reshape(-1, n)
+
+
+def is_splitter(cv: Any) -> bool:
+    return hasattr(cv, "get_n_splits") or (hasattr(cv, "split") and not isinstance(cv, str))
 
 
 def _held_out_by(splitter: Any, n: int, y: ColumnLike, groups: Codes) -> list[np.ndarray] | None:

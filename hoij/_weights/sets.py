@@ -46,6 +46,10 @@ class Weights:
         """The function that makes these vectors on the devices, or None if they are to be sent from the host."""
         return None
 
+    def dropping(self) -> np.ndarray | None:
+        """If each vector only drops rows, and no two drop the same: the vector that drops each row, or -1."""
+        return None
+
     def typical_distance(self) -> float:
         """About the norm of w - 1 for a vector of this set."""
         sample = self.batch(np.unique([0, self.count // 2, self.count - 1]))
@@ -128,7 +132,10 @@ class DroppedRows(Weights):
         return weights
 
     def maker(self) -> Maker | None:
-        return dropper(np.arange(self.count))
+        return dropper(self.dropping())
+
+    def dropping(self) -> np.ndarray:
+        return np.arange(self.count)
 
 
 @dataclass
@@ -148,6 +155,9 @@ class DroppedGroups(Weights):
     def maker(self) -> Maker | None:
         return dropper(self.codes)
 
+    def dropping(self) -> np.ndarray:
+        return self.codes
+
     def label(self, ids: np.ndarray) -> Sequence[Any]:
         return self.levels[ids].tolist()
 
@@ -162,11 +172,6 @@ def dropper(codes: np.ndarray) -> Maker | None:
 
 def _all_but(codes: Array, dropped: Array) -> Array:
     return (codes != dropped).astype(jnp.uint8)
-
-
-def leave_one_out(centre: Centre, groups: Any) -> Weights:
-    """The vectors that leave out each row, or each group if the user's `groups` labels are given."""
-    return DroppedRows(centre.recipe.n) if groups is None else DroppedGroups(*centre.recipe.groups(groups))
 
 
 def compact(counts: np.ndarray) -> np.ndarray:

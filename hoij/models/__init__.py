@@ -7,6 +7,7 @@ from hoij.models._iv import iv
 from hoij.models._mixed.model import mixed
 from hoij.models._multinomial import multinomial
 from hoij.models._negative_binomial import negative_binomial
+from hoij.models._ordinal import ordinal
 from hoij.models._robust import robust
 from hoij.models._u_statistics import u_process, u_statistic
 
@@ -19,6 +20,7 @@ __all__ = [
     "mixed",
     "multinomial",
     "negative_binomial",
+    "ordinal",
     "robust",
     "u_process",
     "u_statistic",

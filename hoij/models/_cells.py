@@ -1,7 +1,7 @@
 """The warning for counts that are gathered in a few rows, such as the cells of a table.
 
-hoij's unit is the row. Its standard errors come from the rows' residuals, however many cases each row counts, and a
-few rows have hardly any: with a parameter for each, they are all zero.
+Unless it has a `frequency`, a row is one observation. Standard errors then come from the rows' residuals, however many
+cases each row counts, and a few rows have hardly any: with a parameter for each, they are all zero.
 """
 
 from typing import Any
@@ -30,7 +30,7 @@ def review_cells(design: Design, family: str, counts: np.ndarray, parameters: in
     have no penalty.
     """
     present = design.weight > 0
-    rows, counts = int(present.sum()), counts[present]
+    rows, counts = design.cases, counts[present]
     if rows > _MOST_CELLS or counts.mean() < _LEAST_CASES or np.any(counts % 1):
         return
     # Poisson counts with a measured regressor may well be single subjects, so they are given the benefit of the doubt.
@@ -38,14 +38,16 @@ def review_cells(design: Design, family: str, counts: np.ndarray, parameters: in
     least_df = max(_LEAST_TABLE_DF, (_CELLS_PER_PARAMETER - 1) * parameters) if is_table else _LEAST_DF
     if rows - parameters >= least_df:
         return
-    remedy = "Pass one row for each trial, as `np.repeat` makes them."
+    remedy = "Pass the counts as `frequency=`, or with successes and failures, pass `frequency=True`."
     if family == "poisson":
         remedy = (
-            "Split each count at random among 100 rows, by `rng.multinomial(count, [0.01] * 100)`, and add "
+            "If the table classifies cases by an outcome, model that outcome, with the counts as `frequency=`. For "
+            "rates, split each count at random among 100 rows, by `rng.multinomial(count, [0.01] * 100)`, and add "
             "`log(0.01)` to the offset."
         )
+    total = counts.sum() if design.frequency is None else counts @ design.frequency[present]
     warn(
-        f"These {counts.sum():,.0f} cases are counted in only {rows} rows, for {parameters} parameters. hoij resamples "
+        f"These {total:,.0f} cases are counted in only {rows} rows, for {parameters} parameters. hoij resamples "
         "whole rows, so its standard errors and intervals rest on those few, and can be far too small or large. The "
         f"estimate is right. {remedy}"
     )

@@ -46,9 +46,11 @@ class Design:
     given: Matrix  # `x` with the absent rows' own values. It is the same object as `x` if no row is absent.
     names: tuple[str, ...]  # A name for each column of `x`.
     intercept: bool
-    weight: np.ndarray  # The sample weights, of shape (n,). They are ones by default.
+    weight: np.ndarray  # What multiplies each row's loss, of shape (n,): its sample weight times its frequency.
     source: Source  # Where the rows came from, so that labels given later can be lined up with them.
     encoding: Encoding  # It turns new rows into regressors.
+    frequency: np.ndarray | None = None  # How many cases each row stands for.
+    sample_weight: np.ndarray | None = None  # It is kept only beside a `frequency`.
 
     @classmethod
     def of(
@@ -57,6 +59,7 @@ class Design:
         intercept: bool,
         sample_weight: ColumnLike,
         *,
+        frequency: ColumnLike = None,
         name: str = "X",
         absorbs: bool = False,
         takes_sparse: bool = False,
@@ -69,8 +72,11 @@ class Design:
         those take the place of the intercept. `takes_sparse` allows a sparse X, and `any_width` lifts the limit on its
         columns, as a penalty allows. A model that passes either must then choose its structure through `_wide.py`.
         """
-        source = Source.shared_by(**{name: X}, sample_weight=sample_weight, **others)
-        weight = None if sample_weight is None else vector(sample_weight, "sample_weight", None)
+        source = Source.shared_by(**{name: X}, sample_weight=sample_weight, frequency=frequency, **others)
+        weight = own = None if sample_weight is None else vector(sample_weight, "sample_weight", None)
+        if (frequency := _checked_frequency(frequency, absorbs=absorbs)) is not None:
+            own = np.ones(len(frequency)) if own is None else vector(own, "sample_weight", len(frequency))
+            weight = own * frequency
         present = None if weight is None else _present_rows(weight)
         baseline = not (intercept or absorbs)
         read = dense_or_sparse if takes_sparse else encoded_matrix
@@ -87,9 +93,11 @@ class Design:
         else:
             given = np.empty((n, intercept + len(names)))
             given[:, :intercept], given[:, intercept:] = 1, features
-        weight = np.ones(n) if weight is None else vector(weight, "sample_weight", n)
+        given_by = "sample_weight" if frequency is None else "frequency"
+        weight = np.ones(n) if weight is None else vector(weight, given_by, n)
         x = given if present is None else given[np.where(present, np.arange(n), np.argmax(present))]
-        return cls(x, given, ("intercept", *names) if intercept else tuple(names), intercept, weight, source, encoding)
+        names = ("intercept", *names) if intercept else tuple(names)
+        return cls(x, given, names, intercept, weight, source, encoding, frequency, None if frequency is None else own)
 
     @property
     def n(self) -> int:
@@ -99,6 +107,16 @@ class Design:
     def present(self) -> np.ndarray | None:
         """A mask of the rows with a positive weight, or None if that is all of them."""
         return None if self.x is self.given else self.weight > 0
+
+    @property
+    def case_weight(self) -> np.ndarray:
+        """The sample weights, which multiply the loss of each of a row's cases."""
+        return self.weight if self.sample_weight is None else self.sample_weight
+
+    @property
+    def cases(self) -> int:
+        """The number of independent observations that have weight."""
+        return int(np.sum((self.weight > 0) * (1 if self.frequency is None else self.frequency)))
 
     @property
     def table(self) -> Table:
@@ -129,7 +147,10 @@ class Design:
 
     def call(self, model: str, **arguments: Any) -> Call:
         """The call of `hoij.models.<model>` that makes the problem again, given its arguments beside X and weights."""
-        return Call(f"models.{model}", {"X": self.table, "sample_weight": self.weight, **arguments})
+        weights = {"sample_weight": self.case_weight} | (
+            {} if self.frequency is None else {"frequency": self.frequency}
+        )
+        return Call(f"models.{model}", {"X": self.table, **weights, **arguments})
 
     def predicting(
         self, link: str, offset: np.ndarray | None = None, panel: Panel | None = None, **options: Any
@@ -176,6 +197,7 @@ class Design:
     def lazy_problem(self, build: Callable[[], Structure | Sparse], scoring: Scoring, **recipe: Any) -> Problem:
         """The problem whose structure `build` makes once it is fitted. Unlike `problem`, it takes `scoring` as is."""
         recipe = {"names": self.names, "analytic": True, "source": self.source, "present": self.present, **recipe}
+        recipe["frequency"] = self.frequency
         recipe.setdefault("penalty", "a penalty (`l2=`)")
         return Problem(_recipe=Recipe(n=self.n, build=lambda *_: build(), scoring=lambda *_: scoring, **recipe))
 
@@ -209,6 +231,23 @@ def check_range(name: str, values: np.ndarray, allowed: np.ndarray, rule: str) -
         rows = np.flatnonzero(~allowed)
         shown = listed([f"{value:g}" for value in np.unique(values[rows])], 3)
         raise InputError(f"`{name}` is {shown} in rows {listed(rows)}, but {rule}. Recode or drop those rows.")
+
+
+def _checked_frequency(frequency: ColumnLike, *, absorbs: bool) -> np.ndarray | None:
+    if frequency is None or frequency is False:
+        return None
+    if frequency is True:
+        raise InputError(
+            "`frequency=True` is for a binomial `y` with two columns, of successes and failures. Pass each row's count."
+        )
+    if absorbs:
+        raise InputError("`frequency` does not combine with `absorb`. Put the factor in `X` as a categorical column.")
+    counts = vector(frequency, "frequency", None)
+    whole = (counts >= 0) & (counts % 1 == 0)
+    check_range("frequency", counts, whole, "it must count cases; other weights are a `sample_weight`")
+    if counts.sum() < 2:
+        raise InputError("`frequency` adds up to under two cases. Pass each row's count.")
+    return counts
 
 
 def _present_rows(weight: np.ndarray) -> np.ndarray | None:

@@ -21,7 +21,8 @@ from hoij._inputs.columns import Column, Kind
 from hoij._inputs.matrices import is_sparse
 from hoij._inputs.penalties import is_penalised
 from hoij._inputs.source import Source
-from hoij._problem.problem import Problem, index_structure, revised
+from hoij._inputs.tables import Table
+from hoij._problem.problem import Problem, index_structure, reading, revised
 from hoij._problem.recipe import Feature, Likelihood, Scoring
 from hoij._problem.sparse import RowSum, Sparse
 from hoij._problem.structure import Structure
@@ -50,6 +51,7 @@ def glm(
     offset: ColumnLike = None,
     sample_weight: ColumnLike = None,
     absorb: Absorb = None,
+    frequency: ColumnLike | bool = None,
 ) -> Problem:
     """A generalized linear model. theta is flat, with the intercept first.
 
@@ -78,6 +80,10 @@ def glm(
     absorb : array of shape (n,), or a tuple of them, optional
         For "gaussian" and "poisson": the labels of factors with a fixed effect for each level. The effects are
         estimated in every refit, but are not in theta, which then has no intercept.
+    frequency : array of shape (n,), or True, optional
+        How many equal, independent cases each row stands for. Every method then treats the data as it would the
+        repeated rows. With successes and failures, True makes each trial a case. The fit then has two rows for each of
+        yours: its successes, and then its failures.
 
     Examples
     --------
@@ -88,7 +94,7 @@ def glm(
     check_choice("family", family, FAMILIES)
     link = next(iter(FAMILIES[family])) if link is None else link
     check_choice("link", link, FAMILIES[family])
-    source = Source.shared_by(X=X, y=y, sample_weight=sample_weight, offset=offset)
+    source = Source.shared_by(X=X, y=y, sample_weight=sample_weight, offset=offset, frequency=frequency)
     outcomes = None
     if family == "binomial" and has_two_columns(y):
         outcomes = Outcomes.of(y, sample_weight)
@@ -105,8 +111,12 @@ def glm(
             "those an `l1` of zero."
         )
     any_width = (selects or shrinks) and not absorbs
-    design = Design.of(X, intercept, sample_weight, absorbs=absorbs, takes_sparse=not absorbs, any_width=any_width)
+    by_trials = frequency is True and outcomes is not None
+    kinds: dict[str, Any] = {"absorbs": absorbs, "takes_sparse": not absorbs, "any_width": any_width}
+    design = Design.of(X, intercept, sample_weight, frequency=None if by_trials else frequency, **kinds)
     design = replace(design, source=source)
+    if by_trials and outcomes is not None:
+        return _by_trials(design, outcomes, offset, link=link, l1=design.stored(l1, "l1"), l2=design.stored(l2))
     model = Glm(family, FAMILIES[family][link])
     data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
     # The arguments that make the problem again, when a stored one is opened.
@@ -120,7 +130,7 @@ def glm(
     panel = None if absorb is None else design.panel(absorb, data["y"] if poisson else None)
     recipe = design.predicting(link, data["offset"], panel, numeric=numeric) | _dispersion(family)
     if family in ("binomial", "poisson"):
-        cases = data["y"] if poisson else design.weight if outcomes is None else outcomes.trials
+        cases = data["y"] if poisson else design.case_weight if outcomes is None else outcomes.trials
         parameters = int(np.sum(l1 + l2 == 0)) + (0 if panel is None else panel.parameters([]))
         recipe["review"] = partial(review_cells, design, family, cases, parameters)
     if panel is not None:
@@ -133,6 +143,15 @@ def glm(
     if not needs_sparse(design, l1, may_pad=True):
         return revised(dense_problem(design, l2), call=call(), **recipe)
     return _sparse_problem(model, data, design, l1, l2, call=call(), **recipe)
+
+
+def _by_trials(design: Design, outcomes: "Outcomes", offset: ColumnLike, **options: Any) -> Problem:
+    """The binomial problem in which each row's successes, and its failures, are rows with those frequencies."""
+    rows = np.arange(design.n).repeat(2)
+    options |= {"offset": design.offset(offset)[rows], "sample_weight": outcomes.weight[rows]}
+    X, y = Table(design.table.values[rows], design.table.names), np.tile([1.0, 0.0], design.n)
+    problem = glm(X, y, "binomial", intercept=design.intercept, frequency=outcomes.counts.ravel(), **options)
+    return reading(revised(problem, source=Source(unsplit=design.source)), encoding=design.encoding)
 
 
 def sparse_glm(X: Any, y: Any, family: str, *, l1: Any, l2: Any, intercept: bool, sample_weight: Any) -> Problem:
@@ -284,13 +303,14 @@ def _likelihood(
     For a family with a dispersion, it includes the problem that estimates the log dispersion together with theta.
     """
     function = Partial(Glm.full_loss, model)
-    if not np.isin(design.weight if outcomes is None else outcomes.weight, (0, 1)).all():
+    if not np.isin(design.case_weight if outcomes is None else outcomes.weight, (0, 1)).all():
         warn(
             "`sample_weight` multiplies each row's log-likelihood, so the criteria and the effective number of "
             "parameters scale with the weights. Compare them only between models with the same weights."
         )
     if outcomes is not None:
-        return Likelihood(function, rows | {"log_coefficient": outcomes.weight * outcomes.log_coefficients})
+        weight = outcomes.weight * (1 if design.frequency is None else design.frequency)
+        return Likelihood(function, rows | {"log_coefficient": weight * outcomes.log_coefficients})
     if model.name in ("binomial", "poisson"):
         return Likelihood(function, rows)
     eta = design.x @ theta + rows["offset"]

@@ -39,6 +39,7 @@ def iv(
     intercept: bool = True,
     sample_weight: ColumnLike = None,
     absorb: Absorb = None,
+    frequency: ColumnLike = None,
 ) -> Problem:
     """Two-stage least squares. `Z` holds every instrument, the exogenous columns of `X` included.
 
@@ -47,7 +48,7 @@ def iv(
     The intercept, or the effects of `absorb`, are added to both `X` and `Z`. A warning names any regressor whose
     instruments are weak. The other arguments are those of `glm`.
     """
-    design = Design.of(X, intercept, sample_weight, absorbs=absorb is not None, y=y, Z=Z)
+    design = Design.of(X, intercept, sample_weight, frequency=frequency, absorbs=absorb is not None, y=y, Z=Z)
     weight = None if design.present is None else design.weight
     instruments = Design.of(Z, intercept, weight, name="Z", absorbs=absorb is not None)
     if instruments.n != design.n:
@@ -72,7 +73,7 @@ def iv(
         summed(Partial(_score), rows, p + auxiliary),
         linear_scoring(rows),
         call=call(),
-        review=lambda _: _review_strength(design.names, root * design.x, root * rows["z"], np.count_nonzero(root)),
+        review=lambda _: _review_strength(design.names, root * design.x, root * rows["z"], design.cases),
         start=np.zeros(p),
         prepare=lambda start, _: np.pad(start, (0, auxiliary)),
         **design.predicting("identity"),

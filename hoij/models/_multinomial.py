@@ -31,7 +31,13 @@ from hoij.models._wide import in_span, suits_span
 
 @Regression
 def multinomial(
-    X: TableLike, y: ColumnLike, *, l2: Numbers = 0.0, intercept: bool = True, sample_weight: ColumnLike = None
+    X: TableLike,
+    y: ColumnLike,
+    *,
+    l2: Numbers = 0.0,
+    intercept: bool = True,
+    sample_weight: ColumnLike = None,
+    frequency: ColumnLike = None,
 ) -> Problem:
     """Multinomial logistic regression for labels `y` of any type.
 
@@ -39,7 +45,9 @@ def multinomial(
     treats all classes alike, so that predictions equal scikit-learn's with `C = 1 / l2`. Predictions are the
     probabilities of all classes. The other arguments are those of `glm`.
     """
-    design = Design.of(X, intercept, sample_weight, takes_sparse=True, any_width=is_penalised(l2=l2), y=y)
+    design = Design.of(
+        X, intercept, sample_weight, frequency=frequency, takes_sparse=True, any_width=is_penalised(l2=l2), y=y
+    )
     column = Column.of(y, "y", design.n)
     codes, classes = column.labels(design.present)
     if len(classes) < 2:
@@ -52,7 +60,7 @@ def multinomial(
     recipe["call"] = design.call("multinomial", y=codes, l2=design.stored(l2), intercept=design.intercept)
     dense_problem, size = partial(_dense_problem, codes, classes), contrasts * len(design.names)
     unpenalised = contrasts * int(np.sum(strengths == 0))
-    recipe["review"] = partial(review_cells, design, "multinomial", design.weight, unpenalised)
+    recipe["review"] = partial(review_cells, design, "multinomial", design.case_weight, unpenalised)
     if len(design.names) > design.n and suits_span(design, 0 * strengths, strengths, contrasts):
         return in_span(design, strengths, dense_problem, contrasts, names=_names(classes, design), **recipe)
     subject = f"`y` has {len(classes):,} classes, which need {size:,} coefficients"

@@ -30,13 +30,14 @@ def negative_binomial(
     intercept: bool = True,
     offset: ColumnLike = None,
     sample_weight: ColumnLike = None,
+    frequency: ColumnLike = None,
 ) -> Problem:
     """Regression for counts with mean `mu = exp(eta)` and variance `mu + mu**2 / r`.
 
     The last entry of theta is log r, which every refit estimates again. Cross-validation reports the negative
     log-likelihood, since a deviance falls as r does, however badly the mean fits. The arguments are those of `glm`.
     """
-    design = Design.of(X, intercept, sample_weight, y=y, offset=offset)
+    design = Design.of(X, intercept, sample_weight, frequency=frequency, y=y, offset=offset)
     counts, offset = response(y, "negative binomial", design), design.offset(offset)
     rows = {"x": design.x, "y": counts, "offset": offset, "weight": design.weight}
     start, penalty = np.zeros(len(design.names) + 1), ridge(design.strengths(l2))

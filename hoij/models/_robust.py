@@ -29,6 +29,7 @@ def robust(
     l2: Numbers = 0.0,
     intercept: bool = True,
     sample_weight: ColumnLike = None,
+    frequency: ColumnLike = None,
 ) -> Problem:
     """Huber's Proposal 2: regression that limits the pull of residuals beyond `threshold` times the scale.
 
@@ -36,7 +37,7 @@ def robust(
     `l2` is added to the sum of `scale * huber(residual / scale)`. The other arguments are those of `glm`.
     """
     c = check_between("threshold", threshold, 0, np.inf)
-    design = Design.of(X, intercept, sample_weight, y=y)
+    design = Design.of(X, intercept, sample_weight, frequency=frequency, y=y)
     rows = {"x": design.x, "y": design.column(y, "y"), "weight": design.weight}
     # Half the mean of the squared clipped residual under normal errors.
     consistency = np.array(ndtr(c) - 0.5 - c * np.exp(-(c**2) / 2) / np.sqrt(2 * np.pi) + c**2 * ndtr(-c))
@@ -45,8 +46,7 @@ def robust(
     scales = np.abs(design.x).max(axis=0) + np.finfo(float).tiny
     beta = np.linalg.lstsq(design.x / scales * root_weight[:, None], rows["y"] * root_weight)[0] / scales
     spread = np.sqrt(np.average((rows["y"] - design.x @ beta) ** 2, weights=design.weight))
-    count = np.count_nonzero(root_weight)
-    df_correction = consistency * design.weight.sum() / count * min(len(beta), count / 2)
+    df_correction = consistency * design.weight.sum() / design.cases * min(len(beta), design.cases / 2)
     prior = Partial(_prior, ridge(design.strengths(l2)), np.asarray(df_correction))
     return design.problem(
         summed(Partial(_loss, np.array(c), consistency), rows, len(beta) + 1, prior=prior, minimises=True),

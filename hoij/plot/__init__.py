@@ -2,6 +2,7 @@
 
 from hoij.plot._plots import distribution, error_by_order, influence, intervals
 from hoij.plot._predictions import calibration, held_out, prediction_band
+from hoij.plot._survival import survival
 from hoij.plot._tuning import tuning
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "influence",
     "intervals",
     "prediction_band",
+    "survival",
     "tuning",
 ]

@@ -39,7 +39,7 @@ def paired_rows(
     `first` and `second` come from `describe_rows`, and are None for a result that the first release stored. `scored`
     holds each result's mask of the rows that have a loss.
     """
-    sources = [Source() if rows is None else Source(**rows["source"]) for rows in (first, second)]
+    sources = [Source() if rows is None else Source.opened(rows["source"]) for rows in (first, second)]
     if (matched := matched_rows(sources[0], sources[1], (len(scored[0]), len(scored[1])))) is None:
         raise InputError(f"`other` is not a cross-validation of the same rows, or they cannot be matched. {_REMEDY}.")
     ours, theirs = matched

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from hoij._inference.held_out.effects import residuals_with_effects
+from hoij._inference.held_out.partial_likelihood import AddedByGroups
 from hoij._inference.held_out.scorer import Scorer
 from hoij._inputs.arrays import as_slice, take_rows
 from hoij._inputs.matrices import blocks
@@ -25,6 +26,8 @@ class Split:
     weights: Weights  # The training weights of each refit.
     tests: list[np.ndarray] | None  # The rows that each refit holds out. None means that refit i holds out row i.
     clusters: np.ndarray | None  # Each row's cluster for the standard error, or None if the rows are independent.
+    frequency: np.ndarray | None = None  # If given, the number of cases in each row.
+    counts: np.ndarray | None = None  # If folds divide the rows' cases: the `(refits, n)` numbers held out.
 
     def held_out(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows that these refits hold out, and the position among `ids` of each one's refit."""
@@ -33,11 +36,18 @@ class Split:
         tests = [self.tests[i] for i in ids]
         return np.concatenate(tests), np.repeat(np.arange(len(ids)), [len(test) for test in tests])
 
+    def shares(self, refits: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The share of the cases of each `rows[i]` that `refits[i]` holds out."""
+        if self.frequency is None or (self.tests is not None and self.counts is None):
+            return np.ones(len(rows))
+        return (1 if self.counts is None else self.counts[refits, rows]) / np.maximum(self.frequency[rows], 1)
+
 
 class Tally:
     """A `Consumer` for `collect`, which sums each row's scores over the refits that hold it out.
 
-    `totals` holds the sums of the "loss" and of any "prediction", and `times` how many terms each of the n rows has.
+    `totals` holds the sums of the "loss" and of any "prediction", and `times` how many terms each of the n rows has. A
+    term counts by the share of the row's cases that its refit holds out.
     """
 
     fate = " and left out"
@@ -48,6 +58,9 @@ class Tally:
         self.times, self.totals = np.zeros(n), {"loss": np.zeros(n)}
         # These rows were held out by a refit that identifies theta, but not their absorbed effects.
         self.without_effects = np.zeros(n, bool)
+        self._by_groups = None
+        if scorer.by_difference and AddedByGroups.repays(self.centre, split.weights):
+            self._by_groups = AddedByGroups(self.centre, split.weights)
         if scorer.scoring.predict is not None:
             self.totals["prediction"] = np.zeros((n, *scorer.prediction_shape))
 
@@ -55,7 +68,7 @@ class Tally:
         rows, owner = self.split.held_out(ids)
         scores = self._scores(ids, thetas, embedding, rows, owner)
         if self.centre.recipe.panel is None:
-            self._add(rows, scores)
+            self._add(rows, scores, self.split.shares(ids[owner], rows))
         else:
             known = ~np.isnan(scores["prediction"])
             self._add(*take_rows((rows, scores), known))
@@ -63,7 +76,12 @@ class Tally:
 
     def takes_patched(self) -> bool:
         scorer = self.scorer
-        if self.split.tests is not None or scorer.on_host is not None or scorer.by_difference or scorer.sees_weights:
+        if (
+            not self.split.weights.drops_single_rows
+            or scorer.on_host is not None
+            or scorer.by_difference
+            or scorer.sees_weights
+        ):
             return False
         functions, rows = self.scorer.row_functions()
         return all(reads_little(function, self.centre.frame.origin, rows) for function in functions.values())
@@ -79,14 +97,14 @@ class Tally:
         stacked = {key: np.stack([each[key] for each in at_probes], 1) for key in self.totals}
         scores = {key: RankDeficientRefits.where_identified(values) for key, values in stacked.items()}
         known = ~np.isnan(np.column_stack(list(scores.values()))).any(axis=1)
-        self._add(*take_rows((rows, scores), known))
+        self._add(*take_rows((rows, scores, self.split.shares(ids[owner], rows)), known))
         has_theta = ~np.isnan(RankDeficientRefits.where_identified(thetas)[:, : self.centre.layout.size]).any(axis=1)
         self.without_effects[rows[~known & has_theta[owner]]] = True
 
-    def _add(self, rows: np.ndarray, scores: dict[str, np.ndarray]) -> None:
-        np.add.at(self.times, rows, 1.0)
+    def _add(self, rows: np.ndarray, scores: dict[str, np.ndarray], shares: np.ndarray | float = 1.0) -> None:
+        np.add.at(self.times, rows, shares)
         for key, values in scores.items():
-            np.add.at(self.totals[key], rows, values)
+            np.add.at(self.totals[key], rows, (shares * values.T).T)
 
     def _scores(
         self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding, rows: np.ndarray, owner: np.ndarray
@@ -94,8 +112,11 @@ class Tally:
         """The scores of each `rows[i]` by the refit `ids[owner[i]]`, whose theta is `thetas[owner[i]]`."""
         scores = {key: np.empty((len(rows), *total.shape[1:])) for key, total in self.totals.items()}
         if self.scorer.by_difference:
-            present = self.centre.recipe.present
-            fold_sizes = np.maximum(np.bincount(owner, None if present is None else present[rows]), 1)
+            present, frequency = self.centre.recipe.present, self.centre.recipe.cases.frequency
+            cases = None if present is None else present[rows]
+            if frequency is not None:
+                cases = frequency[rows] * self.split.shares(ids[owner], rows)
+            fold_sizes = np.maximum(np.bincount(owner, cases), 1)
             scores["loss"] = (self._added_objective(ids, thetas, embedding) / fold_sizes)[owner]
         given = {}
         if self.centre.recipe.panel is not None:
@@ -124,7 +145,14 @@ class Tally:
 
     def _added_objective(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> np.ndarray:
         """What each refit's held-out rows add to the objective: for Cox, Verweij and van Houwelingen's loss."""
+        added = np.full(len(ids), np.nan) if self._by_groups is None else self._by_groups(ids, thetas)
+        left = np.flatnonzero(np.isnan(added))
+        for part in blocks(len(left), self.centre.recipe.n):
+            added[left[part]] = self._by_passes(ids[left[part]], thetas[left[part]], embedding)
+        return added
+
+    def _by_passes(self, ids: np.ndarray, thetas: np.ndarray, embedding: Embedding) -> np.ndarray:
         train, (rows, owner) = self.split.weights.batch(ids).astype(float), self.split.held_out(ids)
         both = train.copy()
-        both[owner, rows] += 1
+        both[owner, rows] += self.split.shares(ids[owner], rows)
         return self.centre.added_objective(thetas, embedding, train, both)

@@ -35,29 +35,33 @@ def influence_at(structure: Structure, w: Array, z: Array, gradient: Array, ridg
 
 
 def refit_variance(
-    structure: Structure, groups: Array, strata: Array, w: Array, z: Array, slopes: Any, ridge: Array, *, count: int
+    structure: Structure, design: tuple[Array, ...], w: Array, z: Array, slopes: Any, ridge: Array, *, count: int
 ) -> Array:
     """The sandwich variance of each entry of a statistic, of shape (size,), if the resample `w` were the data.
 
-    A unit is a row or group that is resampled whole. `groups` gives each row's unit, or -1 if it has none. `strata`
-    gives each unit's stratum, and there are `count` strata. `slopes` holds the statistic's derivatives in z and in its
-    own argument w.
+    A unit is a row or group that is resampled whole. `design` holds each row's unit (or -1 if it has none), each
+    unit's stratum, and each unit's number of cases. There are `count` strata. `slopes` holds the statistic's
+    derivatives in z and in its own argument w.
     """
+    groups, strata, cases = design
     n = len(groups)  # The structure may have more rows, as padding.
     groups = jnp.where(groups < 0, len(strata), groups)  # Segment sums ignore an index that is out of range.
     influence = influence_at(structure, w, z, slopes[0], ridge)[:, :n] + slopes[1]
-    units = jax.ops.segment_sum(influence.T, groups, len(strata))
-    multiplicity = jnp.zeros(len(strata)).at[groups].set(w[:n].astype(z.dtype))[:, None]
+    units = jax.ops.segment_sum(influence.T, groups, len(strata)) / cases[:, None]
+    multiplicity = (cases * jnp.zeros(len(strata)).at[groups].set(w[:n].astype(z.dtype)))[:, None]
     means = jax.ops.segment_sum(multiplicity * units, strata, count) / jax.ops.segment_sum(multiplicity, strata, count)
     return jnp.sum(multiplicity * (units - means[strata]) ** 2, axis=0)
 
 
 class Sandwich:
-    """A statistic's standard errors at about `count` refits. `groups` and `strata` are those of `refit_variance`."""
+    """A statistic's standard errors at about `count` refits. The other arguments are the `design` above."""
 
-    def __init__(self, stat: Statistic, groups: np.ndarray | None, strata: np.ndarray, count: int) -> None:
+    def __init__(
+        self, stat: Statistic, groups: np.ndarray | None, strata: np.ndarray, count: int, cases: Any = 1.0
+    ) -> None:
         self._stat, self._runner = stat, stat.centre.runner(None)
         self._groups, self._strata = np.arange(stat.fit.n) if groups is None else groups, strata
+        self._cases = cases * np.ones(len(strata))
         width = stat.layout.size + len(stat.centre.estimate)
         held = stat.layout.size * stat.fit.n if stat.sees_weights else 0  # By each refit, for its slopes in w.
         most = max(BLOCK_VALUES // held, 1) if held else None
@@ -65,7 +69,7 @@ class Sandwich:
 
     def standard_errors(self, weights: np.ndarray, thetas: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """The `(refits, size)` standard errors. `ridge` is added to each refit's Jacobian."""
-        stat, shared = self._stat, (self._groups, self._strata)
+        stat, shared = self._stat, ((self._groups, self._strata, self._cases),)
         slopes = np.array(stat.gradients(thetas, weights)), stat.weight_slopes(thetas, weights, self._groups)
         each = stat.centre.frame.position(thetas), slopes, ridge
         count = int(self._strata.max()) + 1
@@ -76,7 +80,7 @@ def resample_standard_errors(stat: Statistic, scheme: Scheme, refits: Refits, id
     """The statistic's standard errors within each of the resamples `ids`, of shape (len(ids), size)."""
     if not scheme.studentizes:
         raise InputError(
-            "A studentized interval needs a sandwich for each resample, which block, smoothed and Gaussian "
+            "A studentized interval needs a sandwich for each resample, which block, smoothed, Gaussian and Rao-Wu "
             "resamples do not have. Use method='bca'."
         )
     if stat.centre.sparse_cause:
@@ -88,7 +92,7 @@ def resample_standard_errors(stat: Statistic, scheme: Scheme, refits: Refits, id
         raise InputError("A studentized interval needs every refit, and they did not fit in memory. Use method='bca'.")
     if stat.has_costly_slopes:
         check_work(len(ids) * scheme.units, stat.fit.n)
-    sandwich, errors = Sandwich(stat, scheme.groups, scheme.strata, len(ids)), []
+    sandwich, errors = Sandwich(stat, scheme.groups, scheme.strata, len(ids), scheme.cases), []
     for part in slices(len(ids), sandwich.shape.size):
         thetas, rank_deficient = solutions.roots(ids[part], stat.centre.embedding)
         errors.append(sandwich.standard_errors(scheme.batch(ids[part]), thetas, _RANK_DEFICIENT_RIDGE * rank_deficient))

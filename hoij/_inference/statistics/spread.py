@@ -16,8 +16,14 @@ class Spread(NamedTuple):
     squares: np.ndarray  # The sum of the squared deviations from the mean.
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Spread":
+    def of(cls, values: np.ndarray, frequency: np.ndarray | None = None) -> "Spread":
+        """The summaries of `values`, each of which is repeated as often as any `frequency` says."""
         known = np.isfinite(values)
+        if frequency is not None:
+            counts = (frequency @ known).astype(int)
+            first = np.nan_to_num(np.fmin.reduce(values), posinf=0, neginf=0)  # It keeps the sum's rounding small.
+            mean = first + frequency @ np.where(known, values - first, 0) / np.where(counts > 1, counts, np.nan)
+            return cls(counts, mean, frequency @ np.where(known | (counts < 2), values - mean, 0) ** 2)
         counts = known.sum(axis=0)
         if counts.min() == len(values) > 1:
             mean = values.mean(axis=0)
@@ -29,7 +35,7 @@ class Spread(NamedTuple):
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """The replicates less their mean. One that is not finite has a deviation of zero."""
-        if self.counts.min() == len(values) > 1:
+        if self.counts.min() == len(values) > 1 and np.isfinite(values).all():
             return values - self.mean
         return np.where(np.isfinite(values) | (self.counts < 2), values - self.mean, 0)
 

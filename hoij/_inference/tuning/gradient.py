@@ -72,6 +72,8 @@ class _HeldOutRows:
         thetas = result.refits._solutions.coordinates()
         if scorer.on_host or scorer.by_difference or scorer.sees_weights or thetas is None or np.isnan(thetas).any():
             raise Unavailable
+        if scorer.centre.recipe.frequency is not None:
+            raise Unavailable
         rows, owner = split.held_out(np.arange(len(thetas)))
         counted = ~np.isnan(result.losses)
         self.scorer, self.thetas, self.rows, self.owner = scorer, thetas, rows[counted[rows]], owner[counted[rows]]

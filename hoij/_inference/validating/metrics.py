@@ -145,6 +145,11 @@ def chosen_metrics(metrics: MetricsLike, response: Response, scoring: Scoring) -
             raise InputError(
                 f"`metrics` has {name!r} as a name. Pass a function in a dictionary: {{'name': function}}."
             )
+        if isinstance(metric, str) and response.kind == "survival" and response.y.keys() & {"entry", "stratum"}:
+            raise InputError(
+                "The built-in metrics compare every event with all later times, and so do not allow for `entry` or "
+                "`strata`. Use `cross_validate`, or pass a dictionary of functions, whose `y` holds those too."
+            )
         if isinstance(metric, str) and metric not in defaults + others:
             verdict = "does not suit this model" if metric in BUILT_IN else "is not known"
             choices = listed(map(repr, defaults + others))

@@ -156,7 +156,7 @@ class SparseRefits:
         The null-space probes lie around the fit's own position in those directions.
         """
         support, root, lost = self.support, step.model.theta, step.lost
-        errors = support.metric.unit.per_distance * np.sqrt(support.curvatures * support.structure.n)
+        errors = support.metric.unit.per_distance * np.sqrt(support.curvatures * support.cases.unit_rows)
         typical_error = np.median(errors) if len(errors) else 0
         length = max(typical_error, _LEAST_ERROR_LENGTH * np.abs(root).max(), step.model.l1.min())
         directions, controls = RankDeficientRefits.directions(len(root), FAR * length)

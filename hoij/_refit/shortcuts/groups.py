@@ -20,7 +20,6 @@ from hoij._refit.shortcuts.tensors import MAX_DEVIATION, DroppedSeries, RowRefit
 from hoij._series.groups import Grouping, Members, group_polynomials, higher_terms, row_leverage
 from hoij._series.leave_one_out import tensors_save_passes
 from hoij._solve.scores import row_score
-from hoij._weights.sets import DroppedGroups
 
 _MAX_PASSES = 25  # At a rate of `MAX_DEVIATION`, so many passes take any first term down to rounding.
 _SETTLED = 0.05  # Passes end at a step below this share of the allowed error, and leave the rest to the remainder.
@@ -37,8 +36,10 @@ class DroppedGroupSeries(DroppedSeries):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        groups = cast(DroppedGroups, job.weights)
-        self._grouping = Grouping(job.centre.local, job.exact, groups.codes, groups.count)
+        groups = job.weights
+        self._grouping = Grouping(
+            job.centre.local, job.exact, cast(np.ndarray, groups.dropping()), groups.count, self.aim
+        )
         self._rates = np.full(groups.count, np.inf)  # Bounds on |J - I|, once a group has been tried.
         self._solved = np.zeros(groups.count, bool)  # Only the remainder can still fail these groups.
         for _ in range(2, (job.options.order or 0) + 1):
@@ -52,7 +53,12 @@ class DroppedGroupSeries(DroppedSeries):
         """Whether to leave out each of the job's groups by sums over its own rows, in time linear in n."""
         structure, runner, count, order = job.structure, job.fast, job.weights.count, job.options.order or 0
         least = max(job.thresholds.least_groups, job.thresholds.groups_per_parameter * structure.size)
-        if not (isinstance(job.weights, DroppedGroups) and structure.linear_in_w) or count < least:
+        if count < least or job.weights.dropping() is None:
+            return False
+        if structure.has_group_terms:  # Those are exact in the weights, and so give no series of a chosen order.
+            repaid = count * runner.jacobian_seconds >= job.thresholds.group_terms_seconds
+            return job.options.order is None and repaid and tensors_save_passes(structure, count, 2)
+        if job.weights.drops_single_rows or not structure.linear_in_w:
             return False
         # Rows need tensors only for a given order. An opaque equation's groups cost as much to find as a tensor does.
         degree = order if structure.sums_rows else max(order, 2)

@@ -31,7 +31,9 @@ _SAME = 1 + 1e-9  # Two numbers within this ratio are equal but for rounding.
 def uses_tensors(job: Job, order: int) -> bool:
     """Whether to leave out each row by the derivative tensors, in time linear in n."""
     structure, runner = job.structure, job.fast
-    if not (job.weights.drops_single_rows and tensors_save_passes(structure, runner.n, order)):
+    if not (
+        job.weights.drops_single_rows and structure.multilinear and tensors_save_passes(structure, runner.n, order)
+    ):
         return False
     if structure.has_linear_index:
         return runner.n >= job.thresholds.index_tensor_rows

@@ -43,4 +43,4 @@ class DroppedSpan(Shortcut):
         affine = is_quadratic(lambda eta: total(eta, raw.present), np.zeros(recipe.n))
         structure = Sparse.of_design(raw.rows["x"], raw.prior, total=total, n=recipe.n, l1=none, l2=none, affine=affine)
         theta = structure.uncentred(np.arange(raw.size), self.job.centre.frame.origin, -1)
-        return Support(SparseRunner(structure), theta, recipe.counted)
+        return Support(SparseRunner(structure), theta, recipe.cases)

@@ -67,7 +67,7 @@ def find_support(
             "ridge penalty."
         )
     if not len(step.lost):
-        return Support(runner, step.place.theta, recipe.counted), None
+        return Support(runner, step.place.theta, recipe.cases), None
     theta, left = _on_independent_columns(step, structure)
     if len(left) or not _is_flat(runner, step, theta):
         lost = step._replace(lost=left if len(left) else step.lost)
@@ -81,7 +81,7 @@ def find_support(
             f"The fit is not unique to working precision: the columns of {moved} are linearly dependent, or nearly so, "
             "and no penalty tells them apart. Centre them, drop one of them, or give them a larger ridge penalty."
         )
-    return Support(runner, theta, recipe.counted), _tie(step, structure)
+    return Support(runner, theta, recipe.cases), _tie(step, structure)
 
 
 def _first_place(recipe: Recipe, runner: SparseRunner, start: np.ndarray, descends: bool) -> Place:

@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from numpy.typing import DTypeLike
 
 from hoij._errors import FitError
+from hoij._inputs.cases import Cases
 from hoij._inputs.limits import FEWER_VALUES, check_memory
 from hoij._inputs.matrices import blocks, dense
 from hoij._linalg.dense import DenseFrame
@@ -28,7 +29,7 @@ from hoij._problem.sparse import Sparse
 from hoij._problem.sparse_runner import Place, SparseRunner
 from hoij._problem.structure import Opaque, Structure
 from hoij._solve.centre import Centre
-from hoij._solve.unit import MAX_SIZE_RATIO, Metric, Unit, standard_errors, unit_and_noise
+from hoij._solve.unit import MAX_SIZE_RATIO, Metric, Unit, unit_and_noise
 
 # If the support explains all but this share of a column's curvature, the column cannot be added to it.
 _DEPENDENT = 1e-9
@@ -37,12 +38,11 @@ _DEPENDENT = 1e-9
 class Support:
     """A minimum, with the factorized Hessian of its support. Coefficients are in the structure's coordinates."""
 
-    def __init__(
-        self, runner: SparseRunner, theta: np.ndarray, counted: slice | np.ndarray, w: np.ndarray | None = None
-    ) -> None:
-        """`counted` indexes the rows that enter the standard errors. `w` is given if `theta` is a refit."""
+    def __init__(self, runner: SparseRunner, theta: np.ndarray, cases: Cases, w: np.ndarray | None = None) -> None:
+        """`cases` decide the standard errors. `w` is given if `theta` is a refit."""
         structure = runner.structure
-        self.runner, self.structure, self._counted = runner, structure, counted
+        self.runner, self.structure, self.cases = runner, structure, cases
+        self._unit_rows = cases.unit_rows
         self.place: Place = runner.at(theta, np.ones(structure.n) if w is None else w)
         self.columns = columns = np.flatnonzero((theta != 0) | structure.free)
         self.design = structure.columns if len(columns) == structure.size else structure.columns[columns]
@@ -68,7 +68,7 @@ class Support:
             self._units[:, columns] = self.metric.unit.per_distance, self.metric.unit.least, self.metric.reach
             self._units[:, columns[held]] = np.nan
         else:  # The engine needs a coordinate, so it gets one that cannot move.
-            self.metric = Metric.of(DenseFrame.identity(1), np.ones(1), np.zeros(1), np.zeros(1), structure.n)
+            self.metric = Metric.of(DenseFrame.identity(1), np.ones(1), np.zeros(1), np.zeros(1), self._unit_rows)
 
     def _metric(self, hessian: np.ndarray) -> Metric:
         """The metric of the support's coefficients as the user sees them. It also sets `_scaled_rounding`."""
@@ -81,7 +81,7 @@ class Support:
         directions = uncentred(factor.solve(np.eye(len(columns)))).T
         errors = np.concatenate([self._errors(directions[part]) for part in blocks(len(columns), self.design.shape[1])])
         frame, apart = factor.frame(theta).transformed(uncentred), self.held & ~self.held.all()
-        return Metric.of(frame, errors, rounding, uncentred(self.first_term(self.place)), structure.n, apart=apart)
+        return Metric.of(frame, errors, rounding, uncentred(self.first_term(self.place)), self._unit_rows, apart=apart)
 
     def first_term(self, place: Place) -> np.ndarray:
         """The series' first term on the support. `place` is the objective at the fit's theta and a refit's weights."""
@@ -103,7 +103,7 @@ class Support:
         """The size of each entry of `(refits, columns)` shifts of the user's coefficients, in the unit of error."""
         self._find_units(columns[np.isnan(self._units[0, columns]) & shifts.any(axis=0)])
         per_distance, least, _ = np.nan_to_num(self._units[:, columns], nan=1)
-        return np.abs(shifts) / Unit.of(per_distance, least, self.structure.n).at(distance)
+        return np.abs(shifts) / Unit.of(per_distance, least, self._unit_rows).at(distance)
 
     def size(self, columns: np.ndarray, steps: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """The size of each of `(refits, columns)` steps in the structure's coordinates: the largest of its `sizes`."""
@@ -130,7 +130,7 @@ class Support:
 
     def _errors(self, directions: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
         """The standard errors of the functions that `influence` describes."""
-        return standard_errors(self.influence(directions, moves)[self._counted])
+        return self.cases.standard_errors(self.influence(directions, moves))
 
     def _find_units(self, zeros: np.ndarray) -> None:
         """Fill in `_units` for these zeros, from the standard error that each would have if it alone joined the
@@ -147,7 +147,7 @@ class Support:
             moves = dense(self.structure.columns[zeros[part]]) - explained @ self.design
             errors, reach = self._errors(-explained, moves) / left, 1 / np.sqrt(left)
             rounding = self._scaled_rounding * reach + EPS * errors
-            unit = unit_and_noise(reach, errors, rounding, 0.0, self.structure.n)[0]
+            unit = unit_and_noise(reach, errors, rounding, 0.0, self._unit_rows)[0]
             self._units[:, zeros[part]] = unit.per_distance, unit.least, reach
 
 
@@ -210,7 +210,7 @@ class SparseCentre(Centre):
     def at_refit(self, theta: np.ndarray, w: np.ndarray) -> "SparseCentre":
         """The centre at a refit, from the user's flat theta there and the refit's weights."""
         centred = self.support.structure.uncentred(np.arange(len(theta)), theta, -1)
-        support = Support(self.support.runner, centred, self.recipe.counted, w)
+        support = Support(self.support.runner, centred, self.recipe.cases, w)
         fields = {key: getattr(self, key) for key in ("recipe", "layout", "dtype", "mesh", "descends", "x64")}
         return self.of(support, None, **fields)
 
@@ -225,7 +225,7 @@ class SparseCentre(Centre):
     def standard_errors(self) -> np.ndarray:
         """The standard errors of the flat theta. They are NaN for a zero, at a bound, and if it is not unique."""
         errors = np.full(self.layout.size, np.nan)
-        errors[self.support.columns] = self.metric.unit.per_distance * np.sqrt(self.recipe.n)
+        errors[self.support.columns] = self.metric.unit.per_distance * self.error_distance
         errors[self.support.columns[self.support.held]] = np.nan
         return errors if self.tie is None else np.where(self.tie != 0, np.nan, errors)
 

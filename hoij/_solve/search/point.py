@@ -6,6 +6,7 @@ a frame because the Jacobian looked singular (`whitening.py`). For a problem tha
 `reads_indices`. It is then of the blocks kind, which can only multiply, give its diagonal, and be factorized.
 """
 
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from hoij._inputs.arrays import take_rows
+from hoij._inputs.cases import Cases
 from hoij._linalg.block_inverse import BlockInverse
 from hoij._linalg.dense import DenseFrame
 from hoij._linalg.equilibrated import EPS, Inverse, factorize
@@ -25,7 +27,6 @@ from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import ParallelCompile
 from hoij._runtime.progress import report
 from hoij._solve.scores import loss_slopes, scores
-from hoij._solve.unit import standard_errors
 
 HostFactor: TypeAlias = Inverse | BlockInverse
 
@@ -34,10 +35,8 @@ HostFactor: TypeAlias = Inverse | BlockInverse
 _MAX_BLOCK_CONDITION = 1e11
 # A variance that is below this share of its terms' keeps under six digits. So many random draws estimate those terms.
 _CANCELLED, _DRAWS = 1e-10, 4
-_COSTLY_GRADIENTS, _COSTLY_JACOBIAN = (
-    30,
-    0.2,
-)  # A costly Jacobian takes so many gradients, and so many estimated seconds.
+# A costly Jacobian takes so many gradients, and so many estimated seconds.
+_COSTLY_GRADIENTS, _COSTLY_JACOBIAN = 30, 0.2
 
 
 def newton_parts(structure: Structure, z: Array) -> tuple[Array, Operator]:
@@ -181,24 +180,28 @@ class Point:
         factor = BlockInverse.of(self.jacobian)
         return factor if factor is not None and factor.condition < _MAX_BLOCK_CONDITION else None
 
-    def standard_errors(self, factor: Any, counted: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """The sandwich standard errors of the position, from the Jacobian's `factor` and the rows that are `counted`.
+    def standard_errors(self, factor: Any, cases: Cases | None = None) -> np.ndarray:
+        """The sandwich standard errors of the position, from the Jacobian's `factor` and the rows' `cases`.
 
         For the blocks kind they come from the sum of the scores' outer products. That loses twice as many digits as
         the scores do where terms cancel, so a parameter that loses too many takes a pass of its own.
         """
         report("standard errors")
         runner = self.evaluator.runner
+        cases = cases or Cases(runner.n)
         if self.evaluator.dense:
-            return standard_errors(factor.solve(self.scores())[counted])
-        (total, meat), count = self.evaluator.score_moments(self.z), len(np.arange(runner.n)[counted])
-        variances = factor.frame(self.z).sandwich_diagonal(meat) - factor.solve(total) ** 2 / count
+            return cases.standard_errors(factor.solve(self.scores()))
+        total, meat = self.evaluator.score_moments(self.z)
+        if cases.frequency is not None:
+            by_case = Evaluator(replace(self.evaluator.raw, present=1 / cases.divisors), self.evaluator.mesh)
+            meat = by_case.score_moments(self.z)[1]
+        variances = factor.frame(self.z).sandwich_diagonal(meat) - factor.solve(total) ** 2 / cases.total
         # What the variances would be if the entries of a score were independent, so that nothing cancelled.
         draws = np.random.default_rng(0).normal(size=(_DRAWS, runner.size)) * np.sqrt(np.abs(meat.diagonal()))
         unsplit = cache(lambda: Runner(self.evaluator.raw))  # A mesh may have split the rows.
         for j in np.flatnonzero(variances < _CANCELLED * np.mean(factor.solve(draws) ** 2, axis=0)):
             influence = unsplit().whole(loss_slopes, self.z, factor.solve(1.0 * (np.arange(runner.size) == j)))
-            variances[j] = count * influence[: runner.n][counted].var()
+            variances[j] = cases.standard_errors(influence[: runner.n, None])[0] ** 2
         return np.sqrt(variances)
 
     def rounding(self, factor: HostFactor) -> np.ndarray:

@@ -28,7 +28,8 @@ if TYPE_CHECKING:  # These need formulaic, which is optional.
     from hoij.models._formulas.terms import Model
 
 P = ParamSpec("P")
-_COLUMN_OPTIONS = ("offset", "sample_weight")  # The options that may name one column of the frame.
+# The options that may name one column of the frame. All but the last hold numbers.
+_COLUMN_OPTIONS = ("offset", "sample_weight", "frequency", "entry", "strata")
 
 
 class Regression(Generic[P]):
@@ -57,8 +58,8 @@ class Regression(Generic[P]):
 
         Write "y ~ a + b"; for `cox`, "time + event ~ a + b"; for `iv`, "y ~ a + b | z + b". Rows with missing
         values are dropped, and `groups` and `strata` given later for the whole frame are lined up with the rest.
-        `offset`, `sample_weight` and `absorb` may name columns, and `offset(...)` may be a term. Other arguments are
-        the model's.
+        `offset`, `sample_weight`, `frequency`, `absorb`, `entry` and `strata` may name columns, and `offset(...)` may
+        be a term. Other arguments are the model's.
         """
         found = evaluated(formula, data, caller_scope(), options, has_outcomes="family" in self._parameters)
         responses, designs, options = found.responses, found.designs, found.options
@@ -77,7 +78,8 @@ class Regression(Generic[P]):
             raise InputError("The intercept is exogenous, so it must be an instrument too. Remove `0 +` after the `|`.")
         X, *Z = map(found.regressors, range(len(designs))) if intercept else designs
         call: Any = self._function
-        problem = revised(call(X, *responses, *Z, *args, **options), source=found.source)
+        problem = call(X, *responses, *Z, *args, **options)
+        problem = revised(problem, source=problem._recipe.source.replaced(found.source))
         return reading(problem, encoding=found.encodings[0], **found.named)
 
 
@@ -132,7 +134,7 @@ def evaluated(
 
 
 def _named_columns(options: dict[str, Any], *, has_terms: bool) -> dict[str, Any]:
-    """The fields of a `Reader` that say where new rows find their offset and their absorbed factors.
+    """The fields of a `Reader` that say where new rows find their offset, stratum and absorbed factors.
 
     `has_terms` is whether the formula has any `offset(...)` terms.
     """
@@ -142,6 +144,8 @@ def _named_columns(options: dict[str, Any], *, has_terms: bool) -> dict[str, Any
         fields["offset"] = "in the formula"
     if isinstance(offset, str):
         fields["offset_column"] = offset
+    if isinstance(options.get("strata"), str):
+        fields["strata_column"] = options["strata"]
     names = (absorb,) if isinstance(absorb, str) else absorb
     if isinstance(names, tuple | list) and len(names) <= MOST_FACTORS and all(isinstance(name, str) for name in names):
         fields["factor_columns"] = tuple(names)
@@ -165,10 +169,11 @@ def _evaluate(
     for name in _COLUMN_OPTIONS:
         value = _looked_up(options.get(name), name, evaluation, data)
         if value is not None and np.shape(value)[:1] == (len(data),):
-            columns[name] = Column.of(floats(value, name), name)
+            columns[name] = Column.of(value if name == "strata" else floats(value, name), name)
     factors = _absorbed(options.get("absorb"), evaluation, data)
     complete = ~np.any([np.zeros(len(data), bool), *(each.missing for each in [*columns.values(), *factors])], axis=0)
-    present = columns["sample_weight"].values != 0 if "sample_weight" in columns else np.ones(len(data), bool)
+    weights = [columns[name].values != 0 for name in ("sample_weight", "frequency") if name in columns]
+    present = np.all([np.ones(len(data), bool), *weights], axis=0)
     try:
         return evaluate(formula, evaluation, scope, complete, present), columns, factors
     except InputError:
