@@ -63,6 +63,8 @@ _SAME_ESTIMATE = 1e-3  # After unpickling, the statistic may differ from the sto
 # Resampling within strata must keep this share of the variance, or the user is warned. Strata of ten units do, and a
 # standard error is then within 6%.
 _LEAST_VARIANCE = 0.89
+# With 8 strata of two units, 95% percentile intervals cover about 92%. With 15 they cover over 94%.
+_LEAST_DEGREES = 12
 _MOST_CALLS = 2000  # From so many random sets of units, BCa's acceleration has a standard error of 0.0002.
 
 
@@ -136,6 +138,11 @@ class Bootstrap(ReplicateSummary):
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, get_args(_Method))
         levels = self._widened(intervals.tail_levels(confidence_level, alternative))
+        if (df := self._degrees_of_freedom) < _LEAST_DEGREES and method != "normal":
+            warn(
+                f"With {df} degrees of freedom, a design has too few distinct resamples to reach into the tails, and "
+                "their quantiles give too short an interval. Use method='normal', which takes Student's t."
+            )
         warn_of_zeros(self._fit._zeros)
         self.refits._warn_of_bounds()
         finite = (levels > 0) & (levels < 1)

@@ -1,6 +1,6 @@
 """Cross-validation: choosing the folds, scoring each held-out row at its refit, and comparing two models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._types import ColumnLike, FoldsLike, Seed
 from hoij._weights.cases import leave_one_out
-from hoij._weights.folds import folds_of_cases, is_splitter, make_folds
+from hoij._weights.folds import folds_of_cases, for_split_rows, is_splitter, make_folds
 from hoij._weights.sets import DroppedGroups, Given
 
 
@@ -176,6 +176,8 @@ def make_split(centre: Centre, cv: FoldsLike, groups: ColumnLike, repeats: int =
         trains, tests = folds_of_cases(cv, frequency, y, repeats, rng)
         shares = Given(np.where(frequency > 0, trains / recipe.cases.divisors, 1), False)
         return Split(shares, list(map(np.flatnonzero, tests)), None, frequency, tests)
+    if recipe.source.unsplit is not None and isinstance(cv, Iterable) and not (is_splitter(cv) or isinstance(cv, str)):
+        cv = for_split_rows(cv, recipe.n)
     folds = make_folds(cv, recipe.n, y, codes, repeats, rng, recipe.rows_as_groups())
     weights = folds.simplified()
     return Split(weights, None if weights.drops_single_rows and frequency is None else folds.tests, codes, frequency)

@@ -44,6 +44,7 @@ class Column:
     values: np.ndarray  # Missing entries are arbitrary. The array may share memory with the user's.
     missing: np.ndarray
     declared: np.ndarray | None = None  # The levels of a categorical type, in the order that the user chose.
+    ordered: bool = False  # The type says that its levels have an order.
 
     @classmethod
     def of(cls, value: Any, name: str, n: int | None = None) -> "Column":
@@ -63,7 +64,9 @@ class Column:
         elif values.dtype.kind in "fmM":
             missing = missing | np.isnan(values)
         kind = Kind.CATEGORY if declared is not None else _kind(values[~missing] if values.dtype == object else values)
-        return cls(name, kind, values, missing, declared)
+        dtype = getattr(value, "dtype", None)
+        ordered = getattr(dtype, "ordered", False) is True or type(dtype).__name__ == "Enum"  # In pandas, or in polars.
+        return cls(name, kind, values, missing, declared, ordered)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -155,9 +155,9 @@ def _as_own_model(results: Any, model: Any) -> Fit:
     Comparison(result, None).check(
         theta_of(results),
         iterative=True,
-        explains=lambda _: _may_stop_short(results) or type(model).__name__ == "RLM",  # That records no convergence.
+        explains=lambda _: _may_stop_short(results),
         tighter=tighter(),
-        causes="Its data may have changed since. Fit it again.",
+        causes="Its data may have changed since, or its `fit` had an option that changes the estimate. Fit it again.",
     )
     _warn_of_covariance(str(getattr(results, "cov_type", "nonrobust")))
     return result
@@ -232,7 +232,9 @@ def _check_plain(results: Any, model: Any) -> None:
             "`results` come from `fit_constrained`, and hoij would drop the constraint. Build it into the design "
             "(a fixed coefficient is an offset, and equal ones share a column), and use `fit()`."
         )
-    if getattr(model, "endog", None) is None or getattr(model, "exog", None) is None:
+    if getattr(model, "endog", None) is not None and getattr(model, "exog", None) is None:
+        raise InputError("`results` have no regressors. Use `hoij.models`, with an `X` of shape (n, 0).")
+    if getattr(model, "endog", None) is None:
         raise InputError(
             "`results` have lost their data, as after `remove_data()`, and refits need it. Fit them again."
         )

@@ -33,7 +33,9 @@ class ByModelFormula(Encoding):
     def of(cls, model: Any) -> "ByModelFormula":
         spec, frame = getattr(model.data, "model_spec", None) or model.data.design_info, model.data.frame
         if by_patsy := hasattr(spec, "factor_infos"):
-            text, variables = f"0 + {spec.describe()}", dict[str, Any]()
+            # These models code their factors against an intercept, and then drop its column.
+            intercept = int(type(model).__name__ in ("PHReg", "OrderedModel"))
+            text, variables = f"{intercept} + {spec.describe()}", dict[str, Any]()
             for factor in spec.factor_infos.values():
                 variables |= _own_variables(getattr(factor.state.get("eval_env"), "namespace", {}), text)
         else:

@@ -1,6 +1,7 @@
 """Reads statsmodels' PHReg, NegativeBinomial, MNLogit, OrderedModel and RLM as the models of hoij that they equal."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ def _ordinal(results: Any, X: Table) -> Reading:
         """statsmodels holds the first cut point, and the logarithms of the gaps."""
         return _NEWTON | {"start_params": np.append(theta[: p + 1], np.log(np.diff(theta[p:])))}
 
-    cuts = (name.replace("/", "|") for name in model.exog_names[p:])
+    cuts = (f"{low}|{high}" for low, high in pairwise(model.labels))
     return Reading(revised(problem, names=(*X.names, *cuts)), theta_of, fit_from)
 
 

@@ -187,8 +187,8 @@ class Fit(Result):
         --------
         >>> fit = hoij.fit(hoij.models.cox([0, 1, 1, 0, 1, 0], [1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 0, 1]))
         >>> fit.survival([0, 1], [2.5, 4.5])(fit.theta, np.ones(6)).round(2)
-        array([[0.71, 0.41],
-               [0.68, 0.37]])
+        array([[0.7 , 0.4 ],
+               [0.69, 0.37]])
         """
         recipe = self._problem._recipe
         if recipe.baseline is None:

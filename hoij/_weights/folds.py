@@ -138,6 +138,13 @@ def folds_of_cases(cv: Any, frequency: np.ndarray, y: ColumnLike, repeats: int, 
     return frequency - tests.reshape(-1, n), tests.reshape(-1, n)
 
 
+def for_split_rows(pairs: Iterable[Any], n: int) -> list[Any]:
+    """(train, test) pairs for a fit with n rows, two for each of the user's. `pairs` index the user's own rows."""
+    folds = _from_pairs(pairs, n // 2)
+    trains = (np.repeat(np.arange(n // 2), folds.batch(np.array([k]))[0].astype(int)) for k in range(folds.count))
+    return [[np.append(2 * rows, 2 * rows + 1) for rows in pair] for pair in zip(trains, folds.tests, strict=True)]
+
+
 def is_splitter(cv: Any) -> bool:
     return hasattr(cv, "get_n_splits") or (hasattr(cv, "split") and not isinstance(cv, str))
 

@@ -118,15 +118,17 @@ class Replicates(Weights):
     @classmethod
     def of(cls, table: Any, recipe: Recipe) -> "Replicates":
         """The set for the user's table of a column for each replicate. It may cover rows that a formula dropped."""
-        values, kept = floats(table, "weights"), recipe.source.kept
+        source, copies = (recipe.source, 1) if recipe.source.unsplit is None else (recipe.source.unsplit, 2)
+        values, kept, n = floats(table, "weights"), source.kept, recipe.n // copies
         if kept is not None and values.shape[:1] == kept.shape:
             values, table = values[kept], table.iloc[kept] if hasattr(table, "iloc") else None
-        if values.ndim != 2 or len(values) != recipe.n or values.shape[1] < 2:
+        if values.ndim != 2 or len(values) != n or values.shape[1] < 2:
             raise InputError(
-                f"`weights` has shape {values.shape}. Pass a row for each of the fit's {recipe.n:,}, and a column for "
+                f"`weights` has shape {values.shape}. Pass a row for each of the fit's {n:,}, and a column for "
                 "each of two or more replicates."
             )
-        recipe.source.check_index(table, "weights")
+        source.check_index(table, "weights")
+        values = values if copies == 1 else values.repeat(copies, axis=0)
         base = np.ones(recipe.n) if recipe.sample_weight is None else recipe.sample_weight
         if np.isnan(base).any():
             raise InputError(

@@ -38,7 +38,9 @@ def review_cells(design: Design, family: str, counts: np.ndarray, parameters: in
     least_df = max(_LEAST_TABLE_DF, (_CELLS_PER_PARAMETER - 1) * parameters) if is_table else _LEAST_DF
     if rows - parameters >= least_df:
         return
-    remedy = "Pass the counts as `frequency=`, or with successes and failures, pass `frequency=True`."
+    remedy = "Pass the counts as `frequency=`, and not as weights."
+    if family == "binomial":
+        remedy = "Pass the successes and the failures as two columns of `y`, with `frequency=True`."
     if family == "poisson":
         remedy = (
             "If the table classifies cases by an outcome, model that outcome, with the counts as `frequency=`. For "

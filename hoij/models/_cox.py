@@ -98,6 +98,8 @@ def cox(
         {"x": x}, observed, hazard, name="partial likelihood loss", by_difference=True, design_origin=origin
     )
     recipe = design.predicting("log", intercept=False, numeric=False) | {"dispersion": "fixed", "baseline": baseline}
+    if levels is not None:
+        recipe["advice"] = "Each column must vary within some stratum, and must not sort its events first."
     return design.problem(structure, scoring, call=call, start=np.zeros(len(names)), names=names, **recipe)
 
 

@@ -32,6 +32,7 @@ from hoij._problem.structure import Rows, Structure
 from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 
 Absorb: TypeAlias = Any  # The labels of one factor, as a column, or of several, as a tuple of columns or a table.
+_MOST_CASES = 1e13  # With more, leaving out one case moves theta by too little for float64 to show.
 
 
 @dataclass(frozen=True)
@@ -245,8 +246,8 @@ def _checked_frequency(frequency: ColumnLike, *, absorbs: bool) -> np.ndarray | 
     counts = vector(frequency, "frequency", None)
     whole = (counts >= 0) & (counts % 1 == 0)
     check_range("frequency", counts, whole, "it must count cases; other weights are a `sample_weight`")
-    if counts.sum() < 2:
-        raise InputError("`frequency` adds up to under two cases. Pass each row's count.")
+    if not 2 <= counts.sum() <= _MOST_CASES:
+        raise InputError(f"`frequency` adds up to {counts.sum():g}. Pass counts that total 2 to {_MOST_CASES:g}.")
     return counts
 
 

@@ -119,6 +119,8 @@ def glm(
         return _by_trials(design, outcomes, offset, link=link, l1=design.stored(l1, "l1"), l2=design.stored(l2))
     model = Glm(family, FAMILIES[family][link])
     data = {"y": response(y, family, design), "offset": design.offset(offset), "weight": design.weight}
+    if family == "binomial" and outcomes is None and design.frequency is not None:
+        _check_single_trials(data["y"] * (design.weight > 0))
     # The arguments that make the problem again, when a stored one is opened.
     options = {"family": family, "link": link, "l2": design.stored(l2), "intercept": design.intercept}
     options |= {"l1": design.stored(l1, "l1")} if selects else {}
@@ -143,6 +145,14 @@ def glm(
     if not needs_sparse(design, l1, may_pad=True):
         return revised(dense_problem(design, l2), call=call(), **recipe)
     return _sparse_problem(model, data, design, l1, l2, call=call(), **recipe)
+
+
+def _check_single_trials(y: np.ndarray) -> None:
+    if len(rows := np.flatnonzero(y % 1)):
+        raise InputError(
+            f"`y` is a proportion in rows {listed(rows)}, but each case of a `frequency` is a success or a failure. "
+            "Pass the successes and the failures as two columns of `y`, with `frequency=True`."
+        )
 
 
 def _by_trials(design: Design, outcomes: "Outcomes", offset: ColumnLike, **options: Any) -> Problem:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from scipy import special
 
 from hoij._errors import InputError, check_choice, listed
-from hoij._inputs.columns import Column, Kind
+from hoij._inputs.columns import Column
 from hoij._inputs.limits import check_parameters
 from hoij._problem.problem import Problem, own_likelihood
 from hoij._problem.recipe import Scoring
@@ -76,6 +76,7 @@ def ordinal(
         review=lambda fit: review_cells(design, "ordinal", design.case_weight, len(names), fit),
         # Without a class, its two cut points run away through each other, and take the other parameters with them.
         keeps_limits=False,
+        penalty="",  # None reaches the cut points.
         dispersion="fixed",
         likelihood=own_likelihood,
         columns=tuple(column._replace(position=column.position - 1) for column in design.columns()),
@@ -86,14 +87,15 @@ def ordinal(
 def _classes(column: Column, design: Design) -> tuple[np.ndarray, list[Any]]:
     """Each row's position among the classes, and their labels. An absent row may have none, and gets the first."""
     codes, classes = column.labels(design.present)
-    if column.kind is Kind.CATEGORY and column.declared is None:
+    labels = classes.tolist()
+    if not column.ordered and all(isinstance(label, str) for label in labels) and labels == sorted(labels):
         raise InputError(
             f"`y` has the labels {listed(classes)}, whose order is not known. Pass numbers, or declare the order, as "
-            "with `pd.Categorical(y, categories=[...])`."
+            "with `pd.Categorical(y, categories=[...], ordered=True)`."
         )
     if len(classes) < 2:
         raise InputError(f"`y` has the one class {classes[0]!r}. Pass rows from two or more.")
-    return np.maximum(codes, 0), classes.tolist()
+    return np.maximum(codes, 0), labels
 
 
 def _log_loss(log_cdf: Any, theta: Array, row: PyTree) -> Array:

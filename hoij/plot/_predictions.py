@@ -84,7 +84,7 @@ def calibration(result: Validation, *, ax: Axes = None) -> Axes:
     if (curve := checked(result, Validation, "validate")._curve) is None:
         raise InputError(
             "This result has no calibration curve, which needs one predicted mean for each row. Use a ready-made "
-            "regression other than `cox` or `multinomial`, or see `plot.held_out`."
+            "regression other than `cox`, `multinomial` or `ordinal`, or see `plot.held_out`."
         )
     ax = axes(ax)
     for name, colour in (("apparent", ORANGE), ("corrected", BLUE)):

@@ -1,5 +1,6 @@
 """A picture of survival curves."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +43,9 @@ def survival(
     labels = [f"row {k}" for k in range(count)] if labels is None else list(labels)
     if len(labels) != count:
         raise InputError(f"There are {len(labels)} `labels` for {count} rows of `X`. Pass one for each.")
-    result = bootstrap(fit, statistic=curves, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"With \d+ clusters for")  # A band needs no covariance between its times.
+        result = bootstrap(fit, statistic=curves, **options)
     low, high = result.confidence_interval(confidence_level, "percentile")
     times, ax = np.ravel(floats(times, "times")), axes(ax)
     order = np.argsort(times)

@@ -174,7 +174,7 @@ def test_small_strata_warn_and_the_jackboot_mends_them(fit):
     pairs, rows = np.arange(30) // 2, np.arange(30)
     right = np.linalg.norm(X[::2] - X[1::2]) / 30
     for scheme, short in (("multinomial", 29), ("bayesian", 42)):
-        with pytest.warns(AccuracyWarning, match=f"{short}% too small. Use scheme='jackboot'"):
+        with pytest.warns(AccuracyWarning, match=f"{short}% too small. Use scheme='rao-wu' or 'jackboot'"):
             result = hoij.bootstrap(fit, strata=pairs, scheme=scheme, rng=0)
         assert result.standard_error == pytest.approx(right * (1 - short / 100), rel=0.05)
     assert hoij.bootstrap(fit, strata=pairs, scheme="jackboot", rng=0).standard_error == pytest.approx(right, rel=0.05)

@@ -125,3 +125,13 @@ def test_replicates_that_are_not_centred_on_the_fits_weights_get_a_warning():
 def test_bad_designs(job, message):
     with pytest.raises(hoij.InputError, match=message):
         job()
+
+
+def test_few_strata_have_too_few_resamples_for_percentiles():
+    y = np.random.default_rng(0).normal(size=10)
+    fit, strata = hoij.fit(hoij.models.glm(np.empty((10, 0)), y, "gaussian")), np.arange(10) // 2
+    result = hoij.bootstrap(fit, scheme="rao-wu", strata=strata, rng=0)
+    with pytest.warns(hoij.AccuracyWarning, match="too few distinct resamples"):
+        result.confidence_interval(0.8, "percentile")
+    exact = hoij.jackknife(fit, strata=strata).confidence_interval()
+    assert_allclose(result.confidence_interval(method="normal"), exact, atol=0.03)

@@ -95,6 +95,12 @@ def test_a_loose_fit_is_confirmed_by_a_tighter_one_which_changes_nothing(model):
         (lambda: sm.RLM(FRAME.y, FRAME.x).fit(), "HuberScale"),
         (lambda: sm.RLM(FRAME.y, FRAME.x).fit(scale_est=HuberScale()), "same threshold"),
         (lambda: sm.NegativeBinomial(FRAME["count"], FRAME.x, loglike_method="geometric").fit(disp=0), "'nb2'"),
+        (
+            lambda: sm.RLM(FRAME.y + 60 * (FRAME.x > 1.5), FRAME.x).fit(
+                scale_est=HuberScale(1.345), update_scale=False
+            ),
+            "an option",
+        ),
         (lambda: hazards(FRAME, offset="o")[0], "takes no offset"),
     ],
 )

@@ -181,3 +181,17 @@ def test_huge_counts_keep_the_contract(least):
 def test_clear_errors(job, message):
     with pytest.raises(hoij.InputError, match=message):
         job()
+
+
+def test_a_proportion_is_no_single_case():
+    with pytest.raises(hoij.InputError, match="two columns of `y`"):
+        models.glm([0, 1], [0.3, 0.75], "binomial", frequency=[40, 40])
+
+
+def test_index_pairs_and_replicates_refer_to_the_users_own_rows_of_trials():
+    counts = np.column_stack([COUNTS, TIME])
+    fit, whole = (hoij.fit(models.glm(X, counts, "binomial", frequency=each)) for each in (True, None))
+    pairs = [(np.flatnonzero(k != STRATA), np.flatnonzero(k == STRATA)) for k in range(3)]
+    assert_allclose(hoij.cross_validate(fit, cv=pairs).losses, hoij.cross_validate(fit, groups=STRATA).losses, 1e-4)
+    table = 12 / 11 * (GROUPS[:, None] != np.arange(12))
+    assert_same_summaries(*(hoij.replicates(each, table, scale=11 / 12) for each in (fit, whole)), ["standard_error"])

@@ -29,8 +29,11 @@ def test_declared_order_names_predictions_and_validation():
     chances = fit.predict(frame)
     assert_allclose(hoij.validate(fit, rng=0).apparent["loss"], -np.log(chances[np.arange(N), Y]).mean())
     assert_allclose(hoij.jackknife(fit, statistic=fit.predictor(frame[:2])).estimate, chances[:2])
-    with pytest.raises(hoij.InputError, match="order is not known"):
-        ordinal(X, np.array(labels)[Y])
+    for unordered in (np.array(labels)[Y], pd.Categorical(np.array(labels)[Y])):
+        with pytest.raises(hoij.InputError, match="order is not known"):
+            ordinal(X, unordered)
+    grades = frame.assign(y=pd.Categorical.from_codes(Y, list("ABC"), ordered=True))
+    assert_allclose(hoij.fit(ordinal.from_formula("y ~ a + b", grades)).theta, fit.theta)
 
 
 def test_a_row_far_in_the_upper_tail_keeps_its_digits():
@@ -41,6 +44,6 @@ def test_a_row_far_in_the_upper_tail_keeps_its_digits():
 
 
 def test_a_refit_without_a_middle_class_reports_nothing():
-    with pytest.warns(hoij.AccuracyWarning):
+    with pytest.warns(hoij.AccuracyWarning, match="erge rare levels"):
         refits = hoij.refit(hoij.fit(ordinal(X, Y)), 1.0 * (Y != 1))
     assert not refits.ok and np.isnan(refits.identified).all()

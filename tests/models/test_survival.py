@@ -136,3 +136,14 @@ def test_the_plot_draws_each_curve_and_its_band():
 def test_clear_errors(job, message):
     with pytest.raises(hoij.InputError, match=message):
         job()
+
+
+def test_a_refit_without_a_stratum_has_no_curve_for_it():
+    curves = fitted().survival(X[:2], 0.5, strata=[0, 1])(fitted().theta, 1.0 * (STRATA != 1))
+    assert 0 < curves[0, 0] < 1 and np.isnan(curves[1, 0])
+
+
+def test_a_curve_steps_at_times_that_tie_up_to_rounding():
+    tenths = np.ceil(8 * TIME) / 10
+    fits = (hoij.fit(cox(X, time, EVENT)) for time in (tenths, (tenths + 2000.1) - 2000.1))
+    assert_allclose(*(fit.survival(X[:1], [0.1, 0.2, 0.3, 0.4, np.inf])(fit.theta, np.ones(N)) for fit in fits))

@@ -12,6 +12,7 @@ from hoij._inputs.matrices import Matrix
 from hoij._problem.prediction import Prediction
 from hoij._runtime.precision import precision
 from hoij.models._survival.likelihood import log_risks, plain_risks
+from hoij.models._survival.risk_sets import first_not_before
 
 _LOG_HAZARD = Prediction("identity", intercept=False)
 
@@ -54,6 +55,8 @@ class Baseline(NamedTuple):
         wanted, rows = np.unique(strata, return_inverse=True)
         place = np.where(np.isin(self.strata, wanted), np.searchsorted(wanted, self.strata), len(wanted))
         table = jnp.zeros((len(wanted), len(grid)), steps.dtype)
-        table = table.at[place, np.searchsorted(grid, self.time)].add(steps, mode="drop")
+        table = table.at[place, first_not_before(grid, self.time)].add(steps, mode="drop")
+        remains = jax.ops.segment_sum(jnp.abs(copies) * self.data["weight"], place, len(wanted)) > 0
+        cumulative = jnp.cumsum(table, axis=1) * jnp.where(remains, 1, jnp.nan)[:, None]  # A lost stratum has no curve.
         relative = jnp.exp(_LOG_HAZARD(theta, x, np.zeros(1)) - self.centres[strata] @ theta)
-        return jnp.exp(-relative[:, None] * jnp.cumsum(table, axis=1)[rows][:, columns])
+        return jnp.exp(-relative[:, None] * cumulative[rows][:, columns])

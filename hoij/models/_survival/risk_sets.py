@@ -38,6 +38,14 @@ def risk_sets(time: np.ndarray, entry: np.ndarray | None, strata: np.ndarray, co
 def _ranks(time: np.ndarray) -> np.ndarray:
     """Whole numbers that rise from zero as the time falls. Times that tie, up to rounding, share one."""
     falling, places = np.unique(-time, return_inverse=True)
-    size = np.abs(falling[1:])
-    rounding = np.maximum(_SAME_TIME * np.minimum(size, np.ptp(time)), 4 * np.spacing(size))
-    return np.cumsum(np.append(False, np.diff(falling) > rounding))[places]
+    return np.cumsum(np.append(False, np.diff(falling) > _rounding(falling[1:], np.ptp(time))))[places]
+
+
+def first_not_before(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """For each time, the position of the first of a rising `grid` that is later, or ties with it."""
+    return np.searchsorted(grid, time - _rounding(time, np.ptp(time)))
+
+
+def _rounding(time: np.ndarray, span: float) -> np.ndarray:
+    """How far from each time another may be, and tie with it."""
+    return np.maximum(_SAME_TIME * np.minimum(np.abs(time), span), 4 * np.spacing(np.abs(time)))
