@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test long-test oldest lint site outputs benchmark calibration search
+.PHONY: demo test long-test oldest lint site outputs benchmark calibration a100 search
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -43,6 +43,13 @@ calibration: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.calibration_sparse
 	$(BIN)/python -m benchmarks.calibration_latent
 	$(BIN)/python -m benchmarks.calibration_survival
+
+# XLA's GPU compiler needs no GPU, only these packages. They get a folder of their own, where no other target sees them.
+a100: $(VENV)/benchmarks.installed
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); test -d $(VENV)/cuda-$$version || \
+	$(BIN)/python -m pip install --quiet --no-deps --target $(VENV)/cuda-$$version \
+	    jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12; \
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 PYTHONPATH=$(VENV)/cuda-$$version $(BIN)/python -m benchmarks.a100 $(JOBS)
 
 search: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.search

@@ -27,7 +27,7 @@ from benchmarks import (
     survival,
     tuning,
 )
-from benchmarks.timing import line
+from benchmarks.timing import HEADING
 
 WORKLOADS = [
     *(core.bootstrap, core.device, core.taylor, core.leave_one_out, core.one_step, core.linear_in_n),
@@ -46,7 +46,7 @@ names = [workload.__name__ for workload in WORKLOADS]
 if not set(sys.argv[1:]) <= set(names):
     sys.exit(f"Choose from: {' '.join(names)}")
 print(f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
-print(line("workload", "hoij", "peer", "its cost", "ratio", "target", "error", ""))
+print(HEADING)
 for workload in WORKLOADS:
     if workload.__name__ in (sys.argv[1:] or names):
         for row in workload():

@@ -183,6 +183,9 @@ def study_named(name):
     return study(PROBLEMS[name]())
 
 
+HEADING = " ".join([" " * 30, *(f"{key:>9}" for key in (*COUNTS, "worst/tol", *METHODS))])
+
+
 def report(name, findings, columns=COUNTS):
     counts = findings.counts
     totals = "".join(f"{counts[key]:>10,}" for key in columns)
@@ -191,7 +194,7 @@ def report(name, findings, columns=COUNTS):
 
 
 def main():
-    print(f"{'':<30}", *(f"{key:>9}" for key in (*COUNTS, "worst/tol", *METHODS)))
+    print(HEADING)
     results = {}
     for name, by_tier in studied(study_named, PROBLEMS):
         results[name] = by_tier

@@ -88,7 +88,7 @@ def study_named(name):
 
 
 def main():
-    print(f"{'':<30}", *(f"{key:>9}" for key in (*calibration.COUNTS, "worst/tol", *calibration.METHODS)))
+    print(calibration.HEADING)
     totals = dict.fromkeys(TIERS, calibration.Findings())
     for name, by_tier in studied(study_named, calibration.PROBLEMS):
         calibration.report(name, sum(by_tier.values(), calibration.Findings()))

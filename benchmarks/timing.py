@@ -44,6 +44,9 @@ def line(*cells):
     return "{:<52}{:>10}  {:<34}{:>10}{:>10}{:>12}{:>8}  {}".format(*cells).rstrip()
 
 
+HEADING = line("workload", "hoij", "peer", "its cost", "ratio", "target", "error", "")
+
+
 def seconds(function, repeats=5):
     """The median time of a call, after one call to warm up; with no repeats, the time of that one call."""
     times = []

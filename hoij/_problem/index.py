@@ -19,9 +19,10 @@ from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile
 from hoij._linalg.dense import Dense
 from hoij._linalg.interface import Frame, Operator
 from hoij._problem.structure import SMALL_D, Linearisation, Rows, solve_seconds
+from hoij._runtime.hardware import hardware
 
-# The `width` that a Gram matrix gives `over_blocks`, in values for each row. XLA transposes each block to form that
-# matrix, which is quick only for blocks as short as this width makes them.
+# The `width` that a Gram matrix gives `over_blocks` on a CPU, in values for each row. XLA transposes each block to
+# form that matrix, which is quick only for blocks as short as this width makes them.
 _GRAM_WIDTH = 512
 LEAST_SHARING = 16  # With at least this many refits side by side, sharing the rows' outer products is quicker.
 # The share k in `equation_and_min_eigenvalue`. It is below one, so that rows whose curvature falls only a little take
@@ -75,7 +76,7 @@ class Index(Rows):
             residual_dt = self._weighted(1, z, rows, change) @ rows["x"]
             return losses.sum(), slopes @ rows["x"], residual_dt, _gram(rows["x"], curvatures, together)
 
-        width = 0 if together or not self.forms_jacobian else _GRAM_WIDTH
+        width = self._gram_width(together, 0 if together or not self.forms_jacobian else _GRAM_WIDTH)
         value, residual, residual_dt, gram = self.over_blocks(part, self.rows, w, width=width)
         prior_value, prior = self.evaluate_prior(z)
         return Linearisation(value + prior_value, residual + prior, residual_dt, self._full_jacobian(z, gram))
@@ -85,7 +86,7 @@ class Index(Rows):
             slopes, curvatures = (self._weighted(order, z, rows, unit + change) for order in (1, 2))
             return slopes @ rows["x"], _gram(rows["x"].astype(jnp.float32), curvatures.astype(jnp.float32), True)
 
-        residual, gram = self.over_blocks(part, self.rows, w)
+        residual, gram = self.over_blocks(part, self.rows, w, self._gram_width(True, 0))
         return residual + self.prior_equation(z), self._full_jacobian(z, gram)
 
     def float32_gram(self, factors: Array) -> Array:
@@ -94,7 +95,7 @@ class Index(Rows):
         def part(rows: Any, unit: Array, change: Array) -> Array:
             return _gram(rows[0].astype(jnp.float32), (unit * rows[1]).astype(jnp.float32), False)
 
-        return self.over_blocks(part, (self.rows["x"], factors), None, width=_GRAM_WIDTH)
+        return self.over_blocks(part, (self.rows["x"], factors), None, self._gram_width(False, _GRAM_WIDTH))
 
     def operator(self, z: Array, w: Any) -> tuple[Array, Callable[[Array], Array]]:
         x, curvature = self.rows["x"], self._weighted(2, z, self.rows, self.weights(w, 1.0))
@@ -155,6 +156,12 @@ class Index(Rows):
 
     def row_leverage(self, row: Any) -> Array:
         return jnp.abs(self.slope(2, row["base"], row["data"])) * jnp.sum(row["x"] ** 2)
+
+    def _gram_width(self, together: bool, on_cpu: int) -> int:
+        """The `width` of a Gram matrix's blocks. On an accelerator it is all that `_gram` holds for a row."""
+        if hardware().is_cpu:
+            return on_cpu
+        return self.size**2 + 4 * self.lanes if together else max(self.lanes, 1) * (self.size + 4)
 
     def _weighted(self, order: int, z: Array, rows: Any, weights: Array) -> Array:
         """Each row's `slope` of this order at z, times its weight."""

@@ -26,15 +26,16 @@ from hoij._linalg.blocks import Blocks
 from hoij._linalg.pattern import Pattern
 from hoij._problem.patterns.choice import find_pattern
 from hoij._problem.patterns.costs import factor_seconds, no_blocks
-from hoij._problem.structure import BLOCK_ELEMENTS, SMALL_D, Linearisation, Rows, Structure, static
+from hoij._problem.structure import SMALL_D, Linearisation, Rows, Structure, static
 from hoij._problem.tracing import one_row
+from hoij._runtime.hardware import hardware
 from hoij._runtime.precision import precision
 from hoij._runtime.rows import map_rows
 
 _LEAST_GAIN = 2.0  # The indices are used only if they should make the rows' share of a Jacobian so many times quicker.
 _LEAST_SECONDS = 2e-3  # A Jacobian that takes less time by differentiation does not repay reading the indices.
 _LARGE_SECONDS = 0.5  # A model is large if a Jacobian takes so long by differentiation.
-_CACHED_VALUES = 2**19  # The most values that all the lanes of a pass hold for one block of rows.
+_CACHED_VALUES = 2**19  # The most values that all the lanes of a pass hold for one block of rows, on a CPU.
 _LEAST_BLOCK_WORK = 4  # A block of rows takes at least so many times as long as adding its gradient to the total.
 _IN_FLOAT64 = "Call `refit` outside `jit`, or trace it under `jax.enable_x64(True)`"
 _PROBE_SHIFT = 1e-3  # The penalty is probed about this far from the start, which may be a special point of its formula.
@@ -105,9 +106,9 @@ class Indexed(Rows):
 
     def _over_cached_blocks(self, part: Callable[[Any, Array, Array], Any], w: Any) -> Any:
         n, profile = len(self.present), self.profile()
-        cached = _CACHED_VALUES * n // (self.lanes * profile.footprint)
+        cached = int(hardware().room(_CACHED_VALUES)) * n // (self.lanes * profile.footprint)
         least = int(_LEAST_BLOCK_WORK * self.size * MOVE_SECONDS * n / profile.residual_seconds)
-        return self.over_blocks(part, self.rows, w, max(BLOCK_ELEMENTS // max(cached, least, 1), 1))
+        return self.over_blocks(part, self.rows, w, max(hardware().block_values // max(cached, least, 1), 1))
 
     def linearise(self, z: Array, w: Any = None, t: Any = 1.0) -> Linearisation:
         if z.dtype != jnp.float64:  # Whitening would magnify float32's rounding by the condition number.
@@ -160,7 +161,8 @@ class Indexed(Rows):
             return _added(HalfSum(self.pattern, lower), pieces, (unit + t * change)[:, None, None] * matrices).lower
 
         # Each block of rows adds to the whole corner, so it may hold a fraction of as many values as that has.
-        width = -(-self.row_values * BLOCK_ELEMENTS // max(len(self.pattern.shared) ** 2 // 2, BLOCK_ELEMENTS))
+        block, lanes = hardware().block_values, 1 if hardware().is_cpu else max(self.lanes, 1)
+        width = -(-lanes * self.row_values * block // max(len(self.pattern.shared) ** 2 // 2, block))
         lower = self.fold_blocks(add, HalfSum.zero(self.pattern).lower, self.rows, w, width)
         return HalfSum(self.pattern, lower)
 

@@ -27,13 +27,18 @@ from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel, Selection, gives_rows
 from hoij._runtime.precision import precision
 
+# These four limits are a CPU's. An accelerator's come from its memory.
 _HELD_VALUES = 2**25  # The most intermediate values that the lanes of one pass may hold together.
 _WEIGHT_VALUES = 2**19  # The most float64 weights in a batch that gets Jacobians.
 _JACOBIAN_VALUES = 2**19  # The most entries in all the Jacobians of a batch. Their array is cleared for every step.
 _MOST_REFITS = 512  # The most refits in a batch. Every step of the engine costs a little for each, finished or not.
+_MOST_ON_ACCELERATOR = 1024  # The most refits in an accelerator's batch.
+# An accelerator's compiler fuses more than a footprint allows for, so lanes may take so many times its usual room.
+_FUSED = 4
 # The time that one group of lanes should take. The loop over groups costs little beside it, and the last few refits of
 # a batch waste no more than it.
 _GROUP_SECONDS = 2e-3
+_ACCELERATOR_GROUP_SECONDS = 0.02  # The same on an accelerator, where a group's launches may take a millisecond.
 _SCAN_GROUP_SECONDS = 0.02  # The time for a group that scans over scalars, which is slow unless there are many lanes.
 _VECTOR_WIDTH = 8  # An operation on fewer values costs as much as one on this many.
 _MOST_LANES = 32  # The most lanes, except in a pass over a linear index, which takes a multiple of this.
@@ -207,36 +212,47 @@ class Runner:
 
         Each refit holds `extra` values beside those of the structure.
         """
-        lanes = min(_HELD_VALUES / (self.footprint + extra), self._pass_lanes())
-        size = min(_MOST_REFITS, 4 * _HELD_VALUES / self.padded_rows, _CALL_SECONDS / self.profile.residual_seconds)
+        hardware = self.devices.hardware
+        seconds = self.profile.residual_seconds / hardware.speed
+        lanes = min(hardware.room(_HELD_VALUES, _FUSED) / (self.footprint + extra), self._pass_lanes())
+        size = min(self._most_refits, hardware.room(4 * _HELD_VALUES) / self.padded_rows, _CALL_SECONDS / seconds)
         # A few costly refits get a small batch. Cheap ones are padded, which costs less than another compilation.
-        while size > 1 and 8 * count <= size and size * self.profile.residual_seconds > _GROUP_SECONDS * 4:
+        while size > 1 and 8 * count <= size and size * seconds > _GROUP_SECONDS * 4:
             size /= 8
         return self._shape(size, min(lanes, size), most)
 
+    @property
+    def _most_refits(self) -> int:
+        return _MOST_REFITS if self.devices.is_cpu else _MOST_ON_ACCELERATOR
+
     def _pass_lanes(self) -> int:
-        """The lanes for a pass. More of them turn products with the data into matrix products, but crowd the cache."""
+        """The lanes for a pass. More of them turn products with the data into matrix products, but crowd a cache."""
+        if not self.devices.is_cpu:
+            return _MOST_ON_ACCELERATOR
         if self._has_linear_index:
             return (8 if self.size <= SMALL_D else 2) * _MOST_LANES
         return _MOST_LANES if self.size > SMALL_D or self.profile.width < _VECTOR_WIDTH else _MOST_LANES // 4
 
     def jacobian_shape(self, most: int | None = None) -> Shape:
         """The shape of a batch for `linearise`. It does not depend on the job, so all jobs share the fit's kernel."""
-        seconds = self.jacobian_seconds
-        size = min(_MOST_REFITS, _WEIGHT_VALUES / self.padded_rows, _JACOBIAN_VALUES / self.placed.jacobian_entries)
+        hardware, entries = self.devices.hardware, self.placed.jacobian_entries
+        seconds = self.jacobian_seconds / hardware.speed
+        # Such a batch's weights are floats, which the host may have to make too.
+        weights, jacobians = hardware.room(_WEIGHT_VALUES, 1 / 8), hardware.room(_JACOBIAN_VALUES, 1 / 8)
+        size = min(self._most_refits, weights / self.padded_rows, jacobians / entries, _CALL_SECONDS / seconds)
         lanes = min(_GROUP_SECONDS / seconds, _MOST_LANES)
-        if self.profile.width < _VECTOR_WIDTH:
+        if not hardware.is_cpu:  # The fit's own point costs a whole group, so that is no longer than it must be.
+            lanes = min(_ACCELERATOR_GROUP_SECONDS / seconds, hardware.block_values / self.footprint)
+        elif self.profile.width < _VECTOR_WIDTH:
             lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)
         elif not (self._has_linear_index and lanes >= LEAST_SHARING):
             lanes = 1  # Its rows and parameters already fill the vector units, and one refit stays in cache.
-        return self._shape(min(size, _CALL_SECONDS / seconds), lanes, most)
+        return self._shape(size, lanes, most)
 
     def _shape(self, size: float, lanes: float, most: int | None) -> Shape:
         """Round a device's batch size and lanes down to powers of two. `most` caps the batch over all devices."""
         shards = self.devices.refit_shards
         size = floor_power_of_two(size if most is None else min(size, most / shards))
-        if not self.devices.is_cpu:  # An accelerator wants all that fits in its memory at once.
-            lanes = 8 * _HELD_VALUES / (self.footprint * self.size)
         return Shape(shards * size, min(floor_power_of_two(lanes), size))
 
 

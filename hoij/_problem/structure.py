@@ -24,10 +24,10 @@ from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS, Profile, profile_of
 from hoij._linalg.dense import Dense, DenseFrame
 from hoij._linalg.interface import Frame, Operator
 from hoij._runtime.devices import pad_rows
+from hoij._runtime.hardware import hardware
 
 SMALL_D = 40  # With more parameters, a refit's Jacobian is never formed unless it must be.
-_PASS_ELEMENTS = 2**22  # The most intermediate values that one group of derivative passes may hold.
-BLOCK_ELEMENTS = 2**18  # The most values that a block of rows may hold, so that it stays in cache.
+_PASS_ELEMENTS = 2**22  # The most intermediate values that one group of derivative passes may hold, on a CPU.
 _LEAST_WIDTH = 64  # The number of values that a row and its derivatives hold, however few refits there are.
 _SECANT_STEP = 1e-6  # The secant's step in t. Its slope only predicts and compares, so six digits are plenty.
 
@@ -259,7 +259,7 @@ class Structure:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
 
     def over_blocks(self, part: Callable[[Any, Array, Array], Any], rows: Any, w: Any, width: int = 0) -> Any:
-        """Sum `part(block of rows, unit weights, change in weights)` over blocks of rows that stay in cache.
+        """Sum `part(block of rows, unit weights, change in weights)` over blocks of rows that suit the device.
 
         The unit weights are one, but zero for padding, and the change is w - 1 times them. `part` holds about `width`
         values for each row; by default, a couple for each refit.
@@ -279,7 +279,7 @@ class Structure:
     def _blocks_of(self, rows: Any, w: Any, width: int) -> tuple[int, Callable[[Any], tuple[Any, Array, Array]]]:
         """The number of blocks of rows, and a function from a block's number to its rows, unit weights and change."""
         n = len(self.present)
-        count = -(-n // max(BLOCK_ELEMENTS // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
+        count = -(-n // max(hardware().block_values // (width or max(_LEAST_WIDTH, 2 * self.lanes)), 16))
         size = -(-n // count)
 
         def block(i: Any) -> tuple[Any, Array, Array]:
@@ -297,7 +297,7 @@ class Structure:
         return count, block
 
     def _passes_at_once(self) -> int:
-        return max(1, _PASS_ELEMENTS // self.profile().footprint)
+        return max(1, int(hardware().room(_PASS_ELEMENTS, 1 / max(self.lanes, 1))) // self.profile().footprint)
 
     def weights(self, w: Any, t: Any) -> Array:
         """The weights `1 + t (w - 1)`, of shape (n,), with zeros for the rows added as padding."""

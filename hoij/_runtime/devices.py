@@ -12,8 +12,9 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
 from hoij._runtime.effort import Effort
+from hoij._runtime.hardware import HOST, default_hardware
 from hoij._runtime.kernels import Arguments, Kernel, Selection, compiled, signature_of
-from hoij._runtime.precision import has_float64, platform, precision, to_float32
+from hoij._runtime.precision import has_float64, precision, to_float32
 
 _ALIGNMENT = 64  # Bytes. XLA on a CPU copies an array whose address is not a multiple of this.
 _MIN_ENTRIES_TO_PLACE = 2**14  # On a CPU, passing a smaller array with each call costs less than placing it.
@@ -27,7 +28,7 @@ def check_mesh(mesh: Any) -> None:
 
 
 def has_accelerator() -> bool:
-    return platform() != "cpu"
+    return not default_hardware().is_cpu
 
 
 class Devices:
@@ -42,7 +43,8 @@ class Devices:
         self.dtype: np.dtype = np.dtype(dtype)
         on_host = self.dtype == np.float64 and not has_float64()
         self.mesh = None if mesh is None or on_host else _arrange(mesh, split_rows)
-        self.is_cpu = on_host or not has_accelerator()
+        self.hardware = HOST if on_host else default_hardware()
+        self.is_cpu = self.hardware.is_cpu
         self.refit_shards, self.row_shards = (1, 1) if self.mesh is None else self.mesh.devices.shape
 
     def keep(self, tree: Any, specs: Any = None) -> Any:
@@ -73,7 +75,8 @@ class Devices:
             each, selection = self._place((arguments.each, arguments.selection), Spec("refits"))
             placed = arguments._replace(shared=self._place(arguments.shared, Spec()), each=each, selection=selection)
             level = effort if self.is_cpu else None
-            return compiled(kernel, tuple(static.items()), signature_of(placed), self.mesh, lanes, level)(placed)
+            signature = signature_of(placed), self.hardware  # Kernels size their blocks for it as they are traced.
+            return compiled(kernel, tuple(static.items()), signature, self.mesh, lanes, level)(placed)
 
     def select(self, chosen: np.ndarray) -> Selection:
         """The `Selection` of the items of a batch at which the mask `chosen` is true, with a part for each device."""

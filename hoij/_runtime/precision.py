@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import InputError
 from hoij._runtime.forks import check_not_forked
+from hoij._runtime.hardware import default_hardware
 
 _32_BIT_TYPES = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
 
@@ -19,7 +20,7 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
     """Compute in `dtype` with full-precision products, in this thread alone."""
     check_not_forked()  # All of hoij's work in JAX begins here.
     double = np.dtype(dtype) == np.float64
-    on_host = jax.default_device(jax.local_devices(backend="cpu")[0]) if double and not has_float64() else nullcontext()
+    on_host = jax.default_device(_host()) if double and not has_float64() else nullcontext()
     with (
         jax.enable_x64(double),
         jax.default_matmul_precision("highest"),
@@ -51,10 +52,16 @@ def _without_mesh() -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def platform() -> str:
-    """The platform of this thread's default device, such as "cpu", "gpu" or "tpu"."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+def _host() -> Any:
+    """The CPU device, which does the work in float64 for a device that has none."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        kind = default_hardware().kind
+        raise InputError(
+            f"hoij fits in float64, which a {kind} device lacks, and this process has no CPU backend to do that work. "
+            f"Allow one, as with JAX_PLATFORMS={kind},cpu."
+        ) from None
 
 
 def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,7 +77,7 @@ def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def has_float64() -> bool:
     """Whether the default devices have float64 hardware. If not, that work goes to the host."""
-    return platform() != "tpu"
+    return default_hardware().has_float64
 
 
 def ambient_dtype() -> np.dtype:

@@ -15,13 +15,14 @@ from numpy.typing import DTypeLike
 from hoij._inputs.arrays import join, take_rows
 from hoij._runtime.devices import Devices, aligned_empty, floor_power_of_two, pad_rows, to_host
 from hoij._runtime.effort import Effort
+from hoij._runtime.hardware import Hardware
 from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.threads import ahead, workers
 
-_BATCH_VALUES = 2**21  # The most values in a batch. A quarter of this is the limit if that allows 2,048 rows.
+_BATCH_VALUES = 2**21  # The most values in a CPU's batch. A quarter of this is the limit if it allows 2,048 rows.
 _FEW_VALUES = 2**18  # Work on so few values takes a few milliseconds, however it is compiled, and without threads.
 _BLOCK_ROWS = 256  # The rows of a block: few enough that the products of its pairs of columns stay in cache.
-_BLOCKS = 48  # The most blocks in a device's batch: enough that the work outweighs the cost of a call.
+_BLOCKS = 48  # The most blocks in a CPU's batch: enough that the work outweighs the cost of a call.
 
 
 def row_batches(
@@ -41,7 +42,7 @@ def row_batches(
     """
     count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
     is_little = (size or count) * width <= _FEW_VALUES
-    size, shared = (size or _batch_size(count, width)) * devices.refit_shards, devices.keep(shared)
+    size, shared = (size or _batch_size(count, width, devices.hardware)) * devices.refit_shards, devices.keep(shared)
     effort, starts = Effort.LEAST if is_little else Effort.FULL, range(0, count, size)
 
     def evaluate(start: int) -> Any:
@@ -62,7 +63,9 @@ def block_batches(
     """
     count, devices = len(jax.tree.leaves(rows)[0]), Devices(mesh, dtype)
     needed = -(-count // (_BLOCK_ROWS * devices.refit_shards))  # The blocks that each device must evaluate in all.
-    even = -(-needed // -(-needed // _BLOCKS))  # The blocks in each batch, if the fewest batches share them evenly.
+    width = _BLOCK_ROWS * sum(leaf[0].size for leaf in jax.tree.leaves(rows)) ** 2  # A block's pairs of columns.
+    most = max(int(devices.hardware.room(0) // width), _BLOCKS)
+    even = -(-needed // -(-needed // most))  # The blocks in each batch, if the fewest batches share them evenly.
     blocks = (even + -even % 8) * devices.refit_shards  # Rounded up, since each size is compiled.
     size, shared = blocks * _BLOCK_ROWS, devices.keep(shared)
 
@@ -91,9 +94,10 @@ def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any)
     return join(list(row_batches(kernel, shared, rows, **options)))
 
 
-def _batch_size(count: int, width: int) -> int:
-    """The rows in a device's batch: few enough to stay in cache, but enough to outweigh the cost of a call."""
-    most = floor_power_of_two(max(_BATCH_VALUES // width // 4, min(2048, _BATCH_VALUES // width)))
+def _batch_size(count: int, width: int, hardware: Hardware) -> int:
+    """The rows in a device's batch: few enough to stay in cache or in memory, but enough to outweigh a call."""
+    rows = hardware.room(_BATCH_VALUES, 1 / 4) // width
+    most = floor_power_of_two(max(rows // 4, min(2048, rows)))
     if count <= 1024:
         return min(256, most)
     even = -(-count // -(-count // most))

@@ -17,6 +17,7 @@ from jax import Array
 
 from hoij._problem.index import Index
 from hoij._problem.structure import Structure
+from hoij._runtime.hardware import hardware
 from hoij._series.algorithm import TableSum, differentiate, evaluate_derivatives, sum_table
 from hoij._series.terms import Term
 
@@ -86,7 +87,7 @@ def derivative_tensor(structure: Structure, *, degree: int, float32: bool) -> Ar
 
     rows = {**structure.rows, "position": jnp.arange(len(structure.present))}
     # Every block adds to the whole tensor. With many columns that costs more than its products, unless it is long.
-    width = max(len(indices), _TENSOR_WIDTH) if structure.forms_jacobian else _TENSOR_WIDTH
+    width = max(len(indices), _TENSOR_WIDTH) if structure.forms_jacobian or not hardware().is_cpu else _TENSOR_WIDTH
     return structure.over_blocks(part, rows, None, width=width) + along_axes(structure.prior_equation).astype(dtype)
 
 

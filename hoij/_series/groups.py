@@ -60,7 +60,9 @@ class Members:
         runner, rows = self.runner, self.order[positions]
         devices, width = Devices(runner.devices.mesh), runner.size + runner.footprint // runner.padded_rows
         quickest = np.clip(_BATCH_VALUES // width, *_BATCH_ROWS)
-        size = floor_power_of_two(min(quickest, _MOST_HELD // held)) * devices.refit_shards
+        if not devices.is_cpu:
+            quickest = min(devices.hardware.block_values // width, max(len(self.order), _BATCH_ROWS[0]))
+        size = floor_power_of_two(min(quickest, devices.hardware.room(_MOST_HELD) // held)) * devices.refit_shards
         shared = devices.keep((self.model,))
 
         def evaluate(start: int) -> tuple[int, np.ndarray]:

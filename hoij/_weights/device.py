@@ -20,7 +20,7 @@ from hoij._runtime.devices import Devices, floor_power_of_two, pad_rows
 from hoij._runtime.kernels import Arguments
 
 MAX_UNITS = 2**24  # The most units that are drawn on a device. With more, the 32-bit sums of `bayesian` could overflow.
-_FETCHED_VALUES = 2**20  # The most weights that one call brings to the host, unless a single vector has more.
+_FETCHED_VALUES = 2**20  # The most weights that one call of a CPU brings to the host, unless one vector has more.
 _POISSON_COUNTS = 12  # The largest Poisson count. A larger one has a chance below 2^-32.
 # `bayesian` counts an exponential draw in whole ticks, so many to a value of one. A float32 draw is below 17, so its
 # ticks fit in three bytes.
@@ -67,11 +67,12 @@ class Drawn:
 
 def fetched(maker: Callable[[Array], Array], ids: np.ndarray, n: int) -> np.ndarray:
     """The vectors that `maker` makes for `ids`, brought to the host, of shape (len(ids), n)."""
-    devices, size = Devices(), min(floor_power_of_two(_FETCHED_VALUES / n), 64)
+    devices = Devices()
+    size = min(floor_power_of_two(devices.hardware.room(_FETCHED_VALUES, 1 / 16) / n), 64)
     maker, parts = devices.keep(maker), []
     for start in range(0, len(ids), size):
         part = ids[start : start + size].astype(np.int32)
-        selection = devices.select(np.arange(size) < len(part))
+        selection = devices.select(np.arange(size) < len(part)) if devices.is_cpu else None
         arguments = Arguments(shared=(maker,), each=(pad_rows(part, size),), selection=selection)
         parts.append(np.asarray(devices.run(make_weights, arguments, lanes=1, rows=n, floating=False))[: len(part)])
     return join(parts)

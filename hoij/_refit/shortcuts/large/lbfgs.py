@@ -65,6 +65,8 @@ class LbfgsPasses(Shortcut):
         runner = centre.runner(options.mesh)
         if centre.smooth and _takes_rows_out(job):
             return job.weights.count * runner.jacobian_seconds >= thresholds.lbfgs_seconds
+        if not runner.devices.is_cpu and runner.n >= thresholds.rows_per_parameter * runner.size:
+            return False  # With so many rows the phases need few passes too, and they keep the weights on the device.
         if runner.jacobian_seconds < thresholds.lbfgs_passes_per_jacobian * runner.profile.residual_seconds:
             return False
         return (centre.smooth or _ridge(centre) is not None) and evidence.has_one_minimum(centre, runner)

@@ -4,6 +4,7 @@ There are D parameters, and a row has k linear indices. H is the fit's Hessian, 
 axis over the batch. A *rough* pass is in float32. It is about twice as quick, and serves only to get near a minimum.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -32,8 +33,9 @@ from hoij._solve.centre import IndexedCentre
 _FLOAT32_CONDITION = 1e5  # Up to this condition number of H, float32 is as good a guide as float64.
 _FLOAT32_NOISE = 1e-6  # What float32 adds to the eigenvalues of the whitened J, over that condition number.
 _MAX_PRODUCTS = 150  # The most products with J in a probe. A classifier's resample takes fifty.
-_MOST_REFITS = 128  # The most refits in a batch.
+_MOST_REFITS = 128  # The most refits in a CPU's batch.
 _HELD_VALUES = 2**23  # The most values in one array of a batch's past steps, or of its dropped rows' k directions.
+_HELD_FOR_ACCELERATOR = 4  # The host holds so many times more, to keep an accelerator busy.
 # A batch has so few refits that an array with a theta for each has so many values, and stays in cache. But products
 # with H^-1 wait on memory unless there is a refit for about so many entries of each of H's rows.
 _CACHED_VALUES, _ENTRIES_PER_REFIT = 2**19, 8
@@ -51,20 +53,32 @@ class Passes:
         self._runner = centre.raw_runner(self._mesh)
         dtype = np.float32 if centre.condition <= _FLOAT32_CONDITION else np.float64
         # H^-1 times a batch of vectors.
-        self.solve = centre.remembered(BlockFrame.solver, lambda: cast(BlockFrame, centre.frame).solver(dtype))
+        self.solve: Callable[[np.ndarray], np.ndarray] = self._solve_on_device
+        if self._runner.devices.is_cpu:
+            self.solve = centre.remembered(BlockFrame.solver, lambda: cast(BlockFrame, centre.frame).solver(dtype))
         seconds = count * self._runner.profile.residual_seconds
-        self.may_be_rough = dtype == np.float32 and seconds >= job.thresholds.lbfgs_float32_seconds
+        self.may_be_rough = (
+            dtype == np.float32
+            and seconds / self._runner.devices.hardware.speed >= job.thresholds.lbfgs_float32_seconds
+        )
         self.shape = self._shape(job, count, self._raw.index_count if downdates else MEMORY)
 
     def _shape(self, job: Job, count: int, vectors: int) -> Shape:
         """The shape of a batch in which each refit holds so many `vectors` in one array."""
         raw = self._raw
         quickest = max(_CACHED_VALUES / raw.size, raw.pattern.colour_count / _ENTRIES_PER_REFIT, _FEW_LANES)
-        most = job.options.batch or floor_power_of_two(min(quickest, _MOST_REFITS, _HELD_VALUES / (vectors * raw.size)))
-        shape = self._runner.pass_shape(count, most)
+        held = _HELD_VALUES / (vectors * raw.size)
+        most = min(quickest, _MOST_REFITS, held) if self._runner.devices.is_cpu else _HELD_FOR_ACCELERATOR * held
+        shape = self._runner.pass_shape(count, job.options.batch or floor_power_of_two(most))
         if self._runner.devices.is_cpu and sum(leaf[0].size for leaf in jax.tree.leaves(raw.rows)) < _WIDE_ROW:
             return shape._replace(lanes=min(shape.lanes, _FEW_LANES))
         return shape
+
+    def _solve_on_device(self, vectors: np.ndarray) -> np.ndarray:
+        shape = self.shape._replace(lanes=self.shape.size)
+        return (
+            self._centre.runner(self._mesh).map(inverse_times, None, vectors, shape=shape) if len(vectors) else vectors
+        )
 
     def at(self, theta: np.ndarray, weights: np.ndarray, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objective and its gradient. The objective is NaN for the refits whose pass is `rough`."""
@@ -105,6 +119,11 @@ class Passes:
         found = runner.map(min_eigenvalue, weights, theta, shape=self.shape, rough=rough)
         noise = _FLOAT32_NOISE * self._centre.condition * np.maximum(weights.mean(axis=1), 1) if rough else 0
         return np.where(found > noise, found, 0)
+
+
+def inverse_times(structure: Indexed, vector: Array) -> Array:
+    """A kernel for the structure in whitened coordinates: H^-1 times a vector in theta."""
+    return cast(Frame, structure.frame).solve(vector)
 
 
 def objective_and_gradient(structure: Indexed, w: Any, theta: Array) -> tuple[Array, Array]:
