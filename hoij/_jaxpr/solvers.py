@@ -20,7 +20,7 @@ from hoij._jaxpr.smoothness import is_float
 
 # A loop is taken never to end once it has had so many turns, plus one for each entry of its largest array.
 MOST_TURNS = 100_000
-_ERROR_IF, _ERROR_SOURCE = "branched_error_if_impl", os.path.join("equinox", "_errors.py")
+_ERROR_IF = "branched_error_if_impl"
 # What to do about `jax.custom_vjp`, by a part of the path of the code that uses it. The first that applies is given.
 _REVERSE_ONLY_REMEDIES = {
     "diffrax": "Pass `adjoint=diffrax.ForwardMode()` to `diffeqsolve`.",
@@ -61,8 +61,16 @@ def without_exceptions(equation: Any) -> Callable[..., Any] | None:
     if name in SEALED:  # Its operations would otherwise be traced only as it is compiled.
         solve = jax.make_jaxpr(partial(equation.primitive.impl, **equation.params))(*abstract_values(equation.invars))
         return core.jaxpr_as_fun(rewritten(solve, without_exceptions))
-    if name == "cond" and any(map(_raises, equation.params["branches"][-1].jaxpr.eqns)):
-        return lambda _, *operands: core.jaxpr_as_fun(equation.params["branches"][0])(*operands)
+    if name == "jit" and equation.params["name"] == _ERROR_IF:
+        return core.jaxpr_as_fun(rewritten(equation.params["jaxpr"], _without_raising))
+    return None
+
+
+def _without_raising(equation: Any) -> Callable[..., Any] | None:
+    """Within Equinox's `error_if`, the exception comes from a callback in the last branch of a `cond`."""
+    branches = equation.params["branches"] if equation.primitive.name == "cond" else ()
+    if branches and any(each.primitive.name == "pure_callback" for each in branches[-1].jaxpr.eqns):
+        return lambda _, *operands: core.jaxpr_as_fun(branches[0])(*operands)
     return None
 
 
@@ -103,10 +111,6 @@ LIMITED_LOOP = _limited_loop.__name__  # The name of the call that holds each of
 def _spoiled(values: Any, failed: Array) -> list[Array]:
     """Arrays whose floats, and the derivatives of those, are NaN if the solver has `failed`."""
     return [each * jnp.where(failed, jnp.nan, 1).astype(each.dtype) if is_float(each) else each for each in values]
-
-
-def _raises(equation: Any) -> bool:
-    return equation.primitive.name == "pure_callback" and any(f.endswith(_ERROR_SOURCE) for f in _files(equation))
 
 
 def _files(equation: Any) -> list[str]:
