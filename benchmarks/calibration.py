@@ -21,8 +21,8 @@ from benchmarks.large_problems import LARGE
 from benchmarks.panel_problems import PANELS
 from benchmarks.problems import BORDERLINE, EASY, HARD, OWN, SKEWED
 from benchmarks.workers import studied
-from hoij._inference.bootstrap import make_scheme
 from hoij._refit.thresholds import Thresholds, with_thresholds
+from hoij._weights.drawing import make_scheme
 from hoij._weights.seeds import entropy
 
 TOL = 1e-3

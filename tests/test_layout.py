@@ -83,7 +83,7 @@ def test_code_asks_an_object_for_what_it_needs_and_seldom_for_its_class():
     kinds = {"Structure", "Rows", "Index", "Opaque", "Absorbed", "Sparse", "Indexed", "Centre", "SparseCentre"}
     kinds |= {"IndexedCentre", "Blocks", "BlockFrame", "BlockInverse"}
     kinds |= {"Operator", "Dense", "Factor", "Inverse", "Frame", "DenseFrame", "Embedding", "Columns", "Span"}
-    choosers = {"hoij._solve.fit", "hoij._solve.scores", "hoij._series.evaluators", "hoij._refit.engine"}
+    choosers = {"hoij._solve.solving", "hoij._solve.scores", "hoij._series.evaluators", "hoij._refit.engine"}
     tests = [
         f"{module}:{node.lineno}"
         for module in MODULES.keys() - choosers

@@ -72,7 +72,7 @@ def abc_interval(
             ids = ids[len(derivatives) :]
 
     cases = stat.centre.recipe.cases
-    influence = cases.centred(stat.influence) / cases.divisors[:, None]  # That of one of the row's cases.
+    influence = cases.of_each_case(stat.influence)
     sigma = np.sqrt(cases.divisors @ influence**2)
     sigma = np.where(sigma > 0, sigma, 1)
     least_favourable = influence / sigma

@@ -15,7 +15,6 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, check_count
-from hoij._inference.bootstrap import make_scheme
 from hoij._linalg.embedded import Embedding
 from hoij._problem.recipe import Likelihood
 from hoij._refit.collect import collect
@@ -27,6 +26,7 @@ from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._solve.fit import fit as fit_problem
 from hoij._types import Seed
+from hoij._weights.drawing import make_scheme
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights
 
@@ -87,7 +87,7 @@ def information_criteria(
     options = Options.checked(centre, None, DEFAULT_TOL, progress, batch, mesh)
     scheme = make_scheme(centre, "multinomial", check_count("n_resamples", n_resamples, 2), entropy(rng, options.mesh))
     theta, cases = centre.frame.origin, centre.recipe.cases
-    influence = cases.centred(centre.influence) / cases.divisors[:, None]  # That of one of the row's cases.
+    influence = cases.of_each_case(centre.influence)
     losses, slopes = map_rows(loss_and_slope, (function, theta), (rows, influence), width=4 * len(theta))
     optimism = _Optimism((function, rows, losses), scheme, [])
     refits = collect(fit, scheme, options, optimism)

@@ -184,8 +184,7 @@ def _shifts_of_cases(stat: Statistic, options: Options | None, *, in_order: bool
     counts = np.zeros(recipe.n)
     counts[cases.counted] = cases.divisors[cases.counted]
     if options is None:
-        shifts = cases.centred(stat.influence)
-        shifts /= cases.divisors[:, None]
+        shifts = cases.of_each_case(stat.influence)
     else:
         shifts = _jackknife_shifts(stat, options, leave_one_out(recipe, None), counts)
     if cases.frequency is None:

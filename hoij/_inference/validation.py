@@ -13,7 +13,6 @@ from jax.sharding import Mesh
 
 from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
-from hoij._inference.bootstrap import drawing_of, make_scheme
 from hoij._inference.cross_validation import make_split
 from hoij._inference.held_out.tally import Split
 from hoij._inference.statistics.spread import Spread
@@ -28,6 +27,7 @@ from hoij._refit.refits import Refits
 from hoij._solve.centre import Centre
 from hoij._solve.fit import Fit, centre_of
 from hoij._types import ColumnLike, FoldsLike, Seed
+from hoij._weights.drawing import drawing_of, make_scheme
 from hoij._weights.schemes import Scheme
 from hoij._weights.seeds import entropy
 from hoij._weights.sets import Weights

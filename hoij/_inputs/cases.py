@@ -47,6 +47,11 @@ class Cases(NamedTuple):
         deviations[self.counted] = values[self.counted] - values[self.counted].mean(axis=0)
         return deviations
 
+    def of_each_case(self, values: np.ndarray) -> np.ndarray:
+        """From the rows' `(n, k)` values, the value of one case in each row, less the mean over all cases."""
+        deviations = self.centred(values)
+        return deviations if self.frequency is None else deviations / self.divisors[:, None]
+
     def standard_errors(self, influence: np.ndarray) -> np.ndarray:
         """The sandwich standard errors, of shape (k,), from the rows' `(n, k)` influence values."""
         if self.frequency is not None:

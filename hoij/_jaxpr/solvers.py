@@ -55,7 +55,7 @@ def _within_error_if(equation: Any) -> Callable[..., Any] | None:
 def without_exceptions(equation: Any) -> Callable[..., Any] | None:
     """The `rewriting.Replacement` for a whole kernel, which drops the checks that derivative rules have brought in.
 
-    Those are lineax's, of a solution that is not finite, which needs no other mark.
+    Such a check is lineax's test that a solution is finite. One that is not finite needs no other mark.
     """
     name = equation.primitive.name
     if name in SEALED:  # Its operations would otherwise be traced only as it is compiled.

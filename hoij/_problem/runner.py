@@ -38,7 +38,7 @@ _FUSED = 4
 # The time that one group of lanes should take. The loop over groups costs little beside it, and the last few refits of
 # a batch waste no more than it.
 _GROUP_SECONDS = 2e-3
-_ACCELERATOR_GROUP_SECONDS = 0.02  # The same on an accelerator, where a group's launches may take a millisecond.
+_ACCELERATOR_GROUP_SECONDS = 0.02  # A group's time on an accelerator, where its launches may take a millisecond.
 _SCAN_GROUP_SECONDS = 0.02  # The time for a group that scans over scalars, which is slow unless there are many lanes.
 _VECTOR_WIDTH = 8  # An operation on fewer values costs as much as one on this many.
 _MOST_LANES = 32  # The most lanes, except in a pass over a linear index, which takes a multiple of this.

@@ -70,7 +70,8 @@ _REFITS_PER_UNSETTLED = 10  # With a bound on J, passes leave at most about one 
 # The share of `allowed_rounding` that float32 passes may use at the job's typical weights. Weights that are nearer to
 # one have a smaller unit of error, and need the rest.
 _FLOAT32_ROUNDING = 0.5
-_FLOAT_WEIGHTS, _LEAST_BATCH = 2**21, 64  # The most such weights in a batch, unless that leaves it fewer refits.
+_FLOAT_WEIGHTS = 2**21  # The most weights in a batch, where they are not whole numbers.
+_LEAST_BATCH = 64  # The limit on weights never cuts a batch below this many refits.
 
 
 def make_plan(job: Job, count: int) -> Plan:

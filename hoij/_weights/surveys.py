@@ -62,6 +62,11 @@ class StratifiedDesign:
         return cls(Labels(codes, labels), of_units, frequency)
 
     @property
+    def row_strata(self) -> np.ndarray:
+        """Each row's stratum, or -1 if it has none."""
+        return np.where(self.units.codes < 0, -1, self.strata[self.units.codes])
+
+    @property
     def cases(self) -> np.ndarray:
         return np.ones(len(self.strata)) if self.frequency is None else self.frequency
 
@@ -92,9 +97,8 @@ class DroppedInStratum(Weights):
     whole_numbers = False
 
     def __post_init__(self) -> None:
-        codes, self.count = self.design.units.codes, len(self.design.strata)
+        self.count, self._row_strata = len(self.design.strata), self.design.row_strata
         self.scales = 1 - 1 / self.design.sizes  # What multiplies each refit's squared deviation in the variance.
-        self._row_strata = np.where(codes < 0, -1, self.design.strata[codes])
 
     def batch(self, ids: np.ndarray) -> np.ndarray:
         weights = np.where(self._row_strata == self.design.strata[ids, None], 1 / self.scales[ids, None], 1.0)

@@ -163,7 +163,7 @@ def test_weak_instruments_are_judged_within_the_levels():
         hoij.fit(iv(frame[["a"]], frame.y, z, absorb=frame.firm))
 
 
-@pytest.mark.parametrize("scheme", hoij._inference.bootstrap.SCHEMES)
+@pytest.mark.parametrize("scheme", hoij._weights.drawing.SCHEMES)
 def test_every_scheme_gives_the_replicates_of_the_dummies(scheme):
     each = case("gaussian", balanced=True, firms=4)
     plain = hoij.fit(glm.from_formula("y ~ a + b + C(firm) + C(year)", each.frame, "gaussian"))

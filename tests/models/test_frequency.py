@@ -80,7 +80,7 @@ SCHEMES = ["multinomial", "poisson", "bayesian", "gaussian", "rademacher", "subs
 @pytest.mark.parametrize("scheme", [*SCHEMES, "moving", "circular", "stationary"])
 def test_each_scheme_weighs_a_row_as_it_does_the_repeats_together(scheme):
     fit, long = both("gaussian")
-    stratified = "strata" in hoij._inference.bootstrap.SCHEMES[scheme].options
+    stratified = "strata" in hoij._weights.drawing.SCHEMES[scheme].options
     ours = hoij.bootstrap(fit, scheme=scheme, n_resamples=4000, rng=0, strata=STRATA if stratified else None)
     theirs = hoij.bootstrap(long, scheme=scheme, n_resamples=4000, rng=0, strata=STRATA[ROWS] if stratified else None)
     totals, expected = ours.weights() * COUNTS, theirs.weights() @ np.eye(N)[ROWS]

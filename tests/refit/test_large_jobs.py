@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import hoij
 from benchmarks import exact, problems
 from benchmarks.problems import simulate
-from hoij._inference.bootstrap import make_scheme
 from hoij._refit import evidence, plan
 from hoij._refit.job import Job
 from hoij._refit.options import Options
@@ -17,6 +16,7 @@ from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij._runtime import devices
 from hoij._series import indices
 from hoij._series.starts import StartKind
+from hoij._weights.drawing import make_scheme
 from tests.helpers import glm_case, resamples, true_errors, with_intercept
 
 ROWS = 3000

@@ -64,7 +64,7 @@ def test_picks_are_uniform_where_a_remainder_would_not_be():
 
 
 def test_an_accelerator_gets_no_weights_from_the_host(monkeypatch):
-    for module in ("hoij._weights.sets", "hoij._inference.bootstrap"):
+    for module in ("hoij._weights.sets", "hoij._weights.drawing"):
         monkeypatch.setattr(f"{module}.has_accelerator", lambda: True)
     fit, groups = mean_fit(X), np.arange(N) % 10
     expected = drawn().distribution

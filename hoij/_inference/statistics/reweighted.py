@@ -54,7 +54,11 @@ def refit_variance(
 
 
 class Sandwich:
-    """A statistic's standard errors at about `count` refits. The other arguments are the `design` above."""
+    """A statistic's standard errors at about `count` refits.
+
+    `groups` holds each row's unit, or is None if the rows are the units. `strata` and `cases` hold each unit's stratum
+    and its number of cases.
+    """
 
     def __init__(
         self, stat: Statistic, groups: np.ndarray | None, strata: np.ndarray, count: int, cases: Any = 1.0

@@ -35,7 +35,7 @@ class Spread(NamedTuple):
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """The replicates less their mean. One that is not finite has a deviation of zero."""
-        if self.counts.min() == len(values) > 1 and np.isfinite(values).all():
+        if np.isfinite(values).all():
             return values - self.mean
         return np.where(np.isfinite(values) | (self.counts < 2), values - self.mean, 0)
 

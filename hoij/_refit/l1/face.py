@@ -34,7 +34,7 @@ def on_face(options: Options) -> Options:
 
 
 def optimal_part(centre: SparseCentre, weights: Weights, options: Options, outcome: Outcome) -> Outcome:
-    """Those refits of the first engine's `outcome` that are within the tolerance, and are the true refits."""
+    """Of refits made on the fit's support alone, keep each that is accurate and also solves the whole problem."""
     support, box = centre.support, centre.support.structure.box
     held, fitted = support.held, support.place.theta
     thetas = np.where(held, fitted, centre.frame.theta(outcome.z))

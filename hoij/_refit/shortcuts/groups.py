@@ -55,7 +55,7 @@ class DroppedGroupSeries(DroppedSeries):
         least = max(job.thresholds.least_groups, job.thresholds.groups_per_parameter * structure.size)
         if count < least or job.weights.dropping() is None:
             return False
-        if structure.has_group_terms:  # Those are exact in the weights, and so give no series of a chosen order.
+        if structure.has_group_terms:  # Group terms are exact in the weights, so they cannot give a chosen `order`.
             repaid = count * runner.jacobian_seconds >= job.thresholds.group_terms_seconds
             return job.options.order is None and repaid and tensors_save_passes(structure, count, 2)
         if job.weights.drops_single_rows or not structure.linear_in_w:

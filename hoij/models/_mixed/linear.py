@@ -23,7 +23,9 @@ from hoij.models._mixed.parameters import Parameters
 
 _LOST = 1e-10  # A refit has lost a direction of the coefficients if it keeps less than this share of its squares.
 _ROUNDING = 1e-13  # What a QR decomposition leaves of a column that others span, as a share of its length.
-_SPANNED = 1e-7  # Likewise after a regression, on columns that may be ill-conditioned.
+# The regressors span a random effect if they leave less than this share of its squares unexplained. That allows for the
+# rounding of a regression on ill-conditioned columns.
+_SPANNED = 1e-7
 _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi)) / 2
 
 
