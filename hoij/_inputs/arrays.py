@@ -99,6 +99,12 @@ def take_rows(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
+def put_rows(tree: Any, rows: Any, values: Any) -> None:
+    """Write each array of the pytree `values` into these `rows` of the matching array of `tree`."""
+    for leaf, new in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        leaf[rows] = new
+
+
 def join(parts: list[Any]) -> Any:
     """Concatenate pytrees of arrays along their first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import linalg
+from scipy.linalg import lapack
 
-from hoij._linalg.interface import Factor, Frame, Operator, Vectors
+from hoij._linalg.interface import Factor, Frame, Operator, Vectors, namespace
 from hoij._runtime.threads import product
 
 
@@ -21,19 +22,24 @@ class Dense(Operator):
 
     _matrix: Any
 
+    takes_batch = True
+
     def times(self, vectors: Vectors) -> Vectors:
         return _times(self._matrix, vectors)
 
-    def diagonal(self) -> Array:
-        return jnp.diag(self._matrix)
+    def diagonal(self) -> Vectors:
+        return self._matrix.diagonal(axis1=-2, axis2=-1)
 
     def transposed(self) -> "Dense":
         return Dense(self._matrix.mT)
 
     def shifted(self, shift: Any) -> "Dense":
-        return Dense(self._matrix + shift * jnp.eye(len(self._matrix)))
+        xp = namespace(self._matrix, shift)
+        return Dense(self._matrix + xp.asarray(shift)[..., None, None] * xp.eye(self._matrix.shape[-1]))
 
     def factorize(self, *, definite: bool = False) -> Factor:
+        if self._matrix.ndim > 2:
+            return _BatchFactor(self._matrix, _pivots(self._matrix) if definite else None)
         if definite:
             return _Cholesky(linalg.cholesky(self._matrix, symmetrize_input=False))
         return _LU(*linalg.lu(self._matrix))
@@ -70,6 +76,32 @@ class _LU(Factor):
     def is_positive(self, least: Any = 0.0) -> Array:
         swapped = self._swaps != jnp.arange(len(self._swaps))
         return jnp.sum((jnp.diag(self._triangles) < 0) != swapped) % 2 == 0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _BatchFactor(Factor):
+    """The factor of a `Dense` batch. NumPy keeps no factorization of a batch, so each question makes its own."""
+
+    _matrices: np.ndarray
+    _cholesky_pivots: np.ndarray | None  # Given if the matrices were to be definite.
+
+    def solve(self, vectors: Vectors) -> Vectors:
+        return solve_each(self._matrices, vectors.mT).mT
+
+    def is_positive(self, least: Any = 0.0) -> np.ndarray:
+        if self._cholesky_pivots is None:
+            return np.linalg.slogdet(self._matrices).sign >= 0
+        return np.all(self._cholesky_pivots > np.asarray(least)[..., None], axis=-1)
+
+
+def _pivots(matrices: np.ndarray) -> np.ndarray:
+    """The `(B, D)` pivots of each matrix's Cholesky factorization, which are NaN unless it is positive definite."""
+    try:
+        return np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2) ** 2
+    except np.linalg.LinAlgError:  # NumPy does not say which matrix failed.
+        factors = (lapack.dpotrf(matrix, lower=True) for matrix in matrices)
+        return np.array([lower.diagonal() ** 2 * (np.nan if failed else 1) for lower, failed in factors])
 
 
 @jax.tree_util.register_dataclass
@@ -152,4 +184,4 @@ def solve_each(systems: np.ndarray, sides: np.ndarray) -> np.ndarray:
 def _times(matrix: Any, vectors: Vectors) -> Vectors:
     if vectors.ndim == 1:
         return matrix @ vectors
-    return product(vectors, matrix.T) if isinstance(vectors, np.ndarray) else vectors @ matrix.T
+    return product(vectors, matrix.mT) if isinstance(vectors, np.ndarray) else vectors @ matrix.mT

@@ -8,7 +8,7 @@ A *kind* of factorization implements all three, as `dense.py` does. Each is a py
 result of compiled code. Vectors lie along the last axis of an array, and any leading axes are a batch of them.
 """
 
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,10 @@ Vectors: TypeAlias = Any  # A NumPy or JAX array of shape (..., D).
 
 def namespace(*arrays: Any) -> Any:
     """The module that computes with these arrays: NumPy, unless some array is JAX's."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # The second test is the slower.
+            return jnp
+    return np
 
 
 class Factor(Protocol):
@@ -37,6 +40,9 @@ class Factor(Protocol):
 
 class Operator(Protocol):
     """A `(D, D)` matrix A within a JAX program. A structure returns its Jacobian as one, and so chooses the kind."""
+
+    # It may instead hold B matrices in NumPy. Vectors then have shape (B, k, D), and numbers have shape (B,).
+    takes_batch: ClassVar[bool] = False
 
     def times(self, vectors: Vectors) -> Vectors:
         """A times each vector."""

@@ -38,6 +38,7 @@ _FUSED = 4
 # The time that one group of lanes should take. The loop over groups costs little beside it, and the last few refits of
 # a batch waste no more than it.
 _GROUP_SECONDS = 2e-3
+_LEAST_GROUP_SECONDS = 1.2e-4  # In a shorter group, starting each operation costs as much as running it.
 _ACCELERATOR_GROUP_SECONDS = 0.02  # A group's time on an accelerator, where its launches may take a millisecond.
 _SCAN_GROUP_SECONDS = 0.02  # The time for a group that scans over scalars, which is slow unless there are many lanes.
 _VECTOR_WIDTH = 8  # An operation on fewer values costs as much as one on this many.
@@ -246,7 +247,8 @@ class Runner:
         elif self.profile.width < _VECTOR_WIDTH:
             lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)
         elif not (self._has_linear_index and lanes >= LEAST_SHARING):
-            lanes = 1  # Its rows and parameters already fill the vector units, and one refit stays in cache.
+            # Its rows and parameters already fill the vector units, and one refit stays in cache.
+            lanes = min(_LEAST_GROUP_SECONDS / seconds, _MOST_LANES)
         return self._shape(size, lanes, most)
 
     def _shape(self, size: float, lanes: float, most: int | None) -> Shape:

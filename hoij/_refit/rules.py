@@ -19,15 +19,14 @@ user's `tol` and the `aim`, which is `tol` or less and is what estimates are hel
 into sizes, and `start` is what the series gave for that refit. `step` and `last_step` are the sizes of the present step
 and of the one before it, and `last_step` is infinite if there was none. `inverse_norm` estimates the norm of J^-1.
 
-A rule whose arguments are `Array`s judges one refit within a JAX program. The others can judge NumPy batches.
+Every rule can judge a batch of refits in NumPy. Those that the phases use also judge one refit within a JAX program.
 """
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from hoij._linalg.batches import norm
 from hoij._linalg.interface import namespace
 from hoij._refit.state import Contract
 from hoij._series.starts import Start
@@ -103,7 +102,7 @@ def accepts(aim: Any, error: Any) -> Any:
     return error <= allowed_error(aim)
 
 
-def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
+def settles(contract: Contract, gauge: Gauge, start: Start, z: Any, error: Any) -> Any:
     """Whether a refit at `z`, with this estimated `error`, needs no more work. Usually that is just `accepts`.
 
     If the user gave an `order`, the result is the polynomial of that order, and the refit serves only to measure it.
@@ -115,13 +114,14 @@ def settles(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Arr
     """
     if start.polynomial is None:
         return accepts(contract.aim, error)
+    xp = namespace(z)
     miss = gauge.measure(z - start.polynomial)
-    inside = allowed_error(jnp.minimum(contract.tol - miss, contract.aim))
-    outside = jnp.minimum(miss - contract.tol, jnp.minimum(_POLYNOMIAL_ACCURACY * miss, SHORT))
-    return error <= jnp.maximum(jnp.maximum(inside, outside), _TOO_CLOSE_TO_TELL * contract.aim)
+    inside = allowed_error(xp.minimum(contract.tol - miss, contract.aim))
+    outside = xp.minimum(miss - contract.tol, xp.minimum(_POLYNOMIAL_ACCURACY * miss, SHORT))
+    return error <= xp.maximum(xp.maximum(inside, outside), _TOO_CLOSE_TO_TELL * contract.aim)
 
 
-def resolvable(contract: Contract, rounding: Array) -> Array:
+def resolvable(contract: Contract, rounding: Any) -> Any:
     """Whether a rounding error of this size leaves the aim within reach: rounding <= aim / 4."""
     return rounding <= allowed_rounding(contract.aim)
 
@@ -138,14 +138,14 @@ def error_after_pass(residual_size: Any, min_eigenvalue: Any, deviation: Any, le
     singular leaves no residual. The bounds were found at other points than those between z and the root, so the factor
     is never taken to be below `least`, such as `least_error_factor` gives.
     """
-    xp = np if isinstance(residual_size, np.ndarray) else jnp
+    xp = namespace(residual_size)
     by_eigenvalue = xp.where(min_eigenvalue > _LEAST_MIN_EIGENVALUE, xp.maximum(1 / min_eigenvalue - 1, 1), xp.inf)
     by_deviation = xp.where(deviation < 1 - _LEAST_MIN_EIGENVALUE, deviation / (1 - deviation), xp.inf)
     factor = xp.maximum(xp.minimum(by_eigenvalue, by_deviation), least)
     return xp.where(xp.isfinite(factor), factor * residual_size, xp.inf)
 
 
-def least_error_factor(contract: Contract) -> Array:
+def least_error_factor(contract: Contract) -> Any:
     """The least error that a step is taken to leave, as a multiple of itself, until the refit's own steps confirm it.
 
     It is 1 for self-concordant losses, which cannot lose their curvature within a short step. Any other loss may, and J
@@ -153,11 +153,12 @@ def least_error_factor(contract: Contract) -> Array:
     is huge if the fit itself sits on a spike of curvature, and also if no sample was taken, so that a small job
     confirms every step.
     """
-    unproved = jnp.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * contract.sampled_inverse_norm)
-    return jnp.where(jnp.isfinite(contract.self_concordance), SMOOTH_ERROR_FACTOR, unproved)
+    xp = namespace(contract.self_concordance)
+    unproved = xp.maximum(KINKED_ERROR_FACTOR, _SAMPLE_SAFETY * contract.sampled_inverse_norm)
+    return xp.where(xp.isfinite(contract.self_concordance), SMOOTH_ERROR_FACTOR, unproved)
 
 
-def may_be_flat(contract: Contract, inverse_norm: Any = 1.0) -> Array:
+def may_be_flat(contract: Contract, inverse_norm: Any = 1.0) -> Any:
     """Whether a refit may end on the kink at which a flat stretch of minima begins.
 
     J is regular on one side of such a kink, so the minimum looks unique, and only descent looks on both sides. It is
@@ -168,15 +169,16 @@ def may_be_flat(contract: Contract, inverse_norm: Any = 1.0) -> Array:
     return ~contract.smooth & in_doubt
 
 
-def contradicts(contract: Contract, gauge: Gauge, deviation: Array, before: Array, after: Array) -> Array:
+def contradicts(contract: Contract, gauge: Gauge, deviation: Any, before: Any, after: Any) -> Any:
     """Whether the residual vectors `before` and `after` a pass disprove the bound |J - I| <= `deviation`.
 
     A pass multiplies the residual by I - J, so the bound implies |after| <= deviation * |before|. It is disproved if
     that fails by more than rounding and the fit's own residual can explain. Rounding in each of D coordinates adds up
     to sqrt(D) times as much in length.
     """
-    excess = jnp.linalg.norm(after) - deviation * jnp.linalg.norm(before)
-    return gauge.typical_size_per_length * excess > _UNSEEN_RESIDUAL * contract.aim + len(after) ** 0.5 * gauge.rounding
+    excess = norm(after) - deviation * norm(before)
+    explained = _UNSEEN_RESIDUAL * contract.aim + after.shape[-1] ** 0.5 * gauge.rounding
+    return gauge.typical_size_per_length * excess > explained
 
 
 def is_steady(drift: Any, lengthening: Any, step: Any, last_step: Any) -> Any:
@@ -193,7 +195,7 @@ def is_steady(drift: Any, lengthening: Any, step: Any, last_step: Any) -> Any:
     return xp.isfinite(last_step) & xp.where(xp.isinf(drift), step <= _STEADY_RATE * last_step, by_drift)
 
 
-def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_norm: Array, steady: Array) -> Array:
+def error_by_steps(contract: Contract, step: Any, residual: Any, inverse_norm: Any, steady: Any) -> Any:
     """The error that a Newton step leaves, if nothing is known of J beyond the points that the refit has visited.
 
         error = max(factor * step, residual)
@@ -205,15 +207,14 @@ def error_by_steps(contract: Contract, step: Array, residual: Array, inverse_nor
     it does on the way to infinity. `residual` is here the residual's size, which is that of a step with the fit's
     Jacobian. It must be short too, because on a spike of curvature every Newton step is short.
     """
-    confirmed = jnp.where(contract.smooth, SMOOTH_ERROR_FACTOR, KINKED_ERROR_FACTOR)
-    unseen = jnp.where(may_be_flat(contract, inverse_norm), UNKNOWN_INVERSE_NORM, inverse_norm - 1)
-    factor = jnp.where(steady, confirmed, jnp.maximum(least_error_factor(contract), unseen))
-    return jnp.maximum(step * factor, residual)
+    xp = namespace(step)
+    confirmed = xp.where(contract.smooth, SMOOTH_ERROR_FACTOR, KINKED_ERROR_FACTOR)
+    unseen = xp.where(may_be_flat(contract, inverse_norm), UNKNOWN_INVERSE_NORM, inverse_norm - 1)
+    factor = xp.where(steady, confirmed, xp.maximum(least_error_factor(contract), unseen))
+    return xp.maximum(step * factor, residual)
 
 
-def error_by_rows(
-    contract: Contract, gauge: Gauge, start: Start, step: Array, length: Array, inverse_norm: Array
-) -> Array:
+def error_by_rows(contract: Contract, gauge: Gauge, start: Start, step: Any, length: Any, inverse_norm: Any) -> Any:
     """The error that a Newton step of size `step` and this `length` leaves, if every row's loss is self-concordant.
 
     With c = `contract.self_concordance`, no row's curvature changes within the step by more than a factor of
@@ -230,13 +231,14 @@ def error_by_rows(
 
     where the step counts as the largest size that its length allows. The error is infinite unless rate < 1.
     """
-    inverse_norm = jnp.maximum(inverse_norm, 1)
+    xp = namespace(step)
+    inverse_norm = xp.maximum(inverse_norm, 1)
     bounded = start.nonnegative | (contract.self_concordance == 0)
-    change = jnp.where(bounded, jnp.expm1(contract.self_concordance * length), jnp.inf)
+    change = xp.where(bounded, xp.expm1(contract.self_concordance * length), np.inf)
     rate_if_affine = contract.singular * inverse_norm
-    rate = change * jnp.sqrt(inverse_norm) + _JACOBIAN_ROUNDING * inverse_norm
-    rate = jnp.where(contract.affine, rate_if_affine, rate)
-    return jnp.where(rate < 1, jnp.maximum(step, gauge.most_per_length * length) * rate / (1 - rate), jnp.inf)
+    rate = change * xp.sqrt(inverse_norm) + _JACOBIAN_ROUNDING * inverse_norm
+    rate = xp.where(contract.affine, rate_if_affine, rate)
+    return xp.where(rate < 1, xp.maximum(step, gauge.most_per_length * length) * rate / (1 - rate), np.inf)
 
 
 def error_in_block(step: np.ndarray, left: np.ndarray, least: np.ndarray, deviation: np.ndarray) -> np.ndarray:
@@ -368,15 +370,16 @@ def has_room(room: np.ndarray, error: np.ndarray) -> np.ndarray:
     return room > _SAMPLE_SAFETY * error
 
 
-def rounding_seen(contract: Contract, bound: Array, step: Array, last_step: Array) -> Array:
+def rounding_seen(contract: Contract, bound: Any, step: Any, last_step: Any) -> Any:
     """The rounding error that a refit's estimate must include, given a worst-case `bound` on its size.
 
     It is zero if the bound is `resolvable`, and otherwise min(bound, 3 * max(step, last_step)). For a nearly singular J
     the bound is often hundreds of times too high, so the steps must show the rounding. One step can be short by chance,
     but two in a row seldom are.
     """
-    seen = jnp.minimum(bound, _ROUNDING_SAFETY * jnp.maximum(step, last_step))
-    return jnp.where(resolvable(contract, bound), 0, seen)
+    xp = namespace(step)
+    seen = xp.minimum(bound, _ROUNDING_SAFETY * xp.maximum(step, last_step))
+    return xp.where(resolvable(contract, bound), 0, seen)
 
 
 def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:
@@ -387,14 +390,15 @@ def at_rounding_level(step: Any, last_step: Any, steady: Any) -> Any:
     return (step < _STALLED) & (last_step < _STALLED) & (step >= last_step / 2) & steady
 
 
-def near_series(gauge: Gauge, start: Start, z: Array) -> Array:
+def near_series(gauge: Gauge, start: Start, z: Any) -> Any:
     """Whether a root `z` is close to the series: |z - start.z| <= 0.3 |first term|, or the gap is `SHORT`.
 
     The series follows the fit's branch. Only passes that have a bound on J ask this, and that bound keeps J regular
     nearby, so such a root is on that branch.
     """
-    allowed = jnp.maximum(_NEAR_SERIES * jnp.linalg.norm(start.tangent), SHORT / gauge.size_per_length)
-    return jnp.linalg.norm(z - start.z) <= allowed
+    xp = namespace(z)
+    allowed = xp.maximum(_NEAR_SERIES * norm(start.tangent), SHORT / gauge.size_per_length)
+    return norm(z - start.z) <= allowed
 
 
 def near_first_step(travelled: np.ndarray, first: np.ndarray, size_per_length: np.ndarray) -> np.ndarray:
@@ -406,12 +410,12 @@ def near_first_step(travelled: np.ndarray, first: np.ndarray, size_per_length: n
     return travelled - first <= np.maximum(_NEAR_SERIES * first, SHORT / size_per_length)
 
 
-def bend(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
+def bend(gauge: Gauge, move: Any, before: Any, after: Any) -> Any:
     """How much the path curves over a move, as a share of what `same_branch` allows. The arguments are that rule's."""
     return gauge.size(after - before) / (_MAX_BEND * gauge.size(move))
 
 
-def same_branch(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
+def same_branch(gauge: Gauge, move: Any, before: Any, after: Any) -> Any:
     """Whether two roots on the path of weights 1 + t (w - 1) lie on one branch.
 
     `move` is the vector from the first root to the second. `before` and `after` are the moves that the tangents dz/dt
@@ -428,7 +432,7 @@ def same_branch(gauge: Gauge, move: Array, before: Array, after: Array) -> Array
     return (trapezoid & (bend(gauge, move, before, after) <= 1)) | (size < SHORT)
 
 
-def is_affine(contract: Contract, drift: Array, travelled: Array) -> Array:
+def is_affine(contract: Contract, drift: Any, travelled: Any) -> Any:
     """Whether a smooth equation has shown itself affine in theta: drift <= 1e-7 and travelled > SHORT.
 
     `drift` is the relative change in J over a move of size `travelled`. An equation whose J does not change has only

@@ -6,34 +6,24 @@ zero. In this file a `Start`, `Refit` or `Guarantees` holds a whole batch, on it
 boolean mask over refits.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from hoij._inputs.arrays import take_rows
-from hoij._problem.runner import Runner
-from hoij._problem.structure import SMALL_D, Linearisation
+from hoij._inputs.arrays import put_rows, take_rows
 from hoij._refit.job import Job
-from hoij._refit.phases.phase import Calls, Guarantees, masked
+from hoij._refit.phases import host
+from hoij._refit.phases.phase import Guarantees
 from hoij._refit.phases.stages import Plan, Stage
 from hoij._refit.singular.identified import are_walled_in, find_rank_deficient, with_rank_deficient
 from hoij._refit.singular.lost_levels import drops_a_level, level_supports
 from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._refit.singular.refactorize import refactorize
 from hoij._refit.state import Method, Outcome, Reason, Refit, Status
-from hoij._runtime.devices import pad_rows, to_host
-from hoij._runtime.effort import Effort
-from hoij._runtime.kernels import Arguments, Kernel
-from hoij._series.starts import Start
-
-_SMALL_MATRIX = 12  # With at most this many parameters, a linear solve is quick however it is compiled.
-
-
-class Cancelled(Exception):
-    """Raised in a worker thread to end it, once the caller has stopped reading refits."""
+from hoij._runtime.devices import to_host
+from hoij._series.starts import Start, StartKind, first_terms
 
 
 class Batch:
@@ -50,9 +40,21 @@ class Batch:
     def launch(self) -> Self:
         """Set off the plan's first program, which is the start and any opening, without waiting for it."""
         plan, everyone = self.plan, np.arange(len(self.ids))
-        weights = self.weights.placed(plan.runner, everyone, plan.shape.size, plan.opening is None)
-        self._launched = plan.launch(weights, self.ids)
+        first_term_only = plan.opening is None and plan.start_method.kind is StartKind.INFLUENCE
+        if first_term_only and plan.runner.devices.is_host and self.weights.on_host is not None:
+            start = first_terms(self.job.centre.local_influence, self.weights.on_host, plan.start_method)
+            self._launched: tuple[Start, Any] = start, None
+        else:
+            weights = self.weights.placed(plan.runner, everyone, plan.shape.size, plan.opening is None)
+            self._launched = plan.launch(weights, self.ids)
         return self
+
+    def precompile(self) -> None:
+        """Within a `ParallelCompile`, for one refit: compile the first program, and a step of each likely stage."""
+        start, refit = _fetch(self.launch()._launched, 1)
+        for stage in self.plan.likely:
+            weights = self.weights.placed(stage.runner, np.arange(1), stage.shape.size, stage.outright)
+            host.precompile(stage, weights, start, refit, self.plan.guarantees(self.ids).given(start))
 
     def finish(self) -> tuple[Start, Refit]:
         """Wait for the first program, run the other stages, and return the batch's start and final state."""
@@ -69,8 +71,7 @@ class Batch:
             chosen = refit.pending & (guarantees.unique | (not stage.needs_one_minimum))
             for part in _parts(chosen, stage.shape.size):
                 advanced = self._run_stage(stage, part, chosen[part], *take_rows((start, refit, guarantees), part))
-                for values, new in zip(refit, advanced, strict=True):
-                    values[part[chosen[part]]] = new[chosen[part]]
+                put_rows(refit, part[chosen[part]], advanced)
         if self.plan.one_minimum:
             refactorize(self.job, self.ids, start, refit)
             self._confirm_runaways(start, refit)
@@ -139,32 +140,12 @@ class Batch:
     def _run_stage(
         self, stage: Stage, part: np.ndarray, chosen: np.ndarray, start: Start, refit: Refit, guarantees: Guarantees
     ) -> Refit:
-        """Loop over one stage's phase for the `chosen` refits among those at the positions `part` of the batch.
+        """The last state of the `chosen` refits among those at the positions `part` of the batch, after one stage.
 
-        The other arguments and the result have an entry for each of `part`. The state stays on the devices during the
-        loop, and the host sees only which refits are active.
+        The other arguments have an entry for each of `part`.
         """
-        start, refit, guarantees = pad_rows((stage.sees(start), refit, guarantees), stage.shape.size)
-        state = _begin(stage, start, refit.only(np.pad(chosen, (0, stage.shape.size - len(part)))), guarantees)
-        while (active := np.asarray(state.active)).any():
-            if self.job.stopped.is_set():
-                raise Cancelled
-            weights = self.weights.placed(stage.runner, part, stage.shape.size, stage.outright)
-            state = _advance(stage, weights, start, state, active)
-        return take_rows(to_host(state.refit), slice(len(part)))
-
-
-def precompile(plan: Plan, place: Callable[[Runner, np.ndarray, int, bool], Any]) -> None:
-    """Within a `ParallelCompile`: compile the plan's first program, and one step of each stage in `plan.likely`.
-
-    `place` is `BatchWeights.placed` for a batch of one refit.
-    """
-    one = np.arange(1)
-    start, refit = _fetch(plan.launch(place(plan.runner, one, plan.shape.size, plan.opening is None), one), 1)
-    for stage in plan.likely:
-        inputs = pad_rows((stage.sees(start), refit, plan.guarantees(one).given(start)), stage.shape.size)
-        state = _begin(stage, *inputs)
-        _advance(stage, place(stage.runner, one, stage.shape.size, stage.outright), inputs[0], state, state.active)
+        weights = partial(self.weights.placed, stage.runner, part, stage.shape.size, stage.outright)
+        return host.run(stage, weights, chosen, start, refit, guarantees, self.job.stopped)
 
 
 def _fetch(launched: tuple[Start, Any], count: int) -> tuple[Start, Refit]:
@@ -173,55 +154,6 @@ def _fetch(launched: tuple[Start, Any], count: int) -> tuple[Start, Refit]:
     found = take_rows(to_host((start, None if state is None else state.refit)), np.arange(count))
     start, refit = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, found)
     return start, Refit.at(start) if refit is None else refit
-
-
-def _advance(stage: Stage, weights: Any, start: Start, state: Any, active: np.ndarray) -> Any:
-    """One step of the stage's phase: evaluate the `active` refits, and return the batch's next state."""
-    devices = stage.runner.devices
-    calls = _HostCalls(stage.contract, stage.runner.placed.minimises, start, devices.select(active), stage, weights)
-    arguments = Arguments(shared=(stage.contract,), each=(start, state, stage.phase.evaluate(calls, state)))
-    # A nonsmooth refit takes several times as many steps, so optimising pays with fewer parameters.
-    small = SMALL_D if stage.contract.smooth else _SMALL_MATRIX
-    return devices.run(masked, arguments, effort=_effort(stage, small), advance=stage.phase.advance)
-
-
-@dataclass
-class _HostCalls(Calls):
-    """The `Calls` of one step of a phase, which runs each kernel as a compiled call of its own."""
-
-    stage: Stage
-    weights: Any
-
-    def on_data(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        lanes = self.stage.shape.lanes
-        return self.stage.runner.refits(
-            kernel, self.weights, *each, shared=shared, selection=self.selection, lanes=lanes, **static
-        )
-
-    def linearise(self, z: Any, t: Any = None) -> Linearisation:
-        """The fit's own kernel serves, unless a row with no weight may have made some result NaN."""
-        runner, t = self.stage.runner, np.ones(self.stage.shape.size) if t is None else t
-        found = runner.linearise(self.weights, z, t, self.selection, self.stage.shape.lanes)
-        if runner.placed.needs_guard and not all(np.isfinite(part).all() for part in jax.tree.leaves(to_host(found))):
-            return super().linearise(z, t)
-        return found
-
-    def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        devices = self.stage.runner.devices
-        effort = _effort(self.stage, _SMALL_MATRIX)
-        arguments = Arguments(shared=shared, each=each, selection=self.selection if devices.is_cpu else None)
-        return devices.run(kernel, arguments, lanes=1, effort=effort, **static)
-
-
-def _effort(stage: Stage, small: int) -> Effort:
-    """How hard the compiler should optimise a kernel of the engine: least, with at most `small` parameters."""
-    return Effort.LEAST if stage.runner.size <= small else Effort.SOME
-
-
-def _begin(stage: Stage, start: Start, refit: Refit, guarantees: Guarantees) -> Any:
-    """The first state of the stage's phase, on the devices."""
-    arguments = Arguments(shared=(stage.contract,), each=(start, refit, guarantees))
-    return stage.runner.devices.run(stage.phase.begin, arguments, effort=_effort(stage, SMALL_D))
 
 
 def _parts(chosen: np.ndarray, size: int) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """The engine's records: the state of one refit, what it is measured against, and how it is reported.
 
-Every step of the engine is a pure JAX function of these records, written for one refit. A batch is the same record with
-a leading axis on every field. A position z has shape (D,), and is in whitened coordinates, where the fit is at zero and
+Every step of the engine is a pure function of these records, which hold one refit or a batch of them. A batch has a
+leading axis on every field. A position z has shape (D,), and is in whitened coordinates, where the fit is at zero and
 its Jacobian is the identity. J is the refit's own Jacobian there. Errors and tolerances are in the unit of error, which
 is the typical shift of a refit.
 """
@@ -10,13 +10,12 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.matrices import blocks
 from hoij._linalg.embedded import Embedding
+from hoij._linalg.interface import namespace
 from hoij._refit.patched import Patched
 from hoij._refit.singular.probes import RankDeficientRefits
 from hoij._series.starts import Start
@@ -75,17 +74,19 @@ class Refit(NamedTuple):
         xp = self.status.__array_namespace__()
         return self._replace(status=xp.where(chosen, self.status, Status.FAILED.value))
 
-    def accepted(self, where: Array, error: Array) -> "Refit":
+    def accepted(self, where: Any, error: Any) -> "Refit":
         """The state with the refit accepted at this `error`, if `where` is true."""
+        xp = namespace(where)
         return self._replace(
-            error=jnp.where(where, error, self.error), status=jnp.where(where, Status.ACCEPTED.value, self.status)
+            error=xp.where(where, error, self.error), status=xp.where(where, Status.ACCEPTED.value, self.status)
         )
 
-    def stopped(self, where: Array, reason: Any, *, for_good: Any = True) -> "Refit":
+    def stopped(self, where: Any, reason: Any, *, for_good: Any = True) -> "Refit":
         """The state with this `reason`, if `where` is true. The refit fails `for_good`, or awaits a later phase."""
+        xp = namespace(where)
         return self._replace(
-            reason=jnp.where(where, reason, self.reason).astype(self.reason.dtype),
-            status=jnp.where(where & for_good, Status.FAILED.value, self.status),
+            reason=xp.where(where, reason, self.reason).astype(self.reason.dtype),
+            status=xp.where(where & for_good, Status.FAILED.value, self.status),
         )
 
     @property
@@ -172,6 +173,6 @@ class Contract(NamedTuple):
     max_jacobians: Any  # The work limit: how many Jacobians one refit may form.
     drift_form: Any = None  # For residual passes: |drift_form @ z| bounds the change in J between the fit and z.
 
-    def gauge(self, distance: Array) -> Gauge:
+    def gauge(self, distance: Any) -> Gauge:
         """The gauge that measures the steps of a refit whose weights are at this distance from one."""
         return self.metric.gauge(distance)

@@ -45,6 +45,7 @@ class Devices:
         self.mesh = None if mesh is None or on_host else _arrange(mesh, split_rows)
         self.hardware = HOST if on_host else default_hardware()
         self.is_cpu = self.hardware.is_cpu
+        self.is_host = self.is_cpu and self.mesh is None and self.dtype == np.float64  # NumPy can share the work.
         self.refit_shards, self.row_shards = (1, 1) if self.mesh is None else self.mesh.devices.shape
 
     def keep(self, tree: Any, specs: Any = None) -> Any:

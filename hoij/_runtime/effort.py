@@ -24,10 +24,12 @@ _QUICK_CODEGEN: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The older emitters write LLVM's code directly, and not through MLIR.
     "xla_cpu_parallel_codegen_split_count": 1,  # Splitting a module costs more than it gains beside other compilations.
 }
+# XLA would share even a small loop among its threads, which costs up to twice the work. Batches fill the cores anyway.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _LEVEL = "xla_backend_optimization_level"
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.LEAST: {_LEVEL: 0, **_QUICK_CODEGEN},
-    Effort.SOME: {_LEVEL: 1, **_OWN_SUMS, **_QUICK_CODEGEN},
+    Effort.SOME: {_LEVEL: 1, **_OWN_SUMS, **_ONE_THREAD, **_QUICK_CODEGEN},
     Effort.FULL: _OWN_SUMS,
 }
 

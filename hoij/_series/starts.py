@@ -10,12 +10,16 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hoij._inputs.arrays import take_rows
+from hoij._inputs.arrays import slices, take_rows
+from hoij._linalg.batches import norm
 from hoij._linalg.low_rank import Downdate
 from hoij._problem.index import Index
 from hoij._problem.structure import SMALL_D, Structure
+from hoij._runtime.blas import serial_blas
+from hoij._runtime.hardware import HOST
 from hoij._series.algorithm import increments
 from hoij._series.evaluators import series
 from hoij._series.indices import polynomial_passes, polynomials_of
@@ -26,6 +30,7 @@ _MAX_LEVERAGE = 0.99  # The cap on a dropped row's leverage. At one, the row's o
 # Terms shrink by about sqrt(D / n). With this many rows for each parameter, two terms leave what one check removes.
 _ROWS_FOR_TWO_TERMS = 400
 _LEFT_FOR_ONE_PASS = 2e-5  # Without a check, one pass can accept a start that is off by this share of the first term.
+_LEAST_TOGETHER = 16  # The fewest weight vectors that share one reading of the influence values.
 _MAX_ORDER = 4  # The highest order of a start, unless the user asks for more.
 
 
@@ -114,6 +119,18 @@ def start_refit(structure: Structure, start_data: Any, w: Any, refit_id: Array, 
     z = jnp.where(rate < _DIVERGING, sum(terms[1:], first), first)
     polynomial = None if start_method.wanted is None else sum(terms[: start_method.wanted], jnp.zeros_like(first))
     return Start(z, first, rate, terms[-1] * rate, *structure.weight_sizes(w), polynomial)
+
+
+def first_terms(influence: np.ndarray, weights: np.ndarray, start_method: StartMethod) -> Start:
+    """The `INFLUENCE` start of a batch, in NumPy, from the `(n, D)` influence values and `(B, n)` weights."""
+    first, distance = np.empty((len(weights), influence.shape[1])), np.empty(len(weights))
+    with serial_blas(0), np.errstate(all="ignore"):  # A start that overflows fails its check.
+        for part in slices(len(weights), max(HOST.block_values // 4 // weights.shape[1], _LEAST_TOGETHER)):
+            change = weights[part] - 1.0
+            first[part], distance[part] = change @ influence, norm(change)
+    rate, wanted = np.full(len(first), _UNKNOWN_RATE), start_method.wanted
+    polynomial = None if wanted is None else wanted * first  # The order is zero or one.
+    return Start(first, first, rate, _UNKNOWN_RATE * first, distance, weights.min(axis=1) >= 0, polynomial)
 
 
 def _from_own_row(structure: Structure, i: Array) -> Start:

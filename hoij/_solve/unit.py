@@ -8,9 +8,9 @@ about one. The same records serve NumPy on the host, for one distance or a batch
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hoij._linalg.batches import norm
 from hoij._linalg.equilibrated import EPS
 from hoij._linalg.interface import Frame, Vectors, namespace
 
@@ -64,23 +64,22 @@ class Gauge(NamedTuple):
 
     def likely_size(self, z: Vectors) -> Any:
         """What a step of this length measures in most directions. It needs no product with the frame."""
-        return min(1, _LARGEST_ENTRY / z.shape[-1] ** 0.5) * self.typical_size_per_length * _length(z)
+        return min(1, _LARGEST_ENTRY / z.shape[-1] ** 0.5) * self.typical_size_per_length * norm(z)
 
-    @jax.jit  # A phase calls it a dozen times, and then traces it once.
     def size(self, z: Vectors) -> Any:
-        """Within a JAX program: the larger of `measure` and `likely_size`.
+        """The larger of `measure` and `likely_size`.
 
         Where parameters are strongly correlated, a long step can move none of them much. What it leaves may.
         """
-        return jnp.maximum(self.measure(z), self.likely_size(z))
+        return _size(self, z) if namespace(z) is np else _traced_size(self, z)
 
     def capped_size(self, z: Vectors) -> Any:
         """At least `measure`, and at least what `size_per_length` allows a vector of this length."""
-        return namespace(z).maximum(self.measure(z), self.size_per_length * _length(z))
+        return namespace(z).maximum(self.measure(z), self.size_per_length * norm(z))
 
     def cautious_size(self, z: Vectors) -> Any:
-        """Within a JAX program: the size of a vector whose length is known better than its direction."""
-        return jnp.maximum(self.size(z), self.most_per_length * _length(z))
+        """The size of a vector whose length is known better than its direction."""
+        return namespace(z).maximum(self.size(z), self.most_per_length * norm(z))
 
 
 class Metric(NamedTuple):
@@ -139,5 +138,8 @@ def unit_and_noise(
     return Unit.of(se / np.sqrt(n), least, n), rounding + np.abs(last_step)
 
 
-def _length(z: Vectors) -> Any:
-    return namespace(z).linalg.norm(z, axis=-1)
+def _size(gauge: Gauge, z: Vectors) -> Any:
+    return namespace(z).maximum(gauge.measure(z), gauge.likely_size(z))
+
+
+_traced_size = jax.jit(_size)  # A phase asks for a dozen sizes, and this is then traced once.

@@ -31,7 +31,7 @@ class BatchWeights:
 
     def __init__(self, supply: Supply, ids: np.ndarray) -> None:
         self._supply, self._ids = supply, ids
-        self._on_host = supply.weights.batch(ids) if supply.maker is None else None
+        self.on_host = supply.weights.batch(ids) if supply.maker is None else None
         self._last: tuple[Any, Any] = (None, None)
 
     def placed(self, runner: Runner, part: np.ndarray, size: int, floating: bool) -> Any:
@@ -42,7 +42,7 @@ class BatchWeights:
         return self._last[1]
 
     def _place(self, runner: Runner, part: np.ndarray, size: int, floating: bool) -> Any:
-        if self._on_host is None:
+        if self.on_host is None:
             return self._supply.made(runner, self._ids[part], size, floating)
-        weights = self._on_host if len(part) == len(self._ids) else take_rows(self._on_host, part)
+        weights = self.on_host if len(part) == len(self._ids) else take_rows(self.on_host, part)
         return runner.place_weights(weights, size, floating=floating)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hoij._linalg.batches import choose
+from hoij._linalg.interface import namespace
 from hoij._problem.structure import Linearisation, Structure
 from hoij._refit import rules
 from hoij._refit.phases.matrix_free import krylov_step
@@ -69,18 +71,20 @@ def float32_linearisation(structure: Structure, w: Any, z: Array, *, with_tangen
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Check:
     """Take up the refit, unless its branch is in doubt, its minimum may be flat, or rounding is too large."""
+    xp = namespace(refit.z)
     promising = (guarantees.unique | (refit.rate < _MAX_START_RATE)) & ~rules.may_be_flat(contract)
     active = refit.pending & promising & rules.resolvable(contract, contract.gauge(start.distance).rounding)
-    return Check(refit, active, guarantees.unique, jnp.int32(0), History.at_fit(refit.z))
+    return Check(refit, active, guarantees.unique, xp.zeros_like(refit.jacobians), History.at_fit(refit.z))
 
 
 def advance(contract: Contract, start: Start, state: Check, newton: Newton) -> Check:
     """Take the step if J is regular and positive and the steps shrink. Otherwise leave the refit to a later phase."""
+    xp = namespace(newton.step)
     gauge, refit = contract.gauge(start.distance), state.refit
     progress = assess(contract, start, refit.z, newton, state.history)
-    shrinks = progress.step < jnp.where(state.unique, _SHRINK_IF_UNIQUE, _SHRINK) * state.history.step
+    shrinks = progress.step < xp.where(state.unique, _SHRINK_IF_UNIQUE, _SHRINK) * state.history.step
     usable = newton.regular & newton.positive & ~rules.may_be_flat(contract, newton.inverse_norm)
-    z = jnp.where(usable & shrinks, refit.z - newton.step, refit.z)
+    z = choose(usable & shrinks, refit.z - newton.step, refit.z)
     settled = usable & shrinks & progress.settled
     on_branch = state.unique | rules.same_branch(gauge, z, start.tangent, newton.tangent)
     accepted = settled & on_branch & rules.resolvable(contract, progress.most_rounding)

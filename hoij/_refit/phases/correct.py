@@ -9,8 +9,10 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from hoij._linalg.batches import choose, dot, norm, scaled
+from hoij._linalg.interface import namespace
 from hoij._problem.structure import Structure
 from hoij._refit import rules
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
@@ -64,7 +66,7 @@ def correction(*, with_min_eigenvalue: bool) -> Phase:
 
 
 def residual_pass(
-    structure: Structure, drift_form: Array | None, w: Any, z: Array, *, with_min_eigenvalue: bool = False
+    structure: Structure, drift_form: Any | None, w: Any, z: Any, *, with_min_eigenvalue: bool = False
 ) -> Pass:
     if with_min_eigenvalue:
         residual, min_eigenvalue = structure.equation_and_min_eigenvalue(z, w)
@@ -77,13 +79,15 @@ def begin(
     contract: Contract, start: Start, refit: Refit, guarantees: Guarantees, with_min_eigenvalue: bool = False
 ) -> Correction:
     """Take up the refit if its series converges, and passes can either accept it or bring it nearer to a check."""
+    xp = namespace(refit.z)
     gauge = contract.gauge(start.distance)
     certifiable = (with_min_eigenvalue | (guarantees.deviation < 1)) & ~_needs_two_checks(contract)
     useful = certifiable | ~_one_check_would_do(contract, gauge, start, start.z, start.tail)
     active = refit.pending & (start.rate < _MAX_RATE) & useful & rules.resolvable(contract, gauge.rounding)
-    blank = jnp.zeros((_MEMORY, len(refit.z)), refit.z.dtype)
+    origin, passes = xp.zeros_like(refit.z), xp.zeros_like(refit.jacobians)
+    blank = xp.stack([origin] * _MEMORY, axis=-2)
     # At the fit the residual is minus the first term. That makes the start itself the first pass.
-    return Correction(refit, active, guarantees, jnp.int32(0), jnp.zeros_like(refit.z), -start.tangent, blank, blank)
+    return Correction(refit, active, guarantees, passes, origin, -start.tangent, blank, blank)
 
 
 def _begin_with_min_eigenvalue(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Correction:
@@ -95,54 +99,62 @@ def advance(contract: Contract, start: Start, state: Correction, found: Pass) ->
 
     The refit leaves this phase once passes stop helping, or once it is near enough for the check that it needs.
     """
+    xp = namespace(found.residual)
     gauge, refit, residual = contract.gauge(start.distance), state.refit, found.residual
     size = gauge.cautious_size(residual) + gauge.rounding
     deviation = state.guarantees.deviation + found.drift
     bound_fails = rules.contradicts(contract, gauge, deviation, state.last_residual, residual)
-    guarantees = state.guarantees._replace(deviation=jnp.where(bound_fails, jnp.inf, state.guarantees.deviation))
+    guarantees = state.guarantees._replace(deviation=xp.where(bound_fails, np.inf, state.guarantees.deviation))
     deviation = guarantees.deviation + found.drift
     error = rules.error_after_pass(size, found.min_eigenvalue, deviation, rules.least_error_factor(contract))
     on_branch = guarantees.unique | rules.near_series(gauge, start, refit.z - residual)
     settled = rules.settles(contract, gauge, start, refit.z - residual, error)
     accepted = settled & on_branch
 
-    rate = jnp.linalg.norm(residual) / jnp.linalg.norm(state.last_residual)
+    rate = norm(residual) / norm(state.last_residual)
     helps = rate < _MAX_RATE
     changes, moves = _anderson_memory(state, residual)
-    coefficients = changes @ residual
-    rest = residual - coefficients @ changes  # What the remembered moves do not explain.
-    z = jnp.where(accepted, refit.z - residual, jnp.where(helps, refit.z - coefficients @ moves - rest, refit.z))
+    rest, move = _less_remembered(changes, moves, residual, xp.zeros_like(residual))
+    z = choose(accepted, refit.z - residual, choose(helps, refit.z + move - rest, refit.z))
 
-    slowest = jnp.where(state.passes == 0, rate, jnp.maximum(rate, refit.rate))
-    needs_check = jnp.isinf(error) | _needs_two_checks(contract)
-    ready = needs_check & _one_check_would_do(contract, gauge, start, z, rate * rest)
+    slowest = xp.where(state.passes == 0, rate, xp.maximum(rate, refit.rate))
+    needs_check = xp.isinf(error) | _needs_two_checks(contract)
+    ready = needs_check & _one_check_would_do(contract, gauge, start, z, scaled(rate, rest))
     active = ~settled & helps & ~ready & (state.passes + 1 < _MAX_PASSES)
-    advanced = refit._replace(z=z, rate=jnp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
+    advanced = refit._replace(z=z, rate=xp.where(helps, slowest, 1)).accepted(accepted, error + gauge.rounding)
     return Correction(advanced, active, guarantees, state.passes + 1, refit.z, residual, changes, moves)
 
 
-def _anderson_memory(state: Correction, residual: Array) -> tuple[Array, Array]:
+def _anderson_memory(state: Correction, residual: Any) -> tuple[Any, Any]:
     """`changes` and `moves` with the latest pair in place of the oldest, orthogonalised by Gram-Schmidt."""
+    xp = namespace(residual)
     change, move = residual - state.last_residual, state.refit.z - state.last_z
-    changes, moves = state.changes[:-1], state.moves[:-1]
-    overlap = changes @ change
-    new = change - overlap @ changes
-    length = jnp.linalg.norm(new)
+    changes, moves = state.changes[..., :-1, :], state.moves[..., :-1, :]
+    new, move = _less_remembered(changes, moves, change, move)
+    length = norm(new)
     # The first move is not remembered. It spans the whole shift from the fit, over which the equation is not linear.
-    scale = jnp.where((state.passes > 0) & (length > _INDEPENDENT * jnp.linalg.norm(change)), 1 / length, 0)
-    return jnp.vstack([scale * new, changes]), jnp.vstack([scale * (move - overlap @ moves), moves])
+    scale = xp.where((state.passes > 0) & (length > _INDEPENDENT * norm(change)), 1 / length, 0)
+    new, move = scaled(scale, new)[..., None, :], scaled(scale, move)[..., None, :]
+    return xp.concatenate([new, changes], axis=-2), xp.concatenate([move, moves], axis=-2)
 
 
-def _needs_two_checks(contract: Contract) -> Array:
+def _less_remembered(changes: Any, moves: Any, change: Any, move: Any) -> tuple[Any, Any]:
+    """`change` less its projection on the orthonormal `changes`, and `move` less the `moves` that cause that part."""
+    overlap = dot(changes, change[..., None, :])[..., None, :]
+    return change - (overlap @ changes)[..., 0, :], move - (overlap @ moves)[..., 0, :]
+
+
+def _needs_two_checks(contract: Contract) -> Any:
     """Whether a first Newton step proves so little that a second must confirm it."""
     return rules.least_error_factor(contract) > _MAX_ERROR_FACTOR
 
 
-def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Array, error: Array) -> Array:
+def _one_check_would_do(contract: Contract, gauge: Gauge, start: Start, z: Any, error: Any) -> Any:
     """Whether the rules would accept a Newton step from a point `z` that is off by about the vector `error`."""
-    step, inverse_norm = gauge.likely_size(error), jnp.array(_TYPICAL_INVERSE_NORM)
-    left = jnp.fmin(
-        rules.error_by_rows(contract, gauge, start, step, jnp.linalg.norm(error), inverse_norm),
+    xp = namespace(z)
+    step, inverse_norm = gauge.likely_size(error), xp.array(_TYPICAL_INVERSE_NORM)
+    left = xp.fmin(
+        rules.error_by_rows(contract, gauge, start, step, norm(error), inverse_norm),
         rules.error_by_steps(contract, step, step, inverse_norm, steady=_needs_two_checks(contract)),
     )
     return rules.settles(contract, gauge, start, z + error, left)

@@ -10,9 +10,10 @@ Positions z are in whitened coordinates, with the fit at zero. The *first term* 
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from hoij._linalg.batches import choose, dot, norm, scaled
+from hoij._linalg.interface import namespace
 from hoij._refit import rules
 from hoij._refit.phases.newton import History, Newton, assess, damped_step, probes
 from hoij._refit.phases.phase import Calls, Guarantees, Phase
@@ -57,24 +58,28 @@ class Descent(NamedTuple):
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
     """Begin a refit that has one minimum. The first trial is its best point so far, if that is downhill of the fit."""
+    xp = namespace(refit.z)
     radius = _FIRST_RADIUS * first_radius(contract.gauge(start.distance), start)
     active = refit.pending & guarantees.unique
-    z = jnp.where(active & ~(start.tangent @ refit.z > 0), start.tangent, refit.z)
-    z *= jnp.where(active, jnp.fmin(radius / jnp.linalg.norm(z), 1), 1)
-    z += jnp.where(active, _jitter(contract, start, refit), 0)
-    return _descent(refit._replace(z=z), active, jnp.array(False), jnp.zeros_like(z), -start.tangent @ z, radius)
+    z = choose(dot(start.tangent, refit.z) > 0, refit.z, start.tangent)
+    z = scaled(xp.fmin(radius / norm(z), 1), z) + _jitter(contract, start, refit)
+    refit = refit._replace(z=choose(active, z, refit.z))
+    return _descent(refit, active, xp.zeros_like(z), -dot(start.tangent, z), radius, may_curve_down=False)
 
 
-def begin_anywhere(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
+def begin_anywhere(
+    contract: Contract, start: Start, refit: Refit, guarantees: Guarantees, may_curve_down: bool = True
+) -> Descent:
     """Begin a refit that may go to any minimum from where it is."""
+    xp = namespace(refit.z)
     radius = first_radius(contract.gauge(start.distance), start)
-    refit = refit._replace(z=refit.z + jnp.where(refit.pending, _jitter(contract, start, refit), 0))
-    return _descent(refit, refit.pending, jnp.array(True), refit.z, jnp.zeros_like(radius), radius)
+    refit = refit._replace(z=refit.z + choose(refit.pending, _jitter(contract, start, refit), 0))
+    return _descent(refit, refit.pending, refit.z, xp.zeros_like(radius), radius, may_curve_down=may_curve_down)
 
 
 def begin_at_fit(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
     """Begin a refit that may go to any minimum from the fit."""
-    return begin_anywhere(contract, start, refit._replace(z=jnp.where(refit.pending, 0, refit.z)), guarantees)
+    return begin_anywhere(contract, start, refit._replace(z=choose(refit.pending, 0, refit.z)), guarantees)
 
 
 def begin_across_flats(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Descent:
@@ -82,26 +87,29 @@ def begin_across_flats(contract: Contract, start: Start, refit: Refit, guarantee
 
     A nonsmooth loss can be flat along part of the refit's path, which then has no tangent to follow.
     """
-    return begin_anywhere(contract, start, refit, guarantees)._replace(may_curve_down=jnp.array(False))
+    return begin_anywhere(contract, start, refit, guarantees, may_curve_down=False)
 
 
-def first_radius(gauge: Gauge, start: Start) -> Array:
+def first_radius(gauge: Gauge, start: Start) -> Any:
     """The first term's length, within reason: very large weights make that term long without moving the root."""
-    longest = _LONGEST_FIRST_TERM * len(start.tangent) ** 0.5 / gauge.typical_size_per_length
-    return jnp.maximum(jnp.fmin(jnp.linalg.norm(start.tangent), longest), 1 / gauge.size_per_length)
+    xp = namespace(start.z)
+    longest = _LONGEST_FIRST_TERM * start.tangent.shape[-1] ** 0.5 / gauge.typical_size_per_length
+    return xp.maximum(xp.fmin(norm(start.tangent), longest), 1 / gauge.size_per_length)
 
 
-def _jitter(contract: Contract, start: Start, refit: Refit) -> Array:
+def _jitter(contract: Contract, start: Start, refit: Refit) -> Any:
     """A tiny move in a fixed direction, whose sign changes with each Jacobian. It is zero if there is no kink."""
+    xp = namespace(refit.z)
     length = _JITTER * contract.aim / contract.gauge(start.distance).most_per_length * (1 - 2 * (refit.jacobians % 2))
-    return jnp.where(contract.smooth, 0, length) * probes(len(refit.z), 1)[0].astype(refit.z.dtype)
+    return scaled(xp.where(contract.smooth, 0, length), probes(refit.z.shape[-1], 1)[0].astype(refit.z.dtype))
 
 
-def _descent(refit: Refit, active: Array, may_curve_down: Array, anchor: Array, slope: Array, radius: Array) -> Descent:
+def _descent(refit: Refit, active: Any, anchor: Any, slope: Any, radius: Any, *, may_curve_down: bool) -> Descent:
     """The first state, in which the objective at `anchor` is unknown."""
-    unknown = jnp.full_like(radius, jnp.nan)
-    counts = jnp.int32(0), jnp.int32(0)
-    return Descent(refit, active, may_curve_down, anchor, unknown, slope, radius, *counts, History.at_fit(anchor))
+    xp = namespace(radius)
+    unknown = xp.full_like(radius, np.nan)
+    may, none = xp.full_like(radius, may_curve_down, bool), xp.zeros_like(radius, np.int32)
+    return Descent(refit, active, may, anchor, unknown, slope, radius, none, none, History.at_fit(anchor))
 
 
 def evaluate(calls: Calls, state: Descent) -> Newton:
@@ -114,50 +122,51 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
 
     Then accept the refit if it has converged, or stop it and record the reason.
     """
+    xp = namespace(state.radius)
     gauge, refit = contract.gauge(start.distance), state.refit
     progress = assess(contract, start, refit.z, newton, state.history)
     move = refit.z - state.anchor
-    slope = newton.residual @ move
+    slope = dot(newton.residual, move)
     lower = rules.sufficient_decrease(state.value, newton.value, state.slope, slope) | progress.converged
-    lower |= (state.crawled == _CRAWLS) & jnp.isfinite(newton.value)
+    lower |= (state.crawled == _CRAWLS) & xp.isfinite(newton.value)
     # At the fit the slope is only an estimate, so a point next to it, with a real value, takes its place.
-    lower |= jnp.isnan(state.value) & jnp.isfinite(newton.value) & (gauge.size(move) < rules.SHORT)
+    lower |= xp.isnan(state.value) & xp.isfinite(newton.value) & (gauge.size(move) < rules.SHORT)
 
-    length = jnp.linalg.norm(move)
+    length = norm(move)
     cut = shortening(state.value, newton.value, state.slope, slope)
-    radius = jnp.where(lower, jnp.maximum(state.radius, _RADIUS_GROWTH * length), _RADIUS_GROWTH * cut * length)
-    most = 1 + jnp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)  # In Newton steps.
-    forward = -newton.step * jnp.where(progress.converged, 1, jnp.fmin(radius / jnp.linalg.norm(newton.step), most))
-    forward -= jnp.where(progress.converged, 0, _jitter(contract, start, refit))
+    radius = xp.where(lower, xp.maximum(state.radius, _RADIUS_GROWTH * length), _RADIUS_GROWTH * cut * length)
+    most = 1 + xp.where(contract.smooth, 0, _OVERSHOOT * contract.aim / progress.step)  # In Newton steps.
+    forward = scaled(xp.where(progress.converged, 1, xp.fmin(radius / norm(newton.step), most)), -newton.step)
+    forward -= choose(progress.converged, 0, _jitter(contract, start, refit))
     # A symmetry can leave no gradient in the direction that curves down. Damped steps enlarge any move that has some.
-    crawls = lower & ~newton.positive & (progress.step < jnp.fmin(rules.SHORT, _GROWING * state.history.step))
-    crawled = jnp.where(crawls, state.crawled % _CRAWLS + 1, 0)
-    aside = newton.preimages[0] / jnp.linalg.norm(newton.preimages[0]) * jnp.sqrt(jnp.fmin(newton.inverse_norm, 1))
-    forward += jnp.where(
-        crawled == _CRAWLS, _OFF_SADDLE * jnp.fmin(radius, 1 / gauge.typical_size_per_length) * aside, 0
-    )
-    anchor = jnp.where(lower, refit.z, state.anchor)
-    repeated = lower & newton.regular & (progress.step > _UNDIMINISHED * state.history.step) & (newton.step @ move < 0)
-    repeats = jnp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
+    crawls = lower & ~newton.positive & (progress.step < xp.fmin(rules.SHORT, _GROWING * state.history.step))
+    crawled = xp.where(crawls, state.crawled % _CRAWLS + 1, 0)
+    aside = newton.preimages[..., 0, :]
+    how_far = xp.fmin(radius, 1 / gauge.typical_size_per_length) * xp.sqrt(xp.fmin(newton.inverse_norm, 1))
+    forward += choose(crawled == _CRAWLS, scaled(_OFF_SADDLE * how_far / norm(aside), aside), 0)
+    anchor = choose(lower, refit.z, state.anchor)
+    undiminished = progress.step > _UNDIMINISHED * state.history.step
+    repeated = lower & newton.regular & undiminished & (dot(newton.step, move) < 0)
+    repeats = xp.where(repeated | (state.repeats >= RUNAWAY_STEPS), state.repeats + 1, 0)
 
-    refit = refit._replace(z=anchor + jnp.where(lower, forward, cut * move), jacobians=refit.jacobians + 1)
+    refit = refit._replace(z=anchor + choose(lower, forward, scaled(cut, move)), jacobians=refit.jacobians + 1)
     accepted = progress.converged & newton.positive
-    negligible = _FLAT + gauge.rounding + jnp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)
+    negligible = _FLAT + gauge.rounding + xp.where(contract.smooth, 0, _FLAT_PAST_KINK * contract.aim)
     flat = lower & newton.positive & ~newton.regular & (gauge.size(newton.residual) <= negligible)
     curves_down = lower & ~newton.positive & ~state.may_curve_down
     exhausted = ~accepted & (refit.jacobians >= contract.max_jacobians)
-    why_flat = jnp.where(repeats >= RUNAWAY_STEPS, Reason.NO_FINITE_ROOT.value, Reason.LOST_DIRECTION.value)
-    refit = refit._replace(z=jnp.where(flat, anchor, refit.z))  # A further step could cross back over a kink.
+    why_flat = xp.where(repeats >= RUNAWAY_STEPS, Reason.NO_FINITE_ROOT.value, Reason.LOST_DIRECTION.value)
+    refit = refit._replace(z=choose(flat, anchor, refit.z))  # A further step could cross back over a kink.
     refit = refit.stopped(exhausted, Reason.WORK_LIMIT.value).stopped(flat, why_flat)
-    never_finite = jnp.isnan(state.value) & jnp.isnan(newton.value) & (gauge.size(move) < rules.SHORT)
+    never_finite = xp.isnan(state.value) & xp.isnan(newton.value) & (gauge.size(move) < rules.SHORT)
     refit = refit.stopped(never_finite, Reason.NOT_FINITE.value)
     refit = refit.stopped(curves_down, Reason.BRANCH_ENDS.value, for_good=False).accepted(accepted, progress.error)
     return state._replace(
         refit=refit,
         active=refit.pending & ~curves_down,
         anchor=anchor,
-        value=jnp.where(lower, newton.value, state.value),
-        slope=jnp.where(lower, newton.residual @ forward, cut * state.slope),
+        value=xp.where(lower, newton.value, state.value),
+        slope=xp.where(lower, dot(newton.residual, forward), cut * state.slope),
         radius=radius,
         repeats=repeats,
         crawled=crawled,
@@ -165,13 +174,14 @@ def advance(contract: Contract, start: Start, state: Descent, newton: Newton) ->
     )
 
 
-def shortening(before: Array, after: Array, slope_before: Array, slope_after: Array) -> Array:
+def shortening(before: Any, after: Any, slope_before: Any, slope_after: Any) -> Any:
     """The share of a rejected step at which a parabola through its ends is lowest.
 
     `before` and `after` are the objective at the ends. If `before` is NaN, for unknown, the slopes give the parabola.
     """
-    rise = jnp.where(jnp.isnan(before), (slope_after - slope_before) / 2, after - before - slope_before)
-    return jnp.clip(jnp.nan_to_num(-slope_before / (2 * rise), nan=_LEAST_CUT), _LEAST_CUT, _MOST_CUT)
+    xp = namespace(after)
+    rise = xp.where(xp.isnan(before), (slope_after - slope_before) / 2, after - before - slope_before)
+    return xp.clip(xp.nan_to_num(-slope_before / (2 * rise), nan=_LEAST_CUT), _LEAST_CUT, _MOST_CUT)
 
 
 DESCEND_TO_ONLY_MINIMUM = Phase(begin, evaluate, advance)

@@ -12,12 +12,11 @@ where J and the tangent say little of the branch.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from hoij._linalg.batches import choose, dot, scaled
 from hoij._linalg.equilibrated import EPS
-from hoij._linalg.interface import Frame
+from hoij._linalg.interface import Frame, namespace
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.phases.newton import History, Newton, assess, newton_step
@@ -106,11 +105,13 @@ class Step(NamedTuple):
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Path:
     """Try the whole path as one stage, from the refit's best point, or from the first term if the series diverges."""
-    origin, zero, false = jnp.zeros_like(refit.z), jnp.zeros_like(refit.rate), jnp.array(False)
-    refit = refit._replace(z=jnp.where(refit.pending & ~(refit.rate < 1), start.tangent, refit.z))
+    xp = namespace(refit.z)
+    origin, zero = xp.zeros_like(refit.z), xp.zeros_like(refit.rate)
+    false, none = xp.zeros_like(zero, bool), xp.zeros_like(zero, np.int32)
+    refit = refit._replace(z=choose(refit.pending & ~(refit.rate < 1), start.tangent, refit.z))
     fit = Root(origin, zero, start.tangent, origin)
-    lap = Lap(origin, zero + jnp.inf, zero + jnp.inf, jnp.int32(0))
-    return Path(refit, refit.pending, zero + 1, jnp.int32(0), fit, lap, false, false, History.at_fit(origin))
+    lap = Lap(origin, zero + np.inf, zero + np.inf, none)
+    return Path(refit, refit.pending, zero + 1, none, fit, lap, false, false, History.at_fit(origin))
 
 
 def evaluate(calls: Calls, state: Path) -> Step:
@@ -118,34 +119,37 @@ def evaluate(calls: Calls, state: Path) -> Step:
     return calls.in_turn(path_step, found, state.history.preimages, shared=shared, minimises=calls.minimises)
 
 
-def path_step(singular: Array, frame: Frame, found: Linearisation, preimages: Array, *, minimises: bool) -> Step:
+def path_step(singular: Any, frame: Frame, found: Linearisation, preimages: Any, *, minimises: bool) -> Step:
     """`newton_step`, except that a sheared J's condition is judged in theta, where its rounding arises."""
+    xp = namespace(preimages)
     newton = newton_step(singular, found, preimages, minimises=minimises)
-    diagonal = jnp.abs(found.jacobian.diagonal())
-    sheared = diagonal.max() > _SHEARED
-    if diagonal.dtype != jnp.float64:  # Rounding in J itself then matters as much.
+    diagonal = xp.abs(found.jacobian.diagonal())
+    sheared = diagonal.max(axis=-1) > _SHEARED
+    if diagonal.dtype != np.float64:  # Rounding in J itself then matters as much.
         return Step(newton, sheared)
     stiffness = 1 / frame.axis_lengths**2  # The fit's curvature in theta along each coordinate.
-    growth = jnp.maximum(jnp.max(diagonal * stiffness) / stiffness.max(), 1)  # By which the largest one has grown.
-    rounding = growth * jnp.maximum(singular, EPS * stiffness.max())
-    in_theta = (rounding * jnp.abs(frame.shift(newton.preimages)).max() < 1) & (newton.inverse_norm < _MAX_SHEAR)
-    return Step(newton._replace(regular=newton.regular | (sheared & in_theta & jnp.isfinite(newton.value))), sheared)
+    growth = xp.maximum((diagonal * stiffness).max(axis=-1) / stiffness.max(), 1)  # That of the largest curvature.
+    rounding = growth * xp.maximum(singular, EPS * stiffness.max())
+    inverse_in_theta = xp.abs(frame.shift(newton.preimages)).max(axis=(-2, -1))
+    in_theta = (rounding * inverse_in_theta < 1) & (newton.inverse_norm < _MAX_SHEAR)
+    return Step(newton._replace(regular=newton.regular | (sheared & in_theta & xp.isfinite(newton.value))), sheared)
 
 
 def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     """After a Newton step: accept the refit, finish the stage, go on correcting, or retry with a shorter stride."""
+    xp = namespace(state.t)
     gauge, anchor, newton = _path_gauge(contract, start), state.anchor, found.newton
     progress = assess(contract, start, state.refit.z, newton, state.history)
     z, stride, final = state.refit.z - newton.step, state.t - anchor.t, state.t == 1
-    move, before, after = z - anchor.z, stride * anchor.tangent, stride * newton.tangent
+    move, before, after = z - anchor.z, scaled(stride, anchor.tangent), scaled(stride, newton.tangent)
     moved, step, last_step = gauge.size(move), gauge.size(newton.step), gauge.size(state.refit.z - state.history.z)
 
     whole_path, first = final & (anchor.t == 0), state.corrections == 0
     affine = whole_path & ~first & rules.is_affine(contract, newton.drift, last_step)
     unsteady = newton.drift > _WILD_DRIFT
     steady = ~unsteady | (~first & (newton.drift * step <= _STEADY * last_step)) | progress.converged
-    corrected = steady & (step <= jnp.maximum(_CORRECTED * moved, contract.aim))
-    contracts = step <= _CONTRACTION * jnp.where(first, moved, last_step)
+    corrected = steady & (step <= xp.maximum(_CORRECTED * moved, contract.aim))
+    contracts = step <= _CONTRACTION * xp.where(first, moved, last_step)
     on_branch = newton.positive & (contracts | (step < rules.SHORT))
     on_branch &= ~corrected | rules.same_branch(gauge, move, before, after)
     # The first Jacobian of all cannot yet show that the equation is affine.
@@ -155,24 +159,24 @@ def advance(contract: Contract, start: Start, state: Path, found: Step) -> Path:
     stage_done = sound & ~final & corrected & on_branch
 
     # If the equation is not finite at the first point, start again at the fit, to see whether w is the cause.
-    finite, at_fit = jnp.isfinite(newton.value), whole_path & ~state.refit.z.any()
+    finite, at_fit = xp.isfinite(newton.value), whole_path & ~state.refit.z.any(axis=-1)
     restarts, undefined = whole_path & first & ~finite & ~at_fit, state.undefined | (at_fit & ~finite)
     singular_end = final & ~newton.regular & (finite | undefined)
 
-    reached = Root(z, state.t, newton.tangent, (newton.tangent - anchor.tangent) / stride)
+    reached = Root(z, state.t, newton.tangent, scaled(1 / stride, newton.tangent - anchor.tangent))
     onward = reached, _next_lap(gauge, state.lap, reached, stride)
-    anchor, lap = jax.tree.map(lambda new, old: jnp.where(stage_done, new, old), onward, (anchor, state.lap))
-    cut = jnp.where(singular_end, _CUT_IF_SINGULAR, _CUT)
-    stride *= jnp.where(stage_done, _stride_growth(gauge, move, before, after), cut)
-    t = jnp.where(stage_done & (anchor.t + _STRETCH * stride > 1), 1, anchor.t + stride)
+    anchor, lap = choose(stage_done, onward, (anchor, state.lap))
+    cut = xp.where(singular_end, _CUT_IF_SINGULAR, _CUT)
+    stride *= xp.where(stage_done, _stride_growth(gauge, move, before, after), cut)
+    t = xp.where(stage_done & (anchor.t + _STRETCH * stride > 1), 1, anchor.t + stride)
     new_stage = stage_done | ~sound
 
-    z = jnp.where(restarts, 0, jnp.where(new_stage, _predicted(anchor, t), z))
+    z = choose(restarts, 0, choose(new_stage, _predicted(anchor, t), z))
     refit = state.refit._replace(z=z, jacobians=state.refit.jacobians + 1)
     state = state._replace(
         refit=refit.accepted(accepted, progress.error),
-        t=jnp.where(new_stage & ~restarts, t, state.t),
-        corrections=jnp.where(new_stage, 0, state.corrections + 1),
+        t=xp.where(new_stage & ~restarts, t, state.t),
+        corrections=xp.where(new_stage, 0, state.corrections + 1),
         anchor=anchor,
         lap=lap,
         undefined=undefined,
@@ -187,59 +191,63 @@ def _path_gauge(contract: Contract, start: Start) -> Gauge:
 
     Such a parameter's own unit is its rounding, beside which every prediction would miss by millions.
     """
+    xp = namespace(start.z)
     gauge = contract.gauge(start.distance)
-    typical = jnp.maximum(gauge.unit, 1 / gauge.typical_size_per_length)
-    return gauge._replace(unit=jnp.where(gauge.unit < 2 * contract.metric.unit.least, typical, gauge.unit))
+    typical = xp.maximum(gauge.unit, 1 / gauge.typical_size_per_length[..., None])
+    return gauge._replace(unit=xp.where(gauge.unit < 2 * contract.metric.unit.least, typical, gauge.unit))
 
 
-def _next_lap(gauge: Gauge, lap: Lap, reached: Root, stride: Array) -> Lap:
+def _next_lap(gauge: Gauge, lap: Lap, reached: Root, stride: Any) -> Lap:
     """The lap after a stage of this `stride` has `reached` a root. A root that has slowed down starts afresh."""
+    xp = namespace(stride)
     speed = gauge.size(reached.tangent)
     faster, slower = speed > _LAP_SPEED * lap.speed, _LAP_SPEED * speed < lap.speed
-    length = jnp.where(faster, gauge.size(reached.z - lap.z) / jnp.log(speed / lap.speed), jnp.inf)
+    length = xp.where(faster, gauge.size(reached.z - lap.z) / xp.log(speed / lap.speed), np.inf)
     undiminished = faster & (length > _UNDIMINISHED * lap.length) & (stride < _CLOSING_IN * reached.t)
-    streak = jnp.where(slower | (length < _DIMINISHED * lap.length), 0, lap.streak + undiminished)
+    streak = xp.where(slower | (length < _DIMINISHED * lap.length), 0, lap.streak + undiminished)
     following = Lap(reached.z, speed, length, streak)
-    return jax.tree.map(lambda new, old: jnp.where(faster | slower, new, old), following, lap)
+    return choose(faster | slower, following, lap)
 
 
-def _stride_growth(gauge: Gauge, move: Array, before: Array, after: Array) -> Array:
+def _stride_growth(gauge: Gauge, move: Any, before: Any, after: Any) -> Any:
     """The next stride over the last. `before` and `after` are the moves that the stage's two tangents predict.
 
     The bend grows with the stride, and with the speed as a fold or a pole nears.
     """
+    xp = namespace(move)
     by_bend = _AIMED_BEND / rules.bend(gauge, move, before, after)
-    growth = jnp.fmin(by_bend / jnp.fmax(gauge.size(after) / gauge.size(before), 1), _MAX_GROWTH)
+    growth = xp.fmin(by_bend / xp.fmax(gauge.size(after) / gauge.size(before), 1), _MAX_GROWTH)
     # A short stage that bends sharply has crossed a kink, and the path is straight again.
-    return jnp.where(gauge.size(move) < rules.SHORT, jnp.maximum(growth, 1), jnp.maximum(growth, _CUT))
+    return xp.where(gauge.size(move) < rules.SHORT, xp.maximum(growth, 1), xp.maximum(growth, _CUT))
 
 
-def _predicted(anchor: Root, t: Array) -> Array:
+def _predicted(anchor: Root, t: Any) -> Any:
     """The root at `t` to second order, or to first if the second term is as large, as it is just past a kink."""
-    first, second = (t - anchor.t) * anchor.tangent, (t - anchor.t) ** 2 / 2 * anchor.curvature
-    return anchor.z + first + jnp.where(second @ second < first @ first, second, 0)
+    first, second = scaled(t - anchor.t, anchor.tangent), scaled((t - anchor.t) ** 2 / 2, anchor.curvature)
+    return anchor.z + first + choose(dot(second, second) < dot(first, first), second, 0)
 
 
-def _stop_if_ended(contract: Contract, state: Path, found: Step, singular_end: Array) -> Path:
+def _stop_if_ended(contract: Contract, state: Path, found: Step, singular_end: Any) -> Path:
     """Stop a refit whose branch goes no further, or whose work is spent, and say why."""
+    xp = namespace(state.t)
     refit, reached, newton = state.refit, state.anchor.t, found.newton
     # A point on a valley's wall can be singular although the branch is not, so there the end must be nearer.
-    lost = singular_end & (1 - reached < jnp.where(found.sheared, _LEAST_STRIDE, _AT_THE_END))
+    lost = singular_end & (1 - reached < xp.where(found.sheared, _LEAST_STRIDE, _AT_THE_END))
     in_doubt = (state.lap.streak >= _RUNAWAY_LAPS) & (state.lap.streak < _CERTAIN_LAPS)
-    least = jnp.where(in_doubt, _LEAST_STRIDE_IN_DOUBT, _LEAST_STRIDE)
-    stuck = state.t - reached < least * jnp.clip(jnp.minimum(reached, 1 - reached), _LEAST_T)
+    least = xp.where(in_doubt, _LEAST_STRIDE_IN_DOUBT, _LEAST_STRIDE)
+    stuck = state.t - reached < least * xp.maximum(xp.minimum(reached, 1 - reached), _LEAST_T)
     # A branch ends at a fold, at a kink, or at the edge of the equation's domain. If none was seen, it may go on.
     has_end = state.turned | (newton.inverse_norm > _FOLD_INVERSE_NORM) | ~newton.regular | ~contract.smooth
-    reason = jnp.where(has_end, Reason.BRANCH_ENDS.value, Reason.WORK_LIMIT.value)
+    reason = xp.where(has_end, Reason.BRANCH_ENDS.value, Reason.WORK_LIMIT.value)
     runs_away = state.lap.streak >= _RUNAWAY_LAPS
-    reason = jnp.where(runs_away, Reason.NO_FINITE_ROOT.value, reason)
-    reason = jnp.where(lost, Reason.LOST_DIRECTION.value, reason)
-    undefined = state.undefined & ~jnp.isfinite(newton.value)
+    reason = xp.where(runs_away, Reason.NO_FINITE_ROOT.value, reason)
+    reason = xp.where(lost, Reason.LOST_DIRECTION.value, reason)
+    undefined = state.undefined & ~xp.isfinite(newton.value)
     ended = refit.pending & (lost | stuck)
     may_be_flat = ~contract.smooth & ~state.turned & ~undefined & ~runs_away
-    refit = refit.stopped(ended, jnp.where(undefined, Reason.NOT_FINITE.value, reason), for_good=~may_be_flat)
+    refit = refit.stopped(ended, xp.where(undefined, Reason.NOT_FINITE.value, reason), for_good=~may_be_flat)
     refit = refit.stopped(refit.pending & (refit.jacobians >= contract.max_jacobians), Reason.WORK_LIMIT.value)
-    refit = refit._replace(z=jnp.where(ended, state.anchor.z, refit.z))
+    refit = refit._replace(z=choose(ended, state.anchor.z, refit.z))
     return state._replace(refit=refit, active=refit.pending & ~ended)
 
 

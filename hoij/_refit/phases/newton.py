@@ -10,11 +10,10 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from hoij._linalg.interface import Factor, Operator
+from hoij._linalg.batches import norm, until_done
+from hoij._linalg.interface import Factor, Operator, namespace
 from hoij._problem.structure import Linearisation
 from hoij._refit import rules
 from hoij._refit.state import Contract
@@ -57,51 +56,52 @@ class History(NamedTuple):
     preimages: Any  # Its `Newton.preimages`.
 
     @classmethod
-    def at_fit(cls, like: Array) -> "History":
+    def at_fit(cls, like: Any) -> "History":
         """The history before any step, when the last Jacobian is the fit's. `like` has the shape and dtype of z."""
-        infinite = jnp.full((), jnp.inf, like.dtype)
-        return cls(jnp.zeros_like(like), infinite, jnp.asarray(probes(len(like), PROBES), like.dtype))
+        xp = namespace(like)
+        return cls(xp.zeros_like(like), xp.full(like.shape[:-1], np.inf, like.dtype), _probes_like(like))
 
 
 class Progress(NamedTuple):
     """The verdict of `assess` on one Newton step."""
 
-    step: Array  # The size of the Newton step.
-    error: Array  # The estimated size of the error after the step.
-    most_rounding: Array  # A bound on the part of `error` that is rounding.
-    settled: Array  # The refit needs no more steps.
+    step: Any  # The size of the Newton step.
+    error: Any  # The estimated size of the error after the step.
+    most_rounding: Any  # A bound on the part of `error` that is rounding.
+    settled: Any  # The refit needs no more steps.
     # J is regular, and either the refit has settled or its steps have stalled at the level of rounding.
-    converged: Array
+    converged: Any
     history: History
 
 
-def assess(contract: Contract, start: Start, z: Array, newton: Newton, history: History) -> Progress:
+def assess(contract: Contract, start: Start, z: Any, newton: Newton, history: History) -> Progress:
     """Estimate the error after the Newton step from `z`, by a bound over the rows or from the refit's own steps."""
+    xp = namespace(z)
     gauge = contract.gauge(start.distance)
-    step, length = gauge.size(newton.step), jnp.linalg.norm(newton.step)
+    step, length = gauge.size(newton.step), norm(newton.step)
     # J^-1 multiplies the rounding in the equation. That is at least one eps, and at most about that at the fit, plus
     # more in proportion to the shift. In float32 it is near the tolerance, so the most is taken.
-    growth, eps = jnp.fmax(newton.rounding_growth, 1), jnp.finfo(z.dtype).eps
+    growth, eps = xp.fmax(newton.rounding_growth, 1), np.finfo(z.dtype).eps
     rounding = most = growth * (gauge.rounding + eps * gauge.likely_size(z))
     # A step that may be all rounding has a length by chance, so it is not compared with the last move.
-    lengthening = jnp.where(step > most, length / jnp.linalg.norm(z - history.z), 1)
+    lengthening = xp.where(step > most, length / norm(z - history.z), 1)
     steady = rules.is_steady(newton.drift, lengthening, step, history.step)
-    error = jnp.fmin(
+    error = xp.fmin(
         rules.error_by_rows(contract, gauge, start, step, length, newton.inverse_norm),
         rules.error_by_steps(contract, step, gauge.size(newton.residual), newton.inverse_norm, steady),
     )
     error += gauge.most_per_length * newton.unsolved
-    if z.dtype != jnp.float32:
-        error = jnp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
+    if z.dtype != np.float32:
+        error = xp.maximum(error, rules.rounding_seen(contract, most, step, history.step))
         rounding = gauge.rounding + _SUM_ROUNDINGS * growth * eps
     settled = rules.settles(contract, gauge, start, z - newton.step, error)
     stalled = rules.at_rounding_level(step, history.step, steady) & ~settled
-    error = jnp.where(stalled, jnp.maximum(step, history.step), error) + rounding
+    error = xp.where(stalled, xp.maximum(step, history.step), error) + rounding
     converged = newton.regular & (settled | stalled)
     return Progress(step, error, most, settled, converged, History(z, step, newton.preimages))
 
 
-def newton_step(singular: Array, found: Linearisation, preimages: Array, *, minimises: bool) -> Newton:
+def newton_step(singular: Any, found: Linearisation, preimages: Any, *, minimises: bool) -> Newton:
     """The undamped step, by an LU factorization, so that J need not be definite."""
     factor = found.jacobian.factorize()
     if minimises:
@@ -111,28 +111,29 @@ def newton_step(singular: Array, found: Linearisation, preimages: Array, *, mini
     return newton._replace(positive=newton.positive | ~newton.regular)
 
 
-def damped_step(singular: Array, found: Linearisation, preimages: Array, radius: Array) -> Newton:
+def damped_step(singular: Any, found: Linearisation, preimages: Any, radius: Any) -> Newton:
     """A step downhill: Newton's if J is positive definite, and otherwise with a shift added to J's diagonal.
 
     The second attempt, with a tiny shift, only tells a singular J from an indefinite one. The shifts after it start
     at |gradient| / radius, which keeps the step in a flat direction within the radius.
     """
-    tiny = _rounded_zero(singular, found.jacobian)
+    xp = namespace(radius)
 
-    def factorized(shift: Any) -> Factor:
-        return found.jacobian.shifted(shift).factorize(definite=True)
-
-    def attempt(state: _Shifting) -> _Shifting:
-        first = jnp.linalg.norm(found.residual) / radius + jnp.where(state.positive, tiny, _LEAST_SHIFT)
-        shift = jnp.select([state.attempts == k for k in range(3)], [0, tiny, first], _SHIFT_GROWTH * state.shift)
-        factor = factorized(shift)
-        definite = factor.is_positive(jnp.where(state.attempts == 0, singular, 0))
-        done = (definite & (state.attempts != 1)) | (state.attempts >= _MAX_SHIFTS) | ~jnp.isfinite(first)
+    def attempt(state: _Shifting, jacobian: Operator, tiny: Any, within_radius: Any) -> _Shifting:
+        first = within_radius + xp.where(state.positive, tiny, _LEAST_SHIFT)
+        shift = xp.select([state.attempts == k for k in range(3)], [0, tiny, first], _SHIFT_GROWTH * state.shift)
+        factor = jacobian.shifted(shift).factorize(definite=True)
+        definite = factor.is_positive(xp.where(state.attempts == 0, singular, 0))
+        done = (definite & (state.attempts != 1)) | (state.attempts >= _MAX_SHIFTS) | ~xp.isfinite(first)
         return _Shifting(state.attempts + 1, shift, factor, state.positive | (definite & (state.attempts < 2)), done)
 
-    no_factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorized, tiny))
-    blank = _Shifting(jnp.int32(0), jnp.zeros(()), no_factor, jnp.array(False), jnp.array(False))
-    last = jax.lax.while_loop(lambda state: ~state.done, attempt, blank)
+    no_factor = None
+    if xp is not np:  # The state of a compiled loop cannot change its shape.
+        no_factor = jax.tree.map(xp.zeros_like, jax.eval_shape(lambda: found.jacobian.factorize(definite=True)))
+    false = xp.zeros_like(radius, bool)
+    blank = _Shifting(xp.zeros_like(radius, np.int32), xp.zeros_like(radius), no_factor, false, false)
+    tiny = _rounded_zero(singular, found.jacobian)
+    last = until_done(attempt, blank, found.jacobian, tiny, norm(found.residual) / radius)
     newton = _newton(singular, found, preimages, last.factor, last.positive)
     return newton._replace(regular=newton.regular & (last.shift == 0))
 
@@ -140,39 +141,48 @@ def damped_step(singular: Array, found: Linearisation, preimages: Array, radius:
 class _Shifting(NamedTuple):
     """The state of the search in `damped_step` for a shift that makes J positive definite."""
 
-    attempts: Array
-    shift: Array
-    factor: Factor  # The Cholesky factorization of J + shift * I.
-    positive: Array  # J was definite with no shift, or with the tiny one.
-    done: Array
+    attempts: Any
+    shift: Any
+    factor: Any  # The Cholesky factorization of J + shift * I.
+    positive: Any  # J was definite with no shift, or with the tiny one.
+    done: Any
 
 
-def _rounded_zero(singular: Array, jacobian: Operator) -> Array:
+def _rounded_zero(singular: Any, jacobian: Operator) -> Any:
     """How far below zero rounding can put a curvature of zero. That grows with the largest curvature."""
-    return jnp.maximum(jnp.maximum(singular, _NEGATIVE), _NEGATIVE_SHARE * jacobian.diagonal().max())
+    largest = jacobian.diagonal().max(axis=-1)
+    xp = namespace(largest)
+    return xp.maximum(xp.maximum(singular, _NEGATIVE), _NEGATIVE_SHARE * largest)
 
 
-def _newton(singular: Array, found: Linearisation, preimages: Array, factor: Factor, positive: Array) -> Newton:
+def _newton(singular: Any, found: Linearisation, preimages: Any, factor: Factor, positive: Any) -> Newton:
     """The step, the tangent and the probes of J, from one solve with its `factor`."""
-    vectors = probes(len(found.residual), PROBES).astype(found.residual.dtype)
-    solution = factor.solve(jnp.concatenate([found.residual[None], -found.residual_dt[None], vectors]))
-    images, round_trip = jnp.split(found.jacobian.times(jnp.concatenate([vectors, preimages])), 2)
-    finite = jnp.isfinite(images.sum() + found.residual.sum())
-    inverse_norm = jnp.abs(solution[2:]).max()
-    norm = jnp.abs(images).max()
+    xp = namespace(preimages)
+    vectors = _probes_like(found.residual)
+    sides = xp.stack([found.residual, -found.residual_dt], axis=-2)
+    solution = factor.solve(xp.concatenate([sides, vectors], axis=-2))
+    images, round_trip = xp.split(found.jacobian.times(xp.concatenate([vectors, preimages], axis=-2)), 2, axis=-2)
+    inverse_norm, largest = (abs(each).max(axis=(-2, -1)) for each in (solution[..., 2:, :], images))
+    finite = xp.isfinite(images.sum(axis=(-2, -1)) + found.residual.sum(axis=-1))
     return Newton(
-        value=jnp.where(finite, found.value, jnp.nan),
+        value=xp.where(finite, found.value, np.nan),
         residual=found.residual,
-        step=solution[0],
-        tangent=solution[1],
-        unsolved=jnp.zeros(()),
+        step=solution[..., 0, :],
+        tangent=solution[..., 1, :],
+        unsolved=xp.zeros_like(inverse_norm),
         inverse_norm=inverse_norm,
-        rounding_growth=jnp.minimum(norm, 1) * inverse_norm,
-        regular=finite & (singular * jnp.maximum(norm, 1) * inverse_norm < 1),
+        rounding_growth=xp.minimum(largest, 1) * inverse_norm,
+        regular=finite & (singular * xp.maximum(largest, 1) * inverse_norm < 1),
         positive=positive | ~finite,
-        drift=jnp.sqrt(jnp.max(jnp.sum((round_trip - vectors) ** 2, axis=1))),
-        preimages=solution[2:],
+        drift=norm(round_trip - vectors).max(axis=-1),
+        preimages=solution[..., 2:, :],
     )
+
+
+def _probes_like(z: Any) -> Any:
+    """The probes for each of the positions `z`, of shape (..., PROBES, D) and in z's type."""
+    xp, vectors = namespace(z), probes(z.shape[-1], PROBES).astype(z.dtype)
+    return xp.broadcast_to(vectors, (*z.shape[:-1], *vectors.shape))
 
 
 @cache

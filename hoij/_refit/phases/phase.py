@@ -1,7 +1,8 @@
 """A phase of the engine: a loop that evaluates refits and advances them, until none is active.
 
-A phase is written once and has two drivers: `program.py` loops within compiled code, and `_refit/schedule.py` loops
-from the host. Each gives the phase its own `Calls`. A *kernel* is a module-level JAX function written for one refit.
+A phase is written once. `program.py` loops over it within compiled code, and `host.py` loops from the host. Each gives
+the phase its own `Calls`. A *kernel* is a module-level JAX function written for one refit. Those that need no rows also
+take a batch of NumPy arrays (see `hoij._linalg.batches`), so that a small job need not compile them.
 
 Throughout this package w is a refit's weights, D is the number of parameters, and z is a position in whitened
 coordinates, where the fit is at zero and its Jacobian is the identity. J is a refit's own Jacobian.
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from hoij._linalg.interface import namespace
 from hoij._problem.runner import linearise_guarded
 from hoij._problem.structure import Linearisation
 from hoij._refit.state import Contract
@@ -40,10 +42,10 @@ class Calls:
 
     def linearise(self, z: Any, t: Any = None) -> Linearisation:
         """The equation and J at each `z`, for the weights 1 + t (w - 1). By default t is one."""
-        return self.on_data(linearise_guarded, z, jnp.ones(len(z), z.dtype) if t is None else t)
+        return self.on_data(linearise_guarded, z, namespace(z).ones(len(z), z.dtype) if t is None else t)
 
-    def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        """Evaluate `kernel(*shared, *each)`, for work that needs no rows and gains nothing from being vectorised."""
+    def in_turn(self, kernel: Kernel, found: Linearisation, *each: Any, shared: tuple[Any, ...], **static: Any) -> Any:
+        """Evaluate `kernel(*shared, found, *each)`, which factorizes J. That gains nothing from being vectorised."""
         raise NotImplementedError
 
 

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 
 from hoij._jaxpr.retyping import in_float32
-from hoij._problem.structure import Structure
+from hoij._problem.structure import Linearisation, Structure
 from hoij._refit.phases.phase import Calls, Guarantees, Phase, masked
 from hoij._refit.state import Contract, Refit
 from hoij._runtime.kernels import Arguments, Kernel, Selection, evaluate, takes_batch
@@ -95,6 +95,8 @@ class _TracedCalls(Calls):
         arguments = Arguments(self.program.structure, shared, self.program.weights, each, self.selection)
         return self.program.on_data(partial(kernel, **static), arguments)
 
-    def in_turn(self, kernel: Kernel, *each: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
+    def in_turn(self, kernel: Kernel, found: Linearisation, *each: Any, shared: tuple[Any, ...], **static: Any) -> Any:
         selection = self.selection if self.program.on_cpu else None
-        return evaluate(partial(kernel, **static), 1, Arguments(shared=shared, each=each, selection=selection))
+        return evaluate(
+            partial(kernel, **static), 1, Arguments(shared=shared, each=(found, *each), selection=selection)
+        )

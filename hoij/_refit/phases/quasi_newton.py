@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from hoij._linalg.batches import choose
+from hoij._linalg.interface import namespace
 from hoij._problem.structure import Structure
 from hoij._refit import rules
 from hoij._refit.phases.descend import first_radius, shortening
@@ -41,9 +44,11 @@ class Search(NamedTuple):
 
 
 def begin(contract: Contract, start: Start, refit: Refit, guarantees: Guarantees) -> Search:
-    refit = refit._replace(z=jnp.where(refit.pending, _FIRST_STEP * start.tangent, refit.z))
-    unknown, identity = jnp.full_like(refit.rate, jnp.nan), jnp.eye(len(refit.z))
-    return Search(refit, refit.pending, jnp.int32(0), jnp.zeros_like(refit.z), unknown, -start.tangent, identity)
+    xp, size = namespace(refit.z), refit.z.shape[-1]
+    refit = refit._replace(z=choose(refit.pending, _FIRST_STEP * start.tangent, refit.z))
+    none, unknown = xp.zeros_like(refit.jacobians), xp.full_like(refit.rate, np.nan)
+    identity = xp.broadcast_to(xp.eye(size), (*refit.z.shape, size))
+    return Search(refit, refit.pending, none, xp.zeros_like(refit.z), unknown, -start.tangent, identity)
 
 
 def evaluate(calls: Calls, state: Search) -> Search:
