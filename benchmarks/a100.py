@@ -81,7 +81,7 @@ def on_the_card(jitted, tree, shapes, dtype):
     return Program(program.as_text(), SPEEDS).cost(), held
 
 
-def logistic(n, size, *, written):
+def logistic(n, size, *, written=False):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n, size - 1))
     y = 1.0 * (X @ rng.normal(size=size - 1) / np.sqrt(size) > rng.logistic(size=n))
@@ -105,23 +105,47 @@ def softmax_head(n=8000, features=768, classes=10):
     return hoij.fit(problem, np.zeros(features * classes))
 
 
+def bootstrap(count, fit):
+    """A job gives its refits, and the weights of the first two."""
+    result = hoij.bootstrap(fit, n_resamples=count, rng=0)
+    return result.refits, lambda: result._scheme.batch(np.arange(2))
+
+
+def validation(fit):
+    return hoij.validate(fit, n_resamples=256, rng=0).refits, lambda: bootstrap(2, fit)[1]()
+
+
+def cross_validation(folds, fit):
+    codes = np.arange(fit.n) % (folds or fit.n)
+    return hoij.cross_validate(fit, groups=codes if folds else None).refits, lambda: codes != np.arange(2)[:, None]
+
+
+# Only the bootstraps have targets for their lanes and launches.
 JOBS = {
-    f"logistic, {n:,} x {size}{', from_loss' * written}": (partial(logistic, n, size, written=written), count)
+    f"bootstrap, {n:,} x {size}{', from_loss' * written}": (
+        partial(logistic, n, size, written=written),
+        partial(bootstrap, count),
+    )
     for n, size, count in ((100_000, 100, 1024), (100_000, 500, 1024), (1_000_000, 20, 256))
     for written in (False, True)
-} | {"softmax head, 8,000 x 768 x 10": (softmax_head, 512)}
+} | {
+    "bootstrap, softmax, 8,000 x 768 x 10": (softmax_head, partial(bootstrap, 512)),
+    "leave-one-out, 100,000 x 20": (partial(logistic, 100_000, 20), partial(cross_validation, None)),
+    "ten folds, 100,000 x 100": (partial(logistic, 100_000, 100), partial(cross_validation, 10)),
+    "validate, 100,000 x 20": (partial(logistic, 100_000, 20), validation),
+}
 
 
-def study(name, make_fit, count, *, verbose):
+def study(name, make_fit, job, *, verbose):
     """Print one job's line, and return whether it met every target. The fit is left out of its cost."""
     with described(A100):
         fit = make_fit()
         with recorded() as calls:
-            result = hoij.bootstrap(fit, n_resamples=count, rng=0)
-        weights = result._scheme.batch(np.arange(2))
+            refits, first_weights = job(fit)
+        weights = first_weights()
         kernels = [(key[0].__name__, key[-1], times, *on_the_card(*key[:-1])) for key, times in calls.items()]
     exact = hoij.refit(fit, weights, tol=1e-6).theta
-    error = np.max(np.abs(result.distribution[:2] - exact) / fit.standard_error)
+    error = fit._centre.sizes(refits.theta[:2] - exact, np.linalg.norm(weights - 1.0, axis=1)).max()
     total = Cost()
     for kernel, lanes, times, cost, held in kernels:
         total = total.plus(cost, times)
@@ -131,19 +155,14 @@ def study(name, make_fit, count, *, verbose):
     lanes = max(each[1] for each in kernels if each[0] != "linearise")
     peak, share = max(each[-1] for each in kernels), total.launches * LAUNCH_SECONDS / total.seconds
     figures = f"{lanes:>7}{total.launches:>10,.0f}{total.operations:>12.1e}{peak / 2**30:>9.1f}{total.seconds:>12.3f}"
-    print(f"{name:<38}{count:>7}{figures}{share:>10.0%}{error:>8.0e}", flush=True)
-    return (
-        result.refits.ok.all()
-        and error <= 1e-3
-        and lanes >= LEAST_LANES
-        and peak <= A100.memory
-        and share <= MOST_LAUNCH_SHARE
-    )
+    print(f"{name:<38}{len(refits.ok):>7}{figures}{share:>10.0%}{error:>8.0e}", flush=True)
+    fills = not name.startswith("bootstrap") or (lanes >= LEAST_LANES and share <= MOST_LAUNCH_SHARE)
+    return refits.ok.all() and error <= 1e-3 and peak <= A100.memory and fills
 
 
 def main():
     texts = [text for text in sys.argv[1:] if text != "-v"] or [""]
-    print(f"{'bootstrap':<38} refits  lanes  launches  operations  peak GB  roofline s  launches   error")
+    print(f"{'job':<38} refits  lanes  launches  operations  peak GB  roofline s  launches   error")
     chosen = {name: job for name, job in JOBS.items() if any(text in name for text in texts)}
     met = [study(name, *job, verbose="-v" in sys.argv) for name, job in chosen.items()]
     sys.exit(not all(met))

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from hoij._display import Result
 from hoij._errors import InputError, check_choice, check_count, listed, warn
@@ -21,6 +22,7 @@ from hoij._inference.validating.predictions import Predictor
 from hoij._inference.validating.scorecard import Curve, Samples, Scorecard, scores_of
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.limits import check_memory
+from hoij._linalg.interface import namespace
 from hoij._refit.collect import collect
 from hoij._refit.options import Options
 from hoij._refit.refits import Refits
@@ -177,15 +179,22 @@ def validate(
 
 def _resamples(scheme: Scheme, base: np.ndarray, *, out_of_bag: bool) -> Samples:
     """The rows that a resample leaves out, or else the resample and then the data. `base` holds the sample weights."""
+    frequency = None if scheme.frequency is None else scheme.centre.recipe.cases.divisors
+    weigh = Partial(_out_of_bag, base, frequency) if out_of_bag else Partial(_resample_and_data, base)
+    return Samples(scheme.batch, weigh, scheme.maker())
 
-    def samples(ids: np.ndarray) -> list[np.ndarray]:
-        w = scheme.batch(ids)
-        if out_of_bag and scheme.frequency is not None:  # The expected share of a row's cases that its draws miss.
-            frequency = scheme.centre.recipe.cases.divisors
-            return [base * (1 - 1 / frequency) ** (w * frequency)]
-        return [base * (w == 0)] if out_of_bag else [base * w, np.broadcast_to(base, w.shape)]
 
-    return samples
+def _out_of_bag(base: Any, frequency: Any, w: Any) -> list[Any]:
+    """With a `frequency`, a row counts by the expected share of its cases that the resample's draws miss."""
+    return [base * ((w == 0) if frequency is None else (1 - 1 / frequency) ** (w * frequency))]
+
+
+def _resample_and_data(base: Any, w: Any) -> list[Any]:
+    return [base * w, namespace(w).broadcast_to(base, w.shape)]
+
+
+def _as_drawn(w: Any) -> list[Any]:
+    return [w]
 
 
 def _folds(
@@ -203,12 +212,12 @@ def _folds(
     if split.tests is None:
         raise InputError("Each fold holds out one row, which has no metric of its own. Use fewer, or `cross_validate`.")
 
-    def samples(ids: np.ndarray) -> list[np.ndarray]:
+    def draw(ids: np.ndarray) -> np.ndarray:
         (rows, owner), held_out = split.held_out(ids), np.zeros((len(ids), len(base)))
         np.add.at(held_out, (owner, rows), base[rows] * split.shares(ids[owner], rows))
-        return [held_out]
+        return held_out
 
-    return split.weights, samples
+    return split.weights, Samples(draw, Partial(_as_drawn))
 
 
 def _warn_of_undefined(values: dict[str, np.ndarray], refits: Refits, weights: Weights) -> None:
@@ -234,7 +243,7 @@ def _by_chance(metrics: list[Metric], response: Response, predictor: Predictor, 
     for _ in range(_SHUFFLES if unknown else 0):
         order = np.arange(len(base))
         order[present] = rng.permutation(present)
-        shuffled = replace(response, y=take_rows(response.y, order))
+        shuffled = take_rows(response, order)
         predicted = predictor.at(centre.frame.origin[None], centre.embedding, shuffled.y)
         values.append(scores_of(unknown, shuffled, predicted, (base * base[order])[None])[0])
     means = iter(Spread.of(np.array(values)).mean if unknown else ())

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from hoij._inputs.arrays import put_rows, take_rows
+from hoij._inputs.arrays import as_slice, put_rows, take_rows
 from hoij._linalg.interface import Vectors, namespace
+
+_SHORT_AXIS = 40  # NumPy reduces a last axis of up to this length several times more quickly if it is transposed.
 
 
 def dot(first: Vectors, second: Vectors) -> Any:
@@ -22,6 +24,12 @@ def dot(first: Vectors, second: Vectors) -> Any:
 def norm(vectors: Vectors) -> Any:
     """The Euclidean length of each vector."""
     return namespace(vectors).sqrt(dot(vectors, vectors))
+
+
+def largest(values: Vectors) -> Any:
+    """The largest entry of each vector."""
+    is_short = type(values) is np.ndarray and values.shape[-1] <= _SHORT_AXIS
+    return (np.asarray(values, order="F") if is_short else values).max(axis=-1)
 
 
 def scaled(factors: Any, vectors: Vectors) -> Vectors:
@@ -45,5 +53,5 @@ def until_done(step: Callable[..., Any], state: Any, *fixed: Any) -> Any:
         return jax.lax.while_loop(lambda state: ~state.done, lambda state: step(state, *fixed), state)
     state = step(state, *fixed)
     while len(left := np.flatnonzero(~state.done)):
-        put_rows(state, left, step(*take_rows((state, *fixed), left)))
+        put_rows(state, left, step(*take_rows((state, *fixed), as_slice(left))))
     return state

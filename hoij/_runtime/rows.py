@@ -19,7 +19,7 @@ from hoij._runtime.hardware import Hardware
 from hoij._runtime.kernels import Arguments, Kernel
 from hoij._runtime.threads import ahead, workers
 
-_BATCH_VALUES = 2**21  # The most values in a CPU's batch. A quarter of this is the limit if it allows 2,048 rows.
+_BATCH_VALUES = 2**21  # The most values in a CPU's batch. Half of this is the limit if it allows 2,048 rows.
 _FEW_VALUES = 2**18  # Work on so few values takes a few milliseconds, however it is compiled, and without threads.
 _BLOCK_ROWS = 256  # The rows of a block: few enough that the products of its pairs of columns stay in cache.
 _BLOCKS = 48  # The most blocks in a CPU's batch: enough that the work outweighs the cost of a call.
@@ -97,7 +97,7 @@ def map_rows(kernel: Kernel, shared: tuple[Any, ...], rows: Any, **options: Any)
 def _batch_size(count: int, width: int, hardware: Hardware) -> int:
     """The rows in a device's batch: few enough to stay in cache or in memory, but enough to outweigh a call."""
     rows = hardware.room(_BATCH_VALUES, 1 / 4) // width
-    most = floor_power_of_two(max(rows // 4, min(2048, rows)))
+    most = floor_power_of_two(max(rows // 2, min(2048, rows)))
     if count <= 1024:
         return min(256, most)
     even = -(-count // -(-count // most))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hoij._linalg.batches import norm
+from hoij._linalg.batches import largest, norm
 from hoij._linalg.equilibrated import EPS
 from hoij._linalg.interface import Frame, Vectors, namespace
 
@@ -60,7 +60,7 @@ class Gauge(NamedTuple):
 
     def measure(self, z: Vectors) -> Any:
         """The largest shift in any parameter. This is the measure that `tol` refers to."""
-        return (abs(self.frame.shift(z)) / self.unit).max(axis=-1)
+        return largest(abs(self.frame.shift(z)) / self.unit)
 
     def likely_size(self, z: Vectors) -> Any:
         """What a step of this length measures in most directions. It needs no product with the frame."""
@@ -121,10 +121,10 @@ class Metric(NamedTuple):
         return Gauge(
             frame=self.frame,
             unit=unit,
-            most_per_length=xp.where(self.touched, per_length, 0).max(axis=-1),
-            size_per_length=xp.minimum(per_length.max(axis=-1), MAX_SIZE_RATIO * typical),
+            most_per_length=largest(xp.where(self.touched, per_length, 0)),
+            size_per_length=xp.minimum(largest(per_length), MAX_SIZE_RATIO * typical),
             typical_size_per_length=typical,
-            rounding=(self.noise / unit).max(axis=-1),
+            rounding=largest(self.noise / unit),
         )
 
 

@@ -29,6 +29,7 @@ from hoij._problem.problem import Problem
 from hoij._problem.recipe import Call, Feature, Recipe, Scoring
 from hoij._problem.sparse import Sparse
 from hoij._problem.structure import Rows, Structure
+from hoij._runtime.devices import aligned_empty
 from hoij._types import ColumnLike, Numbers, PyTree, TableLike
 
 Absorb: TypeAlias = Any  # The labels of one factor, as a column, or of several, as a tuple of columns or a table.
@@ -92,7 +93,7 @@ class Design:
         if is_sparse(features):
             given = by_rows(sparse.hstack([sparse.csc_array(np.ones((n, int(intercept)))), features]))
         else:
-            given = np.empty((n, intercept + len(names)))
+            given = aligned_empty((n, intercept + len(names)), float)
             given[:, :intercept], given[:, intercept:] = 1, features
         given_by = "sample_weight" if frequency is None else "frequency"
         weight = np.ones(n) if weight is None else vector(weight, given_by, n)

@@ -177,9 +177,8 @@ def test_pairs_are_counted_as_a_double_loop_counts_them(seed):
     predictions, (lower, upper) = rng.normal(size=(3, n)).round([0, 12][seed // 3]), 1.0 * rng.poisson(size=(2, 3, n))
     ranking = Ranking(predictions * (1 + 1e-15 * rng.normal(size=(3, n))))
     each = list(zip(lower, upper, predictions, strict=True))
-    assert_allclose(
-        ranking.concordance(ranks, lower, upper), [by_pairs(a, b, ranks[:, None] < ranks, p) for a, b, p in each]
-    )
+    found = ranking.concordance(ranks, int(ranks.max()).bit_length(), lower, upper)
+    assert_allclose(found, [by_pairs(a, b, ranks[:, None] < ranks, p) for a, b, p in each])
     assert_allclose(ranking.auc(y, lower), [by_pairs(a * (1 - y), a * y, 1, p) for a, _, p in each])
 
 

@@ -58,6 +58,18 @@ def test_a_definite_factor_says_whether_it_is_one(kind):
     assert not KINDS[kind](MATRICES["indefinite"]).factorize(definite=True).is_positive()
 
 
+def test_a_dense_batch_in_numpy_answers_for_each_matrix_although_some_fail():
+    matrices = np.array([*MATRICES.values(), np.zeros((SIZE, SIZE))])
+    batch = Dense(matrices - np.arange(6)[:, None, None] * np.eye(SIZE)).shifted(np.arange(6))
+    sides = np.broadcast_to(VECTORS, (6, *VECTORS.shape))
+    solutions = batch.factorize().solve(sides)
+    assert_allclose(batch.times(solutions)[:-1], sides[:-1])
+    assert np.isnan(solutions[-1]).all()
+    assert list(batch.factorize().is_positive()[:-1]) == list(np.linalg.det(matrices[:-1]) > 0)
+    symmetric = Dense(matrices[[0, 1, 2, 5, 0]]).factorize(definite=True)
+    assert list(symmetric.is_positive(np.array([0, 0, 0, 0, DEFINITE.max()]))) == [True] + 4 * [False]
+
+
 @pytest.mark.parametrize("name", MATRICES)
 def test_a_frame_whitens_its_matrix_whatever_the_units(name):
     matrix = MATRICES[name] * SCALES * SCALES[:, None]

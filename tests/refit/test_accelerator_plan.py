@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import hoij
 from benchmarks.roofline import Card, Program
+from hoij._inference.validating.scorecard import Scorecard
 from hoij._problem.runner import Runner
 from hoij._problem.structure import Structure
 from hoij._refit.thresholds import Thresholds, with_thresholds
@@ -39,6 +40,36 @@ def test_an_accelerators_plan_keeps_the_contract(device, size, written):
     assert result.refits.ok.all() and true_errors(fit, result.distribution[-10:], weights, solve).max() < 1e-3
     eta = with_intercept(X)[7::120] @ solve(1.0 * (np.arange(2000) % 120 != 7), fit.theta)
     assert_allclose(folds.losses[7::120], np.logaddexp(0, eta) - y[7::120] * eta, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "metrics", "options"),
+    [
+        ("binomial", ["auc", "slope", "brier", "r2", "loss"], {}),
+        ("poisson", ["slope", "concordance"], {"method": ".632+"}),
+        ("classes", ["auc", "brier"], {"method": "folds"}),
+        ("cox", ["concordance", "slope"], {"groups": np.arange(120) // 2}),
+    ],
+)
+def test_validate_scores_on_the_device_what_numpy_scores_on_the_host(monkeypatch, model, metrics, options):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 2)).round()  # Many predictions tie.
+    counts, weight = rng.poisson(np.exp(X[:, 0] / 2)), rng.choice([0.0, 1.0, 2.5], 120, p=[0.1, 0.6, 0.3])
+    problems = {
+        "binomial": lambda: hoij.models.glm(X, counts > 0, "binomial", sample_weight=weight),
+        "poisson": lambda: hoij.models.glm(X, counts, "poisson", offset=X[:, 1] / 3),
+        "classes": lambda: hoij.models.multinomial(X, np.minimum(counts, 2)),
+        "cox": lambda: hoij.models.cox(X, 9 - counts, rng.random(120) < 0.7),
+    }
+    with described(SMALL_CARD):
+        fit = hoij.fit(problems[model]())
+        with monkeypatch.context() as patch:
+            patch.setattr(Scorecard, "_use_on_host", None)
+            found = hoij.validate(fit, metrics, n_resamples=30, rng=0, **options)
+        monkeypatch.setattr(Scorecard, "_use_on_device", Scorecard._use_on_host)
+        expected = hoij.validate(fit, metrics, n_resamples=30, rng=0, **options)
+    values, expected_values = (jax.tree.leaves((each.distribution, each._curve)) for each in (found, expected))
+    assert_allclose(np.concatenate(values), np.concatenate(expected_values), atol=1e-9)
 
 
 def test_a_large_models_steps_are_solved_on_the_device():

@@ -33,13 +33,35 @@ def test_padding_is_small_and_changes_no_refit():
     assert_contract(fit, resamples(113, 10), solve, tol=1e-8)
 
 
-def test_a_small_job_compiles_the_users_function_only_for_its_fit(compilations):
+def test_a_small_job_compiles_only_the_two_kernels_of_its_fit(compilations):
     x = np.random.default_rng(0).gamma(2, size=90)
     fit = hoij.fit(hoij.Problem.from_loss(lambda t, x: gammaln(jnp.exp(t)) - jnp.exp(t) * jnp.log(x), x), 0.0)
     hoij.jackknife(fit), hoij.bootstrap(fit, rng=0)
     names = [event["fun_name"].removeprefix("jit(").removesuffix(")") for event in compilations]
-    engines_own = {"<lambda>", "start_refit", "begin", "masked", "newton_step", "damped_step", "path_step"}
-    assert sorted(name for name in names if name not in engines_own) == ["linearise", "row_score"]
+    assert sorted(name for name in names if name != "<lambda>") == ["linearise", "row_score"]
+
+
+@pytest.mark.filterwarnings("ignore::hoij.AccuracyWarning")
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda t, x: jnp.log1p((x[0] - t[0] - t[1] * x[1]) ** 2),  # Several minima, whose branches end.
+        lambda t, x: jax.nn.relu(1 - jnp.sign(x[0]) * (t[0] + t[1] * x[1])) ** 2,  # Kinks and flat stretches.
+        lambda t, x: jax.nn.softplus(-jnp.sign(x[0]) * (t[0] + t[1] * x[1])),  # Roots that run to infinity.
+    ],
+)
+@pytest.mark.parametrize("follow", ["branch", "descent"])
+def test_steps_in_numpy_end_where_compiled_steps_do(monkeypatch, loss, follow):
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=14)
+    data = np.column_stack([2 * x + rng.choice([-1.2, 1.2], 14) + rng.normal(size=14) / 3, x])
+    fit = hoij.fit(hoij.Problem.from_loss(loss, data), np.zeros(2), follow=follow)
+    in_numpy = hoij.refit(fit, resamples(14, 100))
+    monkeypatch.setattr("hoij._refit.phases.host._NUMPY_VALUES", 0)
+    compiled = hoij.refit(fit, resamples(14, 100))
+    assert 50 < in_numpy.ok.sum() < 100 or follow == "descent"
+    assert np.array_equal(in_numpy.reason, compiled.reason)
+    np.testing.assert_allclose(in_numpy.theta, compiled.theta, atol=1e-6)
 
 
 @pytest.mark.parametrize(

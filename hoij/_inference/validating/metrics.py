@@ -1,13 +1,15 @@
 """The metrics that `validate` knows by name, and the wrapper that makes a user's function look like them.
 
-A metric scores a batch of refits at once, each with its own weights for the n rows. It gives NaN where it is undefined.
+A metric scores a batch of refits in NumPy, each with its own weights for the n rows, and gives NaN where it is
+undefined. A built-in metric also scores one refit within a JAX program.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from hoij._errors import InputError, listed
@@ -16,7 +18,10 @@ from hoij._inference.validating import slopes
 from hoij._inference.validating.predictions import Predicted
 from hoij._inputs.arrays import take_rows
 from hoij._inputs.layout import flatten
+from hoij._linalg.batches import dot
+from hoij._linalg.interface import namespace
 from hoij._problem.recipe import Recipe, Scoring
+from hoij._problem.structure import static
 from hoij._problem.tracing import check_callable
 
 MetricsLike: TypeAlias = str | Iterable[str] | Mapping[str, Callable[..., float] | str] | None
@@ -31,71 +36,77 @@ _SUITABLE = {
 }
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Response:
     """What the predictions are judged against."""
 
-    kind: str  # A key of `_SUITABLE`.
     y: Any  # Of shape (n,). For survival it is a dictionary with "time" and "event", and if unknown, the user's data.
-    link: str
+    # For a number or a time: whole numbers that rise with it, or as the time falls. Equal values share one.
+    ranks: Any = None
+    digits: int = static(0)  # The binary digits of the largest rank.
+    kind: str = static("unknown")  # A key of `_SUITABLE`.
+    link: str = static("")
 
     @classmethod
     def of(cls, recipe: Recipe, scoring: Scoring) -> "Response":
+        y = scoring.observed
         if (prediction := recipe.prediction) is None or not scoring.observes_response:
-            return cls("unknown", scoring.observed, "")
+            return cls(y)
         kind = "number" if prediction.link in ("identity", "log") else "binary"
         kind = "survival" if scoring.by_difference else kind if prediction.contrasts is None else "classes"
-        return cls(kind, scoring.observed, prediction.link)
-
-    @cached_property
-    def ranks(self) -> np.ndarray:
-        """Whole numbers that rise with the response, or as the time falls. Equal values share one."""
-        return np.unique(-self.y["time"] if self.kind == "survival" else self.y, return_inverse=True)[1]
+        if kind in ("binary", "classes"):
+            return cls(y, kind=kind, link=prediction.link)
+        ranks = np.unique(-y["time"] if kind == "survival" else y, return_inverse=True)[1]
+        return cls(y, ranks, int(ranks.max()).bit_length(), kind, prediction.link)
 
 
 class Metric(NamedTuple):
-    """`score(response, predicted, weights)` gives a value for each refit. `weights` has shape (refits, n)."""
+    """`score(response, predicted, weights)` gives a value for each refit. `weights` has shape (..., n)."""
 
-    score: Callable[[Response, Predicted, np.ndarray], np.ndarray]
+    score: Callable[[Response, Predicted, Any], Any]
     chance: float | None = None  # Its value if predictions have nothing to do with the response, where that is fixed.
     is_users: bool = False
     needs_loss: bool = False
 
 
-def _auc(response: Response, predicted: Predicted, weights: np.ndarray) -> np.ndarray:
+def _auc(response: Response, predicted: Predicted, weights: Any) -> Any:
     """With several classes, the mean over the classes of the area for each against the rest."""
+    rankings = predicted.rankings
     if response.kind == "binary":
-        return predicted.rankings[0].auc(response.y, weights)
-    return np.mean([each.auc(1.0 * (response.y == k), weights) for k, each in enumerate(predicted.rankings)], axis=0)
+        return rankings[0].auc(response.y, weights)
+    return sum(each.auc(1.0 * (response.y == k), weights) for k, each in enumerate(rankings)) / len(rankings)
 
 
-def _concordance(response: Response, predicted: Predicted, weights: np.ndarray) -> np.ndarray:
+def _concordance(response: Response, predicted: Predicted, weights: Any) -> Any:
     """Harrell's C. An event can be compared with any later time, and with a time that is censored just then."""
     if response.kind == "binary":
         return _auc(response, predicted, weights)
     if response.kind == "number":
-        return predicted.rankings[0].concordance(response.ranks, weights, weights)
+        return predicted.rankings[0].concordance(response.ranks, response.digits, weights, weights)
     event = response.y["event"]
-    ranks = np.unique(2 * response.ranks + event, return_inverse=True)[1]
-    return predicted.rankings[0].concordance(ranks, weights, weights * event)
+    return predicted.rankings[0].concordance(
+        2 * response.ranks + (event > 0), response.digits + 1, weights, weights * event
+    )
 
 
-def _brier(response: Response, predicted: Predicted, weights: np.ndarray) -> np.ndarray:
+def _brier(response: Response, predicted: Predicted, weights: Any) -> Any:
     """The mean squared error of a probability, over single trials. With several classes it is summed over them."""
     y, prediction = response.y, predicted.scores.prediction
     if response.kind == "binary":
         return _mean((prediction - y) ** 2 + y * (1 - y), weights)
-    return _mean(np.sum((prediction - (y[:, None] == np.arange(prediction.shape[2]))) ** 2, axis=2), weights)
+    return _mean(((prediction - (y[:, None] == np.arange(prediction.shape[-1]))) ** 2).sum(axis=-1), weights)
 
 
-def _r2(response: Response, predicted: Predicted, weights: np.ndarray) -> np.ndarray:
-    y = np.broadcast_to(response.y, weights.shape)
-    varies = np.max(y, 1, where=weights > 0, initial=-np.inf) > np.min(y, 1, where=weights > 0, initial=np.inf)
-    variance = np.where(varies, _mean((y - _mean(y, weights)[:, None]) ** 2, weights), np.nan)
+def _r2(response: Response, predicted: Predicted, weights: Any) -> Any:
+    xp = namespace(weights)
+    y, counts = xp.broadcast_to(response.y, weights.shape), weights > 0
+    varies = y.max(-1, where=counts, initial=-np.inf) > y.min(-1, where=counts, initial=np.inf)
+    variance = xp.where(varies, _mean((y - _mean(y, weights)[..., None]) ** 2, weights), np.nan)
     return 1 - _mean((predicted.scores.prediction - y) ** 2, weights) / variance
 
 
-def _slope(response: Response, predicted: Predicted, weights: np.ndarray) -> np.ndarray:
+def _slope(response: Response, predicted: Predicted, weights: Any) -> Any:
     (prediction, index, _), offset = predicted.scores, predicted.offset
     if response.kind == "survival":
         return slopes.cox_slope(response.ranks, response.y["event"], index, weights)
@@ -103,20 +114,20 @@ def _slope(response: Response, predicted: Predicted, weights: np.ndarray) -> np.
         return slopes.linear_slope(response.y - offset, index, weights)
     if response.link in ("logit", "log"):
         return slopes.canonical_slope(response.y, index, offset, weights, response.link)
-    clipped = np.clip(prediction, np.finfo(float).tiny, 1 - np.finfo(float).eps)
-    return slopes.canonical_slope(response.y, np.log(clipped / (1 - clipped)), np.zeros(1), weights, "logit")
+    clipped = prediction.clip(np.finfo(float).tiny, 1 - np.finfo(float).eps)
+    return slopes.canonical_slope(response.y, namespace(clipped).log(clipped / (1 - clipped)), 0.0, weights, "logit")
 
 
-def _loss(response: Response, predicted: Predicted, weights: np.ndarray) -> np.ndarray:
+def _loss(response: Response, predicted: Predicted, weights: Any) -> Any:
     return _mean(predicted.scores.loss, weights)
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _mean(values: Any, weights: Any) -> Any:
     """The weighted mean of each refit's values. A row with no weight may have overflowed, and does not count."""
-    totals = np.einsum("ij,ij->i", weights, values)
-    if not np.isfinite(totals).all():
-        totals = np.sum(weights * values, axis=1, where=weights > 0)
-    return totals / weights.sum(axis=1)
+    totals = dot(weights, values)
+    if namespace(totals) is not np or not np.isfinite(totals).all():
+        totals = (weights * values).sum(axis=-1, where=weights > 0)
+    return totals / weights.sum(axis=-1)
 
 
 BUILT_IN = {

@@ -1,13 +1,17 @@
 """Calibration slopes: the coefficient of a regression of the response on a model's linear predictor, `index`.
 
-It is one if the predictions are as extreme as they should be, and below one if they overfit. Each function does all the
-regressions of a batch of refits at once. `index` and `weights` have shape (refits, n), and the response shape (n,). A
-slope is NaN if it is infinite, or if the index does not vary.
+It is one if the predictions are as extreme as they should be, and below one if they overfit. `index` and `weights` have
+shape (..., n), for one refit in JAX or a batch in NumPy, and the response has shape (n,). A slope is NaN if it is
+infinite, or if the index does not vary.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from hoij._linalg.batches import choose, dot, scaled, until_done
+from hoij._linalg.interface import namespace
 
 _MAX_STEPS = 100
 # A Newton step that moves no row's index by more than this is the last. It leaves about half the square of that.
@@ -15,84 +19,84 @@ _LAST_MOVE = 1e-3
 _LEAST_SPREAD = 1e-12  # A spread of the index below this share of its size is rounding.
 _MOST_EXPONENT = 600.0  # The cap on a logarithm, which keeps sums of its exponential finite.
 
-# From the positions of some refits and their `(refits, k)` coefficients to their Newton steps, of that shape.
-_Steps = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+class _Search(NamedTuple):
+    coefficients: Any  # Of shape (..., k). The slope is the last.
+    steps: Any
+    done: Any
 
 
-def linear_slope(y: np.ndarray, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def linear_slope(y: Any, index: Any, weights: Any) -> Any:
     x, _ = _centred(index, weights)
     weighted = weights * x
-    return weighted @ (y - y.mean()) / _dot(weighted, x)
+    return weighted @ (y - y.mean()) / dot(weighted, x)
 
 
-def canonical_slope(y: np.ndarray, index: np.ndarray, offset: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
+def canonical_slope(y: Any, index: Any, offset: Any, weights: Any, link: str) -> Any:
     """The slope of a logistic regression if `link` is "logit", or else of a Poisson one. `offset` stays an offset."""
-    x, centre = _centred(index, weights)
+    xp, (x, centre) = namespace(index), _centred(index, weights)
 
-    def steps(chosen: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        own, w = (x, weights) if len(chosen) == len(x) else (x[chosen], weights[chosen])
-        mean = own * coefficients[:, 1:]
-        mean += coefficients[:, :1]
+    def step(coefficients: Any, x: Any, weights: Any) -> Any:
+        mean = x * coefficients[..., 1:]
+        mean += coefficients[..., :1]
         mean += offset
-        np.exp(np.minimum(mean, _MOST_EXPONENT, out=mean), out=mean)
+        mean = xp.exp(xp.minimum(mean, _MOST_EXPONENT))
         if link == "logit":
-            complement = np.reciprocal(mean + 1)
+            complement = xp.reciprocal(mean + 1)
             mean *= complement
-        curvatures, residuals = w * mean, w * (y - mean)
+        curvatures, residuals = weights * mean, weights * (y - mean)
         if link == "logit":
             curvatures *= complement
-        total, first, second = curvatures.sum(axis=1), _dot(curvatures, own), _dot(curvatures * own, own)
-        level = residuals.sum(axis=1) / total
-        slope = (_dot(residuals, own) - first * level) / (second - first**2 / total)
-        return np.column_stack([level - slope * first / total, slope])
+        total, first, second = curvatures.sum(axis=-1), dot(curvatures, x), dot(curvatures * x, x)
+        level = residuals.sum(axis=-1) / total
+        slope = (dot(residuals, x) - first * level) / (second - first**2 / total)
+        return xp.stack([level - slope * first / total, slope], axis=-1)
 
-    reach = np.column_stack([np.ones(len(x)), np.abs(x).max(axis=1)])
-    return _newton(steps, np.column_stack([centre, np.ones(len(x))]), reach)[:, 1]
+    one = xp.ones_like(centre)
+    return _newton(step, xp.stack([centre, one], -1), xp.stack([one, abs(x).max(axis=-1)], -1), x, weights)
 
 
-def cox_slope(ranks: np.ndarray, event: np.ndarray, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def cox_slope(ranks: Any, event: Any, index: Any, weights: Any) -> Any:
     """The slope of Cox's regression, with Breslow's rule for ties. `ranks` are those of the times, latest first."""
-    order = np.argsort(ranks, kind="stable")
-    ends = np.searchsorted(ranks[order], ranks[order][event[order] > 0], side="right") - 1  # Of each event's risk set.
-    x, weights = _centred(index, weights)[0][:, order], weights[:, order]
-    failures, x_of_events = weights[:, event[order] > 0], x[:, event[order] > 0]
+    xp = namespace(index)
+    order = xp.argsort(ranks, stable=True)
+    ends = xp.searchsorted(ranks[order], ranks[order], side="right") - 1  # The last row of each row's risk set.
+    x, weights = _centred(index, weights)[0].take(order, -1), weights.take(order, -1)
 
-    def steps(chosen: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        own = x[chosen]
-        hazards = weights[chosen] * np.exp(np.clip(slopes * own, -_MOST_EXPONENT, _MOST_EXPONENT))
-        total, first, second = (np.cumsum(hazards * own**k, axis=1)[:, ends] for k in range(3))
-        total[total == 0] = 1  # Every row at risk has no weight, the event among them.
-        score = _dot(failures[chosen], x_of_events[chosen] - first / total)
-        return (score / _dot(failures[chosen], second / total - (first / total) ** 2))[:, None]
+    def step(slope: Any, x: Any, weights: Any, failures: Any) -> Any:
+        hazards = weights * xp.exp(xp.clip(slope * x, -_MOST_EXPONENT, _MOST_EXPONENT))
+        total, first, second = ((hazards * x**k).cumsum(axis=-1).take(ends, -1) for k in range(3))
+        total += total == 0  # Every row at risk has no weight, the event among them.
+        return (dot(failures, x - first / total) / dot(failures, second / total - (first / total) ** 2))[..., None]
 
-    return _newton(steps, np.ones((len(x), 1)), np.ptp(x, axis=1, keepdims=True))[:, 0]
+    reach = xp.ptp(x, axis=-1, keepdims=True)
+    return _newton(step, xp.ones_like(reach), reach, x, weights, weights * event[order])
 
 
-def _newton(steps: _Steps, coefficients: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Iterate from `(refits, k)` coefficients. `reach` is the most by which a unit of each moves any row's index.
+def _newton(step: Callable[..., Any], coefficients: Any, reach: Any, *data: Any) -> Any:
+    """The slope that the Newton steps `step(coefficients, *data)` lead to, from these `(..., k)` coefficients.
 
-    These losses' curvature changes by at most the exponential of that move, m. So a full step lowers the loss if m is
-    below one, and a share log(1 + m) / m of it always does.
+    `reach` is the most by which a unit of each coefficient moves any row's index. These losses' curvature changes by at
+    most the exponential of that move, m. So a full step lowers the loss if m is below one, and a share log(1 + m) / m
+    of it always does.
     """
-    active = np.arange(len(coefficients))
-    for _ in range(_MAX_STEPS):
-        step = steps(active, coefficients[active])
-        move = _dot(np.abs(step), reach[active])
-        coefficients[active] += np.where(move < 1, 1, np.log1p(move) / move)[:, None] * step
-        if not len(active := active[move > _LAST_MOVE]):
-            break
-    coefficients[active] = np.nan
-    return coefficients
+    xp = namespace(coefficients)
+
+    def advance(state: _Search, reach: Any, *data: Any) -> _Search:
+        whole = step(state.coefficients, *data)
+        move = dot(abs(whole), reach)
+        moved = state.coefficients + scaled(xp.where(move < 1, 1, xp.log1p(move) / move), whole)
+        exhausted = (move > _LAST_MOVE) & (state.steps + 1 == _MAX_STEPS)
+        return _Search(choose(exhausted, np.nan, moved), state.steps + 1, exhausted | ~(move > _LAST_MOVE))
+
+    first = _Search(coefficients, xp.zeros(reach.shape[:-1], int), xp.zeros(reach.shape[:-1], bool))
+    return until_done(advance, first, reach, *data).coefficients[..., -1]
 
 
-def _centred(index: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centred(index: Any, weights: Any) -> tuple[Any, Any]:
     """The index less its weighted mean, and that mean. The first is zero where there is no weight, and NaN if flat."""
-    centre = _dot(weights, index) / weights.sum(axis=1)
-    x = index - centre[:, None]
+    centre = dot(weights, index) / weights.sum(axis=-1)
+    x = index - centre[..., None]
     x *= weights > 0
-    x[~(np.abs(x).max(axis=1) > _LEAST_SPREAD * np.abs(centre))] = np.nan
+    x *= namespace(x).where(abs(x).max(axis=-1) > _LEAST_SPREAD * abs(centre), 1, np.nan)[..., None]
     return x, centre
-
-
-def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", left, right)
