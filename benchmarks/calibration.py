@@ -43,7 +43,7 @@ PROBLEMS = EASY | HARD | SKEWED | BORDERLINE | OWN | PANELS | DECEPTIVE | LARGE
 # The engine picks its tiers by a job's size. Here each is also forced on every problem, by moving those thresholds.
 _CHEAP = ("correction_seconds", "products_seconds", "index_seconds", "rows_per_parameter", "passes_per_block_jacobian")
 _DRAWN = ("sampled_rows_per_parameter", "sampled_refits", "float32_seconds_per_operation")
-_TENSORS = ("index_tensor_rows", "tensor_seconds_per_operation", "exact_rows_seconds")
+_TENSORS = ("index_tensor_rows", "tensor_seconds_per_operation", "next_order_seconds", "exact_rows_seconds")
 _LBFGS = ("lbfgs_passes_per_jacobian", "lbfgs_seconds", "lbfgs_float32_seconds")
 TIERS = {
     "as planned": Thresholds(),

@@ -20,7 +20,12 @@ from hoij._refit import engine
 from hoij._refit.thresholds import Thresholds, with_thresholds
 
 FORCED = Thresholds(
-    least_groups=0, groups_per_parameter=0, index_tensor_rows=0, tensor_seconds_per_operation=0, exact_rows_seconds=0
+    least_groups=0,
+    groups_per_parameter=0,
+    index_tensor_rows=0,
+    tensor_seconds_per_operation=0,
+    next_order_seconds=0,
+    exact_rows_seconds=0,
 )
 TIERS = {"groups, as planned": Thresholds(), "groups, by sums": FORCED, "groups, by sums in float32": FORCED}
 

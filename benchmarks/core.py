@@ -85,7 +85,7 @@ def bootstrap():
     for label, each in fits.items():
         ours = seconds(partial(hoij.bootstrap, each, rng=0), 9)
         error = worst_error(each, results[label].distribution[:100], weights, solve)
-        for (peer, theirs), target in zip(peers.items(), (70, 20, None) if each is fit else (20, 5), strict=False):
+        for (peer, theirs), target in zip(peers.items(), (100, 20, None) if each is fit else (20, 5), strict=False):
             yield Row(label, ours, peer, theirs, target, error)
 
 
@@ -142,15 +142,11 @@ def leave_one_out():
     X, y, fit, solve = logistic(100_000, 20)
     name, ours = "leave-one-out, N = 100,000, D = 20", seconds(lambda: hoij.cross_validate(fit), 9)
     error = dropped_row_error(fit, hoij.cross_validate(fit).refits.theta, solve)
-    two_fits = 2 * logistic_seconds(X, y, lambda: slice(None), 5)
+    one_fit = logistic_seconds(X, y, lambda: slice(None), 5)
     fresh = iter([hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), fit.theta) for _ in range(6)])
-    yield Row(name, ours, "2 scikit-learn fits", two_fits, 1, error)
-    yield Row(
-        "the same, first on each fit",
-        seconds(lambda: hoij.cross_validate(next(fresh))),
-        "2 scikit-learn fits",
-        two_fits,
-    )
+    yield Row(name, ours, "one scikit-learn fit", one_fit, None, error)
+    first = seconds(lambda: hoij.cross_validate(next(fresh)))
+    yield Row("the same, first on each fit", first, "one scikit-learn fit", one_fit, 1)
     yield Row(name, ours, "13 x hoij at N = 10,000", 13 * seconds(lambda: hoij.cross_validate(small), 9), 1, error)
 
     X, y, fit, solve = logistic(2000, 200)

@@ -141,8 +141,7 @@ def _is_large(job: Job, count: int) -> bool:
     if structure.has_blocks and seconds < thresholds.passes_per_block_jacobian * runner.profile.residual_seconds:
         return False
     if structure.has_linear_index:
-        # The whole job counts: the few refits that a shortcut leaves are as well served by these kernels as all are.
-        return max(count, job.weights.count) * seconds >= thresholds.index_seconds
+        return count * seconds >= thresholds.index_seconds
     return count * seconds >= thresholds.correction_seconds * runner.profile.length
 
 

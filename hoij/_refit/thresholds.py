@@ -17,7 +17,7 @@ class Thresholds:
 
     # Residual passes through the fit's factorization, and the cheap Newton steps that check them.
     correction_seconds: float = 0.3  # The least for passes over a user's function, for each unit of `Profile.length`.
-    index_seconds: float = 0.05  # The least for a linear index, whose short kernels serve every dataset of its size.
+    index_seconds: float = 0.2  # The least for a linear index, whose short kernels serve every dataset of its size.
     products_seconds: float = 1.5  # The least that Krylov steps must save, where J is too large to form cheaply.
     rows_per_parameter: float = 40  # With fewer rows, passes finish few refits,
     costly_jacobian_seconds: float = 5e-4  # and are used only if one Jacobian costs at least this.
@@ -43,7 +43,8 @@ class Thresholds:
 
     # Leaving out each row or group by derivative tensors, which nest three derivatives and are slow to compile.
     tensor_seconds_per_operation: float = 0.05  # The least for a user's function, per traced operation.
-    index_tensor_rows: float = 1000  # The fewest rows for a linear index. For groups, the root of groups times rows.
+    index_tensor_rows: float = 1500  # The fewest rows for a linear index. For groups, the root of groups times rows.
+    next_order_seconds: float = 0.1  # The least for one more order, in the refits that the last one has left.
     exact_rows_seconds: float = 0.3  # The least for evaluating the rows near a kink for each refit.
     group_terms_seconds: float = 1.0  # The least for the exact terms of Cox's rows or groups.
     least_groups: float = 100  # Summing every group's rows, and bounding the remainder, cost about so many refits.

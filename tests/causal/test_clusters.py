@@ -32,7 +32,7 @@ def cross_fit(learner, X, target, rows, pairs):
 
 @pytest.mark.parametrize("how", ["each group", "each group, by sums", "problems in folds", "estimators"])
 def test_clustered_dml_equals_a_loop(how):
-    X, y, a, groups = clustered_study(9000, 240) if how.endswith("by sums") else clustered_study()
+    X, y, a, groups = clustered_study(15_000, 340) if how.endswith("by sums") else clustered_study()
     splitter = None if how.startswith("each") else GroupKFold(4)
     options = {"cv": splitter, "groups": np.char.add("school ", groups.astype(str))}
     options |= {"outcome": LinearRegression(), "propensity": LOGISTIC} if how == "estimators" else {}

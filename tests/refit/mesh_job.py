@@ -19,9 +19,9 @@ def results(mesh, everything):
     X, y = simulate(1003, 3, "binomial")
     fit = hoij.fit(hoij.models.glm(X, y, "binomial", l2=1.0), mesh=mesh)
     found = {"bootstrap": hoij.bootstrap(fit, n_resamples=37, rng=1).distribution}
-    large = with_thresholds(fit, Thresholds(index_seconds=0))  # As a large job, whose batch is one program.
+    large = with_thresholds(fit, Thresholds(index_seconds=0, index_tensor_rows=0))  # As a large job.
     found["on device"] = hoij.bootstrap(large, n_resamples=101, rng=1, draw_on="device", tol=1e-5).distribution
-    found["leave one out"] = hoij.cross_validate(fit).predictions
+    found["leave one out"] = hoij.cross_validate(large).predictions
     if everything:
         X, y = simulate(1003, 45, "binomial")
         problem = hoij.Problem.from_loss(logistic_loss, (with_intercept(X), y), penalty=lambda theta: theta @ theta)

@@ -8,6 +8,7 @@ import hoij
 from benchmarks import calibration, exact, problems
 from benchmarks.problems import HARD, simulate, skewed, written_logistic
 from hoij import AccuracyWarning, InputError
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from hoij.models import glm
 from tests.helpers import (
     D,
@@ -223,7 +224,7 @@ def test_leave_one_out_on_skewed_data(seed, written):
     """Dropping an ordinary row moves the index of an extreme one, which its own terms do not show."""
     X, y = skewed(seed)
     case = written_logistic(X, y) if written else problems.glm(X, y, "binomial")
-    fit = hoij.fit(case.problem, case.init)
+    fit = with_thresholds(hoij.fit(case.problem, case.init), Thresholds(next_order_seconds=0))
     refits = hoij.jackknife(fit).refits
     rows = np.argsort(-np.sum((hoij.influence(fit) / standard_errors(fit)) ** 2, axis=1))[:200]
     assert refits.ok.all()

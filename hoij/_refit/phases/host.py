@@ -20,6 +20,7 @@ from hoij._problem.structure import SMALL_D, Linearisation
 from hoij._refit.phases.phase import Calls, Guarantees, masked
 from hoij._refit.phases.stages import Stage
 from hoij._refit.state import Refit
+from hoij._runtime.blas import serial_blas
 from hoij._runtime.devices import pad_rows, to_host
 from hoij._runtime.effort import Effort
 from hoij._runtime.kernels import Arguments, Kernel
@@ -42,11 +43,12 @@ def run(
     stopped: threading.Event,
 ) -> Refit:
     """The last state of the refits that the mask `chosen` marks. `weights()` places the batch's on the devices."""
-    loop = _loop(stage, chosen, start, refit, guarantees)
-    while loop.has_active():
-        if stopped.is_set():
-            raise Cancelled
-        loop.step(weights())
+    with serial_blas(stage.runner.size):
+        loop = _loop(stage, chosen, start, refit, guarantees)
+        while loop.has_active():
+            if stopped.is_set():
+                raise Cancelled
+            loop.step(weights())
     return take_rows(loop.refits(), np.flatnonzero(chosen))
 
 

@@ -30,7 +30,6 @@ from hoij._solve.expansion import ILL_CONDITIONED
 MAX_DEVIATION = 0.3
 _LEAST_ACCEPTED = 0.05  # An order that accepts a smaller share of the refits that tried it is the last.
 _HIGHEST_ORDER = 5  # Compiling a longer series costs more than checking the refits that would need it.
-_NEXT_ORDER_SECONDS = 0.005  # The least time, in the refits' own Jacobians, that a further order must save.
 _INDEX_TENSOR_DISCOUNT = 8  # An entry of an index's tensor is one float32 product, and so much cheaper than a pass.
 _AUDIT_SAFETY = 5.0  # A factor on the errors that the audit finds, for refits that are worse than any in it.
 _YIELDED_REFITS = 2**15  # The most audited refits in one outcome.
@@ -129,7 +128,7 @@ class DroppedSeries(Shortcut):
         passes = count * (_INDEX_TENSOR_DISCOUNT if structure.has_linear_index else 1)
         if order > _HIGHEST_ORDER or not tensors_save_passes(structure, passes, order):
             return False
-        return count * self.job.fast.jacobian_seconds >= _NEXT_ORDER_SECONDS
+        return count * self.job.fast.jacobian_seconds >= self.job.thresholds.next_order_seconds
 
     def _accept(self, chosen: np.ndarray, *refits: np.ndarray) -> Iterator[Outcome]:
         """Mark the `chosen` refits as accepted and yield their outcome, if any. `refits` are ids, z and errors."""

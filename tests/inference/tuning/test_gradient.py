@@ -55,7 +55,7 @@ def without_each(labels):
     return [(np.flatnonzero(labels != label), np.flatnonzero(labels == label)) for label in np.unique(labels)]
 
 
-@pytest.mark.parametrize(("n", "size"), [(100, 9), (400, 30), (1200, 9)], ids=["Jacobians", "products", "tensor"])
+@pytest.mark.parametrize(("n", "size"), [(100, 9), (400, 30), (1500, 9)], ids=["Jacobians", "products", "tensor"])
 def test_ridge_equals_the_closed_form(n, size):
     X, y, group = grouped(n, size)
     exact = [ridge_losses(X, y, (VALUES * np.exp(1e-20j * axis))[group]).mean().imag / 1e-20 for axis in np.eye(3)]

@@ -20,11 +20,12 @@ from tests.helpers import glm_case, true_errors, with_intercept
 N = 6000
 EVEN = np.random.default_rng(0).permutation(N) // 5
 UNEQUAL = unequal_groups(N, np.random.default_rng(0))
+ANY_ORDER = Thresholds(next_order_seconds=0)  # These jobs are too small to repay compiling a higher order.
 
 
 def checked(case, groups, *, tol=1e-3, by_sums=False, **options):
     """The refits, and which of them took passes over all the data. Those that are `ok` must have honest errors."""
-    fit = with_thresholds(hoij.fit(case.problem, case.init, **options), FORCED if by_sums else Thresholds())
+    fit = with_thresholds(hoij.fit(case.problem, case.init, **options), FORCED if by_sums else ANY_ORDER)
     with left_to_passes() as left:
         refits = hoij.jackknife(fit, groups=groups, tol=tol).refits
     chosen = telling_groups(refits, fit, left, 60)
@@ -123,7 +124,7 @@ def test_a_kink_that_few_directions_reach():
     rng = np.random.default_rng(82)
     X = rng.lognormal(0, 1, (2000, 7))
     case = problems.huber(X, X.sum(axis=1) + 0.4 * rng.normal(size=2000))
-    fit, groups = hoij.fit(case.problem), np.random.default_rng(82).permutation(2000) // 2
+    fit, groups = with_thresholds(hoij.fit(case.problem), FORCED), np.random.default_rng(82).permutation(2000) // 2
     with left_to_passes() as left:
         refits = hoij.jackknife(fit, groups=groups).refits
     summed = np.setdiff1d(np.arange(1000), left)
