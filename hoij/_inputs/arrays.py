@@ -125,3 +125,13 @@ def sum_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Add up the rows of the `(n, k)` values within each code, giving shape (codes, k). The code -1 is left out."""
     shifted = codes + 1
     return np.column_stack([np.bincount(shifted, column)[1:] for column in values.T])
+
+
+def centred_in_strata(totals: np.ndarray, strata: np.ndarray, frequency: np.ndarray | None) -> np.ndarray:
+    """Some units' `(units, k)` totals, less the mean of each one's stratum.
+
+    If the units have a `frequency`, the result is the value of one of each unit's cases.
+    """
+    means = sum_by(strata, totals) / np.bincount(strata, frequency)[:, None]
+    cases = totals if frequency is None else totals / frequency[:, None]
+    return cases - (means if len(means) == 1 else means[strata])

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hoij._linalg.batches import dot
+
 MEMORY = 6  # The number of steps that are remembered.
 
 
@@ -36,7 +38,3 @@ def quasi_newton_step(secants: list[Secant], gradient: np.ndarray, solved: np.nd
     for secant, share in zip(secants, reversed(shares), strict=True):
         step += (share - (secant.weight * dot(secant.change, step))[:, None]) * secant.move
     return step
-
-
-def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", left, right)

@@ -31,7 +31,7 @@ from hoij._runtime.precision import precision
 _HELD_VALUES = 2**25  # The most intermediate values that the lanes of one pass may hold together.
 _WEIGHT_VALUES = 2**19  # The most float64 weights in a batch that gets Jacobians.
 _JACOBIAN_VALUES = 2**19  # The most entries in all the Jacobians of a batch. Their array is cleared for every step.
-_MOST_REFITS = 512  # The most refits in a batch. Every step of the engine costs a little for each, finished or not.
+_MOST_REFITS = 512  # The most refits in a batch. Every compiled step costs a little for each, finished or not.
 _MOST_ON_ACCELERATOR = 1024  # The most refits in an accelerator's batch.
 # An accelerator's compiler fuses more than a footprint allows for, so lanes may take so many times its usual room.
 _FUSED = 4

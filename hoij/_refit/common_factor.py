@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hoij._linalg.interface import namespace
 from hoij._refit.options import Options
 from hoij._solve.centre import Centre
 from hoij._weights.sets import Given
@@ -19,7 +20,7 @@ _NEAR_ONE = 2.0
 
 def common_factors(weights: Any) -> Any:
     """The `(B,)` divisors of `(B, n)` weights in NumPy or JAX: a vector's mean if that is far from one, or else one."""
-    xp, mean = weights.__array_namespace__(), weights.mean(axis=1)
+    xp, mean = namespace(weights), weights.mean(axis=1)
     relative = weights / xp.where(mean > 0, mean, 1)[:, None]
     far = (mean > _NEAR_ONE) | (mean < 1 / _NEAR_ONE) | (abs(mean - 1) > mean * relative.std(axis=1))
     # If positive and negative weights cancel, their mean is no common factor.

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from hoij._errors import warn
 from hoij._linalg.equilibrated import EPS
+from hoij._linalg.interface import namespace
 from hoij._problem.runner import Runner
 from hoij._problem.structure import SMALL_D, Structure
 from hoij._refit import evidence, float32, rules
@@ -146,6 +147,6 @@ def polynomial_error(miss: Any, error: Any, reason: Any, tol: float) -> tuple[An
     A polynomial outside `tol` is blamed on its order, unless the checked refit is outside `tol` too and accounts for at
     least half of the total. The arrays may be NumPy's or JAX's.
     """
-    xp, total = miss.__array_namespace__(), miss + error
+    xp, total = namespace(miss), miss + error
     truncated = (total > tol) & ((error <= tol) | (miss > error))
     return xp.where(xp.isnan(total), xp.inf, total), xp.where(truncated, Reason.SERIES_ORDER.value, reason)

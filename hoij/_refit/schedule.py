@@ -38,7 +38,10 @@ class Batch:
         self.deficient: list[RankDeficientRefits] = []
 
     def launch(self) -> Self:
-        """Set off the plan's first program, which is the start and any opening, without waiting for it."""
+        """Set off the plan's first program, which is the start and any opening, without waiting for it.
+
+        If that is only the first term, NumPy computes it at once.
+        """
         plan, everyone = self.plan, np.arange(len(self.ids))
         first_term_only = plan.opening is None and plan.start_method.kind is StartKind.INFLUENCE
         if first_term_only and plan.runner.devices.is_host and self.weights.on_host is not None:

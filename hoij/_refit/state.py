@@ -59,7 +59,7 @@ class Refit(NamedTuple):
     @classmethod
     def at(cls, start: Start) -> "Refit":
         """A batch at its start, on the host or in a program. A refit with unit weights is the fit itself."""
-        xp, same = start.z.__array_namespace__(), start.distance == 0
+        xp, same = namespace(start.z), start.distance == 0
         return cls(
             z=xp.where(xp.isfinite(start.z) & ~same[:, None], start.z, 0),
             error=xp.where(same, 0, xp.full_like(start.rate, xp.inf)),
@@ -71,7 +71,7 @@ class Refit(NamedTuple):
 
     def only(self, chosen: Any) -> "Refit":
         """The batch with every refit that is not `chosen` marked as failed, so that no phase takes it up."""
-        xp = self.status.__array_namespace__()
+        xp = namespace(self.status)
         return self._replace(status=xp.where(chosen, self.status, Status.FAILED.value))
 
     def accepted(self, where: Any, error: Any) -> "Refit":
@@ -153,7 +153,7 @@ class Method(IntEnum):
     @classmethod
     def of(cls, refit: Refit, by_series: Any) -> Any:
         """The code for each refit of a finished batch. `by_series` marks where the start was already within the aim."""
-        xp = refit.status.__array_namespace__()
+        xp = namespace(refit.status)
         kinds = [refit.status != Status.ACCEPTED.value, by_series, refit.jacobians <= _CORRECTING_JACOBIANS]
         return xp.select(kinds, [cls.FAILED.value, cls.SERIES.value, cls.CORRECTED.value], cls.SOLVED.value)
 

@@ -129,7 +129,7 @@ def first_terms(influence: np.ndarray, weights: np.ndarray, start_method: StartM
             change = weights[part] - 1.0
             first[part], distance[part] = change @ influence, norm(change)
     rate, wanted = np.full(len(first), _UNKNOWN_RATE), start_method.wanted
-    polynomial = None if wanted is None else wanted * first  # The order is zero or one.
+    polynomial = None if wanted is None else first if wanted else np.zeros_like(first)
     return Start(first, first, rate, _UNKNOWN_RATE * first, distance, weights.min(axis=1) >= 0, polynomial)
 
 

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hoij._errors import InputError, check_count, listed, warn
-from hoij._inputs.arrays import first_rows, join, rows_by_code, sum_by, take_rows
+from hoij._inputs.arrays import centred_in_strata, first_rows, join, rows_by_code, sum_by, take_rows
 from hoij._inputs.cases import rows_of_cases
 from hoij._runtime.devices import floor_power_of_two
 from hoij._solve.centre import Centre
@@ -124,9 +124,7 @@ class Scheme(Weights):
         For a unit with a `frequency`, it is the value of each of its cases.
         """
         units = influence if self.groups is None else sum_by(self.groups, influence)
-        means = sum_by(self.strata, units) / self.stratum_sizes[:, None]
-        units = units if self.frequency is None else units / self.frequency[:, None]
-        return units - (means if len(means) == 1 else means[self.strata])
+        return centred_in_strata(units, self.strata, self.frequency)
 
     def moments(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The second and third moments, of shape (k,), of k linearised statistics, from their `(n, k)` influence."""

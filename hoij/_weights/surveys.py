@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from hoij._errors import InputError, listed, warn
-from hoij._inputs.arrays import as_slice, check_finite, floats, slices, sum_by
+from hoij._inputs.arrays import as_slice, centred_in_strata, check_finite, floats, slices, sum_by
 from hoij._inputs.columns import Labels
 from hoij._problem.recipe import Recipe
 from hoij._runtime.blas import serial_blas
@@ -84,8 +84,7 @@ class StratifiedDesign:
 
         With a `frequency`, each is the value of one of the row's cases.
         """
-        totals = sum_by(self.units.codes, values)
-        return totals / self.cases[:, None] - sum_by(self.strata, totals)[self.strata] / self.sizes[:, None]
+        return centred_in_strata(sum_by(self.units.codes, values), self.strata, self.cases)
 
 
 @dataclass

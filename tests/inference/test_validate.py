@@ -241,3 +241,10 @@ def test_the_corrected_calibration_curve_of_noise_is_flatter(method):
     apparent, corrected = (np.polyfit(*line.get_data(), 1)[0] for line in hoij.plot.calibration(result).lines[:2])
     plt.close("all")
     assert abs(apparent - 1) < 0.1 and abs(corrected - result.corrected["slope"]) < 0.25 and corrected < 0.7
+
+
+def test_concordance_is_undefined_for_a_constant_response():
+    fit = hoij.fit(hoij.models.glm(glm_case()[0], np.full(N, 3.0), "poisson", intercept=False))
+    with pytest.warns(hoij.AccuracyWarning, match="'concordance' in 5 of 5"):
+        result = hoij.validate(fit, ["concordance", "loss"], n_resamples=5, rng=0)
+    assert np.isnan(result.corrected["concordance"]) and result.corrected["loss"] > 0

@@ -58,7 +58,7 @@ class Response:
         if kind in ("binary", "classes"):
             return cls(y, kind=kind, link=prediction.link)
         ranks = np.unique(-y["time"] if kind == "survival" else y, return_inverse=True)[1]
-        return cls(y, ranks, int(ranks.max()).bit_length(), kind, prediction.link)
+        return cls(y, ranks, max(int(ranks.max()).bit_length(), 1), kind, prediction.link)
 
 
 class Metric(NamedTuple):

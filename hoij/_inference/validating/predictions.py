@@ -1,7 +1,6 @@
 """What each of a batch of refits predicts for every one of the n rows of the fit."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -40,10 +39,15 @@ class Predicted:
     scores: Scores
     offset: Any  # The rows' `(n,)` offsets, or zero.
     is_fit: bool = False  # An error in a user's metric is then a mistake, and is raised.
+    _rankings: list[Ranking] | None = None  # Before Python 3.12, threads would take turns in a `cached_property`.
 
-    @cached_property
+    @property
     def rankings(self) -> list[Ranking]:
         """The ranking of the rows by their prediction, or one for each class. An index ranks them without overflow."""
+        self._rankings = self._rankings or self._ranked()
+        return self._rankings
+
+    def _ranked(self) -> list[Ranking]:
         prediction, index, _ = self.scores
         if prediction.ndim > (2 if namespace(prediction) is np else 1):
             return [Ranking(prediction[..., k].copy()) for k in range(prediction.shape[-1])]

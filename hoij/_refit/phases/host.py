@@ -9,6 +9,7 @@ parameters, and J is a refit's Jacobian.
 
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +44,7 @@ def run(
     stopped: threading.Event,
 ) -> Refit:
     """The last state of the refits that the mask `chosen` marks. `weights()` places the batch's on the devices."""
-    with serial_blas(stage.runner.size):
+    with serial_blas(stage.runner.size) if _steps_in_numpy(stage) else nullcontext():
         loop = _loop(stage, chosen, start, refit, guarantees)
         while loop.has_active():
             if stopped.is_set():
@@ -63,7 +64,10 @@ def compiles_nothing(stage: Stage) -> bool:
 
 
 def _steps_in_numpy(stage: Stage) -> bool:
-    return stage.runner.devices.is_host and stage.shape.size * stage.runner.size <= _NUMPY_VALUES
+    runner = stage.runner
+    if runner.placed.has_chain:  # Measuring each step would loop over the chain's blocks in Python.
+        return False
+    return runner.devices.is_host and stage.shape.size * runner.size <= _NUMPY_VALUES
 
 
 def _effort(stage: Stage) -> Effort:

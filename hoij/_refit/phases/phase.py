@@ -45,15 +45,15 @@ class Calls:
         return self.on_data(linearise_guarded, z, namespace(z).ones(len(z), z.dtype) if t is None else t)
 
     def in_turn(self, kernel: Kernel, found: Linearisation, *each: Any, shared: tuple[Any, ...], **static: Any) -> Any:
-        """Evaluate `kernel(*shared, found, *each)`, which factorizes J. That gains nothing from being vectorised."""
+        """Evaluate `kernel(*shared, found, *each)`, which factorizes J. A CPU's program does one refit at a time."""
         raise NotImplementedError
 
 
 class Phase(NamedTuple):
     """One iterative method, as three functions.
 
-    `begin` and `advance` are kernels for one refit. The state is a record of the phase's own, which must have the
-    fields `refit` and `active`.
+    `begin` and `advance` take one refit in JAX, or a batch in NumPy. The state is a record of the phase's own, which
+    must have the fields `refit` and `active`.
     """
 
     begin: Kernel  # (contract, start, refit, guarantees) -> state

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hoij._inputs.arrays import slices, take_rows
+from hoij._linalg.batches import norm
 from hoij._refit.job import Job
 from hoij._refit.shortcuts.cells import Cells, has_cells
 from hoij._refit.shortcuts.levels import Levels, LevelsShortcut, summing
@@ -138,7 +139,7 @@ class _Terms(NamedTuple):
 
     def leverage(self) -> np.ndarray:
         """Each refit's sum of the norms of its terms' Jacobians, of shape (refits,)."""
-        norms = sum(_lengths(left) * _lengths(right) for left, right in zip(self.left, self.right, strict=True))
+        norms = sum(norm(left) * norm(right) for left, right in zip(self.left, self.right, strict=True))
         return np.bincount(self.owner, self.curvature * norms, self.refits)
 
 
@@ -153,7 +154,7 @@ class Counts:
     def __init__(self, levels: Levels) -> None:
         self._levels, used = levels, levels.used
         self._x = x = product(levels.terms.columns, levels.structure.reads[0])
-        weighted, lengths = levels.terms.curvature[:, None] * x, np.where(used, _lengths(x), 0)
+        weighted, lengths = levels.terms.curvature[:, None] * x, np.where(used, norm(x), 0)
         # The third cumulants, summed over the levels, of shape (D, D, D).
         self.third = np.stack([inner_product(weighted * column[:, None], x) for column in x.T])
         self.trace = levels.shares  # The trace of each level's share of the Jacobian.
@@ -171,7 +172,7 @@ class Counts:
 
     def quartic(self, z: np.ndarray) -> np.ndarray:
         """For each z, a bound on the equation's terms beyond the third cumulant; infinite if an index moves far."""
-        lengths, moves = _lengths(z), np.abs(product(z, self._extreme.T))
+        lengths, moves = norm(z), np.abs(product(z, self._extreme.T))
         ordinary = lengths**4 * np.einsum("ij,ij->i", product(z, self._sixth), z)
         sixth = ordinary + (moves**2) ** 3 @ self._extreme_curvature  # It bounds the sum of mean * Z^6 over the rows.
         near = np.maximum(moves.max(axis=1), self._longest_ordinary * lengths) <= _MAX_MOVE
@@ -210,13 +211,9 @@ class _CountTerms:
         out, as are all higher cumulants.
         """
         cells, trace = self.cells, self.counts.trace[self.cells.level]
-        centre = _lengths(self.terms.right[0][self.terms.rows :])
+        centre = norm(self.terms.right[0][self.terms.rows :])
         rescaling = np.abs(cells.ratio - 1) * self.counts.longest[cells.level] * trace
         cubic = self.by_refit @ (rescaling + cells.ratio * (3 * centre * trace + 2 * cells.kept * centre**3))
         largest_ratio = np.ones(len(z))
         np.fmax.at(largest_ratio, cells.owner, cells.ratio)
-        return _CUBIC * cubic * _lengths(z) ** 2 + largest_ratio * self.counts.quartic(z)
-
-
-def _lengths(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        return _CUBIC * cubic * norm(z) ** 2 + largest_ratio * self.counts.quartic(z)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hoij._linalg.batches import dot
 from hoij._linalg.low_rank import BlockDowndate
-from hoij._linalg.secants import MEMORY, Secant, dot, quasi_newton_step
+from hoij._linalg.secants import MEMORY, Secant, quasi_newton_step
 from hoij._refit import rules
 from hoij._refit.shortcuts.large.passes import Passes
 

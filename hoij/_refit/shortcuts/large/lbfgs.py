@@ -20,7 +20,7 @@ import numpy as np
 
 from hoij._inputs.arrays import join, slices, take_rows
 from hoij._jaxpr.profile import MULTIPLY_ADD_SECONDS
-from hoij._linalg.secants import dot
+from hoij._linalg.batches import dot
 from hoij._problem.indexed import Indexed
 from hoij._problem.sparse import as_ridge
 from hoij._refit import evidence, rules

@@ -17,8 +17,8 @@ from scipy import sparse
 
 from hoij._inputs.arrays import join, take_rows
 from hoij._jaxpr.cut import Cut
+from hoij._linalg.batches import dot
 from hoij._linalg.dense import solve_each
-from hoij._linalg.secants import dot
 from hoij._problem.indexed import Indexed
 from hoij._problem.sparse import is_quadratic
 from hoij._refit import evidence, rules
