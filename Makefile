@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test long-test oldest lint site outputs benchmark calibration a100 search
+.PHONY: demo test quick-test long-test newest oldest lint site outputs benchmark calibration a100 search
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python examples/demo.py
@@ -11,8 +11,21 @@ demo: $(VENV)/examples.installed
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not long"
 
+quick-test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not long" tests/series tests/linalg tests/refit/test_contract.py \
+	    tests/refit/test_rules.py tests/inference/test_bootstrap.py tests/stored tests/test_public.py tests/test_layout.py
+
 long-test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m long
+
+# The tests of what depends on JAX's internals and XLA's options, on the newest JAX. That needs a newer Python than hoij does.
+newest: NEWEST_PYTHON ?= $(shell .ci/newest-python)
+newest: EXTRAS ?= sklearn,statsmodels
+newest: TESTS ?= tests/jaxpr --ignore tests/jaxpr/test_solvers.py tests/runtime tests/refit/test_plan.py tests/problem/test_indexed.py
+newest:
+	$(or $(NEWEST_PYTHON),$(error The newest JAX needs Python 3.12 or later. Pass NEWEST_PYTHON=<its path>)) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --no-compile --upgrade jax jaxlib pytest pytest-timeout pytest-xdist --editable ".[$(EXTRAS)]"
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile -q -m "not long" $(TESTS)
 
 # The tests, on the oldest version of each dependency that pyproject.toml allows.
 oldest:

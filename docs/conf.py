@@ -6,7 +6,7 @@ from sphinx.util import logging
 
 import hoij
 
-project, release, copyright = "hoij", hoij.__version__, "the hoij authors"
+project, release, copyright = "hoij", hoij.__version__, "the hoij developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", "hoij"
 html_static_path, html_css_files = ["static"], ["wide.css"]

@@ -29,7 +29,7 @@ from hoij._summary import Summary
 from hoij.causal._dml import Debiased
 from hoij.ensemble._variance import EnsembleVariance
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "Bootstrap",

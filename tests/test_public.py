@@ -1,6 +1,6 @@
 """The public surface, which every later release must keep.
 
-public_api.txt is today's, and changes with it. stored/first_release_api.txt is the first release's, and is never
+public_api.txt is today's, and changes with it. The lists in stored/ are those of earlier releases, and are never
 written again.
 """
 
@@ -97,9 +97,10 @@ def test_names_and_signatures_are_pinned():
     assert sorted(surface()) == sorted(Path(__file__).with_name("public_api.txt").read_text().splitlines())
 
 
-def test_all_of_the_first_release_is_kept():
-    released = (Path(__file__).parent / "stored" / "first_release_api.txt").read_text().splitlines()
-    assert len(released) == 134  # A line that fails is not to be deleted.
+@pytest.mark.parametrize(("release", "count"), [("first", 134), ("second", 145)])
+def test_all_of_an_earlier_release_is_kept(release, count):
+    released = (Path(__file__).parent / "stored" / f"{release}_release_api.txt").read_text().splitlines()
+    assert len(released) == count  # A line that fails is not to be deleted.
     assert broken(released, surface()) == []
 
 

@@ -95,7 +95,8 @@ class Jackknife(ReplicateSummary):
         """
         warn_of_zeros(self._zeros)
         self.refits._warn_of_bounds()
-        table = wald_summary(self._table, confidence_level, "jackknife", self._notes(), self._degrees_of_freedom)
+        kind = "jackknife" if "bias" in self._table else "replicate"
+        table = wald_summary(self._table, confidence_level, kind, self._notes(), self._degrees_of_freedom)
         return table._exponentiated(exponentiate)
 
     @property

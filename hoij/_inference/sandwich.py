@@ -66,7 +66,7 @@ def covariance(
         shifts of the leave-one-out refits. Each entry uses those that identify it, and is NaN if it runs to infinity
         in one, or a refit fails in any other way. "model" is no sandwich, and holds only if the model is true: it
         is the inverse of the objective's Hessian, times the dispersion of a gaussian or gamma regression. Your own
-        objective must be a negative log-likelihood, or log posterior.
+        objective must be a negative log-likelihood, or a negative log posterior.
     lags : int
         Newey-West: the number of lags, with Bartlett weights, for rows, or ordered groups, in time order.
     progress, batch, mesh

@@ -96,8 +96,8 @@ def _is_module(node: Any) -> bool:
 def _varies(module: Any, is_leaf: Callable[[Any], bool] | None) -> list[bool]:
     """Which leaves of an Equinox module are parameters.
 
-    By Equinox's convention they are the floating arrays. But a module of nothing but floats is a plain record, and all
-    its leaves are parameters.
+    By Equinox's convention they are the floating arrays. But a module of nothing but floats and floating arrays is a
+    plain record, and all its leaves are parameters.
     """
     leaves = jax.tree.leaves(module, is_leaf)
     arrays = [hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]

@@ -15,7 +15,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
 
     Every refit solves them all with the same weights, so their correlation is accounted for. Rows are matched by their
     pandas index, or by their place in the frame. The joint fit has every row that any of them has, in the order of the
-    largest fit or of the frame. A fit may not have an L1 penalty.
+    largest fit or of the frame. A fit may not have an L1 penalty, `bounds`, or a wide and sparse `X`.
 
     Examples
     --------
