@@ -45,7 +45,7 @@ class Batch:
         plan, everyone = self.plan, np.arange(len(self.ids))
         first_term_only = plan.opening is None and plan.start_method.kind is StartKind.INFLUENCE
         if first_term_only and plan.runner.devices.is_host and self.weights.on_host is not None:
-            start = first_terms(self.job.centre.local_influence, self.weights.on_host, plan.start_method)
+            start = first_terms(to_host(plan.start_data)[: plan.runner.n], self.weights.on_host, plan.start_method)
             self._launched: tuple[Start, Any] = start, None
         else:
             weights = self.weights.placed(plan.runner, everyone, plan.shape.size, plan.opening is None)

@@ -87,7 +87,7 @@ class ParallelCompile:
     """A context in which this thread's kernels are compiled in the background and not run. Each returns zeros.
 
     One kernel compiles while the next is traced. Tracing holds the interpreter's lock and compiling does not, so this
-    takes about a third off a first run.
+    takes about a third off a first run. Nothing that is computed within the context may be kept.
     """
 
     current: ContextVar["ParallelCompile | None"] = ContextVar("parallel_compile", default=None)

@@ -10,6 +10,7 @@ import hoij
 from benchmarks.problems import simulate
 from hoij._jaxpr.profile import profile_of
 from hoij._problem.runner import size_class
+from hoij._refit.thresholds import Thresholds, with_thresholds
 from tests.helpers import assert_contract, glm_case, resamples
 
 
@@ -88,3 +89,12 @@ def test_steps_in_numpy_end_where_compiled_steps_do(monkeypatch, loss, follow):
 )
 def test_a_kink_in_theta_is_never_missed(function, smooth):
     assert profile_of(function, jnp.ones(3), jnp.ones(3), differentiated=True).smooth is smooth
+
+
+def test_the_zeros_of_kernels_that_are_only_being_compiled_are_not_kept():
+    x = np.random.default_rng(0).normal(size=90)
+    fit = hoij.fit(hoij.Problem.from_loss(lambda mean, x: (x - mean) ** 2, x), 0.0)
+    hoij.jackknife(fit)
+    with_passes = with_thresholds(fit, Thresholds(correction_seconds=0))  # Its centre has yet to find its influence.
+    hoij.refit(with_passes, resamples(90, 10))
+    np.testing.assert_allclose(hoij.influence(with_passes)[:, 0], (x - x.mean()) / 90, atol=1e-12)
