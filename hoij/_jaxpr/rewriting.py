@@ -118,7 +118,7 @@ def part_of(jaxpr: Any, inputs: list[Any], outputs: list[Any]) -> Any:
             results = [core.Var(result.aval) if result in given else result for result in equation.outvars]
             eqns.append(equation.replace(outvars=results))
             needed.update(atom for atom in equation.invars if not isinstance(atom, core.Literal) and atom not in given)
-    # Newer versions of JAX keep the constants' values in the jaxpr. A new one would take their variables for inputs.
+    # Newer versions of JAX keep the constants' values in the jaxpr. Without those values, constants become inputs.
     return jaxpr.replace(
         invars=inputs, outvars=outputs, eqns=eqns[::-1], debug_info=jaxpr.debug_info.with_unknown_names()
     )

@@ -48,7 +48,10 @@ def choose(mask: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 def until_done(step: Callable[..., Any], state: Any, *fixed: Any) -> Any:
-    """Repeat `state = step(state, *fixed)` for each refit, until its state's field `done` is true. None is at first."""
+    """Repeat `state = step(state, *fixed)` for each refit, until its state's field `done` is true.
+
+    `done` must be false for every refit at the start.
+    """
     if namespace(*jax.tree.leaves(fixed)) is not np:
         return jax.lax.while_loop(lambda state: ~state.done, lambda state: step(state, *fixed), state)
     state = step(state, *fixed)

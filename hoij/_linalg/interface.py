@@ -41,7 +41,7 @@ class Factor(Protocol):
 class Operator(Protocol):
     """A `(D, D)` matrix A within a JAX program. A structure returns its Jacobian as one, and so chooses the kind."""
 
-    # It may instead hold B matrices in NumPy. Vectors then have shape (B, k, D), and numbers have shape (B,).
+    # Whether the operator can also hold B matrices in NumPy, for vectors of shape (B, k, D) and numbers of shape (B,).
     takes_batch: ClassVar[bool] = False
 
     def times(self, vectors: Vectors) -> Vectors:

@@ -247,7 +247,7 @@ class Runner:
         elif self.profile.width < _VECTOR_WIDTH:
             lanes = min(_SCAN_GROUP_SECONDS / seconds, _MOST_LANES)
         elif not (self._has_linear_index and lanes >= LEAST_SHARING):
-            # Its rows and parameters already fill the vector units, and one refit stays in cache.
+            # One refit already fills the vector units and stays in cache, so only very quick Jacobians are grouped.
             lanes = min(_LEAST_GROUP_SECONDS / seconds, _MOST_LANES)
         return self._shape(size, lanes, most)
 

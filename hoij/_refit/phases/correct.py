@@ -65,9 +65,7 @@ def correction(*, with_min_eigenvalue: bool) -> Phase:
     return Phase(_begin_with_min_eigenvalue if with_min_eigenvalue else begin, evaluate, advance)
 
 
-def residual_pass(
-    structure: Structure, drift_form: Any | None, w: Any, z: Any, *, with_min_eigenvalue: bool = False
-) -> Pass:
+def residual_pass(structure: Structure, drift_form: Any, w: Any, z: Any, *, with_min_eigenvalue: bool = False) -> Pass:
     if with_min_eigenvalue:
         residual, min_eigenvalue = structure.equation_and_min_eigenvalue(z, w)
     else:

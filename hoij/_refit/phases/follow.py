@@ -128,7 +128,8 @@ def path_step(singular: Any, frame: Frame, found: Linearisation, preimages: Any,
     if diagonal.dtype != np.float64:  # Rounding in J itself then matters as much.
         return Step(newton, sheared)
     stiffness = 1 / frame.axis_lengths**2  # The fit's curvature in theta along each coordinate.
-    growth = xp.maximum((diagonal * stiffness).max(axis=-1) / stiffness.max(), 1)  # That of the largest curvature.
+    # The factor by which the largest curvature in theta has grown since the fit.
+    growth = xp.maximum((diagonal * stiffness).max(axis=-1) / stiffness.max(), 1)
     rounding = growth * xp.maximum(singular, EPS * stiffness.max())
     inverse_in_theta = xp.abs(frame.shift(newton.preimages)).max(axis=(-2, -1))
     in_theta = (rounding * inverse_in_theta < 1) & (newton.inverse_norm < _MAX_SHEAR)

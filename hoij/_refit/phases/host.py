@@ -43,7 +43,10 @@ def run(
     guarantees: Guarantees,
     stopped: threading.Event,
 ) -> Refit:
-    """The last state of the refits that the mask `chosen` marks. `weights()` places the batch's on the devices."""
+    """Loop over the stage's phase for the refits that the mask `chosen` marks, and return their last state.
+
+    `weights()` gives the batch's weights on the devices.
+    """
     with serial_blas(stage.runner.size) if _steps_in_numpy(stage) else nullcontext():
         loop = _loop(stage, chosen, start, refit, guarantees)
         while loop.has_active():
