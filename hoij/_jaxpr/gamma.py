@@ -1,4 +1,4 @@
-"""The derivatives of the log-gamma function, in a form that is quick to compile and to run.
+"""The derivatives of the log-gamma and log-beta functions, in a form that is quick to compile and to run.
 
 JAX's own go through the zeta function. A likelihood's Hessian then takes three times as long, and its higher
 derivatives take minutes to compile. Here psi is the digamma function, and the polygamma function of order k is its k-th
@@ -13,14 +13,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy import special
 from numpy.polynomial import Polynomial
+
+from hoij._jaxpr.smoothness import JAX_SOURCE
 
 _SHIFT = 12  # For arguments from this one up, Stirling's series with the coefficients below is good to float64.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # The Bernoulli numbers B_2 to B_14.
+# If b is below this share of a, psi(a + b) - psi(a) loses over three digits, and two terms of its series lose none.
+_SHORT_RISE = 1e-3
 
 
-def quick_derivatives(equation: Any) -> Callable[[Array], Array] | None:
-    """The `rewriting.Replacement` that gives `lgamma` and `digamma` in a user's function these derivatives."""
+def quick_derivatives(equation: Any) -> Callable[..., Array] | None:
+    """The `rewriting.Replacement` that gives `lgamma`, `digamma` and `betaln` these derivatives.
+
+    `betaln` is a call of its own only from JAX 0.12, where it has nearly a thousand operations to differentiate.
+    """
+    if equation.primitive.name == "jit" and equation.params["name"] == "_betaln":
+        source = equation.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+        return _betaln if source.startswith(JAX_SOURCE) else None
     return {"lgamma": _lgamma, "digamma": _digamma}.get(equation.primitive.name)
 
 
@@ -32,6 +44,7 @@ def gammaln(x: Array) -> Array:
 
 _lgamma = jax.custom_jvp(jax.lax.lgamma)
 _digamma = jax.custom_jvp(jax.lax.digamma)
+_betaln = jax.custom_jvp(special.betaln)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -71,6 +84,22 @@ def _for_any(k: int, x: Array) -> Array:
     pole = sum(float(a) * cotangent**power for power, a in enumerate(derivative.coef) if a)
     mirrored = _for_positive(k, jnp.where(negative, 1 - x, x))
     return jnp.where(negative, (-1) ** k * mirrored - pole, mirrored)
+
+
+def _digamma_rise(a: Array, b: Array) -> Array:
+    """psi(a + b) - psi(a). If b is small beside a, it comes from the Taylor series about the midpoint."""
+    is_short = abs(b) < _SHORT_RISE * a
+    middle = jnp.where(is_short, a + b / 2, 1)
+    series = b * _polygamma(_for_positive, 1, middle) + b**3 / 24 * _polygamma(_for_positive, 3, middle)
+    return jnp.where(is_short, series, _polygamma(_for_any, 0, a + b) - _polygamma(_for_any, 0, a))
+
+
+@partial(_betaln.defjvp, symbolic_zeros=True)
+def _betaln_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """One argument is often data, and its term is then left out."""
+    pairs = zip(tangents, (primals, primals[::-1]), strict=True)
+    terms = [tangent * _digamma_rise(*pair) for tangent, pair in pairs if not isinstance(tangent, SymbolicZero)]
+    return _betaln(*primals), -sum(terms[1:], terms[0])
 
 
 gammaln.defjvps(lambda tangent, _, x: tangent * _polygamma(_for_positive, 0, x))

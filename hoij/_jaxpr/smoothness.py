@@ -45,6 +45,7 @@ _SMOOTH = _ARITHMETIC | _FUNCTIONS | _REARRANGEMENTS | _CONTROL
 _SMOOTH_FUNCTIONS = {
     *("logaddexp", "_logaddexp", "logaddexp2", "logsumexp", "_logsumexp_impl", "softmax", "_softmax"),
     *("_softmax_deprecated", "log_softmax", "ndtr", "_ndtr", "log_ndtr", "_log_ndtr"),
+    *("xlogy", "xlog1py", "_logit", "_betaln"),  # Before JAX 0.12, `betaln` has no such helper, and jumps by 1e-6 at 8.
     *("slogdet", "_slogdet_lu", "_det", "_det_2x2", "_det_3x3", "det", "solve", "_solve"),
 }
 

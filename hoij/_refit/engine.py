@@ -21,7 +21,6 @@ from hoij._refit.job import Job, polynomial_error
 from hoij._refit.l1 import face
 from hoij._refit.l1.engine import SparseRefits
 from hoij._refit.options import Options
-from hoij._refit.phases.host import compiles_nothing
 from hoij._refit.plan import make_plan
 from hoij._refit.schedule import Batch
 from hoij._refit.shortcuts.absorbed import DroppedCells
@@ -148,7 +147,6 @@ def _by_phases(job: Job, ids: np.ndarray) -> Iterator[Outcome]:
     if not len(ids):
         return iter(())
     plan = make_plan(job, len(ids))
-    plan = plan._replace(likely=[stage for stage in plan.likely if not compiles_nothing(stage)])
     if plan.likely and job.fast.devices.mesh is None:
         with ParallelCompile():
             Batch(job, plan, ids[:1]).precompile()

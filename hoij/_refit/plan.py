@@ -56,6 +56,7 @@ from hoij._refit.job import Job
 from hoij._refit.phases import check, descend
 from hoij._refit.phases.correct import correction
 from hoij._refit.phases.follow import FOLLOW
+from hoij._refit.phases.host import compiles_nothing
 from hoij._refit.phases.program import PRODUCT_LANES
 from hoij._refit.phases.quasi_newton import QUASI_NEWTON
 from hoij._refit.phases.stages import NO_BOUND, Plan, Stage
@@ -81,7 +82,8 @@ def make_plan(job: Job, count: int) -> Plan:
     outright = _outright_stages(job, one_minimum)
     if not _is_large(job, count):
         start = _with_start_data(job, plain_start(job.options.order, by_rows=_acts_by_rows(job)))
-        return Plan(*start, fast, fast.jacobian_shape(job.options.batch), None, outright, outright[:1], one_minimum)
+        shape = fast.jacobian_shape(job.options.batch)
+        return Plan(*start, fast, shape, None, outright, _precompiled(outright[0]), one_minimum)
 
     # A pass can accept a refit by either of two bounds on J: a `deviation` |J - I| below one that is known beforehand,
     # or a least eigenvalue that the pass itself computes.
@@ -110,7 +112,7 @@ def make_plan(job: Job, count: int) -> Plan:
 
     # If the first stage is bound to leave some refits to the second, the second is worth compiling beside it.
     one_stage_may_do = one_bound or structure.has_linear_index
-    likely = [] if one_stage_may_do else stages[:1]
+    likely = [] if one_stage_may_do else _precompiled(stages[0])
     plan = Plan(*start, fast, shape, opening, stages, likely, one_minimum, deviation)
     if in_float32:
         return _with_float32_passes(job, plan, opening, distance)
@@ -119,6 +121,11 @@ def make_plan(job: Job, count: int) -> Plan:
         # and a CPU loses little by looping over them from the host.
         return plan._replace(opening=None, stages=[opening, *stages], likely=[opening, *likely])
     return plan
+
+
+def _precompiled(stage: Stage) -> list[Stage]:
+    """A stage that the job is all but sure to need, as `Plan.likely` lists it: not at all if it compiles nothing."""
+    return [] if compiles_nothing(stage) else [stage]
 
 
 def _most_in_batch(job: Job) -> int | None:

@@ -5,7 +5,7 @@ import scipy.special
 from jax.scipy import special
 from numpy.testing import assert_allclose
 
-from hoij._jaxpr.gamma import gammaln
+from hoij._jaxpr.gamma import _betaln, gammaln
 from hoij._problem.tracing import trace
 
 
@@ -28,3 +28,34 @@ def test_a_users_gamma_functions_keep_their_derivatives_on_both_sides_of_zero(fu
     assert_polygammas(traced, np.array([-7.3, -2.1, -0.8, -1e-3, 1e-3, 0.5, 1.0, 3.0, 1e5]), range(first, 4))
     with jax.enable_x64(True):
         assert "polygamma " not in str(jax.make_jaxpr(jax.hessian(traced))(1.0))
+
+
+@pytest.mark.parametrize("a", [-2.3, 0.01, 1.0, 3.0, 500.0, 2999.0, 3001.0, 1e6, 1e12])
+def test_derivatives_of_betaln_keep_their_digits_when_one_argument_is_huge(a):
+    """B(a, 3) is 2 / (a (a + 1) (a + 2))."""
+    poles = a + np.arange(3)
+    with jax.enable_x64(True):
+        for function in (lambda x: _betaln(x, 3.0), lambda x: _betaln(3.0, x)):
+            assert_allclose(jax.grad(function)(a), -np.sum(1 / poles), rtol=1e-11)
+            assert_allclose(jax.hessian(function)(a), np.sum(1 / poles**2), rtol=1e-11)
+        mixed = jax.hessian(lambda both: _betaln(*both))(np.array([a, 3.0]))[0, 1]
+    assert_allclose(mixed, -scipy.special.polygamma(1, a + 3), rtol=1e-10)
+
+
+def test_a_users_betaln_adds_few_operations_to_a_hessian():
+    def lines(function):
+        return len(str(jax.make_jaxpr(function)(1.5)).splitlines())
+
+    traced = trace(lambda a: special.betaln(a, 3.0), "f", np.zeros(()))
+    with jax.enable_x64(True):
+        assert_allclose(jax.hessian(traced)(1.5), np.sum(1 / (1.5 + np.arange(3)) ** 2), rtol=1e-11)
+        assert lines(jax.hessian(traced)) < lines(traced) + 1000
+
+
+def test_a_users_own_function_called_betaln_is_left_alone():
+    @jax.jit
+    def _betaln(a, b):
+        return a * b
+
+    with jax.enable_x64(True):
+        assert jax.grad(trace(lambda a: _betaln(a, 3.0), "f", np.zeros(())))(2.0) == 3

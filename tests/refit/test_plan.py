@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy import stats
+from jax.scipy.special import gammaln, logit, logsumexp
 
 import hoij
 from benchmarks.problems import simulate
@@ -84,6 +85,10 @@ def test_steps_in_numpy_end_where_compiled_steps_do(monkeypatch, loss, follow):
         (lambda t, w: w @ jnp.where(jnp.isfinite(jnp.log(t)), t**2, 0), False),
         (lambda t, w: w @ jnp.where(t == 0, 1, jnp.expm1(t) / t), True),
         (lambda t, w: w @ jnp.logaddexp(jnp.abs(t), 1.0), False),
+        (lambda t, w: w @ (stats.poisson.logpmf(2, t) + stats.binom.logpmf(2, 5, t) + logit(t)), True),
+        (lambda t, w: w @ stats.gamma.logpdf(2.0, t, scale=t), True),
+        (lambda t, w: w @ stats.poisson.logpmf(2, jnp.abs(t)), False),
+        (lambda t, w: w @ stats.gamma.pdf(2.0, 1.0, loc=t), False),
         (lambda t, w: jax.lax.scan(lambda state, x: (jnp.maximum(state, 0) + x, None), 0.0, t * w)[0], False),
     ],
 )
