@@ -30,7 +30,7 @@ from hoij._solve.search.approach import without_hessians
 from hoij._solve.search.diagnose import FLAT_MINIMUM, no_root, not_determined, not_finite, not_smooth
 from hoij._solve.search.locate import locate
 from hoij._solve.search.point import Evaluator, Point
-from hoij._solve.search.root import Search
+from hoij._solve.search.root import Search, is_indefinite
 from hoij._solve.search.whitening import dependent_parameters, design_condition
 from hoij._solve.unit import Metric
 
@@ -160,6 +160,8 @@ def _root(recipe: Recipe, structure: Structure, start: np.ndarray, names: Sequen
     search = locate(first, lambda: _default_start(recipe, structure), trusted=recipe.start is not None)
     if search is None:
         raise not_finite(first)
+    if search.runaway is not None and structure.minimises and not structure.convex and evaluator.dense and first.finite:
+        search.curves_down |= is_indefinite(first)  # A search that leaves such a start by L-BFGS does not record it.
     if not search.found or search.factor is None:
         raise no_root(search, names, recipe)
     return search

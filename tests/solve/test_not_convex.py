@@ -75,9 +75,10 @@ def test_a_start_on_a_plateau_and_a_true_runaway():
     y = np.exp(-(((x - 450) / 4) ** 2) / 2) / 2 + 1e-3
     expected = optimize.curve_fit(lambda x, *theta: peak(theta, x, np), x, y, [2, 4, 450])[0]
     assert_allclose(np.abs(hoij.fit(Problem.from_loss(loss, (x, y)), np.array([1.0, 10, 495])).theta), expected, 1e-5)
-    with pytest.raises(FitError) as raised:  # No peak fits a curve that bends upwards.
-        hoij.fit(Problem.from_loss(loss, (x, 1 + ((x - 450) / 50) ** 2)), np.array([1.0, 10, 500]))
-    assert "no finite estimate" not in str(raised.value)
+    for centre in (500, 499, 490, 470):
+        with pytest.raises(FitError) as raised:  # No peak fits a curve that bends upwards.
+            hoij.fit(Problem.from_loss(loss, (x, 1 + ((x - 450) / 50) ** 2)), np.array([1.0, 10, centre]))
+        assert "no finite estimate" not in str(raised.value)
 
 
 def factorization(seed, pin):

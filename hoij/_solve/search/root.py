@@ -107,7 +107,7 @@ class Search:
             self.factor = factor = point.factorize()
             # Whitening costs several Jacobians, and a descent may first show that a kink makes it pointless.
             may_whiten = factor is None and self.repeats < RUNAWAY_STEPS and whitenings
-            if may_whiten and not (may_approach and not point.evaluator.smooth and _is_indefinite(point)):
+            if may_whiten and not (may_approach and not point.evaluator.smooth and is_indefinite(point)):
                 whitenings -= 1
                 if (moved := whitened(point)) is not None:
                     previous = None if previous is None else moved.evaluator.move(point.evaluator.shift(previous))
@@ -259,7 +259,7 @@ class Search:
         return self._backtrack(scale * (vectors @ step), lambda trial, _: bool(trial.value < here.value - least))
 
 
-def _is_indefinite(point: Point) -> bool:
+def is_indefinite(point: Point) -> bool:
     """Whether the Hessian has a negative curvature that is not rounding."""
     scale = diagonal_scale(point.jacobian)
     return bool(lapack.dpotrf(scale[:, None] * point.jacobian * scale + _LEAST_CURVATURE * np.eye(len(scale)))[1])
