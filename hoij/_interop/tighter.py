@@ -29,8 +29,20 @@ def tighter_fits(estimator: Any, x: Matrix, y: Any, weight: np.ndarray, exact: n
             x = scaled(with_ones(x), units)
         plain.set_params(solver="saga", fit_intercept=False, dual=False)
     plain = _with_surest_solver(plain, x, weight, exact.size)
+    start = exact / units if exact.ndim == 1 else _for_every_class(exact, estimator)
     for stop in _STOPPING_RULES:
-        yield units * _solved(plain, x, y, weight, exact / units, stop)
+        yield units * _solved(plain, x, y, weight, start, stop)
+
+
+def _for_every_class(theta: np.ndarray, estimator: Any) -> np.ndarray:
+    """A row of coefficients for each class, from `theta`, which holds their differences from the first class's.
+
+    Under a ridge, the classes' coefficients add up to zero. In a column with no penalty the last class's is made zero,
+    since the Newton solver of scikit-learn 1.7.0 overwrites it with zero and leaves the others as they are.
+    """
+    rows, settings = np.vstack([np.zeros(theta.shape[1]), theta]), settings_of(estimator)
+    penalised = (np.arange(theta.shape[1]) >= settings.intercept) & (settings.l2 > 0)
+    return rows - np.where(penalised, rows.mean(axis=0), rows[-1])
 
 
 def _with_surest_solver(estimator: Any, x: Matrix, weight: np.ndarray, size: int) -> Any:
@@ -61,13 +73,8 @@ def _solved(estimator: Any, x: Matrix, y: Any, weight: np.ndarray, start: np.nda
 
 
 def _start_at(estimator: Any, theta: np.ndarray) -> None:
-    """Set the attributes from which `warm_start` begins. Under a ridge, the classes' coefficients add up to zero."""
-    rows = np.array(theta)
-    if theta.ndim > 1:
-        rows = np.vstack([np.zeros(theta.shape[1]), theta])
-        rows -= rows.mean(axis=0)
-    elif plain_name(estimator) == "LogisticRegression":
-        rows = rows[None]
+    """Set the attributes from which `warm_start` begins. With three or more classes, `theta` has a row for each."""
+    rows = np.atleast_2d(theta) if plain_name(estimator) == "LogisticRegression" else theta
     estimator.coef_ = rows[..., int(estimator.fit_intercept) :].copy()
     estimator.intercept_ = rows[..., 0] * estimator.fit_intercept
 

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_predict
 
 import hoij
-from hoij._interop import estimators, statsmodels
+from hoij._interop import estimators, statsmodels, tighter
 from tests.helpers import N, glm_case, standard_errors, with_intercept
 
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
@@ -274,3 +274,11 @@ def test_criteria_of_successes_and_failures_are_statsmodels():
     x, successes = sm.add_constant(rng.normal(size=(120, 3))), rng.binomial(9, 0.4, 120)
     results = sm.GLM(np.column_stack([successes, 9 - successes]), x, family=sm.families.Binomial()).fit()
     assert hoij.information_criteria(hoij.from_statsmodels(results)).log_likelihood == pytest.approx(results.llf)
+
+
+@pytest.mark.parametrize("options", [{"C": 0.5}, {"C": np.inf}, {"C": 0.5, "fit_intercept": False}])
+def test_a_tighter_multinomial_fit_stays_at_the_solution(options):
+    X, y = data("classes")
+    estimator = lm.LogisticRegression(**options, **TIGHT).fit(X, y)
+    exact = estimators.theta_of(estimator)
+    assert_allclose(next(tighter.tighter_fits(estimator, X, y, np.ones(N), exact)), exact, atol=1e-7)

@@ -61,6 +61,7 @@ def test_the_fit_its_effects_and_a_resample_of_groups_are_those_of_statsmodels(r
     assert_allclose(adapted.predict(FRAME), theirs.predict(FRAME), atol=2e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Random effects covariance is singular")
 def test_the_adapter_refuses_what_it_would_drop_and_warns_of_a_loose_fit():
     with pytest.raises(hoij.InputError, match="variance components"):
         hoij.from_statsmodels(smf.mixedlm("y ~ x", FRAME, groups="g", vc_formula={"v": "0 + v"}).fit())

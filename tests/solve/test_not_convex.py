@@ -38,7 +38,7 @@ def least_squares(y, w, start):
     def residuals(shape):
         return np.sqrt(w) * (y - np.multiply(*scaled(shape)))
 
-    shape = optimize.least_squares(residuals, start[1:], "cs", method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    shape = optimize.least_squares(residuals, start[1:], "cs", x_scale="jac", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
     return np.append(scaled(shape)[0], shape)
 
 
