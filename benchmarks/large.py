@@ -3,7 +3,6 @@
 Run as a module with a model's name and a file, it times hoij in a new process, and saves some refits in that file.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -34,13 +33,19 @@ OPTIMISERS = {"L-BFGS-B": {"ftol": 0, "gtol": 0}, "Newton-CG": {"xtol": 0}}
 once = partial(seconds, repeats=0)
 
 
+def peak_memory():
+    """This process's peak, in GB. `resource.getrusage` would give that of its parent, if that was higher."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9
+
+
 def time_hoij(model):
     """The times of the fit, leave-one-out and the bootstrap, with compilation; the peak memory; and some refits."""
     results, rows = [], np.linspace(0, model.n - 1, SAMPLE).astype(int)
     times = [once(lambda: results.append(hoij.fit(model.problem(), model.init)))]
     for job in (hoij.cross_validate, partial(hoij.bootstrap, n_resamples=RESAMPLES, rng=0)):
         times.append(once(lambda job=job: results.append(job(results[0]))))
-    (fit, held_out, drawn), peak = results, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    (fit, held_out, drawn), peak = results, peak_memory()
     assert held_out.refits.ok.all() and drawn.refits.ok.all()
     dropping = 1.0 * (np.arange(model.n) != rows[:, None])
     dropped = hoij.refit(fit, dropping).theta if held_out.refits.theta is None else held_out.refits.theta[rows]
