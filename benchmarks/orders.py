@@ -15,6 +15,7 @@ from benchmarks.problems import cancer, simulate
 from benchmarks.timing import seconds
 
 COUNT = 512
+REPEATS = 25  # The first few calls in a process are slow, and would decide the median of five.
 CASES = {
     "simulated, 10,000 x 20": (simulate(10_000, 20, "binomial"), "#2a6fb0"),
     "breast cancer, 569 x 31": (cancer(), "#d1600f"),
@@ -29,7 +30,7 @@ for name, ((X, y), colour) in CASES.items():
     calls = [partial(hoij.taylor, fit, weights, order) for order in range(1, 7)]
     calls.append(lambda fit=fit, weights=weights: hoij.refit(fit, weights).theta)
     errors = [exact.error(call()[:200], truth, se, distances, n).max() for call in calls]
-    times = [1e6 * seconds(call) / COUNT for call in calls]
+    times = [1e6 * seconds(call, REPEATS) / COUNT for call in calls]
     for ax, values in ((left, errors), (right, times)):
         ax.semilogy(range(1, 7), values[:6], "o-", color=colour, label=name)
         ax.semilogy(7.3, values[6], "*", color=colour, markersize=13)
