@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 from narwhals.dependencies import is_into_dataframe, is_into_series
 
 from hoij._errors import FitError, InputError, import_extra, listed, warn
@@ -44,12 +45,13 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Fit:
     check_callable(model, "model", "*args, **kwargs")
     arguments = jax.tree.map(_own_copy, (args, kwargs), is_leaf=_is_list_of_numbers)
     posterior = _Posterior.of(model, *arguments)
-    free = posterior.first_point()
+    free = posterior.start
     try:
         if posterior.is_constrained:
-            free = fit(posterior.problem(free, constrained=False), free).theta
+            free = fit(posterior.problem(constrained=False), free).theta
         with precision():
-            start = jax.tree.map(np.asarray, posterior.evaluate(free, arguments, constrained=False)[0])
+            sites = posterior.sites(free, arguments, constrained=False)
+        start = {name: np.asarray(sites[name]["value"]) for name in free}
         result = fit(_problem(model, *arguments), start)
     except FitError as error:
         raise FitError(f"{error} {_NO_MODE}") from None
@@ -66,14 +68,11 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Fit:
 def _problem(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Problem:
     """The problem of `from_numpyro`. Stored problems are rebuilt by this function."""
     posterior = _Posterior.of(model, args, kwargs)
-    free, medians = (
-        posterior.first_point(),
-        {name: np.asarray(site["value"]) for name, site in posterior.latent.items()},
-    )
+    medians = {name: np.asarray(site["value"]) for name, site in posterior.latent.items()}
     # If some entries determine others, the objective has a term of hoij's, and its Hessian is no posterior precision.
-    dispersion = "fixed" if all(free[name].size == medians[name].size for name in free) else None
+    dispersion = None if posterior.redundant else "fixed"
     call = Call("from_numpyro", {"model": model, "args": args, "kwargs": kwargs})
-    problem = posterior.problem(free, constrained=True)
+    problem = posterior.problem(constrained=True)
     return revised(problem, call=call, start=medians, dispersion=dispersion, penalty="a prior")
 
 
@@ -90,6 +89,7 @@ class _Posterior:
     # The sites that have a log density for each row. Any other `factor` is part of the prior.
     observed: tuple[str, ...]
     n: int
+    start: dict[str, np.ndarray]  # The priors' medians, in unconstrained coordinates.
 
     @classmethod
     def of(cls, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> "_Posterior":
@@ -113,65 +113,81 @@ class _Posterior:
                 f"The model has {len(latent)} latent sites, and {found}. It needs a latent site, and observed ones "
                 "that share their first axis. Pass the data as `obs=` in a `plate`, and sum any `factor` of a prior."
             )
-        return cls(model, (args, kwargs), latent, tuple(lengths), max(lengths.values()))
+        with precision():
+            start = {name: np.asarray(_transform(site).inv(site["value"]), float) for name, site in latent.items()}
+        return cls(model, (args, kwargs), latent, tuple(lengths), max(lengths.values()), start)
 
     @property
     def is_constrained(self) -> bool:
-        return any(
-            type(getattr(each, "base_transform", each)).__name__ != "IdentityTransform"
-            for each in map(_transform, self.latent.values())
-        )
-
-    def first_point(self) -> dict[str, np.ndarray]:
-        """The priors' medians, in unconstrained coordinates."""
         with precision():
-            return {name: np.asarray(_transform(site).inv(site["value"]), float) for name, site in self.latent.items()}
+            transforms = [_transform(site) for site in self.latent.values()]
+        return any(type(getattr(each, "base_transform", each)).__name__ != "IdentityTransform" for each in transforms)
 
-    def evaluate(self, theta: Any, arguments: Any, *, constrained: bool) -> tuple[Any, Array, Array]:
-        """The latent sites' values, each row's negative log-likelihood, and the negative log prior.
+    @property
+    def redundant(self) -> list[str]:
+        """The latent sites, such as a simplex, in which some entries determine the others."""
+        return [name for name, free in self.start.items() if free.shape != jnp.shape(self.latent[name]["value"])]
 
-        If theta is `constrained`, it is on the user's scale. Each site then goes to unconstrained coordinates and back,
-        which gives NaN outside its support. A site such as a simplex has entries that the others determine. Those
-        are held to their values by a parabola that is added to the prior.
+    def sites(self, theta: Any, arguments: Any, *, constrained: bool) -> dict[str, Any]:
+        """NumPyro's record of each sample site, with the latent ones set to theta.
+
+        If theta is `constrained`, it is on the user's scale, and a site's value is NaN outside its support.
         """
-        numpyro, slack = import_extra("numpyro", "numpyro"), []
+        numpyro = import_extra("numpyro", "numpyro")
 
         def value_of(site: dict[str, Any]) -> Any:
             if site["name"] not in theta:
                 return None
             given, transform = theta[site["name"]], _transform(site)
-            value = transform(free := transform.inv(given) if constrained else given)
-            if constrained and jnp.size(free) < jnp.size(value):
-                slack.append(self.n * jnp.sum((given - value) ** 2) / (2 * jnp.mean(value**2)))
-            return value
+            if not constrained:
+                return transform(given)
+            free = transform.inv(given)  # NaN outside the support.
+            if site["name"] in self.redundant:
+                return transform(free)
+            # The transform may clip, which counts as a kink. This product passes NaN to the value and its derivatives.
+            return given if free is given else given * (1 + 0 * free)
 
         model = numpyro.handlers.substitute(self.model, substitute_fn=value_of)
         with numpyro.validation_enabled(False):
             sites = numpyro.handlers.trace(model).get_trace(*arguments[0], **arguments[1])
-        with numpyro.validation_enabled(True):  # An observation outside its support then has a density of zero.
-            densities = {name: _log_density(site) for name, site in sites.items() if site["type"] == "sample"}
-        rows = sum(densities[name].reshape(len(densities[name]), -1).sum(axis=1) for name in self.observed)
-        prior = sum(jnp.sum(each) for name, each in densities.items() if name not in self.observed)
-        return {name: sites[name]["value"] for name in self.latent}, -jnp.asarray(rows), jnp.asarray(sum(slack) - prior)
+        return {name: site for name, site in sites.items() if site["type"] == "sample"}
 
-    def problem(self, free: dict[str, np.ndarray], *, constrained: bool) -> Problem:
+    def losses(self, theta: Any, arguments: Any, *, constrained: bool) -> Array:
+        """Each row's negative log-likelihood."""
+        sites = self.sites(theta, arguments, constrained=constrained)
+        densities = [_log_density(sites[name]) for name in self.observed]
+        return -jnp.asarray(sum(each.reshape(len(each), -1).sum(axis=1) for each in densities))
+
+    def prior(self, theta: Any, arguments: Any, *, constrained: bool) -> Array:
+        """The negative log prior.
+
+        A site such as a simplex has entries that the others determine. If theta is `constrained` it holds those too,
+        and a parabola is added that keeps them at their values.
+        """
+        sites = self.sites(theta, arguments, constrained=constrained)
+        total = -sum(jnp.sum(_log_density(site)) for name, site in sites.items() if name not in self.observed)
+        for name in self.redundant if constrained else ():
+            value = sites[name]["value"]
+            total += self.n * jnp.sum((theta[name] - value) ** 2) / (2 * jnp.mean(value**2))
+        return jnp.asarray(total)
+
+    def problem(self, *, constrained: bool) -> Problem:
         """The problem as a sum of losses, if the model can be called on one row, and otherwise as one objective."""
-        evaluate = partial(self.evaluate, constrained=constrained)
-        if (data := self._rows(free)) is not None:
+        losses, prior = partial(self.losses, constrained=constrained), partial(self.prior, constrained=constrained)
+        if (data := self._rows()) is not None:
             first = {i: column[0] for i, column in data.items()}
             return Problem.from_loss(
-                lambda theta, row: evaluate(theta, self._on_one(row))[1][0],
+                lambda theta, row: losses(theta, self._on_one(row))[0],
                 data,
-                penalty=lambda theta: evaluate(theta, self._on_one(first))[2],
+                penalty=lambda theta: prior(theta, self._on_one(first)),
             )
 
         def objective(theta: Any, w: Array) -> Array:
-            _, losses, prior = evaluate(theta, self.arguments)
-            return w @ losses + prior
+            return w @ losses(theta, self.arguments) + prior(theta, self.arguments)
 
         def scoring(layout: Any, _: Any) -> Scoring:
             def loss(theta: Array, position: Array) -> Array:
-                return evaluate(layout.unravel(theta), self.arguments)[1][position]
+                return losses(layout.unravel(theta), self.arguments)[position]
 
             positions = np.arange(self.n)
             return Scoring(positions, positions, loss=trace(loss, "model", np.zeros(layout.size), positions[0]))
@@ -183,20 +199,20 @@ class _Posterior:
         leaves, treedef = jax.tree.flatten(self.arguments)
         return jax.tree.unflatten(treedef, [row[i][None] if i in row else leaf for i, leaf in enumerate(leaves)])
 
-    def _rows(self, free: dict[str, np.ndarray]) -> dict[int, np.ndarray] | None:
+    def _rows(self) -> dict[int, np.ndarray] | None:
         """The arguments that have a row each, if calling the model on each row alone gives the same densities.
 
         That is tested at a random point. It fails if, for example, the model centres a column or fixes a plate's size.
         """
         leaves, rng = enumerate(jax.tree.leaves(self.arguments)), np.random.default_rng(0)
         data = {i: leaf for i, leaf in leaves if isinstance(leaf, np.ndarray) and leaf.shape[:1] == (self.n,)}
-        point = {name: value + _PROBE * rng.normal(size=value.shape) for name, value in free.items()}
-        evaluate = partial(self.evaluate, constrained=False)
+        point = {name: value + _PROBE * rng.normal(size=value.shape) for name, value in self.start.items()}
+
+        def terms(point: Any, arguments: Any) -> tuple[Array, Array]:
+            return self.losses(point, arguments, constrained=False), self.prior(point, arguments, constrained=False)
 
         def both_ways(point: Any, data: Any) -> Any:
-            return evaluate(point, self.arguments)[1:], jax.vmap(lambda row: evaluate(point, self._on_one(row))[1:])(
-                data
-            )
+            return terms(point, self.arguments), jax.vmap(lambda row: terms(point, self._on_one(row)))(data)
 
         with precision(), suppress(Exception):
             (losses, prior), (each, priors) = jax.device_get(jax.jit(both_ways)(point, data))
@@ -212,8 +228,25 @@ def _transform(site: dict[str, Any]) -> Any:
 
 
 def _log_density(site: dict[str, Any]) -> Array:
-    density = site["fn"].log_prob(jnp.asarray(site["value"]))
+    """A site's log density. An observation outside its support has a density of zero.
+
+    A latent value is not checked, since it is NaN outside its support, and NumPyro's check would count as a kink.
+    """
+    numpyro, family, value = import_extra("numpyro", "numpyro"), site["fn"], jnp.asarray(site["value"])
+    kinds = numpyro.distributions
+    base = family.base_dist if type(family) is kinds.ExpandedDistribution else family
+    if type(base) in (kinds.BernoulliLogits, kinds.BinomialLogits):
+        density = _binomial(value, getattr(base, "total_count", 1), base.logits) + jnp.zeros(family.batch_shape)
+    else:
+        with numpyro.validation_enabled(site["is_observed"]):
+            density = family.log_prob(value)
     return density if site["scale"] is None else site["scale"] * density
+
+
+def _binomial(successes: Array, trials: Any, logits: Any) -> Array:
+    """The binomial log probability. NumPyro's has an `abs`, which counts as a kink and has the wrong slope at zero."""
+    ways = gammaln(trials + 1.0) - gammaln(successes + 1.0) - gammaln(trials + 1.0 - successes)
+    return ways + successes * logits - trials * jax.nn.softplus(logits)
 
 
 def _check_sites(sites: dict[str, Any]) -> None:

@@ -2,15 +2,18 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
+import jax.scipy.stats as jstats
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import hoij
+from hoij._interop.numpyro import _log_density
 from tests.helpers import resamples
 
 N = 50
@@ -119,3 +122,88 @@ def test_a_support_that_depends_on_a_latent_site_and_data_in_a_list():
         numpyro.sample("y", dist.Pareto(numpyro.sample("least", dist.Gamma(2, 400)), 2), obs=y)
 
     assert_allclose(hoij.from_numpyro(model, list(1 + Y**2)).theta["least"], (1 + 2 * N) / 400)
+
+
+GROUPS = 120
+GROUP = np.repeat(np.arange(GROUPS), 8)
+COLUMN = RNG.normal(size=len(GROUP))
+CHANCE = special.expit(COLUMN / 2 + RNG.normal(0, 0.5, GROUPS)[GROUP])
+# For each family: its NumPyro distribution, the same log density from JAX, and a response.
+FAMILIES = {
+    "normal": (dist.Normal, lambda y, eta: jstats.norm.logpdf(y, eta), RNG.normal(special.logit(CHANCE))),
+    "bernoulli": (
+        lambda eta: dist.Bernoulli(logits=eta),
+        lambda y, eta: jstats.bernoulli.logpmf(y, jax.nn.sigmoid(eta)),
+        RNG.binomial(1, CHANCE),
+    ),
+    "binomial": (
+        lambda eta: dist.Binomial(3, logits=eta),
+        lambda y, eta: jstats.binom.logpmf(y, 3, jax.nn.sigmoid(eta)),
+        RNG.binomial(3, CHANCE),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_hierarchical_model_is_smooth_and_agrees_with_its_written_loss(name):
+    family, log_density, y = FAMILIES[name]
+
+    def model(x, group, y):
+        slope = numpyro.sample("slope", dist.Uniform(-3, 3))
+        with numpyro.plate("groups", GROUPS):
+            effects = numpyro.sample("effects", dist.Normal(0, 0.5))
+        with numpyro.plate("rows", len(y)):
+            numpyro.sample("y", family(slope * x + effects[group]), obs=y)
+
+    written = hoij.Problem.from_loss(
+        lambda theta, row: -log_density(row["y"], theta["slope"] * row["x"] + theta["effects"][row["group"]]),
+        {"x": COLUMN, "group": GROUP, "y": y},
+        penalty=lambda theta: 2 * theta["effects"] @ theta["effects"],
+    )
+    expected = hoij.cross_validate(hoij.fit(written, {"slope": 0.0, "effects": np.zeros(GROUPS)}))
+    fit = hoij.from_numpyro(model, COLUMN, GROUP, y)
+    assert fit._centre.smooth and len(fit._centre.raw.pattern.shared) == 1
+    assert_allclose(hoij.cross_validate(fit).losses, expected.losses, 1e-3)
+
+
+def test_a_logit_of_exactly_zero_has_the_right_slope():
+    def log_likelihood(logit):
+        family = dist.Binomial(5, logits=logit).expand([3])
+        return _log_density({"fn": family, "value": 4, "scale": None, "is_observed": True}).sum()
+
+    assert_allclose(jax.value_and_grad(log_likelihood)(0.0), [3 * stats.binom.logpmf(4, 5, 0.5), 3 * (4 - 2.5)], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("support", "inside"),
+    [
+        (dist.constraints.positive, [0.1, 1.0]),
+        (dist.constraints.interval(0, 2), [0.1, 1.0]),
+        (dist.constraints.ordered_vector, [0.9, 1.0]),
+    ],
+    ids=["positive", "interval", "ordered"],
+)
+def test_a_refit_whose_mode_leaves_the_support_is_not_ok(support, inside):
+    """The prior is flat and the likelihood is a parabola, so only the support stops the refit."""
+
+    def model(y):
+        means = numpyro.sample("means", dist.ImproperUniform(support, (), (2,)))
+        with numpyro.plate("rows", len(y)):
+            numpyro.sample("y", dist.Normal(means).to_event(1), obs=y)
+
+    y = inside + np.outer([-1, 1, 0, 0], [1, -1]) / 2
+    weights = np.array([[1, 1, 2, 0], [3, 0, 1, 0], [0, 3, 1, 0]])
+    with pytest.warns(hoij.AccuracyWarning, match="1 of 3 refits"):
+        refits = hoij.refit(hoij.from_numpyro(model, y), weights)
+    means = weights @ y / 4
+    assert refits.ok.tolist() == support(means).reshape(3, -1).all(axis=1).tolist()
+    assert_allclose(refits.theta["means"][refits.ok], means[refits.ok], atol=1e-4)
+
+
+def test_a_support_with_a_latent_end_is_read_in_double_precision():
+    def model(y):
+        most = numpyro.sample("most", dist.Gamma(9, 1))
+        mean = numpyro.sample("mean", dist.Uniform(0, most))
+        numpyro.sample("y", dist.Normal(mean), obs=y)
+
+    assert hoij.from_numpyro(model, Y).theta == pytest.approx({"most": 7, "mean": Y.mean()}, rel=1e-9)
