@@ -137,7 +137,7 @@ def _solved(
             raise no_root(search, names, recipe)
         moved = listed(names[i] for i in nonsmooth if i < len(names))
         raise not_determined(moved, recipe) if evaluator.smooth else not_smooth(moved)
-    if not evaluator.smooth and structure.minimises and _slopes_at_root(evaluator, z, linearised.first_term):
+    if not evaluator.smooth and structure.minimises and _slopes_at_root(evaluator, z, linearised.first_term, metric):
         raise FitError(
             "The objective still falls where its gradient is zero, so JAX's derivative is not the true one. Look for a "
             "value that theta reaches only through comparisons, as in a bisection, or through `stop_gradient`. Find "
@@ -239,9 +239,15 @@ def _refined(structure: Structure, frame: DenseFrame, mesh: Mesh | None) -> Dens
     return frame.composed(factor.frame(zero)) if factor is not None and factor.is_positive() else frame
 
 
-def _slopes_at_root(evaluator: Evaluator, z: np.ndarray, first_term: FirstTerm) -> bool:
-    """Whether the objective's own values have a slope at the root `z`, over both of two lengths of step."""
-    move = evaluator.move(first_term(np.random.default_rng(0).normal(size=evaluator.runner.n)))
+def _slopes_at_root(evaluator: Evaluator, z: np.ndarray, first_term: FirstTerm, metric: Metric) -> bool:
+    """Whether the objective's own values have a slope at the root `z`, over both of two lengths of step.
+
+    If the model fits its data almost exactly, a bootstrap shift is lost in theta's rounding, and so is lengthened.
+    """
+    shift = first_term(np.random.default_rng(0).normal(size=evaluator.runner.n))
+    if not (roundings := np.max(np.abs(shift) / metric.noise)) > 0:
+        return False
+    move = evaluator.move(shift * max(1, _LEAST_PROBE / (_PROBE * roundings)))
 
     def offset(length: float) -> float:
         """The signed distance, in these moves, to the minimum that the values imply. It is zero within rounding."""

@@ -223,7 +223,8 @@ def test_the_beta_density_at_the_ends(a, b, x, slope):
         assert jax.grad(traced)(1.0 * x) == slope
 
 
-def test_a_bisection_is_refused_since_its_derivative_is_zero():
+@pytest.mark.parametrize("y", [Y, 2 + 1e-8 * Y], ids=["noisy", "nearly exact"])
+def test_a_bisection_is_refused_since_its_derivative_is_zero(y):
     def root(theta):
         def halve(ends):
             middle = sum(ends) / 2
@@ -231,6 +232,6 @@ def test_a_bisection_is_refused_since_its_derivative_is_zero():
 
         return jax.lax.while_loop(lambda ends: ends[1] - ends[0] > 1e-13, halve, (0.0, 9.0))[0]
 
-    problem = hoij.Problem.from_loss(lambda theta, y: (theta - y) ** 2 + (root(theta) - 1) ** 2 / 10, Y)
+    problem = hoij.Problem.from_loss(lambda theta, y: (theta - y) ** 2 + (root(theta) - 1) ** 2 / 10, y)
     with pytest.raises(hoij.FitError, match="as in a bisection"):
         hoij.fit(problem, 2.0)

@@ -59,9 +59,12 @@ def test_a_curved_valley_is_not_taken_for_convex():
     assert not has_one_minimum(centre, centre.runner(None))
 
 
-def test_a_curved_valley_with_no_noise():
-    problem = Problem.from_loss(power_law_loss, (X, power_law(POWER_LAW, X)))
-    assert_allclose(hoij.fit(problem, 1.01 * POWER_LAW).theta, POWER_LAW, rtol=1e-6)
+@pytest.mark.parametrize("noise", [0, 1e-13])
+def test_a_curved_valley_with_no_noise(noise):
+    """The objective's values are then only rounding, which must not pass for a slope."""
+    for truth in [POWER_LAW, *POWER_LAW * np.random.default_rng(0).normal(1, 0.01, (11, 3))]:
+        problem = Problem.from_loss(power_law_loss, (X, power_law(truth, X) + noise * NOISE))
+        assert_allclose(hoij.fit(problem, 1.01 * truth).theta, truth, rtol=1e-6)
 
 
 def test_a_start_on_a_plateau_and_a_true_runaway():
