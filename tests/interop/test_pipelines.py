@@ -133,7 +133,8 @@ def test_columns_that_one_row_makes(estimator, family):
         scaled(estimator), x, Y[family], cv=LeaveOneOut(), method="predict" if family == "gaussian" else "predict_proba"
     )
     fit = hoij.from_sklearn(scaled(clone(estimator)).fit(x, Y[family]), x, Y[family])
-    found = hoij.cross_validate(fit, tol=3e-4).predictions  # Without row 0, the bound on rounding is nearly this.
+    # A smaller `tol` would warn: without row 0, the bound on rounding is about 3e-4, and varies with the processor.
+    found = hoij.cross_validate(fit).predictions
     assert_allclose(found, expected[:, 1] if family == "binomial" else expected, rtol=1e-4, atol=1e-5)
 
 
