@@ -144,7 +144,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [pytest.param("normal", marks=pytest.mark.long), "bernoulli", "binomial"])
 def test_a_hierarchical_model_is_smooth_and_agrees_with_its_written_loss(name):
     family, log_density, y = FAMILIES[name]
 

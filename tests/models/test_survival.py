@@ -90,7 +90,9 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in ("plain", "everything") else pytest.mark.long) for name in SHAPES]
+)
 def test_dropped_rows_and_groups_are_exact_in_the_weights(name, monkeypatch):
     shape, ties, grouping = SHAPES[name]
     data, rng = follow_up(n := 900, 3, **shape), np.random.default_rng(0)

@@ -22,7 +22,11 @@ SMALL_CARD = Hardware("gpu", GB // 16)  # Its memory makes these small jobs take
 
 @pytest.mark.parametrize(
     ("device", "size", "written"),
-    [(SMALL_CARD, 5, False), (SMALL_CARD, 45, True), (SMALL_CARD._replace(kind="tpu"), 5, True)],
+    [
+        (SMALL_CARD, 5, False),
+        pytest.param(SMALL_CARD, 45, True, marks=pytest.mark.long),
+        (SMALL_CARD._replace(kind="tpu"), 5, True),
+    ],
 )
 def test_an_accelerators_plan_keeps_the_contract(device, size, written):
     X, y, _, solve = glm_case(n=2000, size=size)
